@@ -1,0 +1,84 @@
+"""Feeding any number of runs to a kernel that is compiled for one shape."""
+
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import tree_map
+
+from ..kernels.march import march
+from ..kernels.steppers import Stepper
+from ..kernels.system import Request, Solution
+from ..kernels.tiles import over_tiles
+from . import hardware
+from .dynamics import Dynamics
+from .problem import Problem
+
+# Small enough to stay in a CPU's cache until it is copied out; a GPU wants one wide batch.
+CPU_CALL_BYTES = 4 << 20
+GPU_CALL_BYTES = 512 << 20
+CPU_CALL_RUNS = 4096
+GPU_CALL_RUNS = 1 << 16
+
+
+class Layout(NamedTuple):
+    tiles: int
+    width: int
+    fenced: bool = False
+
+    @property
+    def runs(self) -> int:
+        return self.tiles * self.width
+
+
+def layout_for(problem: Problem, cpu_width: int, fenced: bool = False) -> Layout:
+    if not hardware.on_cpu():
+        return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // problem.bytes_per_run)))
+    runs = min(CPU_CALL_RUNS, CPU_CALL_BYTES // problem.bytes_per_run)
+    return Layout(max(1, runs // cpu_width), cpu_width, fenced)
+
+
+def solve(
+    problem: Problem,
+    stepper: Stepper,
+    layout: Layout,
+    varied: dict[str, np.ndarray],
+    count: int,
+    substeps: int = 1,
+) -> Solution:
+    """March `count` runs. The solution holds NumPy arrays with the run first."""
+    with _lookup:
+        kernel = _kernel(problem.dynamics, problem.request, problem.spec.tolerance, stepper, layout)
+    fixed = jax.device_put(problem.fixed)
+    varied = problem.by_full_key(varied)
+    parts = []
+    for first in range(0, count, layout.runs):
+        size = min(layout.runs, count - first)
+        # Spare lanes repeat the last run, so they never take longer than a real one.
+        rows = first + np.minimum(np.arange(layout.runs), size - 1).reshape(-1, layout.width)
+        columns = {key: column[rows].astype(problem.dtype) for key, column in varied.items()}
+        part = kernel(fixed, columns, np.int32(-(-size // layout.width)), np.int32(substeps))
+        parts.append(tree_map(lambda x, n=size: np.asarray(x).reshape(-1, *x.shape[2:])[:n], part))
+    return tree_map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+# Threads that start together must find the same jitted function, or each would compile its own.
+_lookup = threading.Lock()
+
+
+@lru_cache(maxsize=128)
+def _kernel(
+    dynamics: Dynamics, request: Request, tolerance: float, stepper: Stepper, layout: Layout
+) -> Callable[..., Solution]:
+    def batch(fixed: Any, columns: dict[str, Array], used: Array, substeps: Array) -> Solution:
+        def one_run(varied: dict[str, Array]) -> Solution:
+            system = dynamics.system(fixed | varied, jax.numpy.result_type(float))
+            return march(system, stepper, request, tolerance, substeps)
+
+        return over_tiles(one_run, columns, (layout.tiles, layout.width), used, layout.fenced)
+
+    return jax.jit(batch, compiler_options=hardware.compiler_options())

@@ -1,0 +1,50 @@
+"""Where work runs: devices, threads and per-thread JAX settings."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+
+from ..kernels.fence import CPU_OPTIONS
+
+
+def cores() -> int:
+    """The cores that this process may use, which under SLURM are fewer than the node has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def workers() -> list[Any]:
+    """A device for each thread: a thread per core on a CPU, and one per GPU."""
+    devices = jax.local_devices()
+    count = max(cores(), len(devices)) if on_cpu() else len(devices)
+    return [devices[index % len(devices)] for index in range(count)]
+
+
+def device_name() -> str:
+    return jax.local_devices()[0].device_kind
+
+
+@contextmanager
+def computing(precision: str, device: Any = None) -> Iterator[None]:
+    """Settings for this thread alone, so a host program's JAX stays as it was."""
+    with jax.enable_x64(precision == "float64"), jax.default_device(device):
+        yield
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The CPU tuning options, if this release of XLA still knows them."""
+    if not on_cpu():
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return CPU_OPTIONS

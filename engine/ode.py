@@ -1,0 +1,70 @@
+"""The ODE engine: each run gets the cheapest solver that meets the tolerance."""
+
+import numpy as np
+
+from ..kernels.steppers import Adaptive, PairedRK4, Stepper
+from ..kernels.system import Solution, Status
+from .batches import Layout, layout_for, solve
+from .problem import Problem
+from .protocol import Results
+
+MAX_SUBSTEPS = 128
+TUNED_WIDTH = 64
+ADAPTIVE_WIDTH = 8
+
+
+def allowed_gap(problem: Problem) -> float:
+    """The widest gap to the half-resolution twin at which a run still meets the tolerance.
+
+    In the limit the gap is 15 times the error. Long steps fall short of that limit, and a kink
+    from min() or max() lowers the order of the method.
+    """
+    return problem.spec.tolerance * (6 if problem.dynamics.smooth else 0.25)
+
+
+def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
+    """The resolution to try next for runs whose gap is `excess` times too wide."""
+    # A gap this wide says that the steps were unstable, and nothing about the right length.
+    telling = np.isfinite(excess) & (excess < 1e8)
+    doublings = np.ceil(np.log2(np.where(telling, np.maximum(excess, 2), 256)) / 4)
+    return substeps * 2 ** np.minimum(doublings, 3).astype(int)
+
+
+class OdeEngine:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.tuned = layout_for(problem, TUNED_WIDTH, fenced=True)
+        self.adaptive = layout_for(problem, ADAPTIVE_WIDTH)
+        self.grain = self.tuned.runs
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        problem, spec = self.problem, self.problem.spec
+        results = Results({}, np.zeros(len(runs), np.int8))
+
+        def attempt(which: np.ndarray, stepper: Stepper, layout: Layout, substeps: int) -> Solution:
+            chosen = {key: column[which] for key, column in varied.items()}
+            solution = solve(problem, stepper, layout, chosen, len(which), substeps)
+            results.status[which] = solution.status
+            for name, value in solution.values.items():
+                if len(which) == len(runs):
+                    results.values[name] = np.asarray(value)
+                else:
+                    results.values[name][which] = value
+            return solution
+
+        # The substeps that each run needs next; 0 once it is settled.
+        wanted = np.full(len(runs), 1 if spec.solver == "auto" else 2 * MAX_SUBSTEPS)
+        for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
+            if len(which := np.flatnonzero(wanted == substeps)):
+                solution = attempt(which, PairedRK4(self.tuned.fenced), self.tuned, substeps)
+                excess = np.asarray(solution.gap) / allowed_gap(problem)
+                # Any other failure may be the fault of too long a step.
+                trusted = np.isin(solution.status, (Status.GOOD, Status.NEGATIVE_RATE))
+                wanted[which] = np.where(trusted & (excess <= 1), 0, finer(substeps, excess))
+
+        which = np.flatnonzero(wanted)
+        for stiff in {"auto": (False, True), "tsit5": (False,), "kvaerno5": (True,)}[spec.solver]:
+            if len(which):
+                attempt(which, Adaptive(spec.tolerance, stiff), self.adaptive, 1)
+                which = which[results.status[which] == Status.SOLVER_FAILED]
+        return results

@@ -1,0 +1,125 @@
+"""A sweep, fully checked and cut into blocks, before anything is computed."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..kernels.system import Status
+from . import feasibility
+from .design import Grid
+from .errors import InputError, located
+from .ode import OdeEngine
+from .problem import Problem, is_batchable
+from .protocol import Engine, Results
+from .scenario import Scenario
+
+ENGINES: dict[str, Callable[[Problem], Engine]] = {"ode": OdeEngine}
+
+MAX_VARIANTS = 10_000
+MAX_BLOCK_BYTES = 64 << 20
+CHECKED_AT_ONCE = 1 << 16
+
+
+class Plan:
+    """Keys that only change numbers are batched. Any other key makes a *variant* per value."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        with located(scenario.origin):
+            self.design = Grid(scenario.spec.sweep, scenario.spec.replicates)
+            axes = self.design.axes
+            self._batched = [key for key in axes if is_batchable(scenario.full_key(key))]
+            self._shaping = [key for key in axes if key not in self._batched]
+            for key in self._shaping:
+                if key.partition(".")[0] in ("sweep", "output", "fit", "replicates", "start"):
+                    raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
+            for key in self._batched:
+                if axes[key].dtype == object:
+                    raise InputError(f"sweep.values.{key}: the values must be numbers, not text")
+        variants = self._variants()
+        with located(scenario.origin):
+            self.problems = [Problem(variant, self._batched) for variant in variants]
+            self.problem = self.problems[0]
+            self._check()
+            self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
+
+    @property
+    def block_size(self) -> int:
+        """Runs per block: enough blocks for many cores, but few files and bounded memory."""
+        size, grain = self.design.size, self._engines[0].grain
+        wanted = max(size // 96, min(4 * grain, size // 16), grain // 4, 1)
+        fitting = max(1, MAX_BLOCK_BYTES // self.problem.bytes_per_run)
+        block = min(wanted, fitting)
+        return min(size, block - block % grain if block > grain else block)
+
+    def compute(self, runs: np.ndarray) -> Results:
+        parts = [
+            (which, self._engines[variant].compute(varied, runs[which]))
+            for variant, which, varied in self._by_variant(runs)
+        ]
+        results = parts[0][1]
+        if len(parts) > 1:
+            order = np.argsort(np.concatenate([which for which, _ in parts]))
+            results = Results(
+                {n: np.concatenate([p.values[n] for _, p in parts])[order] for n in results.values},
+                np.concatenate([part.status for _, part in parts])[order],
+            )
+        failed = np.flatnonzero(results.status != Status.GOOD)
+        for value in results.values.values():
+            value[failed] = np.nan
+        return results
+
+    def _variants(self) -> list[Scenario]:
+        if not self._shaping:
+            return [self.scenario]
+        axes = [[_whole(x) for x in self.design.axes[key].tolist()] for key in self._shaping]
+        if (count := math.prod(map(len, axes))) > MAX_VARIANTS:
+            raise InputError(
+                f"{self.scenario.origin}: sweeping {', '.join(self._shaping)} needs {count:,} "
+                f"separate set-ups; the limit is {MAX_VARIANTS:,}"
+            )
+        return [
+            self.scenario.replace({"sweep": {}} | dict(zip(self._shaping, values, strict=True)))
+            for values in itertools.product(*axes)
+        ]
+
+    def _by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+        """For each variant among `runs`: its number, its places in `runs`, and their values."""
+        axes, positions = self.design.axes, self.design.positions(runs)
+        variants = np.zeros(len(runs), int)
+        for key in self._shaping:
+            variants = variants * len(axes[key]) + positions[key]
+        groups = []
+        for variant in np.flatnonzero(np.bincount(variants)):
+            which = np.flatnonzero(variants == variant)
+            varied = {key: axes[key][positions[key][which]] for key in self._batched}
+            groups.append((int(variant), which, varied))
+        return groups
+
+    def _check(self) -> None:
+        for problem in self.problems[1:]:
+            if _result_shapes(problem) != _result_shapes(self.problem):
+                raise InputError(
+                    f"sweeping {', '.join(self._shaping)} gives results of different shapes. "
+                    "Ask in [output] only for results that all the runs share."
+                )
+        for first in range(0, self.design.size, CHECKED_AT_ONCE):
+            runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
+            for variant, _, varied in self._by_variant(runs):
+                feasibility.check(self.problems[variant], varied)
+
+
+def _whole(value: Any) -> Any:
+    """A range yields floats, but keys such as `days` want integers."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _result_shapes(problem: Problem) -> tuple[Any, ...]:
+    labels = {
+        name: [problem.coordinates[dim].tolist() for dim in dims]
+        for name, dims in problem.variables.items()
+    }
+    return labels, problem.dtype

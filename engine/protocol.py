@@ -1,0 +1,21 @@
+"""What the runner needs from an engine."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class Results(NamedTuple):
+    values: dict[str, np.ndarray]
+    status: np.ndarray
+
+
+class Engine(Protocol):
+    """Built from a Problem; raises an InputError there for anything that it cannot honour."""
+
+    # The number of runs that one call of its kernel takes.
+    grain: int
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        """The results of `runs`, given each one's varied values. Called from several threads."""
+        ...

@@ -1,0 +1,43 @@
+"""The attributes that say where a result came from."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from . import hardware
+from .files import sha256
+from .scenario import Scenario
+
+FORMAT = "epibatch"
+FORMAT_VERSION = 1
+LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
+
+
+def provenance(kind: str, scenario: Scenario, inputs: Mapping[str, Path]) -> dict[str, Any]:
+    """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF."""
+    spec, model = scenario.spec, scenario.model
+    hashes = {name: sha256(path) for name, path in inputs.items()}
+    resolved = spec.document() | {"parameters": model.parameters | spec.parameters}
+    # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
+    identity = [
+        kind,
+        *(s.model_dump(mode="json", by_alias=True, exclude_defaults=True) for s in (spec, model.spec)),
+        list(spec.sweep.values),
+        hashes,
+    ]
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "title": spec.title or model.name,
+        "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
+        "scenario": json.dumps(resolved, ensure_ascii=False),
+        "model": json.dumps(model.spec.document(), ensure_ascii=False),
+        "inputs": json.dumps(hashes, ensure_ascii=False),
+        "versions": json.dumps({name: version(name) for name in LIBRARIES}),
+        "device": hardware.device_name(),
+        "precision": spec.precision,
+    }

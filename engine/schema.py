@@ -1,0 +1,96 @@
+"""The keys of a scenario file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from .documents import Day, Section, flatten
+
+MAX_DAYS = 100_000
+
+
+def table_or_plain(value: Any) -> str:
+    return "<table>" if isinstance(value, dict | Section) else "<plain>"
+
+
+class Range(Section):
+    start: float = Field(alias="from")
+    stop: float = Field(alias="to")
+    count: int = Field(ge=1, le=10**8)
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.log and min(self.start, self.stop) <= 0:
+            raise ValueError("a log range needs `from` and `to` above 0")
+        if self.count == 1 and self.start != self.stop:
+            raise ValueError("count = 1 cannot hold both `from` and `to`; give a list instead")
+        return self
+
+
+Axis = Annotated[
+    Annotated[Range, Tag("<table>")] | Annotated[list[Any], Field(min_length=1), Tag("<plain>")],
+    Discriminator(table_or_plain),
+]
+
+
+class Sweep(Section):
+    design: Literal["grid"] = "grid"
+    values: Annotated[
+        dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to", "count"}))
+    ] = {}
+
+
+class Output(Section):
+    series: list[str] = []
+    peak: list[str] = []
+    final: list[str] = []
+
+
+class Bounds(Section):
+    min: float
+    max: float
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min >= self.max:
+            raise ValueError("`min` must be below `max`")
+        return self
+
+
+class Fit(Section):
+    data: str
+    date: str | None = None
+    first: Day | None = Field(None, alias="from")
+    last: Day | None = Field(None, alias="to")
+    loss: Literal["squares"] = "squares"
+    starts: int = Field(32, ge=1, le=4096)
+    observe: dict[str, str] = Field(min_length=1)
+    free: Annotated[
+        dict[str, Bounds], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
+    ] = Field(min_length=1)
+
+
+class ScenarioSpec(Section):
+    title: str = ""
+    model: str
+    engine: Literal["ode"] = "ode"
+    days: int | None = Field(None, ge=1, le=MAX_DAYS)
+    start: Day | None = None
+    population: float | None = Field(None, gt=0)
+    replicates: int = Field(1, ge=1)
+    seed: int = Field(0, ge=0)
+    tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
+    solver: Literal["auto", "tsit5", "kvaerno5"] = "auto"
+    precision: Literal["float64", "float32"] = "float64"
+    parameters: dict[str, float] = {}
+    initial: dict[str, Annotated[float, Field(ge=0)]] = {}
+    sweep: Sweep = Field(default_factory=Sweep)
+    output: Output = Field(default_factory=Output)
+    fit: Fit | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.precision == "float32" and self.tolerance < 1e-4:
+            raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
+        return self

@@ -1,0 +1,79 @@
+"""One run as a pure JAX function."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from ..kernels.march import march
+from ..kernels.steppers import Adaptive, Stepper
+from ..kernels.system import Request, Solution, Status
+from . import feasibility
+from .dynamics import Dynamics, Values
+from .errors import located
+from .problem import Problem
+from .scenario import Scenario, as_scenario
+
+
+def simulate(
+    scenario: Scenario | str | Path, values: Mapping[str, Any] | None = None
+) -> dict[str, Array]:
+    """The outputs of one run, with `values` (by parameter name or dotted key) put in.
+
+    `values` may be traced, so `jit`, `vmap` and `grad` all apply. The sweep is not used. A run
+    that fails gives NaN, as do traced values that `run` would refuse.
+    """
+    scenario, values = as_scenario(scenario), dict(values or {})
+    spec, dtype = scenario.spec, jnp.result_type(float)
+    if spec.precision != dtype.name == "float32":
+        warnings.warn(
+            "simulate follows JAX's precision, which is float32. For float64 call "
+            "jax.config.update('jax_enable_x64', True); or set precision = 'float32'.",
+            stacklevel=2,
+        )
+    with located(scenario.origin):
+        problem = Problem(scenario, values)
+        if not any(isinstance(value, Tracer) for value in values.values()):
+            feasibility.check(problem, {key: np.reshape(x, 1) for key, x in values.items()})
+    numbers = problem.fixed | problem.by_full_key(values)
+    numbers = {key: jnp.asarray(value, dtype) for key, value in numbers.items()}
+
+    def attempt(stiff: bool) -> Solution:
+        stepper = Adaptive(spec.tolerance, stiff)
+        return _jitted(numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1)
+
+    solution = attempt(stiff=spec.solver == "kvaerno5")
+    # A traced status cannot choose a solver without compiling both for everybody.
+    known = not isinstance(solution.status, Tracer)
+    if spec.solver == "auto" and known and solution.status == Status.SOLVER_FAILED:
+        solution = attempt(stiff=True)
+    return solution.values
+
+
+def differentiable_run(
+    values: Values,
+    dynamics: Dynamics,
+    request: Request,
+    tolerance: float,
+    stepper: Stepper,
+    substeps: int | Array,
+) -> Solution:
+    """One run, whose results are NaN if it fails or if its numbers are not feasible."""
+    dtype = jnp.result_type(float)
+    solution = march(dynamics.system(values, dtype), stepper, request, tolerance, substeps)
+    good = solution.status == Status.GOOD
+    for rule in feasibility.rules(dynamics, values, jnp.zeros((), dtype), jnp):
+        good &= jnp.all(rule.holds)
+    # A product spoils the gradient too; `where` would report a gradient of zero.
+    spoiler = jnp.where(good, 1, jnp.nan).astype(dtype)
+    return solution._replace(values={name: x * spoiler for name, x in solution.values.items()})
+
+
+_jitted = partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))(differentiable_run)

@@ -1,0 +1,91 @@
+"""The Zarr layout of a sweep. Each block of runs owns one chunk of every result."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ..kernels.system import Status
+from .plan import Plan
+from .protocol import Results
+
+COORDINATE_CHUNK = 1 << 20
+
+
+def coordinate_name(key: str) -> str:
+    """A swept key as an array's name: CF lists split at spaces, and Zarr paths at slashes."""
+    return re.sub(r"[\s/\\]", "_", key)
+
+
+def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
+    """Write the coordinates, and empty results, for every run of `plan`."""
+    design, problem = plan.design, plan.problem
+    swept = [coordinate_name(key) for key in design.axes]
+    attributes = attributes | {"swept": json.dumps(swept, ensure_ascii=False)}
+    group = zarr.create_group(location, zarr_format=3, attributes=attributes)
+
+    def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:
+        shape = [design.size if dim == "run" else len(problem.coordinates[dim]) for dim in dims]
+        options.setdefault("chunks", (plan.block_size, *shape[1:]) if dims[0] == "run" else shape)
+        # Zarr's variable-length UTF-8 is the one text type that its specification defines.
+        dtype = str if np.dtype(dtype) == object else dtype
+        return group.create_array(name, shape=shape, dtype=dtype, dimension_names=dims, **options)
+
+    chunk = min(design.size, COORDINATE_CHUNK)
+    columns: dict[str, zarr.Array] = {}
+    for first in range(0, design.size, chunk):
+        runs = np.arange(first, min(first + chunk, design.size))
+        for key, values in ({"run": runs} | design.values(runs)).items():
+            if key not in columns:
+                columns[key] = array(coordinate_name(key), ("run",), values.dtype, chunks=(chunk,))
+            columns[key][first : first + len(runs)] = values
+
+    used = dict.fromkeys(dim for dims in problem.variables.values() for dim in dims)
+    for dim in used:
+        array(dim, (dim,), problem.coordinates[dim].dtype)[:] = problem.coordinates[dim]
+    start = problem.spec.start or (problem.spec.fit and problem.spec.fit.first)
+    dated = ["date"] if start and "time" in used else []
+    if dated:
+        calendar = {"units": f"days since {start}", "calendar": "proleptic_gregorian"}
+        array("date", ("time",), int, attributes=calendar)[:] = problem.coordinates["time"]
+
+    def labels(dims: tuple[str, ...]) -> dict[str, Any]:
+        return {"coordinates": " ".join([*swept, "replicate", *(dated if "time" in dims else [])])}
+
+    for name, dims in problem.variables.items():
+        # Solutions are all but incompressible, and trying costs more than computing them.
+        options = {"fill_value": np.nan, "compressors": None, "attributes": labels(dims)}
+        array(name, ("run", *dims), problem.dtype, **options)
+    flags = {
+        "flag_values": [int(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    array("status", ("run",), np.int8, fill_value=0, attributes=flags | labels(()))
+
+
+class SweepStore:
+    """An existing sweep, open for its blocks to be filled."""
+
+    def __init__(self, location: Any, plan: Plan) -> None:
+        def opened(name: str) -> zarr.Array:
+            array = zarr.open_array(store=location, path=name, mode="r+", zarr_format=3)
+            # Saves a pass over each chunk to see whether it is all fill value.
+            return array.with_config({"write_empty_chunks": True})
+
+        self._results = {name: opened(name) for name in plan.problem.variables}
+        self._status = opened("status")
+        # The store's own block size holds, whichever machine created it.
+        self.block_size: int = self._status.chunks[0]
+
+    def status(self, block: range) -> np.ndarray:
+        return np.asarray(self._status[block.start : block.stop])
+
+    def write(self, runs: np.ndarray, results: Results) -> None:
+        """Write runs of one block. Status goes last: a run is never marked without its data."""
+        unbroken = runs[-1] - runs[0] + 1 == len(runs)
+        rows: Any = slice(int(runs[0]), int(runs[-1]) + 1) if unbroken else runs
+        for name, array in self._results.items():
+            array[rows] = results.values[name]
+        self._status[rows] = results.status

@@ -1,0 +1,95 @@
+"""Series, peaks and their errors, gathered inside the time loop."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .system import Outputs, Request
+
+# A peak alone is judged by its own error, which a small shift in time hardly moves. The rest of
+# its curve may then be this many times less accurate.
+CURVE_SLACK = 30
+
+
+class Peak(NamedTuple):
+    height: Array
+    day: Array
+    gap: Array
+
+
+class Record(NamedTuple):
+    series: Outputs
+    peaks: dict[str, Peak]
+    largest: Outputs
+    last_gap: Outputs
+    widest_gap: Outputs
+
+
+def begin(request: Request, outputs: Outputs) -> Record:
+    zeros = {name: jnp.zeros_like(outputs[name]) for name in request.names}
+    return Record(
+        series={
+            name: jnp.broadcast_to(outputs[name], (request.days + 1, *outputs[name].shape))
+            for name in request.series
+        },
+        peaks={name: Peak(outputs[name], zeros[name], zeros[name]) for name in request.peak},
+        largest={name: jnp.abs(outputs[name]) for name in request.names},
+        last_gap=zeros,
+        widest_gap=zeros,
+    )
+
+
+def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
+    """Note the outputs at time `t`. Times must rise and include every whole day."""
+    day = jnp.ceil(t)
+
+    def higher(peak: Peak, name: str) -> Peak:
+        rises = (outputs[name] > peak.height) & (t == day)
+        candidate = Peak(outputs[name], day, gaps[name])
+        return Peak(*(jnp.where(rises, new, old) for new, old in zip(candidate, peak, strict=True)))
+
+    return record._replace(
+        # A value between days is overwritten when its day arrives, which saves a branch.
+        series={
+            name: lax.dynamic_update_index_in_dim(
+                series, outputs[name], day.astype(jnp.int32), 0, allow_negative_indices=False
+            )
+            for name, series in record.series.items()
+        },
+        peaks={name: higher(peak, name) for name, peak in record.peaks.items()},
+    )
+
+
+def note_pair(
+    record: Record, t0: Array, t1: Array, middle: Outputs, end: Outputs, twin: Outputs
+) -> Record:
+    """Note both steps of a paired stride, and how far its twin has drifted."""
+    gaps = {name: end[name] - twin[name] for name in record.last_gap}
+    between = {name: (gap + record.last_gap[name]) / 2 for name, gap in gaps.items()}
+    record = note(note(record, (t0 + t1) / 2, middle, between), t1, end, gaps)
+    return record._replace(
+        largest={n: jnp.maximum(top, jnp.abs(end[n])) for n, top in record.largest.items()},
+        widest_gap={n: jnp.maximum(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
+        last_gap=gaps,
+    )
+
+
+def relative_gap(record: Record, request: Request) -> Array:
+    """The worst gap in anything reported, as a share of its series' maximum."""
+
+    def gap_of(name: str) -> Array:
+        gap, largest = record.widest_gap[name], record.largest[name]
+        if name not in request.series + request.final:
+            gap = jnp.maximum(gap / CURVE_SLACK, jnp.abs(record.peaks[name].gap))
+        return jnp.max(jnp.where(gap == 0, 0, gap / largest))
+
+    return reduce(jnp.maximum, map(gap_of, request.names))
+
+
+def results(record: Record, request: Request, last: Outputs) -> Outputs:
+    values = dict(record.series)
+    for name, peak in record.peaks.items():
+        values |= {f"peak_{name}": peak.height, f"peak_day_{name}": peak.day}
+    return values | {f"final_{name}": last[name] for name in request.final}
