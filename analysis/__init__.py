@@ -1,0 +1,5 @@
+"""Look at results: plots and derived quantities."""
+
+from .plots import plot
+
+__all__ = ["plot"]

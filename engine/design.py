@@ -12,7 +12,7 @@ MAX_RUNS = 10**9
 
 
 class Grid:
-    """Every combination of the axes. The last key varies fastest, and the replicate faster still."""
+    """Every combination of the axes. The last key varies fastest, after the replicate."""
 
     def __init__(self, sweep: Sweep, replicates: int) -> None:
         self.axes: dict[str, np.ndarray] = {}

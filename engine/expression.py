@@ -36,7 +36,9 @@ TOKEN = re.compile(rf"{NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 
 def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
-        raise InputError(f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+        raise InputError(
+            f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}"
+        )
     parser = _Parser(text)
     tree, _ = parser.expression(0, 0)
     if parser.peek():

@@ -62,23 +62,42 @@ def _not_negative(amount: Any, what: str, tree: expression.Expression, xp: Any) 
     return Rule(holds, amount, f"{what} is {{}}, but must be 0 or more", expression.names(tree))
 
 
+def allowed(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
+    """Which of these runs break no rule on day 0."""
+    holds = np.ones((max(map(len, varied.values())), 1), bool)
+    with np.errstate(all="ignore"):
+        for rule in rules(problem.dynamics, _as_columns(problem, varied), np.zeros(1), np):
+            holds &= rule.holds
+    return holds[:, 0]
+
+
+def _as_columns(problem: Problem, varied: dict[str, np.ndarray]) -> Values:
+    columns = {key: np.asarray(column, float)[:, None] for key, column in varied.items()}
+    return problem.fixed | problem.by_full_key(columns)
+
+
 def check(problem: Problem, varied: dict[str, np.ndarray]) -> None:
     """Raise an InputError for the first rule that any of these runs breaks."""
     _check_at(problem, varied, np.zeros(1))
     flows = problem.dynamics.model.flows
-    if any("t" in expression.names(flow.rate) | expression.names(flow.contact or 0.0) for flow in flows):
+    if any(
+        "t" in expression.names(flow.rate) | expression.names(flow.contact or 0.0) for flow in flows
+    ):
         some = {
-            key: column[np.linspace(0, len(column) - 1, min(len(column), RUNS_TRIED_DAILY), dtype=int)]
+            key: column[
+                np.linspace(0, len(column) - 1, min(len(column), RUNS_TRIED_DAILY), dtype=int)
+            ]
             for key, column in varied.items()
         }
         _check_at(problem, some, np.arange(problem.request.days + 1.0))
 
 
 def _check_at(problem: Problem, varied: dict[str, np.ndarray], times: np.ndarray) -> None:
-    columns = {key: np.asarray(column, float)[:, None] for key, column in varied.items()}
-    values = problem.fixed | problem.by_full_key(columns)
+    values = _as_columns(problem, varied)
     with np.errstate(all="ignore"):
-        broken = next((r for r in rules(problem.dynamics, values, times, np) if not np.all(r.holds)), None)
+        broken = next(
+            (r for r in rules(problem.dynamics, values, times, np) if not np.all(r.holds)), None
+        )
     if broken is None:
         return
     shape = (max(map(len, varied.values()), default=1), len(times))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import Field
 
 from . import expression
-from .documents import Section, plain, read_document, validate
+from .documents import Day, Section, plain, read_document, validate
 from .errors import InputError, located, unknown
 from .expression import Expression
 
@@ -26,10 +26,17 @@ class FlowSpec(Section):
     contact: str | None = None
 
 
+class Published(Section):
+    """Says that the model's own values are a published fit, whose day 0 is `start`."""
+
+    source: str
+    start: Day
+
+
 class ModelSpec(Section):
     description: str = ""
     source: str = ""
-    published: str = ""
+    published: Published | None = None
     compartments: list[str] = Field(min_length=1, max_length=500)
     parameters: dict[str, float] = {}
     meanings: dict[str, str] = {}

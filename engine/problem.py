@@ -21,6 +21,8 @@ class Problem:
         self.dtype = np.dtype(self.spec.precision)
         self.varied = {key: scenario.full_key(key) for key in varied}
         for key, full_key in self.varied.items():
+            if list(self.varied.values()).count(full_key) > 1:
+                raise InputError(f"{full_key} is given twice")
             if not is_batchable(full_key):
                 raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
         self.request = request or _request(scenario)

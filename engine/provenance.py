@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,23 @@ FORMAT_VERSION = 1
 LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
 
 
-def provenance(kind: str, scenario: Scenario, inputs: Mapping[str, Path]) -> dict[str, Any]:
-    """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF."""
+def provenance(
+    kind: str, scenario: Scenario, inputs: Mapping[str, Path], notes: Iterable[str] = ()
+) -> dict[str, Any]:
+    """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF.
+
+    `notes` are what every report of these results must say, such as that an input is generated.
+    """
     spec, model = scenario.spec, scenario.model
     hashes = {name: sha256(path) for name, path in inputs.items()}
     resolved = spec.document() | {"parameters": model.parameters | spec.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
     identity = [
         kind,
-        *(s.model_dump(mode="json", by_alias=True, exclude_defaults=True) for s in (spec, model.spec)),
+        *(
+            s.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+            for s in (spec, model.spec)
+        ),
         list(spec.sweep.values),
         hashes,
     ]
@@ -33,6 +41,7 @@ def provenance(kind: str, scenario: Scenario, inputs: Mapping[str, Path]) -> dic
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "title": spec.title or model.name,
+        "notes": json.dumps(list(notes), ensure_ascii=False),
         "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
         "scenario": json.dumps(resolved, ensure_ascii=False),
         "model": json.dumps(model.spec.document(), ensure_ascii=False),

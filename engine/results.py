@@ -10,6 +10,7 @@ import xarray as xr
 
 from .destination import check_version, stored_attributes
 from .errors import InputError
+from .provenance import FORMAT
 
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
@@ -17,10 +18,20 @@ def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
     path = Path(path)
     attributes = stored_attributes(path)
     if attributes is None:
-        raise InputError(f"{path} {'is not an epibatch store' if path.exists() else 'does not exist'}")
+        raise InputError(
+            f"{path} {'is not an epibatch store' if path.exists() else 'does not exist'}"
+        )
     check_version(path, attributes)
     results = open_location(path)
     return unstack_grid(results) if unstack else results
+
+
+def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
+    if not isinstance(results, xr.Dataset):
+        return open_results(results)
+    if results.attrs.get("format") != FORMAT:
+        raise InputError("this dataset was not made by epibatch, or has lost its attributes")
+    return results
 
 
 def open_location(location: Any) -> xr.Dataset:
@@ -43,7 +54,9 @@ def unstack_grid(results: xr.Dataset) -> xr.Dataset:
 
     def reshaped(variable: xr.Variable) -> xr.Variable:
         shape = (*sizes.values(), *variable.shape[1:])
-        return xr.Variable((*sizes, *variable.dims[1:]), variable.values.reshape(shape), variable.attrs)
+        return xr.Variable(
+            (*sizes, *variable.dims[1:]), variable.values.reshape(shape), variable.attrs
+        )
 
     data = {name: reshaped(array.variable) for name, array in results.data_vars.items()}
     others = {name: array for name, array in results.coords.items() if "run" not in array.dims}

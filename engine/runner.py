@@ -110,5 +110,7 @@ def _prepare(plan: Plan, out: str | Path | None, overwrite: bool, shared: bool) 
                 f"the results need {size_text(needed)}, and the disk of {path} has "
                 f"{size_text(free)} free. Ask in [output] for fewer series, or for peaks."
             )
-        destination.publish(path, lambda new: store.create(new, plan, attributes), fingerprint, overwrite)
+        destination.publish(
+            path, lambda new: store.create(new, plan, attributes), fingerprint, overwrite
+        )
     return path

@@ -38,13 +38,19 @@ class Scenario:
             return key
         if head in self.model.parameters:
             return f"parameters.{key}"
-        raise unknown("parameter or key", head, [*self.model.parameters, *ScenarioSpec.model_fields])
+        raise unknown(
+            "parameter or key", head, [*self.model.parameters, *ScenarioSpec.model_fields]
+        )
 
     def __repr__(self) -> str:
         return f"<Scenario {self.origin}: {self.model.name} on {self.spec.engine}>"
 
     def _read(
-        self, document: Document, folder: Path, origin: str, changes: Mapping[str, Any] | None = None
+        self,
+        document: Document,
+        folder: Path,
+        origin: str,
+        changes: Mapping[str, Any] | None = None,
     ) -> None:
         self._document, self.folder, self.origin = document, folder, origin
         changes = plain(changes or {})

@@ -47,7 +47,9 @@ def simulate(
 
     def attempt(stiff: bool) -> Solution:
         stepper = Adaptive(spec.tolerance, stiff)
-        return _jitted(numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1)
+        return differentiable_run(
+            numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1
+        )
 
     solution = attempt(stiff=spec.solver == "kvaerno5")
     # A traced status cannot choose a solver without compiling both for everybody.
@@ -57,13 +59,14 @@ def simulate(
     return solution.values
 
 
+@partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
 def differentiable_run(
     values: Values,
     dynamics: Dynamics,
     request: Request,
     tolerance: float,
     stepper: Stepper,
-    substeps: int | Array,
+    substeps: int,
 ) -> Solution:
     """One run, whose results are NaN if it fails or if its numbers are not feasible."""
     dtype = jnp.result_type(float)
@@ -74,6 +77,3 @@ def differentiable_run(
     # A product spoils the gradient too; `where` would report a gradient of zero.
     spoiler = jnp.where(good, 1, jnp.nan).astype(dtype)
     return solution._replace(values={name: x * spoiler for name, x in solution.values.items()})
-
-
-_jitted = partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))(differentiable_run)

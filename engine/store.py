@@ -23,7 +23,10 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
     swept = [coordinate_name(key) for key in design.axes]
-    attributes = attributes | {"swept": json.dumps(swept, ensure_ascii=False)}
+    listed = {"swept": swept, "results": list(problem.variables)}
+    attributes = attributes | {
+        k: json.dumps(names, ensure_ascii=False) for k, names in listed.items()
+    }
     group = zarr.create_group(location, zarr_format=3, attributes=attributes)
 
     def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:

@@ -1,0 +1,5 @@
+"""Calibrate a scenario to case data."""
+
+from .calibration import calibrate
+
+__all__ = ["calibrate"]

@@ -17,6 +17,7 @@ def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Resul
     Around a time loop this removes the runtime's dispatch of every small operation. Around a
     Runge–Kutta stage it stops XLA from recomputing all earlier stages once per compartment.
     The hint travels with the function, so the host program's XLA_FLAGS stay untouched.
+    XLA aborts on a scatter or a matrix product inside, so such functions must not be fenced.
     """
     if not enabled:
         return function

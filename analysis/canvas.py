@@ -1,0 +1,93 @@
+"""The look that all figures share. Nothing here touches pyplot or a host program's settings."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..engine.errors import InputError
+from ..engine.wording import number_text
+
+Panel = Callable[[Axes], object]
+# Matplotlib declares little of the x and y axis objects.
+Axis = Any
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31"]
+STYLE: Any = {
+    # Users' labels are text: a dollar sign must not start a formula.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),  # pyright: ignore[reportAttributeAccessIssue]
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "font.size": 9,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+}
+
+
+def styled() -> Any:
+    return mpl.rc_context(STYLE)
+
+
+def new_figure(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+    lines = [textwrap.fill(line, int(width * 11.5)) for line in title.splitlines()]
+    figure.suptitle("\n".join(lines), fontsize=11)
+    return figure
+
+
+def panel_figure(title: str, panels: Sequence[Panel], columns: int | None = None) -> Figure:
+    columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
+    rows = -(-len(panels) // columns)
+    figure = new_figure(
+        title, max(4.2 * columns, 6.4), 3.1 * rows + (0.9 if len(panels) == 1 else 0.4)
+    )
+    for index, draw in enumerate(panels):
+        draw(figure.add_subplot(rows, columns, index + 1))
+    return figure
+
+
+def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend that keeps labels starting with an underscore, which Matplotlib would hide."""
+    axes.legend(handles, [f" {label}" for label in labels], **options)
+
+
+def line(axes: Axes, x: Any, y: Any, **options: Any) -> Line2D:
+    return axes.plot(x, y, **options)[0]
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> None:
+    axes.margins(x=0.01)
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("day")
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Ticks such as 12,000 and 1e-05. Matplotlib's own log ticks are formulas."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number_text(value)))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def save(figure: Figure, path: Path) -> None:
+    formats = figure.canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)

@@ -1,0 +1,16 @@
+"""Run the named sections, or all of them, and print their tables as Markdown."""
+
+import importlib
+import sys
+
+from .harness import describe_machine
+
+SECTIONS = ("ode", "whole_command")
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    print(describe_machine())
+    for section in chosen:
+        importlib.import_module(f"benchmarks.{section}").main()

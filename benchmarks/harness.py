@@ -1,0 +1,100 @@
+"""Timing rivals fairly, and printing the outcome."""
+
+import multiprocessing
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from epibatch.engine import hardware
+
+CORES = hardware.cores()
+ROUNDS = 7
+TOLERANCE = 1e-4
+
+
+class Rival(NamedTuple):
+    name: str
+    work: Callable[[], object]
+    # How many runs, or other units, one call of `work` does.
+    amount: float
+    error: float | None = None
+    compile_seconds: float | None = None
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def compile_seconds(work: Callable[[], object]) -> float:
+    """What the first call costs beyond the second."""
+    return max(0.0, seconds(work) - seconds(work))
+
+
+def rates(rivals: Sequence[Rival], rounds: int = ROUNDS) -> np.ndarray:
+    """Median rates. The rivals take turns, so a slow spell of the machine hits them all."""
+    times = [[seconds(rival.work) for rival in rivals] for _ in range(rounds)]
+    return np.array([rival.amount for rival in rivals]) / np.median(times, axis=0)
+
+
+def loosest(settings: Iterable[Any], error_at: Callable[[Any], float]) -> tuple[Any, float]:
+    """The first of `settings`, from cheap to dear, that meets the tolerance; and its error."""
+    for setting in settings:
+        if (error := error_at(setting)) <= TOLERANCE:
+            return setting, error
+    raise RuntimeError("no setting of this peer meets the tolerance")
+
+
+def process_pool() -> ProcessPoolExecutor:
+    """A process per core, for peers that use one core each."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(CORES, context, initializer=_one_thread)
+
+
+def _one_thread() -> None:
+    threadpool_limits(1)
+
+
+def race(title: str, rivals: Sequence[Rival], unit: str = "runs/s") -> np.ndarray:
+    """Print each rival's rate, and the first one's lead over it."""
+    measured = rates(rivals)
+    rows = [
+        (
+            rival.name,
+            f"{float(f'{rate:.3g}'):,.10g}",
+            f"{measured[0] / rate:,.1f}×" if index else "",
+            "" if rival.error is None else f"{rival.error:.1e}",
+            "" if rival.compile_seconds is None else f"{rival.compile_seconds:.1f} s",
+        )
+        for index, (rival, rate) in enumerate(zip(rivals, measured, strict=True))
+    ]
+    print_table(title, ("", unit, "epibatch's lead", "worst error", "compiling"), rows)
+    return measured
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    used = [index for index, cells in enumerate(zip(*rows, strict=True)) if any(cells)]
+    print(f"\n**{title}**\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(row[index] for index in used) + " |", flush=True)
+
+
+def describe_machine() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "diffrax", "numba", "scipy")
+    )
+    return (
+        f"{found[1] if found else platform.processor()}, {CORES} cores; "
+        f"JAX device: {hardware.device_name()}; Python {platform.python_version()}, {libraries}."
+    )

@@ -1,0 +1,97 @@
+"""A well-mixed ODE sweep through the public `run`, beside Numba, diffrax and SciPy."""
+
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from epibatch.engine import Scenario, run
+
+from . import seirs2
+from .harness import CORES, Rival, compile_seconds, loosest, process_pool, race
+
+TOLERANCES = [10 ** (-power / 2) for power in range(6, 20)]
+# The runs on which every rival's error is measured.
+SAMPLE = (24, 16)
+
+
+def axes(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    return {"beta": np.linspace(0.2, 0.6, shape[0]), "alpha": np.linspace(0.02, 0.2, shape[1])}
+
+
+def points(shape: tuple[int, int]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes(shape).values(), indexing="ij"), -1).reshape(-1, 2)
+
+
+def scenario(shape: tuple[int, int], **keys: Any) -> Scenario:
+    sweep = {"values": axes(shape)}
+    return Scenario(
+        model="seirs2", days=seirs2.DAYS, initial={"E": seirs2.SEED}, sweep=sweep, **keys
+    )
+
+
+def main() -> None:
+    exact = seirs2.scipy_series(points(SAMPLE), 1e-12)
+    _peaks(exact[:, :, 2].max(1))
+    _series(exact)
+
+
+def _peaks(exact: np.ndarray) -> None:
+    sample = points(SAMPLE)
+
+    def error(peaks: Any) -> float:
+        return float(np.max(np.abs(np.asarray(peaks) / exact - 1)))
+
+    small, large = (scenario(shape, output={"peak": ["I"]}) for shape in (SAMPLE, (1000, 1000)))
+    compiling = compile_seconds(lambda: run(small))
+    ours = Rival("epibatch", lambda: run(large), 10**6, error(run(small)["peak_I"]), compiling)
+
+    compiling = compile_seconds(lambda: seirs2.numba_peaks(sample, 1))
+    substeps, worst = loosest((1, 2, 4), lambda n: error(seirs2.numba_peaks(sample, n)))
+    many = points((500, 500))
+    work = partial(seirs2.numba_peaks, many, substeps)
+    numba = Rival("Numba `prange` RK4", work, len(many), worst, compiling)
+
+    def diffrax_peaks(batch: np.ndarray, rtol: float) -> np.ndarray:
+        with jax.enable_x64():
+            return np.asarray(seirs2.diffrax_peaks(batch, rtol))
+
+    with ThreadPoolExecutor(CORES) as threads, process_pool() as processes:
+        compiling = compile_seconds(lambda: diffrax_peaks(sample, 1e-3))
+        rtol, worst = loosest(TOLERANCES, lambda rtol: error(diffrax_peaks(sample, rtol)))
+        work = partial(_spread, threads, diffrax_peaks, [sample] * 4 * CORES, rtol)
+        plain = Rival("`vmap(diffeqsolve)`, Tsit5", work, 4 * CORES * len(sample), worst, compiling)
+
+        rtol, worst = loosest(TOLERANCES, lambda rtol: error(seirs2.scipy_peaks(sample, rtol)))
+        work = partial(_spread, processes, seirs2.scipy_peaks, [sample] * 2 * CORES, rtol)
+        work()
+        scipy = Rival("SciPy `odeint` loop", work, 2 * CORES * len(sample), worst)
+        race("SEIRS-2, 365 days, peak only", [ours, numba, plain, scipy])
+
+
+def _spread(pool: Any, solve: Any, batches: list[np.ndarray], rtol: float) -> list[np.ndarray]:
+    return list(pool.map(solve, batches, [rtol] * len(batches)))
+
+
+def _series(exact: np.ndarray) -> None:
+    small, large, count = scenario(SAMPLE), scenario((400, 125)), 50_000
+    compiling = compile_seconds(lambda: run(small))
+    found = np.stack([run(small)[name] for name in "SEIR"], -1)
+    error = float(np.max(np.abs(found - exact) / exact.max(1, keepdims=True)))
+    block = np.random.default_rng(0).random((count // 100, seirs2.DAYS + 1))
+    with tempfile.TemporaryDirectory() as folder:
+
+        def only_write() -> None:
+            for index in range(4 * 100):
+                block.tofile(Path(folder, str(index)))
+
+        work = partial(run, large, Path(folder, "out.zarr"), overwrite=True)
+        rivals = [
+            Rival("epibatch, into a store on disk", work, count, error, compiling),
+            Rival("writing as many bytes, and nothing else", only_write, count),
+        ]
+        race("SEIRS-2, 365 days, all four series", rivals)

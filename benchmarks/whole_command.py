@@ -1,0 +1,54 @@
+"""What a user waits for, and the memory that it takes: commands in fresh processes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from .harness import print_table
+
+COMMAND = Path(sys.executable).with_name("epibatch")
+EXAMPLES = Path(__file__).parent.parent / "examples"
+# A child's peak memory starts at its parent's size, so a small process stands in between.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def measured(folder: str, *words: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of one command, with a compile cache in `folder`."""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+    began = time.perf_counter()
+    command = [sys.executable, "-c", MEASURE, COMMAND, *map(str, words)]
+    peak = int(subprocess.run(command, env=environment, check=True, capture_output=True).stdout)
+    return time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        out = ("-o", Path(folder, "out.zarr"), "--overwrite")
+        sweep = ("run", EXAMPLES / "sweep.toml", *out)
+        series = (*sweep, "--set", "output={series=['I']}")
+        commands = {
+            "`--help`": ("--help",),
+            "`run`, 100,000 runs, nothing cached": sweep,
+            "the same again": sweep,
+            "`run`, 10,000 runs, series of I": (*series, "--set", "sweep.values.beta.count=40"),
+            "`run`, 1,000,000 runs, series of I": (
+                *series,
+                "--set",
+                "sweep.values.beta.count=4000",
+            ),
+            "`fit`, simulated wave, nothing cached": (
+                "fit",
+                EXAMPLES / "simulated_wave.toml",
+                *out,
+            ),
+        }
+        results = {name: measured(folder, *words) for name, words in commands.items()}
+    rows = [(name, f"{wait:.2f} s", f"{peak:,.0f} MB") for name, (wait, peak) in results.items()]
+    print_table("Whole commands", ("", "time", "peak memory"), rows)

@@ -1,0 +1,40 @@
+"""`epibatch models`."""
+
+from ..engine.model import Model, built_in_models
+from .terminal import command, say, say_table
+
+
+def list_models() -> None:
+    say_table([(name, Model.load(name).spec.description) for name in built_in_models()], indent="")
+    say(f"\nFor the details of one: {command('models', 'NAME')}")
+
+
+def describe_model(name: str) -> None:
+    model = Model.load(name)
+    spec = model.spec
+    say(f"{model.name}: {spec.description}" if spec.description else model.name)
+    if spec.source:
+        say(f"Source: {spec.source}")
+
+    def meaning(name: str) -> str:
+        return spec.meanings.get(name, "")
+
+    flows = [
+        (
+            f"{flow.source or '(birth)'} → {flow.target or '(death)'}",
+            f"rate {flow.rate}" + (f", contact {flow.contact}" if flow.contact else ""),
+            flow.name or "",
+        )
+        for flow in spec.flows
+    ]
+    sections = {
+        "Compartments": [(name, meaning(name)) for name in model.compartments],
+        "Parameters": [(name, f"{x:.6g}", meaning(name)) for name, x in model.parameters.items()],
+        "Flows": flows,
+        "Observables": [(name, text, meaning(name)) for name, text in spec.observables.items()],
+        "Starting shares": [(name, f"{share:.6g}") for name, share in spec.initial.items()],
+    }
+    for title, rows in sections.items():
+        if rows:
+            say(f"\n{title}")
+            say_table(rows)

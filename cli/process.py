@@ -1,0 +1,34 @@
+"""What belongs to the command's own process: its settings and its exit code."""
+
+import os
+import sys
+
+import platformdirs
+
+BAD_INPUT, SOME_FAILED, OTHER = 2, 3, 1
+
+
+def configure() -> None:
+    """Must come before JAX is imported. The user's own settings win."""
+    defaults = {
+        "JAX_COMPILATION_CACHE_DIR": str(platformdirs.user_cache_path("epibatch") / "compiled"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        # Equinox's run-time errors are host callbacks, and JAX caches no function that has one.
+        "EQX_ON_ERROR": "nan",
+    }
+    for name, value in defaults.items():
+        os.environ.setdefault(name, value)
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that lacks a letter must not cost the user a finished result.
+        stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def exit_code(error: Exception) -> int:
+    """Report an expected error in one message. Any other is a bug, and keeps its traceback."""
+    from ..engine.errors import InputError
+    from .terminal import warn
+
+    if not isinstance(error, InputError | OSError | ArithmeticError | MemoryError):
+        raise error
+    warn(f"error: {str(error) or type(error).__name__}")
+    return BAD_INPUT if isinstance(error, InputError) else OTHER
