@@ -26,8 +26,13 @@ class Grid:
 
     def positions(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """Where along each axis the given runs lie."""
-        shape = [*map(len, self.axes.values()), self.replicates]
-        return dict(zip([*self.axes, "replicate"], np.unravel_index(runs, shape), strict=True))
+        sizes = {key: len(axis) for key, axis in self.axes.items()} | {"replicate": self.replicates}
+        positions = {}
+        # Several times faster than np.unravel_index, which would show in a fast sweep.
+        for key, size in reversed(sizes.items()):
+            slower = runs // size
+            positions[key], runs = runs - slower * size, slower
+        return {key: positions[key] for key in sizes}
 
     def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values and the replicate number of the given runs."""

@@ -11,8 +11,8 @@ from jax.lax import stop_gradient
 
 from ..kernels.system import Outputs, State, System
 from . import expression
-from .expression import Expression, evaluate
-from .model import Flow, Model
+from .expression import Call, Expression, evaluate, product, total
+from .model import Model
 
 # Every number of a run, under its dotted key.
 Values = Mapping[str, Any]
@@ -38,7 +38,9 @@ class Dynamics:
     @cached_property
     def moving(self) -> set[str]:
         """The names whose values change during a run."""
-        return {*self.model.outputs, "t"} - ({"N"} if self.model.closed else set())
+        contacts = [f"@{index}" for index in range(len(self.model.flows))]
+        names = {*self.model.outputs, *contacts, "t", "1/N"}
+        return names - ({"N", "1/N"} if self.model.closed else set())
 
     @cached_property
     def smooth(self) -> bool:
@@ -65,6 +67,20 @@ class Dynamics:
     def parameters(self, values: Values) -> dict[str, Any]:
         return {name: values[f"parameters.{name}"] for name in self.model.parameters}
 
+    def _slope(self, name: str, rates: list[Expression]) -> Expression:
+        """The derivative of a compartment or a running total, in as few operations as may be."""
+        gains, exits = [], []
+        for flow, rate in zip(self.model.flows, rates, strict=True):
+            if name == flow.target or (flow.name and name == f"total_{flow.name}"):
+                gains.append(product(rate, flow.source) if flow.source else rate)
+            if name == flow.source:
+                exits.append(rate)
+        # Constant exit rates are summed apart, so that their sum leaves the time loop.
+        moving = [rate for rate in exits if expression.names(rate) & self.moving]
+        steady = [rate for rate in exits if rate not in moving]
+        leaving = total(moving + ([total(steady)] if steady else []))
+        return Call("-", (total(gains), product(leaving, name))) if exits else total(gains)
+
     def system(self, values: Values, dtype: Any) -> System:
         model = self.model
         start = [jnp.asarray(x, dtype) for x in self.starting_state(values, jnp).values()]
@@ -76,10 +92,15 @@ class Dynamics:
         def tuned(tree: Expression) -> Expression:
             return expression.hoist(tree, self.moving, hoisted)
 
-        flows = [
-            flow._replace(rate=tuned(flow.rate), contact=flow.contact and tuned(flow.contact))
-            for flow in model.flows
+        # A flow's rate per person, with its contact under the name `@` and its position.
+        contacts = {f"@{i}": tuned(f.contact) for i, f in enumerate(model.flows) if f.contact}
+        rates = [
+            product(flow.rate, "1/N", f"@{index}") if flow.contact else flow.rate
+            for index, flow in enumerate(model.flows)
         ]
+        slopes = [tuned(self._slope(name, rates)) for name in state_names]
+        fluxes = {name: tuned(self._slope(f"total_{name}", rates)) for name in model.flow_names}
+        watched = [tuned(f.rate) for f in model.flows if expression.names(f.rate) & self.moving]
         args = self.parameters(values) | {"N": population, "1/N": _inverse(population)}
         args |= {name: evaluate(tree, args, jnp) for tree, name in hoisted.items()}
 
@@ -88,39 +109,24 @@ class Dynamics:
             if not model.closed:
                 scope["N"] = sum(state[1 : len(start)], state[0])
                 scope["1/N"] = _inverse(scope["N"])
-            return scope
+            return scope | {name: evaluate(tree, scope, jnp) for name, tree in contacts.items()}
 
-        def flux(flow: Flow, scope: Values) -> Array:
-            rate = evaluate(flow.rate, scope, jnp)
-            if flow.contact is not None:
-                rate = rate * scope["1/N"] * evaluate(flow.contact, scope, jnp)
-            return rate * scope[flow.source] if flow.source else rate
-
-        def shaped(value: Any) -> Array:
-            return jnp.broadcast_to(jnp.asarray(value, dtype), population.shape)
+        def shaped(tree: Expression, scope: Values) -> Array:
+            value = jnp.asarray(evaluate(tree, scope, jnp), dtype)
+            return jnp.broadcast_to(value, population.shape)
 
         def field(t: Any, state: State, args: Values) -> State:
             scope = scope_at(t, state, args)
-            gains: dict[str, list[Array]] = {name: [] for name in state_names}
-            losses: dict[str, list[Array]] = {name: [] for name in state_names}
-            for flow in flows:
-                people = flux(flow, scope)
-                losses.get(flow.source or "", []).append(people)
-                gains.get(flow.target or "", []).append(people)
-                gains.get(f"total_{flow.name}", []).append(people)
-            return tuple(shaped(sum(gains[name]) - sum(losses[name])) for name in state_names)
+            return tuple(shaped(slope, scope) for slope in slopes)
 
         def observe(t: Array, state: State, args: Values) -> Outputs:
             scope = scope_at(t, state, args)
-            for name in model.flow_names:
-                scope[name] = sum(flux(flow, scope) for flow in flows if flow.name == name)
-            trees = self._output_trees
-            return {name: shaped(evaluate(tree, scope, jnp)) for name, tree in trees.items()}
+            scope |= {name: evaluate(tree, scope, jnp) for name, tree in fluxes.items()}
+            return {name: shaped(tree, scope) for name, tree in self._output_trees.items()}
 
         def moving_rates(t: Array, state: State, args: Values) -> tuple[Array, ...]:
             scope = scope_at(t, state, args)
-            rates = [flow.rate for flow in flows if expression.names(flow.rate) & self.moving]
-            return tuple(shaped(evaluate(rate, scope, jnp)) for rate in rates)
+            return tuple(shaped(rate, scope) for rate in watched)
 
         counters = [jnp.zeros_like(population)] * len(self.totals)
         return System((*start, *counters), population, args, field, observe, moving_rates)

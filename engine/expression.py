@@ -163,11 +163,16 @@ def substitute(tree: Expression, replace: Callable[[str], Expression]) -> Expres
 
 
 def total(terms: list[Expression]) -> Expression:
-    """The sum of `terms`, as a balanced tree so that long sums stay shallow."""
-    if len(terms) <= 1:
-        return terms[0] if terms else 0.0
+    """The sum of `terms`, as a tree that stays shallow however many they are."""
+    if len(terms) <= 4:
+        # A chain lets each term's product fuse with its addition.
+        return reduce(lambda left, right: Call("+", (left, right)), terms) if terms else 0.0
     half = len(terms) // 2
     return Call("+", (total(terms[:half]), total(terms[half:])))
+
+
+def product(*factors: Expression) -> Expression:
+    return reduce(lambda left, right: Call("*", (left, right)), factors)
 
 
 def is_weighted_sum(tree: Expression, variables: set[str]) -> bool:

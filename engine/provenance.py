@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,12 @@ def provenance(
         "scenario": json.dumps(resolved, ensure_ascii=False),
         "model": json.dumps(model.spec.document(), ensure_ascii=False),
         "inputs": json.dumps(hashes, ensure_ascii=False),
-        "versions": json.dumps({name: version(name) for name in LIBRARIES}),
+        "versions": _versions(),
         "device": hardware.device_name(),
         "precision": spec.precision,
     }
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({name: version(name) for name in LIBRARIES})

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import MemoryStore
 
 from ..kernels.system import Status
 from .plan import Plan
@@ -32,6 +33,8 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
     def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:
         shape = [design.size if dim == "run" else len(problem.coordinates[dim]) for dim in dims]
         options.setdefault("chunks", (plan.block_size, *shape[1:]) if dims[0] == "run" else shape)
+        if isinstance(location, MemoryStore):
+            options["compressors"] = None
         # Zarr's variable-length UTF-8 is the one text type that its specification defines.
         dtype = str if np.dtype(dtype) == object else dtype
         return group.create_array(name, shape=shape, dtype=dtype, dimension_names=dims, **options)

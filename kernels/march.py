@@ -52,8 +52,8 @@ def march(
             step.end,
             step.twin,
             record,
-            reduce(jnp.minimum, step.end, now.lowest_state),
-            reduce(jnp.minimum, system.moving_rates(t1, step.end, args), now.lowest_rate),
+            reduce(recording.smaller, step.end, now.lowest_state),
+            reduce(recording.smaller, system.moving_rates(t1, step.end, args), now.lowest_rate),
             now.solved & step.solved,
         )
 

@@ -27,6 +27,15 @@ class Record(NamedTuple):
     widest_gap: Outputs
 
 
+def larger(old: Array, new: Array) -> Array:
+    """One instruction, where jnp.maximum takes four. A new NaN wins, and an old one does not."""
+    return jnp.where(old > new, old, new)
+
+
+def smaller(old: Array, new: Array) -> Array:
+    return jnp.where(old < new, old, new)
+
+
 def begin(request: Request, outputs: Outputs) -> Record:
     zeros = {name: jnp.zeros_like(outputs[name]) for name in request.names}
     return Record(
@@ -70,8 +79,8 @@ def note_pair(
     between = {name: (gap + record.last_gap[name]) / 2 for name, gap in gaps.items()}
     record = note(note(record, (t0 + t1) / 2, middle, between), t1, end, gaps)
     return record._replace(
-        largest={n: jnp.maximum(top, jnp.abs(end[n])) for n, top in record.largest.items()},
-        widest_gap={n: jnp.maximum(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
+        largest={n: larger(top, jnp.abs(end[n])) for n, top in record.largest.items()},
+        widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
         last_gap=gaps,
     )
 

@@ -33,10 +33,10 @@ class RK4(diffrax.AbstractSolver):
             return tree_map(lambda y, k: y + length * k, y0, terms.vector_field(t, y, args))
 
         def finish(y2: Any, y3: Any, y4: Any, sixth: Any) -> Any:
-            # The slopes are recovered from the stage values, so they are never stored. Adding
-            # increments keeps a step of zero length exact.
+            # The slopes are recovered from the stage values, so they are never stored. In this
+            # form a step of zero length is exact.
             def combine(y: Any, a: Any, b: Any, c: Any, k: Any) -> Any:
-                return y + (((a - y) + 2 * (b - y) + (c - y)) * (1 / 3) + sixth * k)
+                return y + (a + c + 2 * b - 4 * y) * (1 / 3) + sixth * k
 
             return tree_map(combine, y0, y2, y3, y4, terms.vector_field(t1, y4, args))
 
