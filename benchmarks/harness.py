@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-
 from epibatch.engine import hardware
+from threadpoolctl import threadpool_limits
 
 CORES = hardware.cores()
 ROUNDS = 7

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-
 from epibatch.engine import Scenario, run
 
 from . import seirs2

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import tree_map
+from jax.tree_util import tree_leaves, tree_map
 
 from ..kernels.march import march
 from ..kernels.steppers import Stepper
@@ -21,7 +21,7 @@ from .problem import Problem
 # Small enough to stay in a CPU's cache until it is copied out; a GPU wants one wide batch.
 CPU_CALL_BYTES = 4 << 20
 GPU_CALL_BYTES = 512 << 20
-CPU_CALL_RUNS = 4096
+CPU_CALL_RUNS = 8192
 GPU_CALL_RUNS = 1 << 16
 
 
@@ -55,15 +55,19 @@ def solve(
         kernel = _kernel(problem.dynamics, problem.request, problem.spec.tolerance, stepper, layout)
     fixed = jax.device_put(problem.fixed)
     varied = problem.by_full_key(varied)
-    parts = []
+    whole: Any = None
     for first in range(0, count, layout.runs):
         size = min(layout.runs, count - first)
         # Spare lanes repeat the last run, so they never take longer than a real one.
         rows = first + np.minimum(np.arange(layout.runs), size - 1).reshape(-1, layout.width)
         columns = {key: column[rows].astype(problem.dtype) for key, column in varied.items()}
         part = kernel(fixed, columns, np.int32(-(-size // layout.width)), np.int32(substeps))
-        parts.append(tree_map(lambda x, n=size: np.asarray(x).reshape(-1, *x.shape[2:])[:n], part))
-    return tree_map(lambda *pieces: np.concatenate(pieces), *parts)
+        part = tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
+        if whole is None:
+            whole = tree_map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+        for target, source in zip(tree_leaves(whole), tree_leaves(part), strict=True):
+            target[first : first + size] = source[:size]
+    return whole
 
 
 # Threads that start together must find the same jitted function, or each would compile its own.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,6 +34,22 @@ class Dynamics:
         """The named flows whose running totals are needed, and so join the state."""
         used = set().union(*map(expression.names, self._output_trees.values()))
         return tuple(name for name in self.model.flow_names if f"total_{name}" in used)
+
+    @cached_property
+    def skipped(self) -> tuple[str, ...]:
+        """Compartments that nothing reads, and that need not be integrated.
+
+        Those that nobody leaves can all go. Failing that, one whose people return only to the
+        first compartment is N minus the rest; its rounding is harmless beside that large number.
+        """
+        model = self.model
+        trees = [tree for flow in model.flows for tree in (flow.rate, flow.contact or 0.0)]
+        read = set().union(*map(expression.names, [*trees, *self._output_trees.values()]))
+        read |= {flow.source for flow in model.flows if flow.name in read}
+        unread = [name for name in model.compartments[1:] if name not in read and model.closed]
+        exits = {name: {f.target for f in model.flows if f.source == name} for name in unread}
+        returning = [name for name in unread if exits[name] == {model.compartments[0]}]
+        return tuple([name for name in unread if not exits[name]] or returning[:1])
 
     @cached_property
     def moving(self) -> set[str]:
@@ -83,9 +99,10 @@ class Dynamics:
 
     def system(self, values: Values, dtype: Any) -> System:
         model = self.model
-        start = [jnp.asarray(x, dtype) for x in self.starting_state(values, jnp).values()]
-        population = sum(start[1:], start[0])
-        state_names = (*model.compartments, *(f"total_{name}" for name in self.totals))
+        people = {n: jnp.asarray(x, dtype) for n, x in self.starting_state(values, jnp).items()}
+        population = reduce(jnp.add, people.values())
+        start = {name: x for name, x in people.items() if name not in self.skipped}
+        state_names = (*start, *(f"total_{name}" for name in self.totals))
 
         hoisted: dict[Expression, str] = {}
 
@@ -107,12 +124,14 @@ class Dynamics:
         def scope_at(t: Any, state: State, args: Values) -> dict[str, Any]:
             scope = {**args, **dict(zip(state_names, state, strict=True)), "t": t}
             if not model.closed:
-                scope["N"] = sum(state[1 : len(start)], state[0])
+                scope["N"] = reduce(jnp.add, state[: len(start)])
                 scope["1/N"] = _inverse(scope["N"])
+            for name in self.skipped:
+                scope[name] = reduce(jnp.subtract, state[: len(start)], scope["N"])
             return scope | {name: evaluate(tree, scope, jnp) for name, tree in contacts.items()}
 
         def shaped(tree: Expression, scope: Values) -> Array:
-            value = jnp.asarray(evaluate(tree, scope, jnp), dtype)
+            value = jnp.asarray(evaluate(tree, scope, jnp), scope[state_names[0]].dtype)
             return jnp.broadcast_to(value, population.shape)
 
         def field(t: Any, state: State, args: Values) -> State:
@@ -129,7 +148,7 @@ class Dynamics:
             return tuple(shaped(rate, scope) for rate in watched)
 
         counters = [jnp.zeros_like(population)] * len(self.totals)
-        return System((*start, *counters), population, args, field, observe, moving_rates)
+        return System((*start.values(), *counters), population, args, field, observe, moving_rates)
 
 
 def _inverse(people: Array) -> Array:

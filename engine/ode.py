@@ -9,6 +9,8 @@ from .problem import Problem
 from .protocol import Results
 
 MAX_SUBSTEPS = 128
+# With shorter steps than this, slow flows would vanish in the rounding of a float32 twin.
+MAX_LIGHT_SUBSTEPS = 8
 TUNED_WIDTH = 64
 ADAPTIVE_WIDTH = 8
 
@@ -56,7 +58,8 @@ class OdeEngine:
         wanted = np.full(len(runs), 1 if spec.solver == "auto" else 2 * MAX_SUBSTEPS)
         for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
             if len(which := np.flatnonzero(wanted == substeps)):
-                solution = attempt(which, PairedRK4(self.tuned.fenced), self.tuned, substeps)
+                light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS
+                solution = attempt(which, PairedRK4(self.tuned.fenced, light), self.tuned, substeps)
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
                 # Any other failure may be the fault of too long a step.
                 trusted = np.isin(solution.status, (Status.GOOD, Status.NEGATIVE_RATE))

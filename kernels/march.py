@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from . import record as recording
 from .steppers import Stepper
-from .system import Request, Solution, State, Status, System
+from .system import Request, Solution, State, Status, System, cast
 
 
 class Progress(NamedTuple):
@@ -43,7 +43,7 @@ def march(
         end = system.observe(t1, step.end, args)
         if stepper.paired:
             middle = system.observe((t0 + t1) / 2, step.middle, args)
-            twin = system.observe(t1, step.twin, args)
+            twin = system.observe(t1, cast(step.twin, t1.dtype), args)
             record = recording.note_pair(now.record, t0, t1, middle, end, twin)
         else:
             record = recording.note(now.record, t1, end, now.record.last_gap)
@@ -60,7 +60,7 @@ def march(
     first = Progress(
         zero,
         system.start,
-        system.start if stepper.paired else (),
+        stepper.first_twin(system.start),
         recording.begin(request, system.observe(zero, system.start, args)),
         jnp.zeros_like(system.start[0]),
         jnp.zeros_like(system.start[0]),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .rk4 import RK4
-from .system import State, System
+from .system import State, System, cast
 
 
 class Stride(NamedTuple):
@@ -21,6 +21,8 @@ class Stride(NamedTuple):
 class Stepper(Protocol):
     # A paired stepper also yields the state halfway, and carries a twin at half the resolution.
     paired: ClassVar[bool]
+
+    def first_twin(self, start: State) -> State: ...
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
@@ -37,6 +39,11 @@ class PairedRK4:
 
     paired: ClassVar[bool] = True
     fenced: bool = False
+    # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
+    light: bool = False
+
+    def first_twin(self, start: State) -> State:
+        return cast(start, jnp.float32) if self.light else start
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
@@ -44,7 +51,8 @@ class PairedRK4:
         term, solver = diffrax.ODETerm(system.field), RK4(self.fenced)
 
         def step(start: Array, end: Array, y: State) -> State:
-            return solver.step(term, start, end, y, args, None, False)[0]
+            start, end, numbers = cast((start, end, args), y[0].dtype)
+            return solver.step(term, start, end, y, numbers, None, False)[0]
 
         halfway = (t0 + t1) / 2
         middle = step(t0, halfway, state)
@@ -58,6 +66,9 @@ class Adaptive:
     paired: ClassVar[bool] = False
     tolerance: float
     stiff: bool = False
+
+    def first_twin(self, start: State) -> State:
+        return ()
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any

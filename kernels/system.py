@@ -4,7 +4,9 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import tree_map
 
 # One array per compartment: under vmap each becomes a vector over runs, which a CPU likes best.
 State = tuple[Array, ...]
@@ -52,3 +54,11 @@ class Solution(NamedTuple):
     status: Array
     # The gap between the solution and its half-resolution twin, relative to each series' maximum.
     gap: Array
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point arrays in `dtype`."""
+    return tree_map(
+        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x,
+        tree,
+    )

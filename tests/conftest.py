@@ -1,0 +1,64 @@
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import pytest
+from epibatch.cli.app import main
+
+REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch, tmp_path):
+    """No test reads or writes the user's folders."""
+    monkeypatch.setenv("EPIBATCH_DATA", str(tmp_path / "data"))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "compiled"))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def reference_data(monkeypatch):
+    if not (REFERENCE_DATA and Path(REFERENCE_DATA, "ukraine_oblasts.csv").exists()):
+        reason = "EPIBATCH_DATA does not name the folder of reference data"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    monkeypatch.setenv("EPIBATCH_DATA", REFERENCE_DATA)
+    return Path(REFERENCE_DATA)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Call the command in this process, which saves importing JAX each time."""
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["epibatch", *map(str, words)])
+        with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:  # noqa: PT012
+            patch.setattr(os, "environ", dict(os.environ))
+            main()
+        return Outcome(stop.value.code or 0, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, text):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return path
+
+    return write

@@ -1,0 +1,137 @@
+"""The package as a whole: layers, installation, and behaviour across processes."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from epibatch.engine import open_results
+from oracles import ROOT
+
+LAYERS = {"kernels": 0, "engine": 1, "analysis": 2, "fit": 2, "cli": 3}
+COMMAND = Path(sys.executable).with_name("epibatch")
+
+
+def call(*words, **environment):
+    done = subprocess.run(
+        list(map(str, words)), capture_output=True, text=True, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    ours, theirs = set(), set()
+    for path in (ROOT / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                theirs |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.level != 1:
+                (ours if node.level else theirs).add(node.module.split(".")[0])
+    assert all(LAYERS[name] < LAYERS[layer] for name in ours)
+    assert "epibatch" not in theirs
+    assert ("matplotlib" in theirs) == (layer == "analysis")
+    assert layer != "kernels" or not theirs & {"pathlib", "os", "tomllib", "zarr"}
+
+
+def test_help_imports_no_jax():
+    done = call(COMMAND, "run", "--help", PYTHONPROFILEIMPORTTIME="1")
+    assert "--shard" in done.stdout
+    assert "typer" in done.stderr
+    assert "jax" not in done.stderr
+
+
+def test_a_host_programs_jax_is_left_alone():
+    program = """
+import os, jax
+before = dict(jax.config.values), dict(os.environ)
+import epibatch.analysis, epibatch.fit
+from epibatch.engine import Scenario, run
+assert run(Scenario(model="sir", days=3))["I"].dtype == "float64"
+after = dict(jax.config.values), dict(os.environ)
+for old, new in zip(before, after):
+    assert {key: new[key] for key in old} == old
+assert "XLA_FLAGS" not in after[1].keys() - before[1].keys()
+"""
+    call(sys.executable, "-c", program)
+
+
+def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp_path):
+    write("s.toml", 'model = "seirs1"\ndays = 50\n[sweep.values]\nbeta = [0.3, 2, 900]')
+    caches = []
+    for seed in "12":
+        call(COMMAND, "run", "s.toml", "-o", f"{seed}.zarr", PYTHONHASHSEED=seed)
+        done = sorted(path.name for path in (tmp_path / "compiled").iterdir())
+        caches.append(done)
+    assert sum(name.startswith("jit_batch") for name in caches[0]) >= 2
+    assert caches[0] == caches[1]
+    xr.testing.assert_identical(open_results("1.zarr"), open_results("2.zarr"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+def test_a_million_runs_take_little_more_memory_and_few_files(write, tmp_path):
+    program = """
+import re, sys
+from epibatch.engine import Scenario, run
+for count in (10**4, 10**6):
+    sweep = {"values": {"beta": {"from": 0.1, "to": 0.3, "count": count}}}
+    run(Scenario(model="sir", days=60, sweep=sweep), f"{count}.zarr")
+    print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    few, many = map(int, call(sys.executable, "-c", program).stdout.split())
+    files = [path for path in (tmp_path / "1000000.zarr").rglob("*") if path.is_file()]
+    stored = sum(path.stat().st_size for path in files)
+    shutil.rmtree(tmp_path / "1000000.zarr")
+    assert stored > 1.4e9
+    assert (many - few) * 1024 < 1e9
+    assert len(files) < 1000
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_works_outside_the_checkout(source, tmp_path):
+    copy = tmp_path / "checkout"
+    shutil.copytree(
+        ROOT, copy, ignore=shutil.ignore_patterns(".*", "out", "build", "*.egg-info", "__pycache__")
+    )
+    if source == "wheel":
+        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", copy)
+        (target,) = (tmp_path / "dist").glob("*.whl")
+        with zipfile.ZipFile(target) as wheel:
+            packed = {name for name in wheel.namelist() if ".dist-info" not in name}
+        files = [path for folder in (*LAYERS, "examples") for path in (copy / folder).rglob("*.*")]
+        assert packed == {f"epibatch/{path.relative_to(copy)}" for path in files}
+    else:
+        git = ("git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@localhost")
+        for step in (("init",), ("add", "."), ("commit", "--no-gpg-sign", "-m", "Copy")):
+            call(*git, *step)
+        target = f"git+{copy.as_uri()}"
+
+    # The dependencies are borrowed from this environment, so that no index is contacted.
+    home = tmp_path / "env"
+    venv.create(home)
+    (packages,) = home.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    offline = ("--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed")
+    call(
+        home / "bin/python", "-m", "pip", "install", "--disable-pip-version-check", *offline, target
+    )
+    shutil.rmtree(copy)
+    where = call(home / "bin/python", "-c", "import epibatch.cli; print(epibatch.cli.__file__)")
+    assert where.stdout.startswith(str(packages))
+
+    epibatch = home / "bin/epibatch"
+    for name, verb in (("waves", "run"), ("simulated_wave", "fit")):
+        call(epibatch, "example", name, "study")
+        done = call(epibatch, verb, f"study/{name}.toml", "-o", f"{name}.zarr")
+    assert (open_results("waves.zarr")["status"] == 1).all()
+    assert "generated data" in done.stdout
+    estimate = open_results("simulated_wave.zarr")["estimate"].values
+    assert estimate == pytest.approx([0.45, 0.1, 5000], rel=0.05)
