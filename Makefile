@@ -28,7 +28,7 @@ demo: .venv/installed-base
 	$(BIN)/epibatch plot out/$$name.zarr
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -78,11 +78,13 @@ _lookup = threading.Lock()
 def _kernel(
     dynamics: Dynamics, request: Request, tolerance: float, stepper: Stepper, layout: Layout
 ) -> Callable[..., Solution]:
-    def batch(fixed: Any, columns: dict[str, Array], used: Array, substeps: Array) -> Solution:
-        def one_run(varied: dict[str, Array]) -> Solution:
-            system = dynamics.system(fixed | varied, jax.numpy.result_type(float))
-            return march(system, stepper, request, tolerance, substeps)
+    def one_run(shared: tuple[Any, Array], varied: dict[str, Array]) -> Solution:
+        fixed, substeps = shared
+        system = dynamics.system(fixed | varied, jax.numpy.result_type(float))
+        return march(system, stepper, request, tolerance, substeps)
 
-        return over_tiles(one_run, columns, (layout.tiles, layout.width), used, layout.fenced)
+    def batch(fixed: Any, columns: dict[str, Array], used: Array, substeps: Array) -> Solution:
+        shape = layout.tiles, layout.width
+        return over_tiles(one_run, (fixed, substeps), columns, shape, used, layout.fenced)
 
     return jax.jit(batch, compiler_options=hardware.compiler_options())

@@ -1,23 +1,42 @@
-"""Compiler hints for XLA's CPU back end. Results never depend on them, only speed."""
+"""Compiler hints for XLA's CPU back end. Results never depend on them, only speed.
+
+The hints travel with each function, so the host program's XLA_FLAGS stay untouched. XLA aborts
+on a scatter or a matrix product in a native routine, so code that has one must go without.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 Result = TypeVar("Result")
 
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
-def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Result]:
-    """Have XLA compile `function` as one native routine, and fuse nothing across its edge.
+def native(function: Callable[..., Result], enabled: bool) -> Callable[..., Result]:
+    """Have XLA compile `function` as one routine, so that it dispatches no small operations.
 
-    Around a time loop this removes the runtime's dispatch of every small operation. Around a
-    Runge–Kutta stage it stops XLA from recomputing all earlier stages once per compartment.
-    The hint travels with the function, so the host program's XLA_FLAGS stay untouched.
-    XLA aborts on a scatter or a matrix product inside, so such functions must not be fenced.
+    `function` must not close over traced values.
+    """
+    if not enabled:
+        return function
+
+    def packed(*args: Any) -> Result:
+        # XLA aborts on an argument that turns out unused, so they all travel as one.
+        flat, unpack = ravel_pytree(args)
+        return fence(lambda flat: function(*unpack(flat)), True)(flat)
+
+    return packed
+
+
+def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Result]:
+    """Within a `native` routine, fuse nothing across the edge of `function`.
+
+    Around a Runge–Kutta stage this stops XLA from recomputing all earlier stages once for each
+    compartment.
     """
     if not enabled:
         return function

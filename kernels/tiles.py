@@ -8,35 +8,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import tree_map
 
-from .fence import fence
+from .fence import native
 
 
 def over_tiles(
-    one_run: Callable[[dict[str, Array]], Any],
+    one_run: Callable[[Any, dict[str, Array]], Any],
+    shared: Any,
     columns: dict[str, Array],
     shape: tuple[int, int],
     used: Array,
     fenced: bool,
 ) -> Any:
-    """Apply `one_run` to each entry of `columns`, which have `shape` = (tiles, runs per tile).
+    """Apply `one_run` to `shared` and each entry of `columns`, of `shape` (tiles, runs per tile).
 
     Only the first `used` tiles are computed, so one compiled shape serves any number of runs,
     and a run meets the same machine code whichever batch it is in.
     """
     tiles, width = shape
-    one_tile = jax.jit(jax.vmap(one_run, axis_size=width))
+    one_tile = jax.jit(jax.vmap(one_run, (None, 0), axis_size=width))
 
     def tile_at(index: Array | int) -> dict[str, Array]:
         return {key: column[index] for key, column in columns.items()}
 
     def fill(index: Array, results: Any) -> Any:
-        tile = fence(lambda values: one_tile(values), fenced)(tile_at(index))
+        tile = native(one_tile, fenced)(shared, tile_at(index))
         return tree_map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
             results,
             tile,
         )
 
-    layout = one_tile.eval_shape(tile_at(0))
+    layout = one_tile.eval_shape(shared, tile_at(0))
     empty = tree_map(lambda leaf: jnp.zeros((tiles, *leaf.shape), leaf.dtype), layout)
     return lax.fori_loop(0, used, fill, empty)

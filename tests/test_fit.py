@@ -107,9 +107,9 @@ def test_gaps_and_unequal_lengths_give_the_right_gradient(write, x64):
 
 def test_one_start_that_overflows_spoils_no_other(write, x64):
     write("cases.csv", table(a=800 * np.exp(-0.12 * DAYS)))
-    setup = FitSetup(decay({"k": {"min": 0, "max": 1e6}}))
-    starts = np.array([*np.linspace(0.05, 0.3, 7) / 1e6, 0.9])[:, None]
-    found = minimise(_objective(setup, 1), starts, numbers_of(setup), 20)
+    setup = FitSetup(decay({"k": {"min": 0, "max": 1e4}}))
+    starts = np.array([*np.linspace(0.05, 0.3, 7) / 1e4, 0.9])[:, None]
+    found = minimise(_objective(setup, 4), starts, numbers_of(setup), 0)
     np.testing.assert_allclose(setup.values(np.asarray(found.position[:7])), 0.12, rtol=1e-4)
     assert np.isinf(found.loss[7])
 

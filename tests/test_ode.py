@@ -106,6 +106,13 @@ def test_a_fixed_outflow_that_empties_a_compartment_is_not_clipped():
     assert result["status"].item() > Status.GOOD
 
 
+def test_a_swept_parameter_may_have_no_effect():
+    scenario = Scenario(
+        model="seihurdp", days=9, sweep={"values": {"mu": [0.1, 0.2]}}, output={"final": ["R"]}
+    )
+    assert np.ptp(run(scenario)["final_R"].values) == 0
+
+
 def test_results_do_not_depend_on_the_compiler_hints():
     problem, varied = Problem(seirs2(), ["beta"]), {"beta": np.linspace(0.2, 0.6, 20)}
     with computing("float64"):
