@@ -53,7 +53,7 @@ class Scenario:
         changes: Mapping[str, Any] | None = None,
     ) -> None:
         self._document, self.folder, self.origin = document, folder, origin
-        changes = plain(changes or {})
+        changes = dict(plain(changes or {}))
         with located(origin):
             if "model" in changes:
                 document["model"] = changes["model"]

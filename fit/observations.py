@@ -25,7 +25,7 @@ class Observations(NamedTuple):
         return (self.dates - self.day_zero).astype(int)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return sum(int(np.isfinite(values).sum()) for values in self.series.values())
 
 

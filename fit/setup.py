@@ -30,9 +30,9 @@ class FitSetup:
             self.keys = list(spec.fit.free)
             self.lower = np.array([bounds.min for bounds in spec.fit.free.values()])
             self.upper = np.array([bounds.max for bounds in spec.fit.free.values()])
-            if self.data.count <= len(self.keys):
+            if self.data.size <= len(self.keys):
                 raise InputError(
-                    f"{self.data.count} observations cannot determine {len(self.keys)} free keys"
+                    f"{self.data.size} observations cannot determine {len(self.keys)} free keys"
                 )
             with located("fit.free"):
                 request = Request(self.data.span, tuple(self.data.series))

@@ -1,0 +1,50 @@
+"""What the README and the manual show works as shown."""
+
+import re
+import shlex
+
+import jax
+import pytest
+from oracles import ROOT
+
+from epibatch.engine import Model
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readme(cli, write, tmp_path):
+    write("sweep.toml", blocks("README.md", "toml")[0])
+    for line in blocks("README.md", "sh")[1].splitlines():
+        assert cli(*shlex.split(line)[1:]).code == 0
+    assert (tmp_path / "sweep.png").exists()
+    names = {}
+    exec(blocks("README.md", "python")[0], names)
+    assert names["results"].sizes["run"] == 10_000
+
+
+def test_the_python_page():
+    names = {}
+    try:
+        exec(blocks("docs/python.md", "python")[0], names)
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    low, _, high = names["results"]["peak_I"].values
+    assert float(names["slope"]) == pytest.approx((high - low) / 0.2, rel=0.1)
+
+
+def test_the_model_page(write):
+    assert "total_onset" in Model.load(write("m.toml", blocks("docs/models.md", "toml")[0])).outputs
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings]
