@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 CORES = hardware.cores()
 ROUNDS = 7
 TOLERANCE = 1e-4
+# The settings that an adaptive peer may choose from.
+TOLERANCES = [10 ** (-power / 2) for power in range(6, 20)]
 
 
 class Rival(NamedTuple):
@@ -57,6 +59,10 @@ def process_pool() -> ProcessPoolExecutor:
     """A process per core, for peers that use one core each."""
     context = multiprocessing.get_context("spawn")
     return ProcessPoolExecutor(CORES, context, initializer=_one_thread)
+
+
+def spread(pool: Any, solve: Any, batches: list[np.ndarray], rtol: float) -> list[np.ndarray]:
+    return list(pool.map(solve, batches, [rtol] * len(batches)))
 
 
 def _one_thread() -> None:

@@ -11,9 +11,8 @@ import numpy as np
 from epibatch.engine import Scenario, run
 
 from . import seirs2
-from .harness import CORES, Rival, compile_seconds, loosest, process_pool, race
+from .harness import CORES, TOLERANCES, Rival, compile_seconds, loosest, process_pool, race, spread
 
-TOLERANCES = [10 ** (-power / 2) for power in range(6, 20)]
 # The runs on which every rival's error is measured.
 SAMPLE = (24, 16)
 
@@ -62,18 +61,14 @@ def _peaks(exact: np.ndarray) -> None:
     with ThreadPoolExecutor(CORES) as threads, process_pool() as processes:
         compiling = compile_seconds(lambda: diffrax_peaks(sample, 1e-3))
         rtol, worst = loosest(TOLERANCES, lambda rtol: error(diffrax_peaks(sample, rtol)))
-        work = partial(_spread, threads, diffrax_peaks, [sample] * 4 * CORES, rtol)
+        work = partial(spread, threads, diffrax_peaks, [sample] * 4 * CORES, rtol)
         plain = Rival("`vmap(diffeqsolve)`, Tsit5", work, 4 * CORES * len(sample), worst, compiling)
 
         rtol, worst = loosest(TOLERANCES, lambda rtol: error(seirs2.scipy_peaks(sample, rtol)))
-        work = partial(_spread, processes, seirs2.scipy_peaks, [sample] * 2 * CORES, rtol)
+        work = partial(spread, processes, seirs2.scipy_peaks, [sample] * 2 * CORES, rtol)
         work()
         scipy = Rival("SciPy `odeint` loop", work, 2 * CORES * len(sample), worst)
         race("SEIRS-2, 365 days, peak only", [ours, numba, plain, scipy])
-
-
-def _spread(pool: Any, solve: Any, batches: list[np.ndarray], rtol: float) -> list[np.ndarray]:
-    return list(pool.map(solve, batches, [rtol] * len(batches)))
 
 
 def _series(exact: np.ndarray) -> None:

@@ -28,6 +28,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     factors = [f"{len(values):,} {key}" for key, values in design.axes.items()]
     factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
     return [
+        *problem.strata.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         ("days", f"{problem.request.days:,}"),
         ("results", ", ".join(problem.variables)),

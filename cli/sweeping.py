@@ -18,6 +18,7 @@ CAUSES = {
     Status.SOLVER_FAILED: "no solver could meet the tolerance",
     Status.NEGATIVE_RATE: "a rate turned negative during the run",
     Status.NEGATIVE_STATE: "a compartment turned negative",
+    Status.TOO_MANY_WAVES: "a trigger fired more often than output.max_waves allows",
 }
 
 

@@ -13,9 +13,10 @@ from jax.tree_util import tree_leaves, tree_map
 from ..kernels.march import march
 from ..kernels.steppers import Stepper
 from ..kernels.system import Request, Solution
-from ..kernels.tiles import over_tiles
+from ..kernels.tiles import RUNS, over_tiles
 from . import hardware
 from .dynamics import Dynamics
+from .equations import Equations
 from .problem import Problem
 
 # Small enough to stay in a CPU's cache until it is copied out; a GPU wants one wide batch.
@@ -23,6 +24,10 @@ CPU_CALL_BYTES = 4 << 20
 GPU_CALL_BYTES = 512 << 20
 CPU_CALL_RUNS = 8192
 GPU_CALL_RUNS = 1 << 16
+CPU_TILE_BYTES = 32 << 20
+CPU_WIDTH = 64
+# Every run of a tile waits for the one with the most steps.
+ADAPTIVE_WIDTH = 8
 
 
 class Layout(NamedTuple):
@@ -35,11 +40,17 @@ class Layout(NamedTuple):
         return self.tiles * self.width
 
 
-def layout_for(problem: Problem, cpu_width: int, fenced: bool = False) -> Layout:
+def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
+    cells = problem.strata.residents.size
+    links = problem.fixed["@origins"].size if "@origins" in problem.fixed else 0
+    working = 16 * cells * len(problem.dynamics.network.compartments) + 4 * links
+    size = problem.bytes_per_run + working * problem.dtype.itemsize * (cells > 1)
     if not hardware.on_cpu():
-        return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // problem.bytes_per_run)))
-    runs = min(CPU_CALL_RUNS, CPU_CALL_BYTES // problem.bytes_per_run)
-    return Layout(max(1, runs // cpu_width), cpu_width, fenced)
+        return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // size)))
+    width = max(1, min(ADAPTIVE_WIDTH if adaptive else CPU_WIDTH, CPU_TILE_BYTES // size))
+    runs = min(CPU_CALL_RUNS // cells, CPU_CALL_BYTES // size)
+    # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
+    return Layout(max(1, runs // width), width, fenced=not (adaptive or problem.dynamics.dims))
 
 
 def solve(
@@ -80,8 +91,8 @@ def _kernel(
 ) -> Callable[..., Solution]:
     def one_run(shared: tuple[Any, Array], varied: dict[str, Array]) -> Solution:
         fixed, substeps = shared
-        system = dynamics.system(fixed | varied, jax.numpy.result_type(float))
-        return march(system, stepper, request, tolerance, substeps)
+        system = Equations(dynamics, fixed | varied).system()
+        return march(system, stepper, request, tolerance, substeps, RUNS)
 
     def batch(fixed: Any, columns: dict[str, Array], used: Array, substeps: Array) -> Solution:
         shape = layout.tiles, layout.width

@@ -1,6 +1,7 @@
 """Sweep designs: which values each run gets. A design is computed from run numbers, not held."""
 
 import math
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -44,14 +45,14 @@ def _axis_values(axis: Range | list[Any]) -> np.ndarray:
     if isinstance(axis, Range):
         space = np.geomspace if axis.log else np.linspace
         values = space(axis.start, axis.stop, axis.count)
-    elif all(isinstance(value, str) for value in axis):
-        values = np.array(axis, dtype=object)
+    elif all(isinstance(value, str | date) for value in axis):
+        values = np.array(list(map(str, axis)), dtype=object)
     elif all(type(value) in (int, float) for value in axis):
         values = np.array(axis)
         if values.dtype == object or not np.isfinite(values).all():
             raise InputError("every value must be a finite number")
     else:
-        raise InputError("give a list of numbers, a list of texts, or { from, to, count }")
+        raise InputError("give a list of numbers, of texts or of dates, or { from, to, count }")
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"{distinct[counts.argmax()]} is listed twice; use `replicates` to repeat")

@@ -103,6 +103,11 @@ def assign(table: Any, key: str, value: Any) -> None:
         table[place] = value
 
 
+def as_list(value: Any) -> Any:
+    """One name stands for a list of that name."""
+    return [value] if isinstance(value, str) else value
+
+
 def flatten(table: Any, leaf_keys: set[str]) -> Any:
     """Undo TOML's nesting of unquoted dotted keys, down to tables that have one of `leaf_keys`."""
     if not isinstance(table, dict):

@@ -1,39 +1,70 @@
-"""From a model's expression trees to the functions that kernels integrate."""
+"""The structure of a run: all that compiled code depends on, apart from numbers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.lax import stop_gradient
 
-from ..kernels.system import Outputs, State, System
 from . import expression
-from .expression import Call, Expression, evaluate, product, total
-from .model import Model
+from .expression import Expression
+from .stages import Network
+from .timeline import Timeline
 
-# Every number of a run, under its dotted key.
+# Every number of a run, under its dotted key. Keys with an @ are not keys of the scenario.
 Values = Mapping[str, Any]
+MOBILITY_SCALE = "mobility_scale"
+
+
+class Movers(NamedTuple):
+    """One table of [migration]."""
+
+    name: str
+    compartments: tuple[str, ...]
+    # The key of each coefficient, and the group that it draws people to.
+    groups: tuple[tuple[str, Expression], ...]
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """All that compiled code depends on, apart from numbers. Equal ones compile once."""
+    """Equal ones compile once. Expressions have their stages and schedules written out."""
 
-    model: Model
-    outputs: tuple[str, ...]
+    network: Network
+    parameters: tuple[str, ...]
+    outputs: tuple[tuple[str, Expression], ...]
+    timeline: Timeline
+    # The axes of an array over the cells, and those that outputs are summed over.
+    dims: tuple[str, ...] = ()
+    summed: tuple[int, ...] = ()
+    # Varied keys that set some cells of an array, each with the key of that array.
+    slots: tuple[tuple[str, str], ...] = ()
+    migration: tuple[Movers, ...] = ()
+    # Whether commuting is the same for all runs and days, so that it folds into one matrix.
+    folded: bool = False
+    discrete: bool = False
 
     @cached_property
-    def _output_trees(self) -> dict[str, Expression]:
-        return {name: self.model.observables.get(name, name) for name in self.outputs}
+    def flow_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(flow.name for flow in self.network.flows if flow.name))
+
+    @cached_property
+    def reported(self) -> set[str]:
+        """The names that outputs and triggers read."""
+        trees = [tree for _, tree in self.outputs] + [m.watch for m in self.timeline.measures]
+        return set().union(*map(expression.names, trees))
 
     @cached_property
     def totals(self) -> tuple[str, ...]:
-        """The named flows whose running totals are needed, and so join the state."""
-        used = set().union(*map(expression.names, self._output_trees.values()))
-        return tuple(name for name in self.model.flow_names if f"total_{name}" in used)
+        """The running totals of named flows that are needed, and so join the state."""
+        return tuple(
+            total for name in self.flow_names if (total := f"total_{name}") in self.reported
+        )
+
+    @cached_property
+    def steady_population(self) -> bool:
+        return self.network.closed and not self.migration
 
     @cached_property
     def skipped(self) -> tuple[str, ...]:
@@ -42,119 +73,72 @@ class Dynamics:
         Those that nobody leaves can all go. Failing that, one whose people return only to the
         first compartment is N minus the rest; its rounding is harmless beside that large number.
         """
-        model = self.model
-        trees = [tree for flow in model.flows for tree in (flow.rate, flow.contact or 0.0)]
-        read = set().union(*map(expression.names, [*trees, *self._output_trees.values()]))
-        read |= {flow.source for flow in model.flows if flow.name in read}
-        unread = [name for name in model.compartments[1:] if name not in read and model.closed]
-        exits = {name: {f.target for f in model.flows if f.source == name} for name in unread}
-        returning = [name for name in unread if exits[name] == {model.compartments[0]}]
+        flows, (first, *others) = self.network.flows, self.network.compartments
+        read = self.reported.union(*map(expression.names, self._flow_trees))
+        read |= {flow.source for flow in flows if flow.name in read}
+        unread = [name for name in others if name not in read and self.steady_population]
+        exits = {name: {flow.target for flow in flows if flow.source == name} for name in unread}
+        returning = [name for name in unread if exits[name] == {first} and not self.discrete]
         return tuple([name for name in unread if not exits[name]] or returning[:1])
 
     @cached_property
-    def moving(self) -> set[str]:
-        """The names whose values change during a run."""
-        contacts = [f"@{index}" for index in range(len(self.model.flows))]
-        names = {*self.model.outputs, *contacts, "t", "1/N"}
-        return names - ({"N", "1/N"} if self.model.closed else set())
+    def smooth(self) -> bool:
+        return not any(map(expression.has_kink, [*self._flow_trees, self.mobility_scale]))
 
     @cached_property
-    def smooth(self) -> bool:
-        trees = [tree for flow in self.model.flows for tree in (flow.rate, flow.contact or 0.0)]
-        return not any(map(expression.has_kink, trees))
+    def mentions_time(self) -> bool:
+        return any(
+            "t" in expression.names(tree) for tree in [*self._flow_trees, self.mobility_scale]
+        )
+
+    @cached_property
+    def mobility_scale(self) -> Expression:
+        return self.timeline.applied(MOBILITY_SCALE)
+
+    @cached_property
+    def _flow_trees(self) -> list[Expression]:
+        return [tree for flow in self.network.flows for tree in (flow.rate, flow.contact or 0.0)]
+
+    def parameter_values(self, values: Values, xp: Any) -> dict[str, Any]:
+        """The parameters before any schedule or trigger."""
+        return {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
+
+    def residents(self, values: Values) -> Any:
+        """The population of each cell, or None if it is left to the starting values."""
+        if not self.dims:
+            return values.get("population")
+        return values["@residents"] * (values["population"] / values["@population"])
 
     def starting_state(self, values: Values, xp: Any) -> dict[str, Any]:
-        """People in each compartment on day 0. The first is negative if the others are too many."""
-        first, *others = self.model.compartments
-        state = {}
-        for name in others:
-            if f"initial.{name}" in values:
-                state[name] = values[f"initial.{name}"]
-            else:
-                state[name] = values.get(f"share.{name}", 0.0) * values.get("population", 0.0)
-        rest = values.get(f"initial.{first}")
-        if rest is None:
-            rest = values["population"] - sum(state.values())
-            # Amounts that fill the population exactly may leave a rounding error below zero.
-            rounding = 8 * xp.finfo(xp.result_type(rest)).eps * values["population"]
-            rest = rest - xp.where((rest < 0) & (rest > -rounding), _constant(rest, xp), 0)
-        return {first: rest} | state
+        """People in each declared compartment on day 0. The first is negative if overdrawn."""
+        first, *others = (name for name, _ in self.network.stages)
+        residents = self.residents(values)
 
-    def parameters(self, values: Values) -> dict[str, Any]:
-        return {name: values[f"parameters.{name}"] for name in self.model.parameters}
+        def people(name: str) -> Any:
+            if f"@share.{name}" in values:
+                return values[f"@share.{name}"] * residents
+            return self._placed(f"initial.{name}", values, xp)
 
-    def _slope(self, name: str, rates: list[Expression]) -> Expression:
-        """The derivative of a compartment or a running total, in as few operations as may be."""
-        gains, exits = [], []
-        for flow, rate in zip(self.model.flows, rates, strict=True):
-            if name == flow.target or (flow.name and name == f"total_{flow.name}"):
-                gains.append(product(rate, flow.source) if flow.source else rate)
-            if name == flow.source:
-                exits.append(rate)
-        # Constant exit rates are summed apart, so that their sum leaves the time loop.
-        moving = [rate for rate in exits if expression.names(rate) & self.moving]
-        steady = [rate for rate in exits if rate not in moving]
-        leaving = total(moving + ([total(steady)] if steady else []))
-        return Call("-", (total(gains), product(leaving, name))) if exits else total(gains)
+        state = {name: people(name) for name in others}
+        if self.is_given(first, values):
+            return {first: people(first)} | state
+        rest = residents - sum(state.values())
+        # Amounts that fill the population exactly may leave a rounding error below zero.
+        rounding = 8 * xp.finfo(xp.result_type(rest)).eps * residents
+        excess = stop_gradient(rest) if xp is jnp else rest
+        return {first: rest - xp.where((rest < 0) & (rest > -rounding), excess, 0)} | state
 
-    def system(self, values: Values, dtype: Any) -> System:
-        model = self.model
-        people = {n: jnp.asarray(x, dtype) for n, x in self.starting_state(values, jnp).items()}
-        population = reduce(jnp.add, people.values())
-        start = {name: x for name, x in people.items() if name not in self.skipped}
-        state_names = (*start, *(f"total_{name}" for name in self.totals))
+    def is_given(self, compartment: str, values: Values) -> bool:
+        key = f"initial.{compartment}"
+        return key in values or f"@{key}" in values or any(key == base for _, base in self.slots)
 
-        hoisted: dict[Expression, str] = {}
-
-        def tuned(tree: Expression) -> Expression:
-            return expression.hoist(tree, self.moving, hoisted)
-
-        # A flow's rate per person, with its contact under the name `@` and its position.
-        contacts = {f"@{i}": tuned(f.contact) for i, f in enumerate(model.flows) if f.contact}
-        rates = [
-            product(flow.rate, "1/N", f"@{index}") if flow.contact else flow.rate
-            for index, flow in enumerate(model.flows)
-        ]
-        slopes = [tuned(self._slope(name, rates)) for name in state_names]
-        fluxes = {name: tuned(self._slope(f"total_{name}", rates)) for name in model.flow_names}
-        watched = [tuned(f.rate) for f in model.flows if expression.names(f.rate) & self.moving]
-        args = self.parameters(values) | {"N": population, "1/N": _inverse(population)}
-        args |= {name: evaluate(tree, args, jnp) for tree, name in hoisted.items()}
-
-        def scope_at(t: Any, state: State, args: Values) -> dict[str, Any]:
-            scope = {**args, **dict(zip(state_names, state, strict=True)), "t": t}
-            if not model.closed:
-                scope["N"] = reduce(jnp.add, state[: len(start)])
-                scope["1/N"] = _inverse(scope["N"])
-            for name in self.skipped:
-                scope[name] = reduce(jnp.subtract, state[: len(start)], scope["N"])
-            return scope | {name: evaluate(tree, scope, jnp) for name, tree in contacts.items()}
-
-        def shaped(tree: Expression, scope: Values) -> Array:
-            value = jnp.asarray(evaluate(tree, scope, jnp), scope[state_names[0]].dtype)
-            return jnp.broadcast_to(value, population.shape)
-
-        def field(t: Any, state: State, args: Values) -> State:
-            scope = scope_at(t, state, args)
-            return tuple(shaped(slope, scope) for slope in slopes)
-
-        def observe(t: Array, state: State, args: Values) -> Outputs:
-            scope = scope_at(t, state, args)
-            scope |= {name: evaluate(tree, scope, jnp) for name, tree in fluxes.items()}
-            return {name: shaped(tree, scope) for name, tree in self._output_trees.items()}
-
-        def moving_rates(t: Array, state: State, args: Values) -> tuple[Array, ...]:
-            scope = scope_at(t, state, args)
-            return tuple(shaped(rate, scope) for rate in watched)
-
-        counters = [jnp.zeros_like(population)] * len(self.totals)
-        return System((*start.values(), *counters), population, args, field, observe, moving_rates)
-
-
-def _inverse(people: Array) -> Array:
-    """1 / people, and 0 where there is nobody, with a finite gradient either way."""
-    return jnp.where(people > 0, 1 / jnp.where(people > 0, people, 1), 0)
-
-
-def _constant(value: Any, xp: Any) -> Any:
-    return stop_gradient(value) if xp is jnp else value
+    def _placed(self, key: str, values: Values, xp: Any) -> Any:
+        """The value of `key` in each cell. `@key` holds a value that was given by cell."""
+        value = values.get(f"@{key}", values.get(key, 0.0))
+        if self.dims and key.startswith("initial.") and key in values:
+            value = value * (values["@residents"] / values["@population"])
+        for slot, base in self.slots:
+            if base == key:
+                weights = values[f"@weights.{slot}"]
+                value = xp.where(weights > 0, values[slot] * weights, value)
+        return value

@@ -13,6 +13,7 @@ from .errors import InputError, unknown
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
+MAX_EXPANDED_SIZE = 20_000
 
 
 class Call(NamedTuple):
@@ -148,6 +149,11 @@ def names(tree: Expression) -> set[str]:
 
 def size(tree: Expression) -> int:
     return 1 + sum(map(size, tree.arguments)) if isinstance(tree, Call) else 1
+
+
+def check_size(tree: Expression) -> None:
+    if size(tree) > MAX_EXPANDED_SIZE:
+        raise InputError(f"written out, this has more than {MAX_EXPANDED_SIZE:,} operations")
 
 
 def has_kink(tree: Expression) -> bool:

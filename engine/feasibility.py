@@ -1,114 +1,212 @@
-"""Checks on the numbers of many runs at once, made before any of them is computed."""
+"""Checks on the numbers of many runs at once, made before any of them is computed.
+
+Arrays here have the axes run, time, and then those of the cells.
+"""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import expression
-from .dynamics import Dynamics, Values
+from .dynamics import MOBILITY_SCALE, Dynamics, Values
 from .errors import InputError
+from .expression import Expression, evaluate
 from .problem import Problem
 
 # Rates that mention `t` are tried on every day for this many runs. The rest are watched as they go.
 RUNS_TRIED_DAILY = 256
+NUMBERS_AT_ONCE = 1 << 20
+# 1 - 0.7 - 0.3 is a hair off zero in binary, which is no mistake of the user's.
+HAIR = 1e-15
 
 
 class Rule(NamedTuple):
     holds: Any
     amount: Any
     complaint: str  # with {} for the amount
-    names: set[str] | None = None  # the parameters worth showing beside it
+    shown: dict[str, Any] | None = None  # the values worth showing beside it
 
 
-def rules(dynamics: Dynamics, values: Values, t: Any, xp: Any) -> Iterator[Rule]:
-    """What a run's numbers must satisfy, with rates taken at the starting state and time `t`."""
-    model = dynamics.model
+def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Iterator[Rule]:
+    """What a run's numbers must satisfy.
+
+    Rates are tried at `times`, or else on day 0 and at each change; and under each measure.
+    """
     state = dynamics.starting_state(values, xp)
-    first, *others = model.compartments
-    people = sum(state.values())
-    for name in others:
-        yield Rule(state[name] >= 0, state[name], f"initial.{name} is negative ({{}})")
-    yield Rule(
-        state[first] >= 0,
-        people - state[first],
-        "initial: the starting values add up to {}, more than the population. They are in the "
-        "units of `population`, which is 1 unless you set it",
-        {"population"},
-    )
-    if f"initial.{first}" in values and "population" in values:
+    yield from _starting_rules(dynamics, values, state, xp)
+    yield from _timeline_rules(dynamics, values)
+    for movers in dynamics.migration:
+        size = sum(xp.abs(values[key]) for key, _ in movers.groups)
+        complaint = "the absolute values of the coefficients add up to {}, but may be 1 at most"
         yield Rule(
-            xp.abs(people - values["population"]) <= 1e-6 * values["population"],
-            people,
-            f"initial: the starting values add up to {{}}, not to the population. Leave out "
-            f"{first}, and it takes the rest",
-            {"population"},
+            size <= 1 + 8 * xp.finfo(xp.result_type(size)).eps,
+            size,
+            f"migration.{movers.name}: {complaint}",
         )
-    scope = dynamics.parameters(values) | state | {"N": people, "t": t}
-    for flow in model.flows:
-        rate = expression.evaluate(flow.rate, scope, xp)
-        yield _not_negative(rate, f"{flow.label}: the rate", flow.rate, xp)
-        present = [name for name in state if name in expression.names(flow.contact or 0.0)]
+
+    timeline, ones = dynamics.timeline, [1] * len(dynamics.dims)
+    days = timeline.change_days(values)
+    if times is None:
+        moments = xp.broadcast_arrays(xp.zeros((1, 1, *ones)), *days)
+        times = xp.maximum(xp.concatenate(moments, 1), 0)
+    scope = dynamics.parameter_values(values, xp) | dict.fromkeys(
+        dynamics.network.compartments, 0.0
+    )
+    scope |= {stages[0]: state[name] for name, stages in dynamics.network.stages}
+    scope |= {"N": sum(state.values()), "t": times}
+    for measure in (None, *timeline.measures):
+        in_force = [other is measure for other in timeline.measures]
+        scope |= timeline.piece(values, [times >= day for day in days], in_force, xp)
+        for rule in _rate_rules(dynamics, values, scope, xp):
+            under = f"under triggers.{measure.name}, " if measure else ""
+            yield rule._replace(complaint=under + rule.complaint)
+
+
+def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) -> Iterator[Rule]:
+    (first, *others), people = state, sum(state.values())
+    given, residents = dynamics.is_given(first, values), dynamics.residents(values)
+    for name in (first, *others) if given else others:
+        yield Rule(state[name] >= 0, state[name], f"initial.{name} is negative ({{}})")
+    if residents is None:
+        return
+    shown, added = {"population": residents}, "initial: the starting values add up to {}"
+    if given:
+        complaint = f"{added}, not to the population. Leave out {first}, and it takes the rest"
+        yield Rule(xp.abs(people - residents) <= 1e-6 * residents, people, complaint, shown)
+    else:
+        units = (
+            ""
+            if dynamics.dims
+            else ". They are in the units of `population`, which is 1 unless you set it"
+        )
+        yield Rule(
+            state[first] >= 0,
+            people - state[first],
+            f"{added}, more than the population{units}",
+            shown,
+        )
+
+
+def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
+    for schedule in dynamics.timeline.schedules:
+        for earlier, later in pairwise(schedule.numbers(values, "days")):
+            rising = later > earlier if schedule.linear else later >= earlier
+            complaint = f"{schedule.key}: the days must rise, but {{}} comes too early"
+            yield Rule(rising, later, complaint, {"the day before it": earlier})
+    for measure in dynamics.timeline.measures:
+        key = f"triggers.{measure.name}"
+        for name, least in (("delay", 0), ("minimum_days", 0), ("shrink", 1)):
+            number = values[f"{key}.{name}"]
+            yield Rule(
+                number >= least, number, f"{key}.{name} is {{}}, but must be {least} or more"
+            )
+        on = values[f"{key}.on"]
+        off = values.get(f"{key}.off", on)
+        yield Rule(off <= on, off, f"{key}.off is {{}}, above `on`", {"on": on})
+        complaint = "it would switch without end. Set `off` below {}, or set `minimum_days`"
+        yield Rule((off < on) | (values[f"{key}.minimum_days"] > 0), on, f"{key}: {complaint}")
+
+
+def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> Iterator[Rule]:
+    compartments, timeline = dynamics.network.compartments, dynamics.timeline
+
+    def shown(tree: Expression) -> dict[str, Any]:
+        names = expression.names(tree)
+        changing = [
+            name for name, formula in timeline.formulas if expression.names(formula) <= names
+        ]
+        found = {
+            name: evaluate(timeline.applied(name), scope, xp)
+            for name in sorted({*changing, *names & {*dynamics.parameters}})
+        }
+        return found | ({"t": scope["t"]} if changing or "t" in names else {})
+
+    def not_negative(amount: Any, what: str, tree: Expression, unknown: Any = False) -> Rule:
+        holds = (xp.isfinite(amount) & (amount >= -HAIR)) | unknown
+        return Rule(holds, amount, f"{what} is {{}}, but must be 0 or more", shown(tree))
+
+    exits: dict[str, list[Expression]] = {}
+    for flow in dynamics.network.flows:
+        # After day 0 the state is not known, so a rate that reads it is watched as it goes.
+        reads_state = bool(expression.names(flow.rate) & {*compartments})
+        rate = evaluate(flow.rate, scope, xp)
+        yield not_negative(
+            rate, f"{flow.label}: the rate", flow.rate, reads_state & (scope["t"] > 0)
+        )
+        if flow.source and not (flow.contact or reads_state):
+            exits.setdefault(flow.source, []).append(flow.rate)
+        contact = flow.contact or 0.0
+        present = [name for name in compartments if name in expression.names(contact)]
         for name in present:
             alone = dict.fromkeys(present, 0.0) | {name: 1.0, "N": 1.0}
-            weight = expression.evaluate(flow.contact or 0.0, scope | alone, xp)
-            what = f"{flow.label}: the weight of {name} in `contact`"
-            yield _not_negative(weight, what, flow.contact or 0.0, xp)
-
-
-def _not_negative(amount: Any, what: str, tree: expression.Expression, xp: Any) -> Rule:
-    # 1 - 0.7 - 0.3 is a hair off zero in binary, which is no mistake of the user's.
-    holds = xp.isfinite(amount) & (amount >= -1e-15)
-    return Rule(holds, amount, f"{what} is {{}}, but must be 0 or more", expression.names(tree))
+            weight = evaluate(contact, {**scope, **alone}, xp)
+            yield not_negative(weight, f"{flow.label}: the weight of {name} in `contact`", contact)
+    for name, rates in exits.items() if dynamics.discrete else ():
+        leaving = evaluate(tree := expression.total(rates), scope, xp)
+        complaint = (
+            f"the rates out of {name} add up to {{}} a day, but one daily step can take 1 at most"
+        )
+        yield Rule(leaving <= 1 + HAIR, leaving, f"{complaint}. Use the ode engine", shown(tree))
+    if "@away" in values:
+        tree = dynamics.mobility_scale
+        scale = evaluate(tree, scope, xp)
+        yield not_negative(scale, MOBILITY_SCALE, tree)
+        leaving = scale * values["@away"].reshape(-1, *[1] * (len(dynamics.dims) - 1))
+        complaint = "there would be {} commuters for each resident"
+        yield Rule(leaving <= 1 + 1e-6, leaving, complaint, shown(tree))
 
 
 def allowed(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
-    """Which of these runs break no rule on day 0."""
-    holds = np.ones((max(map(len, varied.values())), 1), bool)
+    """Which of these runs break no rule on day 0 or at a change."""
+    holds = np.ones(max(map(len, varied.values())), bool)
+    axes = 2 + len(problem.dynamics.dims)
     with np.errstate(all="ignore"):
-        for rule in rules(problem.dynamics, _as_columns(problem, varied), np.zeros(1), np):
-            holds &= rule.holds
-    return holds[:, 0]
-
-
-def _as_columns(problem: Problem, varied: dict[str, np.ndarray]) -> Values:
-    columns = {key: np.asarray(column, float)[:, None] for key, column in varied.items()}
-    return problem.fixed | problem.by_full_key(columns)
+        for rule in rules(problem.dynamics, _as_columns(problem, varied), np):
+            holds &= np.all(np.array(rule.holds, ndmin=axes), tuple(range(1, axes)))
+    return holds
 
 
 def check(problem: Problem, varied: dict[str, np.ndarray]) -> None:
     """Raise an InputError for the first rule that any of these runs breaks."""
-    _check_at(problem, varied, np.zeros(1))
-    flows = problem.dynamics.model.flows
-    if any(
-        "t" in expression.names(flow.rate) | expression.names(flow.contact or 0.0) for flow in flows
-    ):
-        some = {
-            key: column[
-                np.linspace(0, len(column) - 1, min(len(column), RUNS_TRIED_DAILY), dtype=int)
-            ]
-            for key, column in varied.items()
-        }
-        _check_at(problem, some, np.arange(problem.request.days + 1.0))
+    dynamics, count = problem.dynamics, max(map(len, varied.values()), default=1)
+    cells = problem.strata.residents.size
+    moments = 1 + sum(schedule.size for schedule in dynamics.timeline.schedules)
+    step = max(1, NUMBERS_AT_ONCE // (cells * moments))
+    for first in range(0, count, step):
+        _check_at(problem, {key: column[first : first + step] for key, column in varied.items()})
+    if dynamics.mentions_time:
+        days = np.arange(problem.request.days + 1.0).reshape(-1, *[1] * len(dynamics.dims))
+        tried = min(count, RUNS_TRIED_DAILY, max(1, NUMBERS_AT_ONCE // (cells * len(days))))
+        rows = np.linspace(0, count - 1, tried, dtype=int)
+        _check_at(problem, {key: column[rows] for key, column in varied.items()}, days)
 
 
-def _check_at(problem: Problem, varied: dict[str, np.ndarray], times: np.ndarray) -> None:
-    values = _as_columns(problem, varied)
+def _as_columns(problem: Problem, varied: dict[str, np.ndarray]) -> Values:
+    ones = [1] * (1 + len(problem.dynamics.dims))
+    columns = {key: np.asarray(column, float).reshape(-1, *ones) for key, column in varied.items()}
+    return problem.fixed | problem.by_full_key(columns)
+
+
+def _check_at(problem: Problem, varied: dict[str, np.ndarray], times: Any = None) -> None:
+    values, axes = _as_columns(problem, varied), 2 + len(problem.dynamics.dims)
     with np.errstate(all="ignore"):
         broken = next(
-            (r for r in rules(problem.dynamics, values, times, np) if not np.all(r.holds)), None
+            (r for r in rules(problem.dynamics, values, np, times) if not np.all(r.holds)), None
         )
     if broken is None:
         return
-    shape = (max(map(len, varied.values()), default=1), len(times))
-    place = np.unravel_index(np.argmin(np.broadcast_to(broken.holds, shape)), shape)
+    holds = np.array(broken.holds, ndmin=axes)
+    place = np.unravel_index(np.argmin(holds), holds.shape)
 
     def there(value: Any) -> str:
-        return f"{np.broadcast_to(value, shape)[place]:.10g}"
+        value = np.array(value, ndmin=axes)
+        return f"{value[tuple(np.minimum(place, np.array(value.shape) - 1))]:.10g}"
 
-    known = {key.removeprefix("parameters."): value for key, value in values.items()} | {"t": times}
-    shown = [*sorted((broken.names or set()) & known.keys()), *problem.varied.values()]
-    shown = dict.fromkeys(key.removeprefix("parameters.") for key in shown)
-    context = ", ".join(f"{key} = {there(known[key])}" for key in shown)
+    swept = {key.removeprefix("parameters."): values[key] for key in problem.varied.values()}
+    context = ", ".join(f"{key} = {there(x)}" for key, x in (swept | (broken.shown or {})).items())
     complaint = broken.complaint.replace("{}", there(broken.amount))
+    if holds[0, 0].size > 1:
+        complaint = f"{problem.strata.cell_name(place[2:])}: {complaint}"
     raise InputError(f"{complaint} (with {context})" if context else complaint)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -15,7 +16,7 @@ from .expression import Expression
 BUILT_IN = Path(__file__).parent / "models"
 # Names that expressions or the store give a meaning of their own.
 RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
-MAX_EXPANDED_SIZE = 20_000
+RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
 
 
 class FlowSpec(Section):
@@ -122,9 +123,11 @@ class Model:
             if sum(self.spec.initial.values()) > 1 + 1e-12:
                 raise InputError("the starting shares add up to more than 1")
 
-    def resolve(self, text: str, within: tuple[str, ...] = ()) -> Expression:
-        """Parse `text`, check its names and write out the observables in it."""
-        known = [*self.parameters, *self.outputs, "t"]
+    def resolve(
+        self, text: str, within: tuple[str, ...] = (), also: Iterable[str] = ()
+    ) -> Expression:
+        """Parse `text`, check its names against ours and `also`, and write out observables."""
+        known = [*self.parameters, *self.outputs, *also, "t"]
 
         def replace(name: str) -> Expression:
             if name not in known:
@@ -132,8 +135,7 @@ class Model:
             return self._expand_observable(name, within) if name in self.spec.observables else name
 
         tree = expression.substitute(expression.parse(text), replace)
-        if expression.size(tree) > MAX_EXPANDED_SIZE:
-            raise InputError(f"written out, this has more than {MAX_EXPANDED_SIZE:,} operations")
+        expression.check_size(tree)
         return tree
 
     def _expand_observable(self, name: str, within: tuple[str, ...]) -> Expression:

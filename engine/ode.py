@@ -11,8 +11,8 @@ from .protocol import Results
 MAX_SUBSTEPS = 128
 # With shorter steps than this, slow flows would vanish in the rounding of a float32 twin.
 MAX_LIGHT_SUBSTEPS = 8
-TUNED_WIDTH = 64
-ADAPTIVE_WIDTH = 8
+# The stiff solver factorises a dense matrix as wide as the state.
+MAX_STIFF_STATE = 2000
 
 
 def allowed_gap(problem: Problem) -> float:
@@ -35,9 +35,14 @@ def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
 class OdeEngine:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.tuned = layout_for(problem, TUNED_WIDTH, fenced=True)
-        self.adaptive = layout_for(problem, ADAPTIVE_WIDTH)
+        self.tuned = layout_for(problem)
+        self.adaptive = layout_for(problem, adaptive=True)
         self.grain = self.tuned.runs
+        state = problem.strata.residents.size * len(problem.dynamics.network.compartments)
+        automatic = (False, True) if state <= MAX_STIFF_STATE else (False,)
+        self._stiffness = {"auto": automatic, "tsit5": (False,), "kvaerno5": (True,)}[
+            problem.spec.solver
+        ]
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         problem, spec = self.problem, self.problem.spec
@@ -55,18 +60,24 @@ class OdeEngine:
             return solution
 
         # The substeps that each run needs next; 0 once it is settled.
-        wanted = np.full(len(runs), 1 if spec.solver == "auto" else 2 * MAX_SUBSTEPS)
+        # Triggers look at their outputs once a step, so they start with shorter ones.
+        coarsest = 2 if spec.triggers else 1
+        wanted = np.full(len(runs), coarsest if spec.solver == "auto" else 2 * MAX_SUBSTEPS)
         for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
             if len(which := np.flatnonzero(wanted == substeps)):
-                light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS
+                light = (
+                    spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
+                )
                 solution = attempt(which, PairedRK4(self.tuned.fenced, light), self.tuned, substeps)
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
                 # Any other failure may be the fault of too long a step.
-                trusted = np.isin(solution.status, (Status.GOOD, Status.NEGATIVE_RATE))
+                trusted = np.isin(
+                    solution.status, (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES)
+                )
                 wanted[which] = np.where(trusted & (excess <= 1), 0, finer(substeps, excess))
 
         which = np.flatnonzero(wanted)
-        for stiff in {"auto": (False, True), "tsit5": (False,), "kvaerno5": (True,)}[spec.solver]:
+        for stiff in self._stiffness:
             if len(which):
                 attempt(which, Adaptive(spec.tolerance, stiff), self.adaptive, 1)
                 which = which[results.status[which] == Status.SOLVER_FAILED]

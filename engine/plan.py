@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ import numpy as np
 from ..kernels.system import Status
 from . import feasibility
 from .design import Grid
+from .discrete import DiscreteEngine
 from .errors import InputError, located
 from .ode import OdeEngine
 from .problem import Problem, is_batchable
 from .protocol import Engine, Results
 from .scenario import Scenario
 
-ENGINES: dict[str, Callable[[Problem], Engine]] = {"ode": OdeEngine}
+ENGINES: dict[str, Callable[[Problem], Engine]] = {"ode": OdeEngine, "discrete": DiscreteEngine}
 
 MAX_VARIANTS = 10_000
 MAX_BLOCK_BYTES = 64 << 20
@@ -31,20 +33,26 @@ class Plan:
         with located(scenario.origin):
             self.design = Grid(scenario.spec.sweep, scenario.spec.replicates)
             axes = self.design.axes
-            self._batched = [key for key in axes if is_batchable(scenario.full_key(key))]
+            numeric = [key for key in axes if axes[key].dtype != object]
+            self._batched = [key for key in numeric if is_batchable(scenario.full_key(key))]
             self._shaping = [key for key in axes if key not in self._batched]
             for key in self._shaping:
                 if key.partition(".")[0] in ("sweep", "output", "fit", "replicates", "start"):
                     raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
-            for key in self._batched:
-                if axes[key].dtype == object:
-                    raise InputError(f"sweep.values.{key}: the values must be numbers, not text")
         variants = self._variants()
         with located(scenario.origin):
             self.problems = [Problem(variant, self._batched) for variant in variants]
             self.problem = self.problems[0]
             self._check()
             self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        return {name: path for one in self.problems for name, path in one.strata.inputs.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for one in self.problems for note in one.strata.notes))
 
     @property
     def block_size(self) -> int:

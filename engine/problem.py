@@ -1,14 +1,20 @@
 """A scenario made ready to compute: fixed numbers, varied keys, and the outputs asked for."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..kernels.system import Request
-from .dynamics import Dynamics
-from .errors import InputError, unknown
+from . import expression
+from .dynamics import MOBILITY_SCALE, Dynamics, Movers
+from .errors import InputError, located, unknown
+from .expression import Expression
 from .scenario import Scenario
+from .stages import staged
+from .strata import Strata
+from .timeline import timeline_numbers, timeline_of
 
 
 class Problem:
@@ -26,59 +32,188 @@ class Problem:
             if not is_batchable(full_key):
                 raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
         self.request = request or _request(scenario)
-        self.dynamics = Dynamics(scenario.model, self.request.names)
-        self.fixed = {key: np.asarray(x, self.dtype) for key, x in self._fixed_values().items()}
-        self.coordinates: dict[str, np.ndarray] = {"time": np.arange(self.request.days + 1)}
+        self.strata = Strata(scenario)
+        self._slots: dict[str, str] = {}
+        self.fixed = {
+            key: np.asarray(x, None if key in ("@origins", "@destinations") else self.dtype)
+            for key, x in self._fixed_values().items()
+        }
+        self.dynamics = self._dynamics()
+        self.coordinates: dict[str, np.ndarray] = {
+            "time": np.arange(self.request.days + 1),
+            "wave": np.arange(1, self.request.max_waves + 1),
+            **{dim: np.array(names, dtype=object) for dim, names in self.strata.labels.items()},
+        }
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each result of one run."""
         request = self.request
-        summaries = [f"{form}_{name}" for name in request.peak for form in ("peak", "peak_day")]
-        summaries += [f"final_{name}" for name in request.final]
-        for name in set(summaries) & {*request.series, *self.varied}:
+        cells = tuple(dim for dim in self.dynamics.dims if dim not in self.spec.output.sum_over)
+        found = [(name, ("time", *cells)) for name in request.series]
+        found += [
+            (f"{form}_{name}", cells) for name in request.peak for form in ("peak", "peak_day")
+        ]
+        found += [(f"final_{name}", cells) for name in request.final]
+        for name in self.spec.triggers:
+            found += [(f"{form}_{name}", ("wave",)) for form in ("on_day", "off_day")]
+            found += [(f"{form}_{name}", ()) for form in ("waves", "days_under")]
+        found += [("R0", ())] if self.spec.output.r0 else []
+        names = [*(name for name, _ in found), *self.varied]
+        for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"two results would both be named {name!r}; rename the model's own")
-        return dict.fromkeys(request.series, ("time",)) | dict.fromkeys(summaries, ())
+        return dict(found)
 
     @property
     def bytes_per_run(self) -> int:
         shapes = [[len(self.coordinates[dim]) for dim in dims] for dims in self.variables.values()]
-        return self.dtype.itemsize * sum(int(np.prod(shape)) for shape in shapes)
+        return self.dtype.itemsize * sum(map(math.prod, shapes))
 
     def by_full_key(self, values: dict[str, Any]) -> dict[str, Any]:
         return {full_key: values[key] for key, full_key in self.varied.items()}
 
     def _fixed_values(self) -> dict[str, Any]:
-        spec, model = self.spec, self.scenario.model
-        values = {f"parameters.{k}": x for k, x in (model.parameters | spec.parameters).items()}
-        values |= {f"initial.{name}": amount for name, amount in spec.initial.items()}
-        for full_key in self.varied.values():
-            table, _, name = full_key.partition(".")
-            known = model.compartments if table == "initial" else model.parameters
-            if name and name not in known:
-                raise unknown("compartment" if table == "initial" else "parameter", name, known)
-        given = {*values, *self.varied.values()}
-        if not any(key.startswith("initial.") for key in given):
-            values |= {f"share.{name}": share for name, share in model.spec.initial.items()}
+        spec, model, strata = self.spec, self.scenario.model, self.strata
+        values = strata.numbers | timeline_numbers(self.scenario)
+        for name, movers in spec.migration.items():
+            values |= {
+                f"migration.{name}.drawn_to.{group}": x for group, x in movers.drawn_to.items()
+            }
+        for table, given in (("parameters", self.scenario.parameters), ("initial", spec.initial)):
+            for name, value in given.items():
+                key = f"{table}.{name}"
+                if isinstance(value, str | dict):
+                    default = (
+                        self.scenario.defaults.get(name, math.nan) if table == "parameters" else 0
+                    )
+                    with located(key):
+                        values[f"@{key}"] = strata.spread(value, default, people=table == "initial")
+                else:
+                    values[key] = value
+        for key in self.varied.values():
+            with located(key):
+                values |= self._make_room_for(key, values)
+
+        starting = [
+            key
+            for key in (*values, *self.varied.values())
+            if key.lstrip("@").startswith("initial.")
+        ]
+        if not starting:
+            values |= {f"@share.{name}": share for name, share in model.spec.initial.items()}
+        if strata.labels:
+            values["@population"] = strata.residents.sum()
+            values["population"] = spec.population or values["@population"]
         # With every compartment given, the population is their sum unless it is stated too.
-        if spec.population is not None or f"initial.{model.compartments[0]}" not in given:
+        elif spec.population is not None or f"initial.{model.compartments[0]}" not in starting:
             values["population"] = spec.population or 1.0
         return values
 
+    def _make_room_for(self, key: str, values: dict[str, Any]) -> dict[str, Any]:
+        """Check that a varied key exists. One that sets some cells needs their weights."""
+        table, _, rest = key.partition(".")
+        if table not in ("parameters", "initial"):
+            optional = [f"triggers.{name}.off" for name in self.spec.triggers]
+            known = ["population", *optional, *(key for key in values if key.startswith(table))]
+            if key not in known:
+                raise unknown("key", key, known)
+            return {}
+        name, _, path = rest.partition(".")
+        known = self.scenario.model.compartments if table == "initial" else self.scenario.parameters
+        if name not in known:
+            raise unknown("compartment" if table == "initial" else "parameter", name, known)
+        if not path:
+            if f"@{key}" in values:
+                raise InputError(f"it is given by place, so vary one place, as in {key}.NAME")
+            return {}
+        self._slots[key] = f"{table}.{name}"
+        place, weights = self.strata.place(path), np.zeros(self.strata.residents.shape)
+        weights[place] = self.strata.weights(place) if table == "initial" else 1
+        return {f"@weights.{key}": weights}
+
+    def _dynamics(self) -> Dynamics:
+        spec, model, dims = self.spec, self.scenario.model, tuple(self.strata.labels)
+        network, timeline = staged(model, spec.stages), timeline_of(self.scenario)
+        formulas = dict(timeline.formulas)
+        for key in self.varied.values():
+            table, name, *_ = (*key.split("."), "")
+            if table == "parameters" and name not in expression.names(formulas.get(name, name)):
+                raise InputError(f"varying {name} has no effect, because its schedule replaces it")
+
+        def written_out(tree: Expression) -> Expression:
+            return timeline.applied(network.written_out(tree))
+
+        def additive(tree: Expression, what: str) -> Expression:
+            if not expression.is_weighted_sum(tree, set(model.outputs)):
+                raise InputError(
+                    f"{what} cannot be added up over cells: it is not a weighted sum of outputs"
+                )
+            return tree
+
+        with located("output.sum_over"):
+            for dim in set(spec.output.sum_over) - set(dims):
+                raise unknown("dimension", dim, dims)
+            outputs = {name: model.observables.get(name, name) for name in self.request.names}
+            for name, tree in outputs.items() if spec.output.sum_over else ():
+                additive(tree, name)
+        for measure in timeline.measures if dims else ():
+            additive(measure.watch, f"triggers.{measure.name}.watch")
+        migration = []
+        for name, movers in spec.migration.items():
+            with located(f"migration.{name}.drawn_to"):
+                groups = {text: model.resolve(text) for text in movers.drawn_to}
+                for text, tree in groups.items():
+                    if not expression.is_weighted_sum(tree, {*model.compartments, "N"}):
+                        raise InputError(f"{text!r} is not a weighted sum of compartments")
+            who = tuple(stage for one in movers.who for stage in dict(network.stages)[one])
+            keyed = [
+                (f"migration.{name}.drawn_to.{text}", written_out(tree))
+                for text, tree in groups.items()
+            ]
+            migration.append(Movers(name, who, tuple(keyed)))
+
+        flows = [
+            flow._replace(
+                rate=timeline.applied(flow.rate),
+                contact=flow.contact and timeline.applied(flow.contact),
+            )
+            for flow in network.flows
+        ]
+        measures = tuple(m._replace(watch=written_out(m.watch)) for m in timeline.measures)
+        unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
+        return Dynamics(
+            network=network._replace(flows=tuple(flows)),
+            parameters=tuple(self.scenario.parameters),
+            outputs=tuple((name, written_out(tree)) for name, tree in outputs.items()),
+            timeline=timeline._replace(measures=measures),
+            dims=dims,
+            summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
+            slots=tuple(self._slots.items()),
+            migration=tuple(migration),
+            folded=np.ndim(self.fixed.get("@commuting")) == 2
+            and dims == ("zone",)
+            and network.closed
+            and not migration
+            and MOBILITY_SCALE not in formulas
+            and not any(key.startswith(unsteady) for key in self.varied.values()),
+            discrete=spec.engine == "discrete",
+        )
+
 
 def is_batchable(full_key: str) -> bool:
-    """Whether runs that differ in this key can share compiled code."""
-    return full_key == "population" or full_key.startswith(("parameters.", "initial."))
+    """Whether runs that differ in this number can share compiled code."""
+    tables = ("parameters.", "initial.", "schedules.", "triggers.", "migration.")
+    return full_key == "population" or full_key.startswith(tables)
 
 
 def _request(scenario: Scenario) -> Request:
-    spec, model = scenario.spec, scenario.model
+    spec, model, output = scenario.spec, scenario.model, scenario.spec.output
     days = spec.days
-    if days is None and spec.fit and spec.fit.first and spec.fit.last:
-        days = (spec.fit.last - spec.fit.first).days
+    if days is None and spec.fit and spec.day_zero and spec.fit.last:
+        days = (spec.fit.last - spec.day_zero).days
     if days is None or days < 1:
         raise InputError("days: this key is required, as in `days = 365`")
-    series, peak, final = (tuple(dict.fromkeys(names)) for _, names in spec.output)
-    if not (series or peak or final):
+    series, peak, final = (tuple(dict.fromkeys(names)) for names in output.forms.values())
+    if not (series or peak or final or output.r0):
         series = (*model.compartments, *model.spec.observables)
-    return Request(days, series, peak, final)
+    return Request(days, series, peak, final, output.max_waves)

@@ -4,10 +4,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..kernels.system import Solution
+
 
 class Results(NamedTuple):
     values: dict[str, np.ndarray]
     status: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Results":
+        values = {name: np.asarray(value) for name, value in solution.values.items()}
+        return cls(values, np.asarray(solution.status))
 
 
 class Engine(Protocol):

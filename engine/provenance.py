@@ -11,6 +11,7 @@ from typing import Any
 from . import hardware
 from .files import sha256
 from .scenario import Scenario
+from .schema import ScenarioSpec
 
 FORMAT = "epibatch"
 FORMAT_VERSION = 1
@@ -26,7 +27,7 @@ def provenance(
     """
     spec, model = scenario.spec, scenario.model
     hashes = {name: sha256(path) for name, path in inputs.items()}
-    resolved = spec.document() | {"parameters": model.parameters | spec.parameters}
+    resolved = spec.document() | {"parameters": scenario.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
     identity = [
         kind,
@@ -34,7 +35,8 @@ def provenance(
             s.model_dump(mode="json", by_alias=True, exclude_defaults=True)
             for s in (spec, model.spec)
         ),
-        list(spec.sweep.values),
+        # Sorting the keys would hide the order of these tables, which matters.
+        [list(table) for table in _ordered_tables(spec)],
         hashes,
     ]
     return {
@@ -51,6 +53,12 @@ def provenance(
         "device": hardware.device_name(),
         "precision": spec.precision,
     }
+
+
+def _ordered_tables(spec: ScenarioSpec) -> list[Mapping[str, Any]]:
+    zones, ages = spec.zones, spec.ages
+    named = [zones and zones.population, ages and (ages.population or ages.columns)]
+    return [table for table in (spec.sweep.values, spec.triggers, *named) if table]
 
 
 @cache

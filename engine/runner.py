@@ -95,7 +95,7 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
 
 def _prepare(plan: Plan, out: str | Path | None, overwrite: bool, shared: bool) -> Any:
     """The location of a store for `plan`, created if need be."""
-    attributes = provenance("sweep", plan.scenario, {})
+    attributes = provenance("sweep", plan.scenario, plan.inputs, plan.notes)
     if out is None:
         memory = MemoryStore()
         store.create(memory, plan, attributes)

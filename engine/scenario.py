@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+from . import expression
 from .documents import Document, assign, plain, read_document, validate
 from .errors import InputError, located, unknown
-from .model import Model
+from .model import RESERVED, Model
 from .schema import ScenarioSpec
 
 
@@ -36,11 +37,29 @@ class Scenario:
         head = key.partition(".")[0]
         if head in ScenarioSpec.model_fields:
             return key
-        if head in self.model.parameters:
+        if head in self._parameter_names:
             return f"parameters.{key}"
         raise unknown(
-            "parameter or key", head, [*self.model.parameters, *ScenarioSpec.model_fields]
+            "parameter or key", head, [*self._parameter_names, *ScenarioSpec.model_fields]
         )
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """The model's parameters, and the scale of mobility if there is any."""
+        commutes = self.spec.zones and self.spec.zones.mobility
+        return self.model.parameters | ({"mobility_scale": 1.0} if commutes else {})
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter's value, with those that only schedules and triggers use."""
+        return self.defaults | self.spec.parameters
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        """Known before the scenario is validated, so that changes can be applied first."""
+        own = self._document.get("parameters")
+        scale = ["mobility_scale"] if "zones" in self._document else []
+        return [*self.model.parameters, *scale, *(own if isinstance(own, dict) else ())]
 
     def __repr__(self) -> str:
         return f"<Scenario {self.origin}: {self.model.name} on {self.spec.engine}>"
@@ -50,10 +69,10 @@ class Scenario:
         document: Document,
         folder: Path,
         origin: str,
-        changes: Mapping[str, Any] | None = None,
+        edits: Mapping[str, Any] | None = None,
     ) -> None:
         self._document, self.folder, self.origin = document, folder, origin
-        changes = dict(plain(changes or {}))
+        changes = plain(edits or {})
         with located(origin):
             if "model" in changes:
                 document["model"] = changes["model"]
@@ -73,11 +92,34 @@ class Scenario:
 
     def _check_names(self) -> None:
         spec, model = self.spec, self.model
+        texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
+        texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
+        mentioned = set()
+        for key, text in texts.items():
+            with located(key):
+                mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
+        movers = [name for one in spec.migration.values() for name in one.who]
+        for name in {name for name in movers if movers.count(name) > 1}:
+            raise InputError(f"migration: {name} is listed twice under `who`")
+        for name in filter(lambda name: not expression.NAME.fullmatch(name), spec.triggers):
+            raise InputError(
+                f"triggers: {name!r} is not a name: use letters, digits and underscores"
+            )
         uses = [
-            ("parameters", spec.parameters, "parameter", model.parameters),
+            ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),
+            ("schedules", spec.schedules, "parameter", self.parameters),
+            *(
+                (f"triggers.{n}", t.values | t.factors, "parameter", self.parameters)
+                for n, t in spec.triggers.items()
+            ),
             ("initial", spec.initial, "compartment", model.compartments),
+            ("stages", spec.stages, "compartment", model.compartments),
+            ("migration", movers, "compartment", model.compartments),
             ("fit.observe", spec.fit.observe if spec.fit else (), "output", model.outputs),
-            *((f"output.{form}", names, "output", model.outputs) for form, names in spec.output),
+            *(
+                (f"output.{form}", names, "output", model.outputs)
+                for form, names in spec.output.forms.items()
+            ),
         ]
         for key, names, kind, known in uses:
             with located(key):

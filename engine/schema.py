@@ -1,10 +1,13 @@
 """The keys of a scenario file."""
 
+from datetime import date
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from .documents import Day, Section, flatten
+from .documents import Day, Section, as_list, flatten
+from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
+from .schema_time import Schedule, TriggerSpec
 
 MAX_DAYS = 100_000
 
@@ -34,6 +37,15 @@ Axis = Annotated[
 ]
 
 
+# A number, the name of a column of the zones' table, or numbers by zone or age.
+ByPlace = Annotated[
+    Annotated[float, Tag("<plain>")]
+    | Annotated[str, Tag("<text>")]
+    | Annotated[dict[str, Any], Tag("<table>")],
+    Discriminator(lambda value: "<text>" if isinstance(value, str) else table_or_plain(value)),
+]
+
+
 class Sweep(Section):
     design: Literal["grid"] = "grid"
     values: Annotated[
@@ -45,6 +57,13 @@ class Output(Section):
     series: list[str] = []
     peak: list[str] = []
     final: list[str] = []
+    sum_over: Annotated[list[str], BeforeValidator(as_list)] = []
+    r0: bool = False
+    max_waves: int = Field(32, ge=1, le=10_000)
+
+    @property
+    def forms(self) -> dict[str, list[str]]:
+        return {"series": self.series, "peak": self.peak, "final": self.final}
 
 
 class Bounds(Section):
@@ -74,7 +93,7 @@ class Fit(Section):
 class ScenarioSpec(Section):
     title: str = ""
     model: str
-    engine: Literal["ode"] = "ode"
+    engine: Literal["ode", "discrete"] = "ode"
     days: int | None = Field(None, ge=1, le=MAX_DAYS)
     start: Day | None = None
     population: float | None = Field(None, gt=0)
@@ -83,8 +102,14 @@ class ScenarioSpec(Section):
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
     solver: Literal["auto", "tsit5", "kvaerno5"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
-    parameters: dict[str, float] = {}
-    initial: dict[str, Annotated[float, Field(ge=0)]] = {}
+    parameters: dict[str, ByPlace] = {}
+    initial: dict[str, ByPlace] = {}
+    stages: dict[str, Annotated[int, Field(ge=1, le=100)]] = {}
+    zones: ZonesSpec | None = None
+    ages: AgesSpec | None = None
+    migration: dict[str, MigrationSpec] = {}
+    schedules: dict[str, Schedule] = {}
+    triggers: dict[str, TriggerSpec] = {}
     sweep: Sweep = Field(default_factory=Sweep)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
@@ -93,4 +118,14 @@ class ScenarioSpec(Section):
     def _check(self) -> Self:
         if self.precision == "float32" and self.tolerance < 1e-4:
             raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
+        if self.migration and not (self.zones and self.engine == "discrete"):
+            raise ValueError(
+                '[migration] follows each daily step: it needs [zones] and engine = "discrete"'
+            )
+        if self.solver != "auto" and self.engine != "ode":
+            raise ValueError(f"`solver` belongs to the ode engine, not to {self.engine}")
         return self
+
+    @property
+    def day_zero(self) -> date | None:
+        return self.start or (self.fit.first if self.fit else None)

@@ -13,11 +13,12 @@ from jax import Array
 from jax.core import Tracer
 
 from ..kernels.march import march
-from ..kernels.steppers import Adaptive, Stepper
-from ..kernels.system import Request, Solution, Status
+from ..kernels.steppers import Adaptive, Daily, Stepper
+from ..kernels.system import Request, Solution, Status, cast
 from . import feasibility
 from .dynamics import Dynamics, Values
-from .errors import located
+from .equations import Equations
+from .errors import InputError, located
 from .problem import Problem
 from .scenario import Scenario, as_scenario
 
@@ -42,11 +43,14 @@ def simulate(
         problem = Problem(scenario, values)
         if not any(isinstance(value, Tracer) for value in values.values()):
             feasibility.check(problem, {key: np.reshape(x, 1) for key, x in values.items()})
-    numbers = problem.fixed | problem.by_full_key(values)
-    numbers = {key: jnp.asarray(value, dtype) for key, value in numbers.items()}
+    given = {key: jnp.asarray(value, dtype) for key, value in values.items()}
+    numbers = problem.fixed | problem.by_full_key(given)
+    if spec.triggers:
+        numbers |= _without_gradient(problem.by_full_key(given))
+    numbers = cast(numbers, dtype)
 
     def attempt(stiff: bool) -> Solution:
-        stepper = Adaptive(spec.tolerance, stiff)
+        stepper = Daily() if spec.engine == "discrete" else Adaptive(spec.tolerance, stiff)
         return differentiable_run(
             numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1
         )
@@ -57,6 +61,22 @@ def simulate(
     if spec.solver == "auto" and known and solution.status == Status.SOLVER_FAILED:
         solution = attempt(stiff=True)
     return solution.values
+
+
+NO_GRADIENT = (
+    "a run with triggers has no gradient here: a small change can add or remove a whole switch. "
+    "Sweep its numbers instead, or put the switch days in a schedule, which can be fitted."
+)
+
+
+@jax.custom_jvp
+def _without_gradient(values: Values) -> Values:
+    return values
+
+
+@_without_gradient.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise InputError(NO_GRADIENT)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
@@ -70,9 +90,9 @@ def differentiable_run(
 ) -> Solution:
     """One run, whose results are NaN if it fails or if its numbers are not feasible."""
     dtype = jnp.result_type(float)
-    solution = march(dynamics.system(values, dtype), stepper, request, tolerance, substeps)
+    solution = march(Equations(dynamics, values).system(), stepper, request, tolerance, substeps)
     good = solution.status == Status.GOOD
-    for rule in feasibility.rules(dynamics, values, jnp.zeros((), dtype), jnp):
+    for rule in feasibility.rules(dynamics, values, jnp):
         good &= jnp.all(rule.holds)
     # A product spoils the gradient too; `where` would report a gradient of zero.
     spoiler = jnp.where(good, 1, jnp.nan).astype(dtype)

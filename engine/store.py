@@ -10,6 +10,7 @@ from zarr.storage import MemoryStore
 
 from ..kernels.system import Status
 from .plan import Plan
+from .problem import Problem
 from .protocol import Results
 
 COORDINATE_CHUNK = 1 << 20
@@ -51,14 +52,20 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
     used = dict.fromkeys(dim for dims in problem.variables.values() for dim in dims)
     for dim in used:
         array(dim, (dim,), problem.coordinates[dim].dtype)[:] = problem.coordinates[dim]
-    start = problem.spec.start or (problem.spec.fit and problem.spec.fit.first)
+    start = problem.spec.day_zero
     dated = ["date"] if start and "time" in used else []
     if dated:
         calendar = {"units": f"days since {start}", "calendar": "proleptic_gregorian"}
         array("date", ("time",), int, attributes=calendar)[:] = problem.coordinates["time"]
 
+    about_cells = _cell_coordinates(problem, set(used))
+    for name, (dims, values, about) in about_cells.items():
+        array(name, dims, values.dtype, attributes=about)[:] = values
+
     def labels(dims: tuple[str, ...]) -> dict[str, Any]:
-        return {"coordinates": " ".join([*swept, "replicate", *(dated if "time" in dims else [])])}
+        names = [*swept, "replicate", *(dated if "time" in dims else [])]
+        names += [name for name, (own, *_) in about_cells.items() if set(own) <= set(dims)]
+        return {"coordinates": " ".join(names)}
 
     for name, dims in problem.variables.items():
         # Solutions are all but incompressible, and trying costs more than computing them.
@@ -69,6 +76,23 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
     array("status", ("run",), np.int8, fill_value=0, attributes=flags | labels(()))
+
+
+def _cell_coordinates(
+    problem: Problem, used: set[str]
+) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
+    """The population and the place of each cell, so that a store can be mapped by itself."""
+    strata, found = problem.strata, {}
+    if dims := tuple(dim for dim in strata.labels if dim in used):
+        residents = problem.dynamics.residents(problem.fixed).sum(problem.dynamics.summed)
+        found["residents"] = dims, residents, {}
+    if (zones := strata.zones) and zones.centres is not None and "zone" in used:
+        units = ("degrees_east", "degrees_north")
+        for name, values, unit in zip(("zone_x", "zone_y"), zones.centres.T, units, strict=True):
+            found[name] = ("zone",), values, {"units": unit} if zones.geographic else {}
+        if zones.outlines:
+            found["zone_outline"] = ("zone",), np.array(zones.outlines, dtype=object), {}
+    return found
 
 
 class SweepStore:

@@ -28,7 +28,9 @@ def calibrate(
     opened. `progress(stage)` hears of each stage of the work.
     """
     setup = FitSetup(as_scenario(scenario))
-    attributes = provenance("fit", setup.scenario, {setup.fit.data: setup.data.path})
+    strata = setup.problem.strata
+    inputs = strata.inputs | {setup.fit.data: setup.data.path}
+    attributes = provenance("fit", setup.scenario, inputs, strata.notes)
     fingerprint = attributes["fingerprint"]
     if out is not None and destination.can_reuse(Path(out), fingerprint, overwrite):
         return open_results(out).load()

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..engine.expression import is_weighted_sum
 from ..engine.problem import Problem
+from ..engine.scenario import Scenario
 from ..engine.simulation import differentiable_run
 from ..kernels.system import Request
 from .objective import Objective
@@ -25,9 +27,15 @@ def as_dataset(
 ) -> xr.Dataset:
     data, optima, model = setup.data, found.optima, setup.scenario.model
     estimate = setup.values(np.where(intervals.side, intervals.side > 0, optima.position[0]))
-    outputs = (*model.compartments, *model.spec.observables, *data.series)
+    summed = bool(setup.problem.dynamics.dims)
+    observables = [
+        n
+        for n, tree in model.observables.items()
+        if not summed or is_weighted_sum(tree, set(model.outputs))
+    ]
+    outputs = (*model.compartments, *observables, *data.series)
     request = Request(data.span, tuple(dict.fromkeys(outputs)))
-    problem = Problem(setup.scenario, setup.keys, request)
+    problem = Problem(setup.totalled, setup.keys, request)
     curves = _curves(problem, dict(zip(setup.keys, estimate, strict=True)), found.objective)
 
     status = np.where(optima.converged, START_STATUS["converged"], START_STATUS["not_converged"])
@@ -90,7 +98,8 @@ def _published_curves(setup: FitSetup, objective: Objective) -> dict[str, np.nda
     scenario, published = setup.scenario, setup.scenario.model.spec.published
     if not (published and published.start == setup.data.day_zero.item()):
         return {}
-    own = scenario.replace({"parameters": {}, "initial": {}})
+    population = float(setup.problem.fixed.get("population", 1))
+    own = Scenario(model=scenario.model, population=population)
     return _curves(Problem(own, (), setup.problem.request), {}, objective)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..engine.ode import allowed_gap, finer
-from ..kernels.steppers import Adaptive, PairedRK4
+from ..kernels.steppers import Adaptive, Daily, PairedRK4, Stepper
 from .objective import Numbers, Objective, numbers_of
 from .optimiser import Optimum, minimise
 from .setup import FitSetup
@@ -62,8 +62,10 @@ def search(setup: FitSetup, report: Callable[[str], object]) -> Search:
 
 def _objective(setup: FitSetup, substeps: int) -> Objective:
     problem, spec = setup.problem, setup.scenario.spec
-    stepper = PairedRK4()
-    if spec.solver != "auto" or substeps > MAX_SUBSTEPS:
+    stepper: Stepper = PairedRK4()
+    if spec.engine == "discrete":
+        stepper = Daily()
+    elif spec.solver != "auto" or substeps > MAX_SUBSTEPS:
         stepper, substeps = Adaptive(spec.tolerance, stiff=spec.solver != "tsit5"), 1
     keys = tuple(problem.varied.values())
     return Objective(problem.dynamics, problem.request, keys, spec.tolerance, stepper, substeps)

@@ -7,6 +7,7 @@ from ..engine import feasibility
 from ..engine.errors import InputError, located
 from ..engine.problem import Problem
 from ..engine.scenario import Scenario
+from ..engine.simulation import NO_GRADIENT
 from ..kernels.system import Request
 from .observations import read_observations
 
@@ -25,7 +26,12 @@ class FitSetup:
                 raise InputError("there is no [fit] table, which names the data and what is free")
             if spec.precision != "float64":
                 raise InputError("precision: a fit needs float64")
+            if spec.triggers:
+                raise InputError(NO_GRADIENT)
             self.fit = spec.fit
+            # The data are totals, so outputs are summed over any zones and ages.
+            dims = ["zone"] * bool(spec.zones) + ["age"] * bool(spec.ages)
+            self.totalled = scenario.replace({"output": {"sum_over": dims}})
             self.data = read_observations(spec.fit, scenario.folder, spec.start)
             self.keys = list(spec.fit.free)
             self.lower = np.array([bounds.min for bounds in spec.fit.free.values()])
@@ -36,7 +42,7 @@ class FitSetup:
                 )
             with located("fit.free"):
                 request = Request(self.data.span, tuple(self.data.series))
-                self.problem = Problem(scenario, self.keys, request)
+                self.problem = Problem(self.totalled, self.keys, request)
                 self.candidates = self._feasible(self._spread(spec.fit.starts, spec.seed))
 
     def values(self, positions: np.ndarray) -> np.ndarray:

@@ -1,15 +1,24 @@
-"""The time loop that every deterministic solver shares."""
+"""The time loop that every deterministic solver shares.
+
+Each turn of the loop makes one *stride*. A stride ends on the grid, or earlier at a scheduled
+change, a trigger's deadline or a threshold crossing, so no step straddles a jump.
+"""
 
 from collections.abc import Iterable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import tree_map
 
 from . import record as recording
-from .steppers import Stepper
+from . import switches as switching
+from .steppers import Stepper, Stride
 from .system import Request, Solution, State, Status, System, cast
+
+# The shortest stride, in days, that the search for a crossing tries.
+INSTANT = 1e-9
 
 
 class Progress(NamedTuple):
@@ -20,57 +29,123 @@ class Progress(NamedTuple):
     lowest_state: Array
     lowest_rate: Array
     solved: Array
+    switches: tuple[switching.Switch, ...]
+    # The longest stride allowed, which is short while a crossing is being located.
+    reach: Array
+    # The widest gap to the twin in a watched output, at a switch.
+    switch_gap: Array
 
 
 def march(
-    system: System, stepper: Stepper, request: Request, tolerance: float, substeps: int | Array = 1
+    system: System,
+    stepper: Stepper,
+    request: Request,
+    tolerance: float,
+    substeps: int | Array = 1,
+    batch_axis: str | None = None,
 ) -> Solution:
     """Integrate one run on a grid of `substeps` points a day, a power of two.
 
-    A traced `substeps` lets one compilation serve every resolution; a plain int makes the loop
-    differentiable in reverse mode.
+    A traced `substeps` lets one compilation serve every resolution. With a plain int, no
+    `batch_axis` and no triggers, the loop is differentiable in reverse mode. `batch_axis` names
+    the axis of an enclosing vmap, whose runs then take only as many strides as the slowest needs.
     """
     zero = jnp.zeros((), system.start[0].dtype)
-    spacing = 1 / (zero + substeps)
-    args = system.args
+    end = zero + request.days
+    if system.changes and batch_axis is None:
+        system = _nudged(system)
 
-    def stride(_: Array, now: Progress) -> Progress:
-        t0 = now.t
-        t1 = _stride_end(t0, zero + request.days, spacing, stepper.paired)
-        # After a failure the solver gets nothing more to do, so it cannot stall its batch.
-        target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
-        step = stepper.advance(system, t0, target, now.state, now.twin, args)
-        end = system.observe(t1, step.end, args)
-        if stepper.paired:
-            middle = system.observe((t0 + t1) / 2, step.middle, args)
-            twin = system.observe(t1, cast(step.twin, t1.dtype), args)
-            record = recording.note_pair(now.record, t0, t1, middle, end, twin)
-        else:
-            record = recording.note(now.record, t1, end, now.record.last_gap)
-        return Progress(
-            t1,
-            step.end,
-            step.twin,
-            record,
-            reduce(recording.smaller, step.end, now.lowest_state),
-            reduce(recording.smaller, system.moving_rates(t1, step.end, args), now.lowest_rate),
-            now.solved & step.solved,
-        )
+    def stride(now: Progress) -> Progress:
+        return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
 
+    switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
+    outputs = system.observe(zero, system.start, _args_from(system, zero, switches))
+    nothing = jnp.zeros_like(system.start[0])
     first = Progress(
-        zero,
-        system.start,
-        stepper.first_twin(system.start),
-        recording.begin(request, system.observe(zero, system.start, args)),
-        jnp.zeros_like(system.start[0]),
-        jnp.zeros_like(system.start[0]),
-        jnp.array(True),
+        t=zero,
+        state=system.start,
+        twin=stepper.first_twin(system.start),
+        record=recording.begin(request, outputs),
+        lowest_state=nothing,
+        lowest_rate=nothing,
+        solved=jnp.array(True),
+        switches=switches,
+        reach=zero + jnp.inf,
+        switch_gap=zero,
     )
-    strides = (request.days * substeps + 1) // 2 if stepper.paired else request.days * substeps
-    last = lax.fori_loop(0, strides, stride, first)
-    values = recording.results(last.record, request, system.observe(last.t, last.state, args))
-    status = _judge(last, values.values(), tolerance, system.population)
-    return Solution(values, status, recording.relative_gap(last.record, request))
+    if system.triggers or (system.changes and batch_axis):
+
+        def unfinished(now: Progress) -> Array:
+            going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
+            return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
+
+        last = lax.while_loop(unfinished, stride, first)
+    else:
+        strides = (request.days * substeps + 1) // 2 if stepper.paired else request.days * substeps
+        # A change costs at most two more; any that are not needed have no length.
+        last = lax.fori_loop(0, strides + 2 * len(system.changes), lambda _, x: stride(x), first)
+
+    outputs = system.observe(last.t, last.state, _args_from(system, last.t, last.switches))
+    values = recording.results(last.record, request, outputs)
+    slack = tolerance if stepper.continuous else 16 * float(jnp.finfo(end.dtype).eps)
+    status = _judge(last, values.values(), slack, system.population)
+    for trigger, switch in zip(system.triggers, last.switches, strict=True):
+        values |= switching.results(trigger, switch, end)
+    gap = jnp.maximum(recording.relative_gap(last.record, request), last.switch_gap)
+    return Solution(values, status, gap)
+
+
+def _nudged(system: System) -> System:
+    """Move each change a hair earlier, off the grid and off the others.
+
+    At a tie the derivative with respect to a change's day would be shared out, and so be wrong.
+    """
+    hair = 4 * float(jnp.finfo(system.start[0].dtype).eps)
+    changes = (day * (1 - hair * number) for number, day in enumerate(system.changes, 1))
+    return system._replace(changes=tuple(changes))
+
+
+def _args_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
+    passed = tuple(t >= day for day in system.changes)
+    return system.settings(passed, tuple(switching.in_force(switch, t) for switch in switches))
+
+
+def _stride(
+    system: System, stepper: Stepper, tolerance: float, spacing: Array, end: Array, now: Progress
+) -> Progress:
+    t0, args = now.t, _args_from(system, now.t, now.switches)
+    stops = list(system.changes)
+    for trigger, switch in zip(system.triggers, now.switches, strict=True):
+        stops += [*switching.deadlines(trigger, switch), t0 + now.reach]
+    stop = end
+    for day in stops if stepper.continuous else ():
+        stop = jnp.where((day > t0) & (day < stop), day, stop)
+    t1 = _stride_end(t0, stop, spacing, stepper.paired)
+    # After a failure the solver gets nothing more to do, so it cannot stall its batch.
+    target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
+    step = stepper.advance(system, t0, target, now.state, now.twin, args)
+    if system.triggers:
+        t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
+
+    # What is reported for the day of a change already has the new values.
+    after = _args_from(system, t1, now.switches)
+    outputs = system.observe(t1, step.end, after)
+    if stepper.paired:
+        middle = system.observe((t0 + t1) / 2, step.middle, args)
+        twin = system.observe(t1, cast(step.twin, t1.dtype), after)
+        record = recording.note_pair(now.record, t0, t1, middle, outputs, twin, stepper.fenced)
+    else:
+        record = recording.note(now.record, t1, outputs, now.record.last_gap, stepper.fenced)
+    rates = system.moving_rates(t1, step.end, args)
+    return now._replace(
+        t=t1,
+        state=step.end,
+        twin=step.twin,
+        record=record,
+        lowest_state=reduce(recording.smaller, step.end, now.lowest_state),
+        lowest_rate=reduce(recording.smaller, rates, now.lowest_rate),
+        solved=now.solved & step.solved,
+    )
 
 
 def _stride_end(t: Array, stop: Array, spacing: Array, paired: bool) -> Array:
@@ -83,16 +158,73 @@ def _stride_end(t: Array, stop: Array, spacing: Array, paired: bool) -> Array:
     return jnp.where((t == behind) & (double <= stop), double, single)
 
 
-def _judge(last: Progress, values: Iterable[Array], tolerance: float, population: Array) -> Array:
+def _switched(
+    system: System,
+    stepper: Stepper,
+    tolerance: float,
+    now: Progress,
+    t1: Array,
+    step: Stride,
+    args: Any,
+) -> tuple[Array, Stride, Progress]:
+    """Fire the triggers that the stride ends on. If it overshot one, take it back and aim anew."""
+    t0, length = now.t, t1 - now.t
+    eps = float(jnp.finfo(t0.dtype).eps)
+    close = max(1e-3 * tolerance, 16 * eps) if stepper.continuous else 0
+    instant = INSTANT + 4 * eps * t1
+
+    def margins(t: Array, state: State) -> list[Array]:
+        triples = zip(system.triggers, now.switches, system.watch(t, state, args), strict=True)
+        armed_at = t0 if stepper.continuous else t
+        return [switching.margin(trigger, switch, armed_at, x) for trigger, switch, x in triples]
+
+    before, after = margins(t0, now.state), margins(t1, step.end)
+    due = _any(margin >= -close for margin in before)
+    fraction = jnp.ones_like(t0)
+    if stepper.continuous:
+        samples = [(1.0, after)]
+        if stepper.paired:
+            samples.append((0.5, margins((t0 + t1) / 2, step.middle)))
+        for share, later in samples:
+            for first, last in zip(before, later, strict=True):
+                secant = jnp.minimum(fraction, share * first / (first - last))
+                fraction = jnp.where((last > close) & (length > 2 * instant), secant, fraction)
+    undone = due | (fraction < 1)
+    t1 = jnp.where(undone, t0, t1)
+    still = Stride(now.state, step.solved, now.state if stepper.paired else (), now.twin)
+    step = tree_map(lambda old, new: jnp.where(undone, old, new), still, step)
+
+    reached = [jnp.where(undone, *pair) for pair in zip(before, after, strict=True)]
+    fires = [margin >= -close for margin in reached]
+    gap = now.switch_gap
+    if stepper.paired:
+        twins = margins(t1, cast(step.twin, t0.dtype))
+        for fire, margin, twin in zip(fires, reached, twins, strict=True):
+            gap = jnp.where(fire, jnp.maximum(gap, 2 * jnp.abs(margin - twin)), gap)
+    switches = tuple(
+        switching.flip(trigger, switch, t1, fire, not stepper.continuous, stepper.fenced)
+        for trigger, switch, fire in zip(system.triggers, now.switches, fires, strict=True)
+    )
+    # A stride that fell short is followed by a longer one, which brackets the crossing again.
+    reach = jnp.where(undone, jnp.maximum(fraction * length, instant), 2 * now.reach)
+    reach = jnp.where(_any(fires), jnp.inf, reach)
+    return t1, step, now._replace(switches=switches, reach=reach, switch_gap=gap)
+
+
+def _any(conditions: Iterable[Array]) -> Array:
+    return reduce(jnp.logical_or, conditions, jnp.array(False))
+
+
+def _judge(last: Progress, values: Iterable[Array], slack: float, population: Array) -> Array:
     # A solver that gives up near the top of the number range has overflowed in all but name.
     huge = float(jnp.finfo(last.t.dtype).max) ** 0.5
-    bounded = [jnp.all(jnp.abs(y) < huge) for y in last.state]
-    finite = [jnp.all(jnp.isfinite(value)) for value in values]
+    unbounded = [~jnp.all(jnp.abs(y) < huge) for y in last.state]
     verdicts = {
-        Status.OVERFLOW: ~reduce(jnp.logical_and, bounded + finite),
+        Status.OVERFLOW: _any(unbounded + [~jnp.all(jnp.isfinite(value)) for value in values]),
         Status.SOLVER_FAILED: ~last.solved,
-        Status.NEGATIVE_RATE: jnp.any(last.lowest_rate < -1e-3 * tolerance),
-        Status.NEGATIVE_STATE: jnp.any(last.lowest_state < -tolerance * population),
+        Status.NEGATIVE_RATE: jnp.any(last.lowest_rate < -max(1e-3 * slack, 1e-15)),
+        Status.NEGATIVE_STATE: jnp.any(last.lowest_state < -slack * population),
+        Status.TOO_MANY_WAVES: _any(map(switching.overflowed, last.switches)),
     }
     status = jnp.int8(Status.GOOD)
     for verdict, applies in reversed(verdicts.items()):

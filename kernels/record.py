@@ -4,13 +4,17 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .rows import put
 from .system import Outputs, Request
 
 # A peak alone is judged by its own error, which a small shift in time hardly moves. The rest of
 # its curve may then be this many times less accurate.
 CURVE_SLACK = 30
+# A zone's series is measured against at least this share of the largest zone's. Far ahead of a
+# front the values are so small that no solver gets their digits right.
+FAINT = 1e-9
 
 
 class Peak(NamedTuple):
@@ -50,7 +54,7 @@ def begin(request: Request, outputs: Outputs) -> Record:
     )
 
 
-def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
+def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool) -> Record:
     """Note the outputs at time `t`. Times must rise and include every whole day."""
     day = jnp.ceil(t)
 
@@ -62,9 +66,7 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
     return record._replace(
         # A value between days is overwritten when its day arrives, which saves a branch.
         series={
-            name: lax.dynamic_update_index_in_dim(
-                series, outputs[name], day.astype(jnp.int32), 0, allow_negative_indices=False
-            )
+            name: put(series, outputs[name], day.astype(jnp.int32), fenced)
             for name, series in record.series.items()
         },
         peaks={name: higher(peak, name) for name, peak in record.peaks.items()},
@@ -72,12 +74,12 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
 
 
 def note_pair(
-    record: Record, t0: Array, t1: Array, middle: Outputs, end: Outputs, twin: Outputs
+    record: Record, t0: Array, t1: Array, middle: Outputs, end: Outputs, twin: Outputs, fenced: bool
 ) -> Record:
     """Note both steps of a paired stride, and how far its twin has drifted."""
     gaps = {name: end[name] - twin[name] for name in record.last_gap}
     between = {name: (gap + record.last_gap[name]) / 2 for name, gap in gaps.items()}
-    record = note(note(record, (t0 + t1) / 2, middle, between), t1, end, gaps)
+    record = note(note(record, (t0 + t1) / 2, middle, between, fenced), t1, end, gaps, fenced)
     return record._replace(
         largest={n: larger(top, jnp.abs(end[n])) for n, top in record.largest.items()},
         widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
@@ -92,9 +94,9 @@ def relative_gap(record: Record, request: Request) -> Array:
         gap, largest = record.widest_gap[name], record.largest[name]
         if name not in request.series + request.final:
             gap = jnp.maximum(gap / CURVE_SLACK, jnp.abs(record.peaks[name].gap))
-        return jnp.max(jnp.where(gap == 0, 0, gap / largest))
+        return jnp.max(jnp.where(gap == 0, 0, gap / jnp.maximum(largest, FAINT * largest.max())))
 
-    return reduce(jnp.maximum, map(gap_of, request.names))
+    return reduce(jnp.maximum, map(gap_of, request.names), jnp.zeros(()))
 
 
 def results(record: Record, request: Request, last: Outputs) -> Outputs:

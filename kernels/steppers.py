@@ -21,6 +21,13 @@ class Stride(NamedTuple):
 class Stepper(Protocol):
     # A paired stepper also yields the state halfway, and carries a twin at half the resolution.
     paired: ClassVar[bool]
+    # A continuous one can stop between days.
+    continuous: ClassVar[bool]
+
+    @property
+    def fenced(self) -> bool:
+        """Whether it runs inside a native routine."""
+        ...
 
     def first_twin(self, start: State) -> State: ...
 
@@ -38,6 +45,7 @@ class PairedRK4:
     """
 
     paired: ClassVar[bool] = True
+    continuous: ClassVar[bool] = True
     fenced: bool = False
     # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
     light: bool = False
@@ -64,8 +72,13 @@ class Adaptive:
     """diffrax's Tsit5, or Kvaerno5 if stiff. It lands on each day, so nothing is interpolated."""
 
     paired: ClassVar[bool] = False
+    continuous: ClassVar[bool] = True
     tolerance: float
     stiff: bool = False
+
+    @property
+    def fenced(self) -> bool:
+        return False
 
     def first_twin(self, start: State) -> State:
         return ()
@@ -92,3 +105,23 @@ class Adaptive:
         ends: Any = solution.ys
         solved = jnp.asarray(solution.result == diffrax.RESULTS.successful)
         return Stride(tuple(y[0] for y in ends), solved)
+
+
+@dataclass(frozen=True)
+class Daily:
+    """One forward step a day, followed by migration."""
+
+    paired: ClassVar[bool] = False
+    continuous: ClassVar[bool] = False
+    fenced: bool = False
+
+    def first_twin(self, start: State) -> State:
+        return ()
+
+    def advance(
+        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+    ) -> Stride:
+        slopes = system.field(t0, state, args)
+        moved = system.migrate(t0, tuple(y + k for y, k in zip(state, slopes, strict=True)), args)
+        end = (jnp.where(t1 > t0, new, old) for new, old in zip(moved, state, strict=True))
+        return Stride(tuple(end), jnp.array(True))

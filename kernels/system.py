@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import tree_map
 
+from .switches import Trigger
+
 # One array per compartment: under vmap each becomes a vector over runs, which a CPU likes best.
 State = tuple[Array, ...]
 Outputs = dict[str, Array]
@@ -22,18 +24,27 @@ class Status(IntEnum):
     SOLVER_FAILED = 3
     NEGATIVE_RATE = 4
     NEGATIVE_STATE = 5
+    TOO_MANY_WAVES = 6
 
 
 class System(NamedTuple):
-    """One run of a model."""
+    """One run of a model. Its functions take the time, the state, and what `settings` gave."""
 
     start: State
+    # Of the largest cell, as a scale for what is negligible.
     population: Array
-    args: Any
+    # The days on which schedules change, in any order.
+    changes: tuple[Array, ...]
+    triggers: tuple[Trigger, ...]
+    # What holds for a piece of time, given which changes have passed and which measures hold.
+    settings: Callable[[tuple[Array, ...], tuple[Array, ...]], Any]
     field: Callable[[Any, State, Any], State]
     observe: Callable[[Array, State, Any], Outputs]
+    # The output that each trigger watches.
+    watch: Callable[[Array, State, Any], tuple[Array, ...]]
     # Rates that move with time or state, and so cannot be checked before the run.
     moving_rates: Callable[[Array, State, Any], tuple[Array, ...]]
+    migrate: Callable[[Array, State, Any], State]
 
 
 class Request(NamedTuple):
@@ -43,6 +54,7 @@ class Request(NamedTuple):
     series: tuple[str, ...] = ()
     peak: tuple[str, ...] = ()
     final: tuple[str, ...] = ()
+    max_waves: int = 32
 
     @property
     def names(self) -> tuple[str, ...]:

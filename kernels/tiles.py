@@ -10,6 +10,9 @@ from jax.tree_util import tree_map
 
 from .fence import native
 
+# The name of the axis over the runs of a tile.
+RUNS = "runs"
+
 
 def over_tiles(
     one_run: Callable[[Any, dict[str, Array]], Any],
@@ -25,7 +28,7 @@ def over_tiles(
     and a run meets the same machine code whichever batch it is in.
     """
     tiles, width = shape
-    one_tile = jax.jit(jax.vmap(one_run, (None, 0), axis_size=width))
+    one_tile = jax.jit(jax.vmap(one_run, (None, 0), axis_name=RUNS, axis_size=width))
 
     def tile_at(index: Array | int) -> dict[str, Array]:
         return {key: column[index] for key, column in columns.items()}

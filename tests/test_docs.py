@@ -5,9 +5,8 @@ import shlex
 
 import jax
 import pytest
-from oracles import ROOT
-
 from epibatch.engine import Model
+from oracles import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -1,0 +1,94 @@
+"""Age groups and the contacts between them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import InputError, located
+from .files import read_bytes
+from .schema_strata import AgesSpec
+from .tables import Table
+from .zones import Zones, named_amounts
+
+
+class Ages(NamedTuple):
+    names: list[str]
+    # By age, or by zone and age if each zone has its own.
+    population: np.ndarray
+    # The daily contacts of one person of the row's age with people of the column's.
+    contacts: np.ndarray
+
+
+def read_ages(spec: AgesSpec, zones: Zones | None, find: Callable[[str], Path]) -> Ages:
+    names, population = _groups(spec, zones, find)
+    if population.min() < 0:
+        raise InputError(
+            f"the population of {names[np.argwhere(population < 0)[0, -1]]!r} is negative"
+        )
+    with located("contacts"):
+        if isinstance(spec.contacts, str):
+            path = find(spec.contacts)
+            with located(spec.contacts):
+                contacts = _checked(_read_contacts(read_bytes(path), names), names)
+        else:
+            contacts = _checked(spec.contacts, names)
+        if spec.normalise:
+            if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
+                raise InputError("a matrix with no chain of contacts cannot be normalised")
+            contacts = contacts / largest
+    return Ages(names, population * spec.unit, contacts)
+
+
+def _groups(
+    spec: AgesSpec, zones: Zones | None, find: Callable[[str], Path]
+) -> tuple[list[str], np.ndarray]:
+    if spec.population is not None:
+        return list(spec.population), np.array(list(spec.population.values()), float)
+    columns = spec.columns or {}
+
+    def summed(column: Callable[[str], np.ndarray]) -> np.ndarray:
+        return np.stack([np.sum([*map(column, parts)], 0) for parts in columns.values()], 1)
+
+    if spec.table is None:
+        if zones is None:
+            raise InputError("`columns` needs `table`, or a table of zones to take them from")
+        return list(columns), summed(zones.column)
+    path = find(spec.table)
+    with located(spec.table):
+        table = Table.read(path, spec.where)
+        if not columns:
+            return named_amounts(table, "age" if table.has("age") else 0, "age group")
+        if len(table.rows) > 1:
+            raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
+        return list(columns), summed(table.numbers)[0]
+
+
+def _read_contacts(content: bytes, names: list[str]) -> np.ndarray:
+    """A bare matrix is in the order of the groups. One with names is matched by them."""
+    bare = Table(content, header=False)
+    if len(bare.header) == len(bare.rows) == len(names):
+        return np.stack([bare.numbers(column) for column in range(len(names))], 1)
+    table = Table(content)
+    if sorted(table.text(0)) != sorted(names) or sorted(table.header[1:]) != sorted(names):
+        raise InputError(
+            f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {len(names)} age "
+            "groups need as many of each, or their names in a first row and column as well."
+        )
+    order = [table.text(0).tolist().index(name) for name in names]
+    return np.stack([table.numbers(name)[order] for name in names], 1)
+
+
+def _checked(rows: Any, names: list[str]) -> np.ndarray:
+    try:
+        contacts = np.array(rows, float)
+    except (TypeError, ValueError):
+        contacts = np.zeros(0)
+    if contacts.shape != (len(names), len(names)):
+        raise InputError(f"give a file, or {len(names)} rows of {len(names)} numbers")
+    for row, column in np.argwhere(~(np.isfinite(contacts) & (contacts >= 0))):
+        raise InputError(
+            f"{names[row]!r} with {names[column]!r} is {contacts[row, column]}; it must be ≥ 0"
+        )
+    return contacts

@@ -1,0 +1,18 @@
+"""The discrete engine: one forward step a day, then migration."""
+
+import numpy as np
+
+from ..kernels.steppers import Daily
+from .batches import layout_for, solve
+from .problem import Problem
+from .protocol import Results
+
+
+class DiscreteEngine:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.layout = problem, layout_for(problem)
+        self.grain = self.layout.runs
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        solution = solve(self.problem, Daily(self.layout.fenced), self.layout, varied, len(runs))
+        return Results.of(solution)

@@ -1,0 +1,180 @@
+"""From the structure of a run and its numbers to the functions that kernels call."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..kernels import migration
+from ..kernels.switches import Trigger
+from ..kernels.system import Outputs, State, System
+from . import expression
+from .contacts import Contacts
+from .dynamics import Dynamics, Values
+from .expression import Call, Expression, evaluate, product, total
+from .model import Flow
+from .timeline import TRIGGER_NUMBERS
+
+
+class Equations:
+    """One run. With `every_compartment`, the state also holds those that nothing reads."""
+
+    def __init__(self, dynamics: Dynamics, values: Values, every_compartment: bool = False) -> None:
+        self.dynamics, self.values = dynamics, values
+        network, dtype = dynamics.network, jnp.result_type(float)
+        self.shape = values["@residents"].shape if dynamics.dims else ()
+        declared = dynamics.starting_state(values, jnp)
+        people = dict.fromkeys(network.compartments, 0.0)
+        people |= {stages[0]: declared[name] for name, stages in network.stages}
+        self.population = dynamics.residents(values) if dynamics.dims else sum(declared.values())
+        self._skipped = () if every_compartment else dynamics.skipped
+        self.compartments = tuple(name for name in people if name not in self._skipped)
+        self._state_names = (*self.compartments, *dynamics.totals)
+        self.start = tuple(
+            jnp.broadcast_to(jnp.asarray(people.get(name, 0.0), dtype), self.shape)
+            for name in self._state_names
+        )
+        self._parameters = dynamics.parameter_values(values, jnp) | {"N": self.population}
+        self._contacts = Contacts(dynamics, values, self._parameters)
+
+        # A contact is evaluated once for all the flows that have it, under a name of its own.
+        contacts = dict.fromkeys(flow.contact for flow in network.flows if flow.contact)
+        self._contact_names = {tree: f"@{number}" for number, tree in enumerate(contacts)}
+        self._moving = {*network.compartments, *self._contact_names.values(), "t"}
+        self._moving |= set() if dynamics.steady_population else {"N", "1/N"}
+        self._hoisted: dict[Expression, str] = {}
+        self._contact_trees = {
+            name: self._tuned(tree) for tree, name in self._contact_names.items()
+        }
+        self._rates = [self._tuned(self._rate(flow)) for flow in network.flows]
+        self._slopes = [self._tuned(self._slope(name)) for name in self._state_names]
+        self._fluxes = {
+            name: self._tuned(self._slope(f"total_{name}")) for name in dynamics.flow_names
+        }
+        self._unchecked = [self._tuned(tree) for tree in self._unchecked_trees()]
+
+    def system(self) -> System:
+        timeline, values = self.dynamics.timeline, self.values
+        triggers = tuple(
+            Trigger(m.name, *(values.get(f"triggers.{m.name}.{key}") for key in TRIGGER_NUMBERS))  # pyright: ignore[reportArgumentType]
+            for m in timeline.measures
+        )
+        steady = None if timeline.schedules or triggers else self.settings((), ())
+        return System(
+            start=self.start,
+            population=jnp.max(jnp.asarray(self.population, self.start[0].dtype)),
+            changes=tuple(timeline.change_days(values)),
+            triggers=triggers,
+            settings=self.settings if steady is None else lambda passed, in_force: steady,
+            field=self.field,
+            observe=self.observe,
+            watch=self.watch,
+            moving_rates=self.moving_rates,
+            migrate=self.migrate,
+        )
+
+    def settings(self, passed: Sequence[Array], in_force: Sequence[Array]) -> Values:
+        """All that holds for a piece of time, which the other functions take as `args`."""
+        args = self._parameters | self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
+        args |= self._contacts.settings(args)
+        return args | {name: evaluate(tree, args, jnp) for tree, name in self._hoisted.items()}
+
+    def settings_on(self, t: Array, in_force: Sequence[Array]) -> Values:
+        days = self.dynamics.timeline.change_days(self.values)
+        return self.settings([t >= day for day in days], in_force)
+
+    def field(self, t: Any, state: State, args: Values) -> State:
+        return self._evaluated(self._slopes, self._scope(t, state, args))
+
+    def rates(self, t: Any, state: State, args: Values, population: Array | None = None) -> State:
+        """Each flow's rate per person, or in people for a birth. `population` stands in for N."""
+        return self._evaluated(self._rates, self._scope(t, state, args, population))
+
+    def observe(self, t: Array, state: State, args: Values) -> Outputs:
+        trees = dict(self.dynamics.outputs)
+        outputs = self._evaluated([*trees.values()], self._output_scope(t, state, args))
+        return {name: x.sum(self.dynamics.summed) for name, x in zip(trees, outputs, strict=True)}
+
+    def watch(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+        trees = [measure.watch for measure in self.dynamics.timeline.measures]
+        return tuple(x.sum() for x in self._evaluated(trees, self._output_scope(t, state, args)))
+
+    def moving_rates(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+        scope = self._scope(t, state, args)
+        return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
+
+    def migrate(self, t: Array, state: State, args: Values) -> State:
+        scope = self._scope(t, state, args)
+        moved = dict(zip(self._state_names, state, strict=True))
+        for movers in self.dynamics.migration:
+            keys, groups = zip(*movers.groups, strict=True)
+            weight = migration.attraction(
+                self._evaluated(groups, scope), [self.values[key] for key in keys]
+            )
+            moved |= {name: migration.moved(scope[name], weight) for name in movers.compartments}
+        return tuple(moved.values())
+
+    def _scope(
+        self, t: Any, state: State, args: Values, population: Array | None = None
+    ) -> dict[str, Any]:
+        scope = {**args, **dict(zip(self._state_names, state, strict=True)), "t": t}
+        people = state[: len(self.compartments)]
+        if not self.dynamics.steady_population:
+            scope["N"] = reduce(jnp.add, people) if population is None else population
+        for name in self._skipped:
+            scope[name] = reduce(jnp.subtract, people, scope["N"])
+        scope |= self._contacts.moment(scope)
+        for name, tree in self._contact_trees.items():
+            scope[name] = self._contacts.met(evaluate(tree, scope, jnp), scope)
+        return scope
+
+    def _output_scope(self, t: Array, state: State, args: Values) -> dict[str, Any]:
+        scope = self._scope(t, state, args)
+        return scope | {name: evaluate(tree, scope, jnp) for name, tree in self._fluxes.items()}
+
+    def _evaluated(self, trees: Sequence[Expression], scope: Values) -> State:
+        dtype = scope[self.compartments[0]].dtype
+        return tuple(
+            jnp.broadcast_to(jnp.asarray(evaluate(tree, scope, jnp), dtype), self.shape)
+            for tree in trees
+        )
+
+    def _tuned(self, tree: Expression) -> Expression:
+        return expression.hoist(tree, self._moving, self._hoisted)
+
+    def _rate(self, flow: Flow) -> Expression:
+        if not flow.contact:
+            return flow.rate
+        # Without commuting or ages, dividing by N belongs with the rate, outside the time loop.
+        rate = product(flow.rate, "1/N") if self._contacts.local else flow.rate
+        return product(rate, self._contact_names[flow.contact])
+
+    def _slope(self, name: str) -> Expression:
+        """The derivative of a compartment or a running total, in as few operations as may be."""
+        gains, exits = [], []
+        for flow in self.dynamics.network.flows:
+            rate = self._rate(flow)
+            if name == flow.target or (flow.name and name == f"total_{flow.name}"):
+                gains.append(product(rate, flow.source) if flow.source else rate)
+            if name == flow.source:
+                exits.append(rate)
+        # Constant exit rates are summed apart, so that their sum leaves the time loop.
+        moving = [rate for rate in exits if expression.names(rate) & self._moving]
+        steady = [rate for rate in exits if rate not in moving]
+        leaving = total(moving + ([total(steady)] if steady else []))
+        return Call("-", (total(gains), product(leaving, name))) if exits else total(gains)
+
+    def _unchecked_trees(self) -> list[Expression]:
+        """Rates and contacts whose sign cannot be known for certain before the run."""
+        flows, timeline = self.dynamics.network.flows, self.dynamics.timeline
+        switched = {f"{key}:level" for measure in timeline.measures for key in measure.settings}
+        rates = [
+            flow.rate for flow in flows if expression.names(flow.rate) & (self._moving | switched)
+        ]
+        timed = [
+            f.contact for f in flows if f.contact and expression.names(f.contact) & {"t", *switched}
+        ]
+        shares = [product(contact, "1/N") for contact in timed]
+        return list(dict.fromkeys(rates + shares))

@@ -1,0 +1,70 @@
+"""Who meets whom: commuting between zones, and contacts between ages.
+
+Arrays have the zone as their first axis and the age as their last, where they have them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Dense(NamedTuple):
+    """Commuting as a matrix: the share of each row's residents who spend the day in each column."""
+
+    shares: Array
+
+    def to_destinations(self, amounts: Array) -> Array:
+        return jnp.einsum("i...,ij->j...", amounts, self.shares, precision="highest")
+
+    def to_origins(self, amounts: Array) -> Array:
+        return jnp.einsum("j...,ij->i...", amounts, self.shares, precision="highest")
+
+
+class Sparse(NamedTuple):
+    """The same as a list of links."""
+
+    origins: Array
+    destinations: Array
+    shares: Array
+
+    def to_destinations(self, amounts: Array) -> Array:
+        return self._carry(amounts, self.origins, self.destinations)
+
+    def to_origins(self, amounts: Array) -> Array:
+        return self._carry(amounts, self.destinations, self.origins)
+
+    def _carry(self, amounts: Array, sources: Array, targets: Array) -> Array:
+        shares = self.shares.reshape(-1, *[1] * (amounts.ndim - 1))
+        carried = shares * amounts.at[sources].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jax.ops.segment_sum(carried, targets, len(amounts), mode="promise_in_bounds")
+
+
+def inverse(people: Array) -> Array:
+    """1 / people, and 0 where there is nobody, with a finite gradient either way."""
+    return jnp.where(people > 0, 1 / jnp.where(people > 0, people, 1), 0)
+
+
+def present(commuting: Dense | Sparse, scale: Array, residents: Array) -> Array:
+    """Who is in each zone by day, when `scale` times the usual share of people leave home."""
+    return (1 - scale) * residents + commuting.to_destinations(scale * residents)
+
+
+def experienced(commuting: Dense | Sparse, scale: Array, by_day: Array) -> Array:
+    """The mean of `by_day` over the places where each zone's residents spend the day."""
+    return (1 - scale) * by_day + scale * commuting.to_origins(by_day)
+
+
+def folded(commuting: Dense, scale: Array, residents: Array) -> Dense:
+    """Both journeys as one symmetric matrix, which holds while nothing here changes."""
+    scale = jnp.broadcast_to(scale, residents.shape)
+    shares = jnp.diag(1 - scale) + scale[:, None] * commuting.shares
+    weighted = shares * inverse(present(commuting, scale, residents))[None, :]
+    return Dense(jnp.matmul(weighted, shares.T, precision="highest"))
+
+
+def across_ages(contacts: Array, shares: Array) -> Array:
+    return jnp.einsum("...b,ab->...a", shares, contacts, precision="highest")
