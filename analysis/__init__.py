@@ -1,5 +1,6 @@
-"""Look at results: plots and derived quantities."""
+"""Look at models and results: analyses and plots."""
 
+from .analyses import analyse
 from .plots import plot
 
-__all__ = ["plot"]
+__all__ = ["analyse", "plot"]

@@ -49,20 +49,29 @@ def new_figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def panel_figure(title: str, panels: Sequence[Panel], columns: int | None = None) -> Figure:
-    columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
+def panel_figure(
+    title: str, panels: Sequence[Panel], size: tuple[float, float] = (4.2, 3.1)
+) -> Figure:
+    """`size` is that of one panel, in inches."""
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    figure = new_figure(
-        title, max(4.2 * columns, 6.4), 3.1 * rows + (0.9 if len(panels) == 1 else 0.4)
-    )
+    height = size[1] * rows + (0.9 if len(panels) == 1 else 0.4)
+    figure = new_figure(title, max(size[0] * columns, 6.4), height)
     for index, draw in enumerate(panels):
         draw(figure.add_subplot(rows, columns, index + 1))
     return figure
 
 
-def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+def legend(
+    axes: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **options: Any
+) -> None:
     """A legend that keeps labels starting with an underscore, which Matplotlib would hide."""
     axes.legend(handles, [f" {label}" for label in labels], **options)
+
+
+def colour_map(name: str) -> Any:
+    """Missing values are grey."""
+    return mpl.colormaps[name].with_extremes(bad="0.85")
 
 
 def line(axes: Axes, x: Any, y: Any, **options: Any) -> Line2D:

@@ -1,7 +1,6 @@
 """The figure of a fit: data and curve above, residuals below."""
 
 import json
-from collections.abc import Sequence
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,16 +9,16 @@ from matplotlib.figure import Figure
 from ..engine.errors import unknown
 from ..engine.wording import number_text
 from . import canvas
+from .selection import View, titled
 
 
-def fit(result: xr.Dataset, show: Sequence[str]) -> Figure:
+def fit(result: xr.Dataset, view: View) -> Figure:
     observed = json.loads(result.attrs["observed"])
-    for name in show:
+    for name in view.show:
         if name not in observed:
             raise unknown("observed output", name, observed)
-    names = list(show) or observed
-    title = "\n".join([result.attrs["title"], *json.loads(result.attrs["notes"])])
-    figure = canvas.new_figure(title, max(7.5, 5.5 * len(names)), 5.2)
+    names = view.show or observed
+    figure = canvas.new_figure(titled(result), max(7.5, 5.5 * len(names)), 5.2)
     grid = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[3, 1])
     for name, (above, below) in zip(names, grid.T, strict=True):
         _curves(result, name, above)

@@ -7,10 +7,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..engine.errors import InputError, unknown
+from ..engine.model import Model
 from ..engine.results import as_results
-from . import canvas, fit_plot, sweep_plots
+from . import analysis_plots, canvas, fit_plot, sweep_plots, zone_plots
+from .diagram import diagram
+from .selection import View
 
-Drawing = Callable[[xr.Dataset, Sequence[str]], Figure]
+Drawing = Callable[[xr.Dataset, View], Figure]
 
 # By the kind of result. The first is the default.
 KINDS: dict[str, dict[str, Drawing]] = {
@@ -18,29 +21,48 @@ KINDS: dict[str, dict[str, Drawing]] = {
         "overview": sweep_plots.overview,
         "bands": sweep_plots.bands,
         "heatmap": sweep_plots.heatmaps,
+        "maps": zone_plots.maps,
+        "peaks": zone_plots.peaks,
+        "lags": zone_plots.lags,
+        "loops": zone_plots.loops,
     },
     "fit": {"fit": fit_plot.fit},
+    "r0": {"elasticities": analysis_plots.elasticities},
+    "rt": {"rt": analysis_plots.reproduction},
+    "first_peak": {"errors": analysis_plots.first_peak_errors},
+    "zones": {"lags": zone_plots.comparison},
 }
 
 
 def plot(
-    results: xr.Dataset | str | Path,
+    results: xr.Dataset | Model | str | Path,
     out: str | Path | None = None,
     *,
     kind: str | None = None,
     show: Sequence[str] = (),
+    run: int | None = None,
+    zone: str | None = None,
 ) -> Figure:
-    """Draw a sweep or a fit, and save the figure at `out`. `show` picks variables by name."""
-    results = as_results(results)
+    """Draw a sweep, a fit, an analysis or a model, and save the figure at `out`.
+
+    `show` picks variables by name, `run` one run of a sweep, and `zone` the zone to compare with.
+    """
+    view = View([show] if isinstance(show, str) else list(show), run, zone)
+    with canvas.styled():
+        figure = (
+            diagram(results)
+            if isinstance(results, Model)
+            else _draw(as_results(results), kind, view)
+        )
+        if out is not None:
+            canvas.save(figure, Path(out))
+    return figure
+
+
+def _draw(results: xr.Dataset, kind: str | None, view: View) -> Figure:
     drawings = KINDS[results.attrs["kind"]]
     if kind is not None and kind not in drawings:
         raise unknown(f"kind of plot for a {results.attrs['kind']}", kind, drawings)
     if results.attrs["kind"] == "sweep" and "run" not in results.dims:
         raise InputError("plot needs the `run` dimension: open the results without `unstack`")
-    with canvas.styled():
-        figure = drawings[kind or next(iter(drawings))](
-            results, [show] if isinstance(show, str) else show
-        )
-        if out is not None:
-            canvas.save(figure, Path(out))
-    return figure
+    return drawings[kind or next(iter(drawings))](results, view)

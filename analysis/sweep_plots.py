@@ -1,6 +1,5 @@
 """Figures of a sweep: bands over time, and summaries against the swept keys."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -10,65 +9,87 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..engine.errors import InputError
+from ..engine.wording import number_text
 from . import canvas, selection
+from .selection import View
+from .series_panel import MOST_LINES, over_time
+from .zone_map import ZoneMap, name_ticks
 
-MOST_LINES = 8
-MOST_BAND_RUNS = 5000
 
-
-def overview(results: xr.Dataset, show: Sequence[str]) -> Figure:
-    names = selection.variables(results, show)
+def overview(results: xr.Dataset, view: View) -> Figure:
+    results = selection.narrowed(results, view)
+    names = selection.variables(results, view.show)
     series = [name for name in names if "time" in results[name].dims]
-    summaries = [name for name in names if name not in series]
+    by_cell = [name for name in names if name not in series and results[name].ndim > 1]
+    plain = [name for name in names if results[name].ndim == 1]
     keys = selection.varied_keys(results)
-    if len(keys) == 2 and not summaries and results.sizes["run"] > MOST_LINES:
-        summaries = series
-    draw = {1: _against_key, 2: _heatmap}.get(len(keys), _histogram)
-    panels = [partial(_over_time, results, name) for name in series]
-    panels += [partial(draw, results, name) for name in summaries]
+    if len(keys) == 2 and series == names and results.sizes["run"] > MOST_LINES:
+        plain = [name for name in series if results[name].ndim == 2]
+    draw = (
+        _number
+        if results.sizes["run"] == 1
+        else {1: _against_key, 2: _heatmap}.get(len(keys), _histogram)
+    )
+    panels = [partial(over_time, results, name) for name in series]
+    panels += [partial(_by_cell, results, name) for name in by_cell]
+    panels += [partial(draw, results, name) for name in plain]
     return canvas.panel_figure(selection.heading(results), panels)
 
 
-def bands(results: xr.Dataset, show: Sequence[str]) -> Figure:
-    series = [name for name in selection.variables(results, show) if "time" in results[name].dims]
+def bands(results: xr.Dataset, view: View) -> Figure:
+    results = selection.narrowed(results, view)
+    series = [
+        name for name in selection.variables(results, view.show) if "time" in results[name].dims
+    ]
     if not series:
         raise InputError("bands need a series over time; ask for one in [output] series")
     return canvas.panel_figure(
-        selection.heading(results), [partial(_over_time, results, name) for name in series]
+        selection.heading(results), [partial(over_time, results, name) for name in series]
     )
 
 
-def heatmaps(results: xr.Dataset, show: Sequence[str]) -> Figure:
+def heatmaps(results: xr.Dataset, view: View) -> Figure:
+    results = selection.narrowed(results, view)
     if len(keys := selection.varied_keys(results)) != 2:
         raise InputError(f"a heat map needs two swept keys, and this sweep has {len(keys)}")
-    panels = [partial(_heatmap, results, name) for name in selection.variables(results, show)]
-    return canvas.panel_figure(selection.heading(results), panels)
+    names = selection.variables(results, view.show)
+    for name in names:
+        if set(results[name].dims) - {"run", "time"}:
+            raise InputError(f"{name} is by zone or age. For a heat map, run with output.sum_over")
+    return canvas.panel_figure(
+        selection.heading(results), [partial(_heatmap, results, name) for name in names]
+    )
 
 
-def _over_time(results: xr.Dataset, name: str, axes: Axes) -> None:
-    good, times = selection.good_runs(results), selection.times(results)
-    shown = good
-    if len(good) > MOST_BAND_RUNS:
-        # At random, since every n-th run of a grid can miss most values of its last key.
-        shown = np.sort(np.random.default_rng(0).choice(good, MOST_BAND_RUNS, replace=False))
-    curves = np.concatenate([piece.values for piece in selection.pieces(results[name], shown)])
-    if len(shown) <= MOST_LINES:
-        handles = [canvas.line(axes, times, curve) for curve in curves]
-        labels = [selection.run_label(results, run) for run in shown]
+def _number(results: xr.Dataset, name: str, axes: Axes) -> None:
+    selection.good_runs(results)
+    text = f"{name} = {number_text(results[name].item())}"
+    axes.text(0.5, 0.5, text, ha="center", va="center", size=12, transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def _by_cell(results: xr.Dataset, name: str, axes: Axes) -> None:
+    """A summary in each zone or age group: its mean over the runs, and their range."""
+    good, dims = selection.good_runs(results), results[name].dims[1:]
+    parts = (
+        piece.values.reshape(len(piece), -1) for piece in selection.pieces(results[name], good)
+    )
+    sums, lows, highs = np.stack([(part.sum(0), part.min(0), part.max(0)) for part in parts], 1)
+    mean, mapped = sums.sum(0) / len(good), dims == ("zone",) and ZoneMap.possible(results)
+    if mapped:
+        canvas.plain_ticks(
+            axes.figure.colorbar(ZoneMap(results).draw(axes, mean, True), ax=axes).ax.yaxis
+        )
     else:
-        low, lower, median, upper, high = np.quantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-        handles = [
-            canvas.line(axes, times, median, color=canvas.COLOURS[0]),
-            axes.fill_between(times, lower, upper, color=canvas.COLOURS[0], alpha=0.35, lw=0),
-            axes.fill_between(times, low, high, color=canvas.COLOURS[0], alpha=0.15, lw=0),
-        ]
-        sample = f" of {len(shown):,} sampled runs" if len(shown) < len(good) else ""
-        labels = [f"median{sample}", "middle 50%", "middle 90%"]
-    if any(labels):
-        canvas.legend(axes, handles, labels)
-    axes.set_title(selection.described(results, name))
-    canvas.time_axis(axes, times)
-    canvas.plain_ticks(axes.yaxis)
+        axes.vlines(range(len(mean)), lows.min(0), highs.max(0), alpha=0.4)
+        axes.plot(mean, "o", ms=4 if len(mean) < 100 else 1)
+        name_ticks(
+            axes.xaxis, selection.cell_names(results, dims), " × ".join(f"{dim}s" for dim in dims)
+        )
+        canvas.plain_ticks(axes.yaxis)
+    axes.set_title(
+        name if len(good) == 1 else f"{name}: mean{'' if mapped else ' and range'} of the runs"
+    )
 
 
 def _summary(results: xr.Dataset, name: str) -> tuple[pd.DataFrame, str]:

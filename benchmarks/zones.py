@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import odeint
-
 from epibatch.engine import Scenario, run
 from epibatch.engine.problem import Problem
+from scipy.integrate import odeint
 
 from .harness import (
     CORES,

@@ -24,6 +24,10 @@ Settings = Annotated[
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what epibatch wrote there before.")]
 
+Zone = Annotated[
+    str | None, Option(metavar="NAME", help="The zone to compare with. [default: the seeded one]")
+]
+
 
 def _show_version(asked: bool) -> None:
     if asked:
@@ -85,29 +89,67 @@ def plot(
         Option("--out", "-o", metavar="FILE", help="PNG, PDF or SVG. [default: STORE.png]"),
     ] = None,
     kind: Annotated[
-        str | None, Option(help="For a sweep: overview (the default), bands or heatmap.")
+        str | None,
+        Option(
+            help="overview (default), bands or heatmap; over zones also maps, peaks, lags or loops."
+        ),
     ] = None,
     show: Annotated[
         list[str] | None, Option(metavar="NAME", help="Draw only this result. Repeatable.")
     ] = None,
+    run: Annotated[int | None, Option(metavar="N", help="Draw only this run.")] = None,
+    zone: Zone = None,
 ) -> None:
     """Draw a sweep or a fit."""
     from ..analysis import plot as draw
     from .terminal import say
 
     out = out or store.absolute().with_suffix(".png")
-    draw(store, out, kind=kind, show=show or ())
+    draw(store, out, kind=kind, show=show or (), run=run, zone=zone)
     say(f"Wrote {out}")
+
+
+@app.command()
+def analyse(
+    target: Annotated[str, Argument(help="A scenario, a model, or a store with zones.")],
+    kind: Annotated[
+        str | None, Option(help="r0 (default), rt or first_peak; for a store, zones.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", metavar="FILE", help="Also write a CSV table or a figure."),
+    ] = None,
+    settings: Settings = None,
+    critical: Annotated[
+        list[str] | None, Option(metavar="PARAMETER", help="Find its value at R0 = 1. Repeatable.")
+    ] = None,
+    run: Annotated[int, Option(metavar="N", help="The run of a sweep to analyse.")] = 0,
+    show: Annotated[
+        str | None, Option(metavar="NAME", help="The series to compare by zone.")
+    ] = None,
+    zone: Zone = None,
+) -> None:
+    """Find R0, equilibria and Rt, or compare the waves of zones."""
+    from .analysing import run_analysis
+
+    options = {"kind": kind, "critical": critical or (), "run": run, "show": show, "zone": zone}
+    run_analysis(target, out, settings or [], **options)
 
 
 @app.command()
 def models(
     name: Annotated[str | None, Argument(help="A built-in model or a model file.")] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", metavar="FILE", help="Draw its flow diagram: PNG, PDF or SVG."),
+    ] = None,
 ) -> None:
     """List the built-in models, or describe one."""
     from . import catalogue
 
-    catalogue.describe_model(name) if name else catalogue.list_models()
+    if out and not name:
+        raise typer.BadParameter("-o draws one model, so give its name")
+    catalogue.describe_model(name, out) if name else catalogue.list_models()
 
 
 @app.command()

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from ..engine.documents import parse_value
 from ..engine.errors import InputError
@@ -11,13 +12,17 @@ from ..engine.scenario import Scenario
 
 
 def load_scenario(path: Path, settings: list[str]) -> Scenario:
+    return Scenario.load(path, parse_settings(settings))
+
+
+def parse_settings(settings: list[str]) -> dict[str, Any]:
     changes = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not (key.strip() and equals):
             raise InputError(f"--set {setting}: write KEY=VALUE, as in --set beta=0.3")
         changes[key.strip()] = parse_value(value.strip())
-    return Scenario.load(path, changes)
+    return changes
 
 
 def parse_shard(text: str | None) -> tuple[int, int] | None:

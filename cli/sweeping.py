@@ -19,6 +19,7 @@ CAUSES = {
     Status.NEGATIVE_RATE: "a rate turned negative during the run",
     Status.NEGATIVE_STATE: "a compartment turned negative",
     Status.TOO_MANY_WAVES: "a trigger fired more often than output.max_waves allows",
+    Status.NO_DISEASE_FREE_STATE: "R0 is not defined without a disease-free steady state",
 }
 
 

@@ -1,8 +1,8 @@
 """Feeding any number of runs to a kernel that is compiled for one shape."""
 
 import threading
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +48,7 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     if not hardware.on_cpu():
         return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // size)))
     width = max(1, min(ADAPTIVE_WIDTH if adaptive else CPU_WIDTH, CPU_TILE_BYTES // size))
-    runs = min(CPU_CALL_RUNS // cells, CPU_CALL_BYTES // size)
+    runs = min(CPU_CALL_RUNS, 4 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
     # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
     return Layout(max(1, runs // width), width, fenced=not (adaptive or problem.dynamics.dims))
 
@@ -62,17 +62,42 @@ def solve(
     substeps: int = 1,
 ) -> Solution:
     """March `count` runs. The solution holds NumPy arrays with the run first."""
-    with _lookup:
-        kernel = _kernel(problem.dynamics, problem.request, problem.spec.tolerance, stepper, layout)
-    fixed = jax.device_put(problem.fixed)
-    varied = problem.by_full_key(varied)
+    kernel = tiled(
+        _march, layout, problem.dynamics, problem.request, problem.spec.tolerance, stepper
+    )
+    shared = problem.fixed, np.int32(substeps)
+    return in_batches(kernel, layout, shared, problem.by_full_key(varied), count)
+
+
+def _march(
+    dynamics: Dynamics,
+    request: Request,
+    tolerance: float,
+    stepper: Stepper,
+    shared: tuple[Any, Array],
+    varied: dict[str, Array],
+) -> Solution:
+    fixed, substeps = shared
+    system = Equations(dynamics, fixed | varied).system()
+    return march(system, stepper, request, tolerance, substeps, RUNS)
+
+
+def in_batches(
+    kernel: Callable[..., Any],
+    layout: Layout,
+    shared: Any,
+    varied: dict[str, np.ndarray],
+    count: int,
+) -> Any:
+    """The results of a `tiled` kernel for `count` runs, as NumPy arrays with the run first."""
+    shared, dtype = jax.device_put(shared), jax.numpy.result_type(float)
     whole: Any = None
     for first in range(0, count, layout.runs):
         size = min(layout.runs, count - first)
         # Spare lanes repeat the last run, so they never take longer than a real one.
         rows = first + np.minimum(np.arange(layout.runs), size - 1).reshape(-1, layout.width)
-        columns = {key: column[rows].astype(problem.dtype) for key, column in varied.items()}
-        part = kernel(fixed, columns, np.int32(-(-size // layout.width)), np.int32(substeps))
+        columns = {key: column[rows].astype(dtype) for key, column in varied.items()}
+        part = kernel(shared, columns, np.int32(-(-size // layout.width)))
         part = tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
         if whole is None:
             whole = tree_map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
@@ -85,17 +110,16 @@ def solve(
 _lookup = threading.Lock()
 
 
-@lru_cache(maxsize=128)
-def _kernel(
-    dynamics: Dynamics, request: Request, tolerance: float, stepper: Stepper, layout: Layout
-) -> Callable[..., Solution]:
-    def one_run(shared: tuple[Any, Array], varied: dict[str, Array]) -> Solution:
-        fixed, substeps = shared
-        system = Equations(dynamics, fixed | varied).system()
-        return march(system, stepper, request, tolerance, substeps, RUNS)
+def tiled(one_run: Callable[..., Any], layout: Layout, *static: Hashable) -> Callable[..., Any]:
+    """`one_run(*static, shared, varied)`, compiled for a batch. Equal requests share the code."""
+    with _lookup:
+        return _tiled(one_run, layout, *static)
 
-    def batch(fixed: Any, columns: dict[str, Array], used: Array, substeps: Array) -> Solution:
+
+@lru_cache(maxsize=128)
+def _tiled(one_run: Callable[..., Any], layout: Layout, *static: Hashable) -> Callable[..., Any]:
+    def batch(shared: Any, columns: dict[str, Array], used: Array) -> Any:
         shape = layout.tiles, layout.width
-        return over_tiles(one_run, (fixed, substeps), columns, shape, used, layout.fenced)
+        return over_tiles(partial(one_run, *static), shared, columns, shape, used, layout.fenced)
 
     return jax.jit(batch, compiler_options=hardware.compiler_options())

@@ -14,5 +14,7 @@ class DiscreteEngine:
         self.grain = self.layout.runs
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        solution = solve(self.problem, Daily(self.layout.fenced), self.layout, varied, len(runs))
+        solution = solve(
+            self.problem, Daily(fenced=self.layout.fenced), self.layout, varied, len(runs)
+        )
         return Results.of(solution)

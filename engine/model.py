@@ -39,7 +39,9 @@ class ModelSpec(Section):
     source: str = ""
     published: Published | None = None
     compartments: list[str] = Field(min_length=1, max_length=500)
+    infected: list[str] = []
     parameters: dict[str, float] = {}
+    illustrative: list[str] = []
     meanings: dict[str, str] = {}
     flows: list[FlowSpec] = Field(min_length=1)
     observables: dict[str, str] = {}
@@ -115,6 +117,12 @@ class Model:
         with located("meanings"):
             for name in self.spec.meanings.keys() - set(declared):
                 raise unknown("name", name, declared)
+        with located("infected"):
+            for name in set(self.spec.infected) - set(self.compartments):
+                raise unknown("compartment", name, self.compartments)
+        with located("illustrative"):
+            for name in set(self.spec.illustrative) - set(self.parameters):
+                raise unknown("parameter", name, self.parameters)
         with located("initial"):
             for name in self.spec.initial.keys() - set(self.compartments):
                 raise unknown("compartment", name, self.compartments)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.steppers import Adaptive, PairedRK4, Stepper
+from ..kernels.steppers import Adaptive, PairedRK4, PairedTsit5, Stepper
 from ..kernels.system import Solution, Status
 from .batches import Layout, layout_for, solve
 from .problem import Problem
@@ -38,6 +38,10 @@ class OdeEngine:
         self.tuned = layout_for(problem)
         self.adaptive = layout_for(problem, adaptive=True)
         self.grain = self.tuned.runs
+        dynamics = problem.dynamics
+        mixes = "@commuting" in problem.fixed or "@contacts" in problem.fixed
+        steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
+        self._paired = PairedTsit5 if mixes and steady else PairedRK4
         state = problem.strata.residents.size * len(problem.dynamics.network.compartments)
         automatic = (False, True) if state <= MAX_STIFF_STATE else (False,)
         self._stiffness = {"auto": automatic, "tsit5": (False,), "kvaerno5": (True,)}[
@@ -68,7 +72,9 @@ class OdeEngine:
                 light = (
                     spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
                 )
-                solution = attempt(which, PairedRK4(self.tuned.fenced, light), self.tuned, substeps)
+                solution = attempt(
+                    which, self._paired(fenced=self.tuned.fenced, light=light), self.tuned, substeps
+                )
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
                 # Any other failure may be the fault of too long a step.
                 trusted = np.isin(
@@ -79,6 +85,6 @@ class OdeEngine:
         which = np.flatnonzero(wanted)
         for stiff in self._stiffness:
             if len(which):
-                attempt(which, Adaptive(spec.tolerance, stiff), self.adaptive, 1)
+                attempt(which, Adaptive(tolerance=spec.tolerance, stiff=stiff), self.adaptive, 1)
                 which = which[results.status[which] == Status.SOLVER_FAILED]
         return results

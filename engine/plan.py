@@ -16,6 +16,7 @@ from .errors import InputError, located
 from .ode import OdeEngine
 from .problem import Problem, is_batchable
 from .protocol import Engine, Results
+from .reproduction import BasicNumbers
 from .scenario import Scenario
 
 ENGINES: dict[str, Callable[[Problem], Engine]] = {"ode": OdeEngine, "discrete": DiscreteEngine}
@@ -45,6 +46,8 @@ class Plan:
             self.problem = self.problems[0]
             self._check()
             self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
+            wants_r0 = scenario.spec.output.r0
+            self._numbers = [BasicNumbers(problem) for problem in self.problems if wants_r0]
 
     @property
     def inputs(self) -> dict[str, Path]:
@@ -65,8 +68,8 @@ class Plan:
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
-            (which, self._engines[variant].compute(varied, runs[which]))
-            for variant, which, varied in self._by_variant(runs)
+            (which, self._compute(variant, varied, runs[which]))
+            for variant, which, varied in self.by_variant(runs)
         ]
         results = parts[0][1]
         if len(parts) > 1:
@@ -79,6 +82,17 @@ class Plan:
         for value in results.values.values():
             value[failed] = np.nan
         return results
+
+    def _compute(self, variant: int, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        if not self._numbers:
+            return self._engines[variant].compute(varied, runs)
+        numbers = self._numbers[variant].compute(varied, runs)
+        if list(self.problem.variables) == ["R0"]:
+            return numbers
+        values, status = self._engines[variant].compute(varied, runs)
+        return Results(
+            values | numbers.values, np.where(status == Status.GOOD, numbers.status, status)
+        )
 
     def _variants(self) -> list[Scenario]:
         if not self._shaping:
@@ -94,7 +108,7 @@ class Plan:
             for values in itertools.product(*axes)
         ]
 
-    def _by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+    def by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
         """For each variant among `runs`: its number, its places in `runs`, and their values."""
         axes, positions = self.design.axes, self.design.positions(runs)
         variants = np.zeros(len(runs), int)
@@ -116,7 +130,7 @@ class Plan:
                 )
         for first in range(0, self.design.size, CHECKED_AT_ONCE):
             runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
-            for variant, _, varied in self._by_variant(runs):
+            for variant, _, varied in self.by_variant(runs):
                 feasibility.check(self.problems[variant], varied)
 
 

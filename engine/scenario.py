@@ -143,3 +143,21 @@ class Scenario:
 
 def as_scenario(scenario: Scenario | str | Path) -> Scenario:
     return scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+
+
+def scenario_or_model(
+    target: Scenario | Model | str | Path, changes: Mapping[str, Any] | None = None
+) -> Scenario:
+    """A scenario as it is, and a model as the scenario of its own values."""
+    if isinstance(target, Scenario):
+        return target.replace(changes) if changes else target
+    if not isinstance(target, Model):
+        if Path(target).is_file():
+            with located(target):
+                is_scenario = "compartments" not in read_document(Path(target))
+            if is_scenario:
+                return Scenario.load(target, changes)
+        target = Model.load(target)
+    scenario = Scenario(model=target)
+    scenario.origin = target.name
+    return scenario.replace(changes or {})

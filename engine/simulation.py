@@ -50,7 +50,11 @@ def simulate(
     numbers = cast(numbers, dtype)
 
     def attempt(stiff: bool) -> Solution:
-        stepper = Daily() if spec.engine == "discrete" else Adaptive(spec.tolerance, stiff)
+        stepper = (
+            Daily()
+            if spec.engine == "discrete"
+            else Adaptive(tolerance=spec.tolerance, stiff=stiff)
+        )
         return differentiable_run(
             numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1
         )

@@ -66,7 +66,7 @@ def _objective(setup: FitSetup, substeps: int) -> Objective:
     if spec.engine == "discrete":
         stepper = Daily()
     elif spec.solver != "auto" or substeps > MAX_SUBSTEPS:
-        stepper, substeps = Adaptive(spec.tolerance, stiff=spec.solver != "tsit5"), 1
+        stepper, substeps = Adaptive(tolerance=spec.tolerance, stiff=spec.solver != "tsit5"), 1
     keys = tuple(problem.varied.values())
     return Objective(problem.dynamics, problem.request, keys, spec.tolerance, stepper, substeps)
 

@@ -81,7 +81,7 @@ def march(
 
         last = lax.while_loop(unfinished, stride, first)
     else:
-        strides = (request.days * substeps + 1) // 2 if stepper.paired else request.days * substeps
+        strides = stepper.strides(request.days * substeps)
         # A change costs at most two more; any that are not needed have no length.
         last = lax.fori_loop(0, strides + 2 * len(system.changes), lambda _, x: stride(x), first)
 
@@ -120,22 +120,14 @@ def _stride(
     stop = end
     for day in stops if stepper.continuous else ():
         stop = jnp.where((day > t0) & (day < stop), day, stop)
-    t1 = _stride_end(t0, stop, spacing, stepper.paired)
+    t1 = stepper.stride_end(t0, stop, spacing)
     # After a failure the solver gets nothing more to do, so it cannot stall its batch.
     target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
     step = stepper.advance(system, t0, target, now.state, now.twin, args)
     if system.triggers:
         t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
 
-    # What is reported for the day of a change already has the new values.
-    after = _args_from(system, t1, now.switches)
-    outputs = system.observe(t1, step.end, after)
-    if stepper.paired:
-        middle = system.observe((t0 + t1) / 2, step.middle, args)
-        twin = system.observe(t1, cast(step.twin, t1.dtype), after)
-        record = recording.note_pair(now.record, t0, t1, middle, outputs, twin, stepper.fenced)
-    else:
-        record = recording.note(now.record, t1, outputs, now.record.last_gap, stepper.fenced)
+    record = _recorded(system, stepper, now, t1, step, args)
     rates = system.moving_rates(t1, step.end, args)
     return now._replace(
         t=t1,
@@ -148,14 +140,29 @@ def _stride(
     )
 
 
-def _stride_end(t: Array, stop: Array, spacing: Array, paired: bool) -> Array:
-    """The next grid point, or the one after it if a pair of whole steps fits before `stop`."""
-    behind = jnp.floor(t / spacing) * spacing
-    single = jnp.minimum(behind + spacing, stop)
-    if not paired:
-        return single
-    double = behind + 2 * spacing
-    return jnp.where((t == behind) & (double <= stop), double, single)
+def _recorded(
+    system: System, stepper: Stepper, now: Progress, t1: Array, step: Stride, args: Any
+) -> recording.Record:
+    # What is reported for the day of a change already has the new values.
+    t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
+    outputs, gaps = system.observe(t1, step.end, after), record.last_gap
+    if stepper.paired:
+        gaps = tree_map(jnp.subtract, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        parts = len(step.between) + 1
+        times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
+        inside = [
+            system.observe(t, state, args) for t, state in zip(times, step.between, strict=True)
+        ]
+        inner_gaps = tree_map(lambda old, new: (old + new) / 2, record.last_gap, gaps)
+        if step.twin_middle:
+            twin = system.observe((t0 + t1) / 2, cast(step.twin_middle, t1.dtype), args)
+            rough = tree_map(jnp.subtract, inside[parts // 2 - 1], twin)
+            inner_gaps = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_gaps, rough)
+            record = recording.measure(record, inside[parts // 2 - 1], inner_gaps)
+        for t, values in zip(times, inside, strict=True):
+            record = recording.note(record, t, values, inner_gaps, stepper.fenced)
+        record = recording.measure(record, outputs, gaps)
+    return recording.note(record, t1, outputs, gaps, stepper.fenced)
 
 
 def _switched(
@@ -184,14 +191,14 @@ def _switched(
     if stepper.continuous:
         samples = [(1.0, after)]
         if stepper.paired:
-            samples.append((0.5, margins((t0 + t1) / 2, step.middle)))
+            samples.append((0.5, margins((t0 + t1) / 2, step.between[0])))
         for share, later in samples:
             for first, last in zip(before, later, strict=True):
                 secant = jnp.minimum(fraction, share * first / (first - last))
                 fraction = jnp.where((last > close) & (length > 2 * instant), secant, fraction)
     undone = due | (fraction < 1)
     t1 = jnp.where(undone, t0, t1)
-    still = Stride(now.state, step.solved, now.state if stepper.paired else (), now.twin)
+    still = Stride(now.state, step.solved, (now.state,) * len(step.between), now.twin)
     step = tree_map(lambda old, new: jnp.where(undone, old, new), still, step)
 
     reached = [jnp.where(undone, *pair) for pair in zip(before, after, strict=True)]

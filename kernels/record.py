@@ -73,15 +73,10 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool
     )
 
 
-def note_pair(
-    record: Record, t0: Array, t1: Array, middle: Outputs, end: Outputs, twin: Outputs, fenced: bool
-) -> Record:
-    """Note both steps of a paired stride, and how far its twin has drifted."""
-    gaps = {name: end[name] - twin[name] for name in record.last_gap}
-    between = {name: (gap + record.last_gap[name]) / 2 for name, gap in gaps.items()}
-    record = note(note(record, (t0 + t1) / 2, middle, between, fenced), t1, end, gaps, fenced)
+def measure(record: Record, outputs: Outputs, gaps: Outputs) -> Record:
+    """Note how far the twin has drifted from the outputs."""
     return record._replace(
-        largest={n: larger(top, jnp.abs(end[n])) for n, top in record.largest.items()},
+        largest={n: larger(top, jnp.abs(outputs[n])) for n, top in record.largest.items()},
         widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
         last_gap=gaps,
     )

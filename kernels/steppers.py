@@ -1,12 +1,14 @@
-"""Ways to carry a state across one stretch of time."""
+"""Ways to carry a state across one stride of time."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array
 
+from . import tsit5
 from .rk4 import RK4
 from .system import State, System, cast
 
@@ -14,44 +16,57 @@ from .system import State, System, cast
 class Stride(NamedTuple):
     end: State
     solved: Array
-    middle: State = ()
+    # States at equal intervals inside the stride.
+    between: tuple[State, ...] = ()
     twin: State = ()
+    # The twin halfway, where the states in between are interpolated and so need a check.
+    twin_middle: State = ()
 
 
-class Stepper(Protocol):
-    # A paired stepper also yields the state halfway, and carries a twin at half the resolution.
-    paired: ClassVar[bool]
+@dataclass(frozen=True, kw_only=True)
+class Stepper(ABC):
+    """By default a stride goes to the next point of the grid."""
+
+    # A paired stepper takes two steps a stride, beside a twin solution that takes one. The twin
+    # is never reset, so the gap between the two measures the global error, with all the growth
+    # that an epidemic gives to an early slip. An embedded estimate sees only one step.
+    paired: ClassVar[bool] = False
     # A continuous one can stop between days.
-    continuous: ClassVar[bool]
-
-    @property
-    def fenced(self) -> bool:
-        """Whether it runs inside a native routine."""
-        ...
-
-    def first_twin(self, start: State) -> State: ...
-
-    def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
-    ) -> Stride: ...
-
-
-@dataclass(frozen=True)
-class PairedRK4:
-    """Two RK4 steps, beside a twin solution that takes one.
-
-    The twin is never reset, so the gap between the two measures the global error, with all the
-    growth that an epidemic gives to an early slip. An embedded estimate sees only one step.
-    """
-
-    paired: ClassVar[bool] = True
     continuous: ClassVar[bool] = True
+    # Whether it runs inside a native routine.
     fenced: bool = False
     # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
     light: bool = False
 
     def first_twin(self, start: State) -> State:
-        return cast(start, jnp.float32) if self.light else start
+        return (cast(start, jnp.float32) if self.light else start) if self.paired else ()
+
+    def strides(self, intervals: Any) -> Any:
+        """How many strides cover this many intervals of the grid."""
+        return intervals
+
+    def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
+        return jnp.minimum((jnp.floor(t / spacing) + 1) * spacing, stop)
+
+    @abstractmethod
+    def advance(
+        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+    ) -> Stride: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairedRK4(Stepper):
+    """The fewest operations per day, for models whose slopes are cheap."""
+
+    paired: ClassVar[bool] = True
+
+    def strides(self, intervals: Any) -> Any:
+        return (intervals + 1) // 2
+
+    def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
+        double = t + 2 * spacing
+        fits = (t == jnp.floor(t / spacing) * spacing) & (double <= stop)
+        return jnp.where(fits, double, super().stride_end(t, stop, spacing))
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
@@ -64,24 +79,50 @@ class PairedRK4:
 
         halfway = (t0 + t1) / 2
         middle = step(t0, halfway, state)
-        return Stride(step(halfway, t1, middle), jnp.array(True), middle, step(t0, t1, twin))
+        return Stride(step(halfway, t1, middle), jnp.array(True), (middle,), step(t0, t1, twin))
 
 
-@dataclass(frozen=True)
-class Adaptive:
+@dataclass(frozen=True, kw_only=True)
+class PairedTsit5(Stepper):
+    """The fewest slopes per day, for zones and ages, where each one costs a matrix product.
+
+    A stride spans up to eight intervals of the grid, whose points are interpolated. It cannot
+    stop between them, so it serves only runs without schedules and triggers.
+    """
+
+    paired: ClassVar[bool] = True
+
+    def strides(self, intervals: Any) -> Any:
+        return intervals // 8 + sum(intervals >> bit & 1 for bit in range(3))
+
+    def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
+        # Only with a power of two are all the points of the grid among the eighths of a stride.
+        end = t + spacing
+        for intervals in (2, 4, 8):
+            end = jnp.where(t + intervals * spacing <= stop, t + intervals * spacing, end)
+        return end
+
+    def advance(
+        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+    ) -> Stride:
+        def step(start: Array, end: Array, y: State, slope: State | None = None) -> tsit5.Step:
+            start, end, numbers = cast((start, end, args), y[0].dtype)
+            slope = slope or system.field(start, y, numbers)
+            return tsit5.step(lambda t, y: system.field(t, y, numbers), start, end, y, slope)
+
+        first = step(t0, (t0 + t1) / 2, state)
+        second, rough = step((t0 + t1) / 2, t1, first.end, first.slopes[-1]), step(t0, t1, twin)
+        quarters = (0.25, 0.5, 0.75)
+        between = (*map(first.at, quarters), first.end, *map(second.at, quarters))
+        return Stride(second.end, jnp.array(True), between, rough.end, rough.at(0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive(Stepper):
     """diffrax's Tsit5, or Kvaerno5 if stiff. It lands on each day, so nothing is interpolated."""
 
-    paired: ClassVar[bool] = False
-    continuous: ClassVar[bool] = True
     tolerance: float
     stiff: bool = False
-
-    @property
-    def fenced(self) -> bool:
-        return False
-
-    def first_twin(self, start: State) -> State:
-        return ()
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
@@ -107,16 +148,11 @@ class Adaptive:
         return Stride(tuple(y[0] for y in ends), solved)
 
 
-@dataclass(frozen=True)
-class Daily:
+@dataclass(frozen=True, kw_only=True)
+class Daily(Stepper):
     """One forward step a day, followed by migration."""
 
-    paired: ClassVar[bool] = False
     continuous: ClassVar[bool] = False
-    fenced: bool = False
-
-    def first_twin(self, start: State) -> State:
-        return ()
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any

@@ -25,6 +25,7 @@ class Status(IntEnum):
     NEGATIVE_RATE = 4
     NEGATIVE_STATE = 5
     TOO_MANY_WAVES = 6
+    NO_DISEASE_FREE_STATE = 7
 
 
 class System(NamedTuple):

@@ -117,7 +117,7 @@ def test_results_do_not_depend_on_the_compiler_hints():
     problem, varied = Problem(seirs2(), ["beta"]), {"beta": np.linspace(0.2, 0.6, 20)}
     with computing("float64"):
         tuned, plain = (
-            solve(problem, PairedRK4(fenced), Layout(2, 16, fenced), varied, 20)
+            solve(problem, PairedRK4(fenced=fenced), Layout(2, 16, fenced), varied, 20)
             for fenced in (True, False)
         )
     np.testing.assert_allclose(tuned.values["I"], plain.values["I"], rtol=1e-11)

@@ -1,0 +1,116 @@
+"""One series over time: a line per run, a line per zone or age, or bands over many runs."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from . import canvas, selection
+
+MOST_LINES = 8
+MOST_BAND_RUNS = 5000
+
+
+def over_time(results: xr.Dataset, name: str, axes: Axes) -> None:
+    good, times = selection.good_runs(results), selection.times(results)
+    cells = [dim for dim in results[name].dims if dim not in ("run", "time")]
+    title = selection.described(results, name)
+    if cells and not selection.adds_up(results, name):
+        # A sum of ratios means nothing, so the cells of one run are all that can be shown.
+        title += f", run {int(results['run'][good[0]])}" if len(good) > 1 else ""
+        curves = results[name].isel(run=good[0]).values.reshape(len(times), -1)
+        handles, labels = _cells(axes, times, curves, selection.cell_names(results, cells), cells)
+    elif cells and len(good) == 1:
+        curves = (
+            results[name]
+            .isel(run=good[0])
+            .values.reshape(len(times), results.sizes[cells[0]], -1)
+            .sum(2)
+        )
+        handles, labels = _cells(
+            axes, times, curves, selection.cell_names(results, cells[:1]), cells[:1]
+        )
+        if curves.shape[1] <= MOST_LINES:
+            handles.append(canvas.line(axes, times, curves.sum(1), c="black", lw=2))
+            labels.append("total")
+        else:
+            handles.append(canvas.line(axes, times, curves.mean(1), c="black", lw=2))
+            labels.append(f"mean: the total over {curves.shape[1]:,}")
+    else:
+        title += ", in total" if cells else ""
+        handles, labels = _runs(axes, results, name, good, cells)
+    if len(good) <= MOST_LINES:
+        _mark_measures(axes, results, good, handles, labels)
+    if any(labels):
+        kept = [index for index, label in enumerate(labels) if label]
+        canvas.legend(axes, [handles[i] for i in kept], [labels[i] for i in kept])
+    axes.set_title(title)
+    canvas.time_axis(axes, times)
+    canvas.plain_ticks(axes.yaxis)
+
+
+def _cells(
+    axes: Axes, times: np.ndarray, curves: np.ndarray, names: list[str], dims: list[Any]
+) -> tuple[list[Any], list[str]]:
+    if len(names) <= MOST_LINES:
+        return list(axes.plot(times, curves)), names
+    if dims == ["age"]:
+        lines, colours = axes.plot(times, curves, lw=1), canvas.colour_map("viridis")
+        for index, line in enumerate(lines):
+            line.set_color(colours(index / len(lines)))
+        named = np.linspace(0, len(lines) - 1, 4).round().astype(int)
+        return [lines[index] for index in named], [names[index] for index in named]
+    lines = axes.plot(
+        times, curves, c=canvas.COLOURS[0], lw=0.5, alpha=0.4, rasterized=len(names) > 500
+    )
+    return [lines[0]], [f"each {' and '.join(dims)}"]
+
+
+def _runs(
+    axes: Axes, results: xr.Dataset, name: str, good: np.ndarray, cells: list[Any]
+) -> tuple[list[Any], list[str]]:
+    times, shown = selection.times(results), good
+    if len(good) > MOST_BAND_RUNS:
+        # At random, since every n-th run of a grid can miss most values of its last key.
+        shown = np.sort(np.random.default_rng(0).choice(good, MOST_BAND_RUNS, replace=False))
+    curves = np.concatenate(
+        [piece.sum(cells).values for piece in selection.pieces(results[name], shown)]
+    )
+    if len(shown) <= MOST_LINES:
+        return list(axes.plot(times, curves.T)), [
+            selection.run_label(results, run) for run in shown
+        ]
+    low, lower, median, upper, high = np.quantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    handles = [
+        canvas.line(axes, times, median, color=canvas.COLOURS[0]),
+        axes.fill_between(times, lower, upper, color=canvas.COLOURS[0], alpha=0.35, lw=0),
+        axes.fill_between(times, low, high, color=canvas.COLOURS[0], alpha=0.15, lw=0),
+    ]
+    sample = f" of {len(shown):,} sampled runs" if len(shown) < len(good) else ""
+    return handles, [f"median{sample}", "middle 50%", "middle 90%"]
+
+
+def _mark_measures(
+    axes: Axes, results: xr.Dataset, runs: np.ndarray, handles: list[Any], labels: list[str]
+) -> None:
+    """Bars below the curves, in each run's colour, for its days under each measure."""
+    times, (bottom, top) = selection.times(results), axes.get_ylim()
+    days, row = results["time"].values, 0
+    for name in selection.trigger_names(results):
+        for number, run in enumerate(runs):
+            on, off = (results[f"{form}_day_{name}"].values[run] for form in ("on", "off"))
+            spans = np.stack([on, np.where(np.isnan(off), days[-1], off)])[:, ~np.isnan(on)]
+            if times.dtype.kind == "M":
+                spans = times[0] + (spans * 86400).astype("timedelta64[s]")
+            colour = canvas.COLOURS[number] if len(runs) > 1 else "0.45"
+            heights = np.full(spans.shape[1], bottom - 0.03 * row * (top - bottom))
+            axes.hlines(heights, spans[0], spans[1], colors=colour, lw=3.5, alpha=0.55)
+            row += 1
+        handles.append(canvas.line(axes, [], [], c="0.45", lw=3.5, alpha=0.55))
+        labels.append(f"under {name}")
+    if row:
+        # Room for the legend, since these curves keep returning to their threshold.
+        axes.set_ylim(
+            bottom - 0.03 * row * (top - bottom), top + 0.11 * len(labels) * (top - bottom)
+        )

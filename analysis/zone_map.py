@@ -1,0 +1,98 @@
+"""Drawing one number per zone: on outlines, on centres, or failing both as a list."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
+
+from ..engine.zones import rings
+from . import canvas
+
+MOST_NAMED_ON_A_MAP = 12
+MOST_NAMED_ON_AN_AXIS = 60
+
+
+class ZoneMap:
+    def __init__(self, results: xr.Dataset) -> None:
+        self.names = [str(name) for name in results["zone"].values]
+        self.centres = np.stack([results["zone_x"].values, results["zone_y"].values], 1)
+        geographic = results["zone_y"].attrs.get("units") == "degrees_north"
+        self.aspect = 1 / np.cos(np.radians(self.centres[:, 1].mean())) if geographic else 1.0
+        self.shapes = (
+            [_shape(text) for text in results["zone_outline"].values]
+            if "zone_outline" in results.coords
+            else []
+        )
+        corners = np.concatenate([self.centres, *(shape.vertices for shape in self.shapes)])
+        low, high = corners.min(0), corners.max(0)
+        margin = (0.02 if self.shapes else 0.08) * ((high - low).max() or 1)
+        self.limits = {
+            "xlim": (low[0] - margin, high[0] + margin),
+            "ylim": (low[1] - margin, high[1] + margin),
+        }
+        width, height = high - low + 2 * margin
+        # Height over width, kept within what a page can show.
+        self.proportion = float(np.clip(self.aspect * height / width, 0.4, 1.4))
+
+    @staticmethod
+    def possible(results: xr.Dataset) -> bool:
+        return "zone_x" in results.coords
+
+    def draw(self, axes: Axes, values: np.ndarray, named: bool = False, **colours: Any) -> Any:
+        """Returns what a colour bar needs. Zones without a value are grey."""
+        colours["cmap"] = canvas.colour_map(colours.get("cmap", "viridis"))
+        edge = {
+            "edgecolors": "0.35",
+            "linewidths": 0.4 if len(values) < 50 else 0.15 if len(values) < 1000 else 0,
+        }
+        if self.shapes:
+            drawn = PathCollection(
+                self.shapes, array=np.ma.masked_invalid(values), **edge, **colours
+            )  # pyright: ignore[reportArgumentType]
+            axes.add_collection(drawn)
+        else:
+            size = min(120, 4000 / len(values))
+            drawn = axes.scatter(
+                *self.centres.T, size, values, plotnonfinite=True, **edge, **colours
+            )  # pyright: ignore[reportArgumentType]
+        axes.set(aspect=self.aspect, **self.limits)
+        axes.set_axis_off()
+        if named and len(self.names) <= MOST_NAMED_ON_A_MAP:
+            halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+            for name, (x, y) in zip(self.names, self.centres, strict=True):
+                axes.text(
+                    x,
+                    y,
+                    name.replace(" ", "\n"),
+                    ha="center",
+                    va="center",
+                    size=6.5,
+                    path_effects=halo,
+                )
+        return drawn
+
+
+def name_ticks(axis: canvas.Axis, names: list[str], kind: str) -> None:
+    """Name the places along an axis, or only say how many there are."""
+    if len(names) > MOST_NAMED_ON_AN_AXIS:
+        axis.set_ticks([])
+        axis.set_label_text(f"{len(names):,} {kind}")
+        return
+    turned = {
+        "rotation": 45 if len(names) <= 20 else 90,
+        "ha": "right",
+        "rotation_mode": "anchor",
+        "va": "center",
+    }
+    style = turned if axis.axis_name == "x" else {}
+    axis.set_ticks(range(len(names)), names, size=8 if len(names) <= 20 else 4.5, **style)
+
+
+def _shape(text: str) -> Path:
+    closed = [Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings(json.loads(text))]
+    return Path.make_compound_path(*closed)
