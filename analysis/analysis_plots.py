@@ -63,8 +63,8 @@ def reproduction(found: xr.Dataset, view: View) -> Figure:
 
 def first_peak_errors(found: xr.Dataset, view: View) -> Figure:
     found = found.sortby(["beta", "alpha"])
-    setting = f"omega = {found.attrs['omega']:g}, E(0) = {found.attrs['seed']:g}. Grey: no wave, or no estimate."
-    figure = canvas.new_figure(f"{found.attrs['title']}\n{setting}", 8.4, 6.6)
+    setting = f"omega = {found.attrs['omega']:g}, E(0) = {found.attrs['seed']:g}"
+    figure = canvas.new_figure(f"{found.attrs['title']}\n{setting}. Grey: no wave.", 8.4, 6.6)
     panels = figure.subplots(2, 2, sharex=True, sharey=True)
     colours = {"cmap": canvas.colour_map("RdBu_r"), "vmin": -ERROR_RANGE, "vmax": ERROR_RANGE}
     meshes = []

@@ -15,7 +15,8 @@ from matplotlib.lines import Line2D
 from ..engine.errors import InputError
 from ..engine.wording import number_text
 
-Panel = Callable[[Axes], object]
+# Draws on the axes, and may return the entries of a legend by label.
+Panel = Callable[[Axes], dict[str, Any] | None]
 # Matplotlib declares little of the x and y axis objects.
 Axis = Any
 
@@ -57,8 +58,19 @@ def panel_figure(
     rows = -(-len(panels) // columns)
     height = size[1] * rows + (0.9 if len(panels) == 1 else 0.4)
     figure = new_figure(title, max(size[0] * columns, 6.4), height)
+    keys: dict[str, Any] = {}
     for index, draw in enumerate(panels):
-        draw(figure.add_subplot(rows, columns, index + 1))
+        keys = (draw(figure.add_subplot(rows, columns, index + 1)) or {}) | keys
+    if keys:
+        # One legend below all the panels, where it hides no curve.
+        fitting = max(1, int(figure.get_figwidth() * 15 / (max(map(len, keys)) + 9)))
+        legend(
+            figure,
+            [*keys.values()],
+            [*keys],
+            loc="outside lower center",
+            ncols=min(len(keys), fitting),
+        )
     return figure
 
 

@@ -50,7 +50,7 @@ def diagram(model: Model) -> Figure:
         )  # pyright: ignore[reportArgumentType]
     _label(axes, labels, paths, list(places.values()))
 
-    points = np.concatenate(list(paths.values()) + [list(places.values())])
+    points = np.concatenate([*paths.values(), list(places.values())])
     low, high = points.min(0) - 0.5, points.max(0) + 0.5
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
     axes.set_axis_off()

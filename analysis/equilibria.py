@@ -36,7 +36,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
     movable = null_space(conserved.T) if conserved.size else np.eye(origin.size)
 
     states = [origin]
-    for seed in SEEDS[: 2 if origin.size > WIDE else None]:
+    for seed in SEEDS[: 2 if origin.size > WIDE else None] if _can_persist(subject) else ():
         each = np.broadcast_to(free.sum(0) / people / len(names), free.shape).ravel()
         start = (1 - seed) * origin + seed * each
         state = _endemic(slopes, jacobian, infected, conserved, origin, start)
@@ -74,6 +74,16 @@ def equilibria(subject: Subject) -> dict[str, Any]:
         "growth_rate": ("equilibrium", leading.real),
         "period": ("equilibrium", period),
     }
+
+
+def _can_persist(subject: Subject) -> bool:
+    """False if every infection ends in compartments that nobody leaves, and nobody is born."""
+    affected, flows = subject.roles.affected, subject.problem.dynamics.network.flows
+    ends = set(affected) - set(subject.roles.infected)
+    renewed = any(
+        f.source is None or (f.source in affected and f.target not in affected) for f in flows
+    )
+    return renewed or not ends
 
 
 def _endemic(

@@ -50,7 +50,7 @@ class ZoneCurves(NamedTuple):
 
 
 def zone_curves(results: xr.Dataset, view: View) -> ZoneCurves:
-    """By default the series is I or else the first, and the reference the zone that starts highest."""
+    """By default the series is I or else the first, and the reference zone the seeded one."""
     if results.attrs["kind"] != "sweep" or not {"zone", "time"} <= set(results.dims):
         raise InputError("this needs a sweep with a series by zone; ask for one in [output] series")
     series = [name for name in variables(results, []) if "time" in results[name].dims]

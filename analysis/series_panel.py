@@ -12,7 +12,7 @@ MOST_LINES = 8
 MOST_BAND_RUNS = 5000
 
 
-def over_time(results: xr.Dataset, name: str, axes: Axes) -> None:
+def over_time(results: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
     good, times = selection.good_runs(results), selection.times(results)
     cells = [dim for dim in results[name].dims if dim not in ("run", "time")]
     title = selection.described(results, name)
@@ -36,18 +36,16 @@ def over_time(results: xr.Dataset, name: str, axes: Axes) -> None:
             labels.append("total")
         else:
             handles.append(canvas.line(axes, times, curves.mean(1), c="black", lw=2))
-            labels.append(f"mean: the total over {curves.shape[1]:,}")
+            labels.append(f"mean of the {cells[0]}s")
     else:
         title += ", in total" if cells else ""
         handles, labels = _runs(axes, results, name, good, cells)
     if len(good) <= MOST_LINES:
         _mark_measures(axes, results, good, handles, labels)
-    if any(labels):
-        kept = [index for index, label in enumerate(labels) if label]
-        canvas.legend(axes, [handles[i] for i in kept], [labels[i] for i in kept])
     axes.set_title(title)
     canvas.time_axis(axes, times)
     canvas.plain_ticks(axes.yaxis)
+    return {label: handle for label, handle in zip(labels, handles, strict=True) if label}
 
 
 def _cells(
@@ -109,8 +107,3 @@ def _mark_measures(
             row += 1
         handles.append(canvas.line(axes, [], [], c="0.45", lw=3.5, alpha=0.55))
         labels.append(f"under {name}")
-    if row:
-        # Room for the legend, since these curves keep returning to their threshold.
-        axes.set_ylim(
-            bottom - 0.03 * row * (top - bottom), top + 0.11 * len(labels) * (top - bottom)
-        )

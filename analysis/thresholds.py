@@ -70,6 +70,8 @@ def basic(subject: Subject, critical: Sequence[str]) -> xr.Dataset:
     value = np.array([numbers[name] for name in own])
     defined = 0 < number < np.inf
     slope = np.array([float(slopes[name]) if number < np.inf else np.nan for name in own])
+    # Rounding leaves traces where a parameter has no effect at all.
+    slope[(np.abs(slope * value) < 1e-12 * number) & (value != 0)] = 0
     variables = {
         "R0": ((), float(number)),
         "value": ("parameter", value),

@@ -63,18 +63,13 @@ class ZoneMap:
         axes.set(aspect=self.aspect, **self.limits)
         axes.set_axis_off()
         if named and len(self.names) <= MOST_NAMED_ON_A_MAP:
-            halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
-            for name, (x, y) in zip(self.names, self.centres, strict=True):
-                axes.text(
-                    x,
-                    y,
-                    name.replace(" ", "\n"),
-                    ha="center",
-                    va="center",
-                    size=6.5,
-                    path_effects=halo,
-                )
+            self.label(axes, [name.replace(" ", "\n") for name in self.names])
         return drawn
+
+    def label(self, axes: Axes, texts: list[str]) -> None:
+        halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+        for text, (x, y) in zip(texts, self.centres, strict=True):
+            axes.text(x, y, text, ha="center", va="center", size=6.5, path_effects=halo)
 
 
 def name_ticks(axis: canvas.Axis, names: list[str], kind: str) -> None:

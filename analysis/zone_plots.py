@@ -1,7 +1,9 @@
 """Figures of one run over zones: maps, peaks, lags and loops."""
 
 import json
+import textwrap
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +14,7 @@ from matplotlib.figure import Figure
 from ..engine.errors import InputError
 from . import canvas, selection, zone_statistics
 from .selection import View, ZoneCurves
-from .zone_map import ZoneMap, name_ticks
+from .zone_map import MOST_NAMED_ON_A_MAP, ZoneMap, name_ticks
 
 MAP_ROWS, MAP_COLUMNS = 2, 4
 MOST_LOOPS = 6
@@ -35,12 +37,21 @@ def maps(results: xr.Dataset, view: View) -> Figure:
     scale, drawn = Normalize(0, 100 * highest.max() or 1), []
     for axes, day in zip(panels, days, strict=True):
         shares = np.where(curves.inhabited, 100 * curves.shares[day], np.nan)
-        drawn.append(zone_map.draw(axes, shares, named=day == days[0], norm=scale, cmap="YlOrRd"))
+        drawn.append(zone_map.draw(axes, shares, norm=scale, cmap="YlOrRd"))
         when = selection.times(results)[day]
         axes.set_title(
             f"day {when}" if when.dtype.kind == "i" else str(when.astype("datetime64[D]")),
             loc="center",
         )
+    if len(curves.names) <= MOST_NAMED_ON_A_MAP:
+        # Names would collide on so small a map.
+        numbers = [str(number + 1) for number in range(len(curves.names))]
+        zone_map.label(panels[0], numbers)
+        key = [
+            f"{n}\xa0{name.replace(' ', chr(0xA0))}"
+            for n, name in zip(numbers, curves.names, strict=True)
+        ]
+        figure.supxlabel(textwrap.fill("     ".join(key), 160), size=8)
     figure.colorbar(drawn[0], ax=panels, shrink=0.7, label=f"{curves.name}, % of the zone's people")
     return figure
 
@@ -128,15 +139,12 @@ def loops(results: xr.Dataset, view: View) -> Figure:
         for i in np.unique(np.linspace(0, len(by_peak) - 1, MOST_LOOPS).round().astype(int))
     ]
     panels = [partial(_loop, curves, chosen, label, x) for label, x in across.items()]
-    figure = canvas.panel_figure(curves.title, panels, size=(3.9, 3.8))
-    labels = [curves.names[zone] for zone in chosen] + ["all zones"]
-    canvas.legend(figure, figure.axes[0].lines, labels, loc="outside lower center", ncols=4)
-    return figure
+    return canvas.panel_figure(curves.title, panels, size=(3.9, 3.8))
 
 
 def _loop(
     curves: ZoneCurves, chosen: list[int], label: str, across: np.ndarray, axes: Axes
-) -> None:
+) -> dict[str, Any]:
     for zone in chosen:
         x, y = 100 * across, 100 * curves.shares[:, zone]
         colour = canvas.line(axes, x, y, lw=1.2).get_color()
@@ -146,3 +154,6 @@ def _loop(
             axes.annotate("", (x[day], y[day]), (x[day - 1], y[day - 1]), arrowprops=arrow, size=12)
     axes.plot(100 * across, 100 * curves.overall, c="black", ls="--", lw=1)
     axes.set(xlabel=label, ylabel=f"{curves.name} in the zone, %")
+    return dict(
+        zip([*(curves.names[zone] for zone in chosen), "all zones"], axes.lines, strict=True)
+    )

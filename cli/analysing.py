@@ -57,7 +57,7 @@ def _r0(found: xr.Dataset) -> pd.DataFrame:
             str(name),
             "by place" if factor else _text(value),
             _text(slope),
-            _text(np.round(elasticity, 8)),
+            _text(elasticity),
         )
         for name, value, factor, slope, elasticity in table.itertuples()
     ]

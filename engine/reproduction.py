@@ -82,7 +82,7 @@ class Generations:
         return self.number(self.zero, tuple(state), self.args) * jnp.where(steady, 1, jnp.nan)
 
     def number(self, t: Array, state: State, args: Values) -> Array:
-        """The cases that one case would cause if the uninfected and the rates stayed as they are."""
+        """The cases that one case would cause if the uninfected and the rates stayed the same."""
         infected, people = self.roles.infected, dict(zip(self.names, state, strict=True))
         counters = self.equations.start[len(self.names) :]
         population = jnp.stack(state).sum(0)
