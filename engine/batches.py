@@ -26,6 +26,8 @@ CPU_CALL_RUNS = 8192
 GPU_CALL_RUNS = 1 << 16
 CPU_TILE_BYTES = 32 << 20
 CPU_WIDTH = 64
+# With this many cells, only a narrower tile stays in the cache.
+MANY_CELLS, MANY_CELLS_WIDTH = 48, 16
 # Every run of a tile waits for the one with the most steps.
 ADAPTIVE_WIDTH = 8
 
@@ -47,7 +49,8 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     size = problem.bytes_per_run + working * problem.dtype.itemsize * (cells > 1)
     if not hardware.on_cpu():
         return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // size)))
-    width = max(1, min(ADAPTIVE_WIDTH if adaptive else CPU_WIDTH, CPU_TILE_BYTES // size))
+    width = ADAPTIVE_WIDTH if adaptive else CPU_WIDTH if cells < MANY_CELLS else MANY_CELLS_WIDTH
+    width = max(1, min(width, CPU_TILE_BYTES // size))
     runs = min(CPU_CALL_RUNS, 4 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
     # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
     return Layout(max(1, runs // width), width, fenced=not (adaptive or problem.dynamics.dims))

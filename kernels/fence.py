@@ -46,3 +46,8 @@ def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Resul
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return fenced
+
+
+def apart(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A fence for use outside a `native` routine. It may hold any operation."""
+    return lambda *args: set_xla_metadata(jax.jit(function)(*args), inlineable="false")

@@ -183,7 +183,8 @@ def _switched(
     def margins(t: Array, state: State) -> list[Array]:
         triples = zip(system.triggers, now.switches, system.watch(t, state, args), strict=True)
         armed_at = t0 if stepper.continuous else t
-        return [switching.margin(trigger, switch, armed_at, x) for trigger, switch, x in triples]
+        hair = 3 * close + eps
+        return [switching.margin(one, switch, armed_at, x, hair) for one, switch, x in triples]
 
     before, after = margins(t0, now.state), margins(t1, step.end)
     due = _any(margin >= -close for margin in before)

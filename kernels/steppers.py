@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import tsit5
+from .fence import apart
 from .rk4 import RK4
 from .system import State, System, cast
 
@@ -105,10 +106,12 @@ class PairedTsit5(Stepper):
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
     ) -> Stride:
+        field = apart(system.field)
+
         def step(start: Array, end: Array, y: State, slope: State | None = None) -> tsit5.Step:
             start, end, numbers = cast((start, end, args), y[0].dtype)
-            slope = slope or system.field(start, y, numbers)
-            return tsit5.step(lambda t, y: system.field(t, y, numbers), start, end, y, slope)
+            slope = slope or field(start, y, numbers)
+            return tsit5.step(lambda t, y: field(t, y, numbers), start, end, y, slope)
 
         first = step(t0, (t0 + t1) / 2, state)
         second, rough = step((t0 + t1) / 2, t1, first.end, first.slopes[-1]), step(t0, t1, twin)

@@ -46,7 +46,7 @@ def deadlines(trigger: Trigger, switch: Switch) -> tuple[Array, Array]:
     return switch.since, switch.since + trigger.minimum_days
 
 
-def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array) -> Array:
+def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array, hair: float) -> Array:
     """From −1 to 1, and positive once `watched` is past the threshold that applies from `t` on.
 
     Near zero it is half the logarithm of their ratio, so exponential growth makes it a line.
@@ -56,7 +56,9 @@ def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array) -> Array:
     may_lift = (t >= switch.since + trigger.minimum_days) & (switch.next_on >= off)
     threshold = jnp.where(switch.called, off, switch.next_on)
     above = (watched - threshold) * inverse(jnp.abs(watched) + jnp.abs(threshold))
-    return jnp.where(switch.called, jnp.where(may_lift, -above, -1), above)
+    # With one threshold for both, the output must be a `hair` below it, or it would fire again.
+    below = -above - jnp.where(switch.next_on == off, hair, 0)
+    return jnp.where(switch.called, jnp.where(may_lift, below, -1), above)
 
 
 def flip(

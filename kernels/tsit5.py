@@ -1,7 +1,7 @@
 """One unrolled step of Tsitouras's fifth-order method, with diffrax's coefficients."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .fence import apart
 from .system import State
 
 
@@ -22,7 +23,8 @@ class Step(NamedTuple):
 
     def at(self, fraction: float) -> State:
         """The state part of the way through, to fourth order."""
-        return _advanced(self.start, self.length, _weights_at(fraction), self.slopes)
+        advanced = apart(partial(_advanced, _weights_at(fraction)))
+        return advanced(self.start, self.length, self.slopes)
 
 
 def step(
@@ -31,13 +33,13 @@ def step(
     tableau, length = diffrax.Tsit5.tableau, t1 - t0
     slopes, state = [slope], start
     for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
-        state = _advanced(start, length, weights.tolist(), slopes)
+        state = _advanced(weights.tolist(), start, length, slopes)
         slopes.append(field(t0 + fraction * length, state))
     return Step(start, length, tuple(slopes), state)
 
 
 def _advanced(
-    start: State, length: Array, weights: Sequence[float], slopes: Sequence[State]
+    weights: Sequence[float], start: State, length: Array, slopes: Sequence[State]
 ) -> State:
     state = start
     for weight, slope in zip(weights, slopes, strict=True):

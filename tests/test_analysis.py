@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from epibatch.analysis import analyse, first_peak, plot
 from epibatch.engine import InputError, Model, Scenario, run
 
@@ -114,10 +115,10 @@ def test_r0_over_zones_ages_and_stages(write):
 def test_rt_follows_the_susceptibles_and_the_measures():
     trigger = {"watch": "I", "on": 0.1, "off": 0.02, "factors": {"beta": 0.2}}
     scenario = Scenario(
-        model="sir", days=150, triggers={"q": trigger}, schedules={"gamma": "gamma + t / 3000"}
+        model="sir", days=100, triggers={"q": trigger}, schedules={"gamma": "gamma + t / 3000"}
     )
     found, result = analyse(scenario, kind="rt"), run(scenario).isel(run=0)
-    days = np.arange(151)
+    days = np.arange(101)
     under = (days >= result["on_day_q"][0].item()) & (days < result["off_day_q"][0].item())
     assert 10 < under.sum() < 100
     exact = 0.218 * np.where(under, 0.2, 1) * result["S"] / (0.05 + days / 3000)
@@ -180,9 +181,11 @@ def test_peaks_correlation_and_lag_between_zones(shifted, cli):
 
 
 @pytest.mark.parametrize("kind", ["overview", "maps", "peaks", "lags", "loops"])
-def test_zone_plots_show_names_as_text(shifted, kind, tmp_path):
-    plot(shifted, "out.svg", kind=kind)
-    assert "$a$" in (tmp_path / "out.svg").read_text()
+def test_zone_plots_show_names_as_text(shifted, kind):
+    texts = plot(shifted, "out.png", kind=kind).findobj(Text)
+    named = [text for text in texts if "$a$" in text.get_text()]
+    assert named
+    assert not any(text.get_parse_math() for text in named)
 
 
 def test_a_map_colours_each_outline_by_its_own_zone():

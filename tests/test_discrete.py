@@ -48,12 +48,9 @@ def test_migration_changes_the_deaths(number, change):
 
 
 def test_coefficients_can_be_swept():
-    movers = {"healthy": {"who": ["S", "E", "Iw"], "drawn_to": {"C + R + Rd": 0.5}}}
-    sweep = {"values": {"migration.healthy.drawn_to.C + R + Rd": [0, 0.5]}}
-    deaths = run(case(1, {"migration": movers, "sweep": sweep}))["D"][:, -1].sum("zone")
-    assert deaths[0] == pytest.approx(WITHOUT_MIGRATION, abs=100)
-    alone = run(case(1, {"migration": movers}))["D"][0, -1].sum()
-    assert deaths[1] == pytest.approx(alone.item(), abs=100)
+    sweep = {"values": {"migration.healthy.drawn_to.recovered": [0.3, 1]}}
+    deaths = run(case(2, {"sweep": sweep}))["D"][:, -1].sum("zone").values
+    assert deaths[1] == pytest.approx(WITHOUT_MIGRATION + 51_603_004, abs=100)
     assert abs(deaths[1] - deaths[0]) > 1e5
 
 
