@@ -39,6 +39,13 @@ def test_the_model_page(write):
     assert "total_onset" in Model.load(write("m.toml", blocks("docs/models.md", "toml")[0])).outputs
 
 
+def test_the_scenarios_on_the_pages_are_valid(cli, write):
+    write("zones.csv", "zone,population\nnorth,1000\nsouth,2000")
+    write("trips.csv", "origin,destination,count\nnorth,south,50")
+    texts = blocks("docs/interventions.md", "toml") + blocks("docs/zones.md", "toml")[:1]
+    assert [cli("check", write("s.toml", text)).err for text in texts] == [""] * 4
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
