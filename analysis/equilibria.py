@@ -55,7 +55,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
         np.where(leading.real < -NEGLIGIBLE, "stable", "neutral"),
     )
     found = people * np.reshape(states, (-1, *free.shape))
-    stages = dict(subject.problem.dynamics.network.stages)
+    stages = dict(subject.problem.dynamics.scheme.stages)
     declared = np.stack(
         [found[:, [names.index(s) for s in chain]].sum(1) for chain in stages.values()], 1
     )
@@ -78,7 +78,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
 
 def _can_persist(subject: Subject) -> bool:
     """False if every infection ends in compartments that nobody leaves, and nobody is born."""
-    affected, flows = subject.roles.affected, subject.problem.dynamics.network.flows
+    affected, flows = subject.roles.affected, subject.problem.dynamics.scheme.flows
     ends = set(affected) - set(subject.roles.infected)
     renewed = any(
         f.source is None or (f.source in affected and f.target not in affected) for f in flows

@@ -29,6 +29,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
     return [
         *problem.strata.summary,
+        *problem.arena.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         ("days", f"{problem.request.days:,}"),
         ("results", ", ".join(problem.variables)),

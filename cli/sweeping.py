@@ -15,7 +15,7 @@ from .terminal import command, run_progress, say, say_table, warn
 
 CAUSES = {
     Status.OVERFLOW: "a value became infinite or undefined",
-    Status.SOLVER_FAILED: "no solver could meet the tolerance",
+    Status.SOLVER_FAILED: "the rates were beyond every solver",
     Status.NEGATIVE_RATE: "a rate turned negative during the run",
     Status.NEGATIVE_STATE: "a compartment turned negative",
     Status.TOO_MANY_WAVES: "a trigger fired more often than output.max_waves allows",

@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     cells = problem.strata.residents.size
     links = problem.fixed["@origins"].size if "@origins" in problem.fixed else 0
-    working = 16 * cells * len(problem.dynamics.network.compartments) + 4 * links
+    working = 16 * cells * len(problem.dynamics.scheme.compartments) + 4 * links
     size = problem.bytes_per_run + working * problem.dtype.itemsize * (cells > 1)
     if not hardware.on_cpu():
         return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // size)))
@@ -99,7 +99,10 @@ def in_batches(
         size = min(layout.runs, count - first)
         # Spare lanes repeat the last run, so they never take longer than a real one.
         rows = first + np.minimum(np.arange(layout.runs), size - 1).reshape(-1, layout.width)
-        columns = {key: column[rows].astype(dtype) for key, column in varied.items()}
+        columns = {
+            key: column[rows].astype(column.dtype if key[0] == "@" else dtype)
+            for key, column in varied.items()
+        }
         part = kernel(shared, columns, np.int32(-(-size // layout.width)))
         part = tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
         if whole is None:

@@ -11,7 +11,6 @@ from .protocol import Results
 class DiscreteEngine:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout = problem, layout_for(problem)
-        self.grain = self.layout.runs
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         solution = solve(

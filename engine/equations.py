@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..kernels import migration
+from ..kernels.individuals import Transition
 from ..kernels.switches import Trigger
 from ..kernels.system import Outputs, State, System
 from . import expression
@@ -23,15 +24,17 @@ class Equations:
 
     def __init__(self, dynamics: Dynamics, values: Values, every_compartment: bool = False) -> None:
         self.dynamics, self.values = dynamics, values
-        network, dtype = dynamics.network, jnp.result_type(float)
+        scheme, dtype = dynamics.scheme, jnp.result_type(float)
         self.shape = values["@residents"].shape if dynamics.dims else ()
         declared = dynamics.starting_state(values, jnp)
-        people = dict.fromkeys(network.compartments, 0.0)
-        people |= {stages[0]: declared[name] for name, stages in network.stages}
-        self.population = dynamics.residents(values) if dynamics.dims else sum(declared.values())
+        people = dict.fromkeys(scheme.compartments, 0.0)
+        people |= {stages[0]: declared[name] for name, stages in scheme.stages}
+        self.population = (
+            dynamics.residents(values, jnp) if dynamics.dims else sum(declared.values())
+        )
         self._skipped = () if every_compartment else dynamics.skipped
         self.compartments = tuple(name for name in people if name not in self._skipped)
-        self._state_names = (*self.compartments, *dynamics.totals)
+        self._state_names = (*self.compartments, *dynamics.totals, *dynamics.daily)
         self.start = tuple(
             jnp.broadcast_to(jnp.asarray(people.get(name, 0.0), dtype), self.shape)
             for name in self._state_names
@@ -40,18 +43,20 @@ class Equations:
         self._contacts = Contacts(dynamics, values, self._parameters)
 
         # A contact is evaluated once for all the flows that have it, under a name of its own.
-        contacts = dict.fromkeys(flow.contact for flow in network.flows if flow.contact)
+        contacts = dict.fromkeys(flow.contact for flow in scheme.flows if flow.contact)
         self._contact_names = {tree: f"@{number}" for number, tree in enumerate(contacts)}
-        self._moving = {*network.compartments, *self._contact_names.values(), "t"}
+        self._moving = {*scheme.compartments, *self._contact_names.values(), "t"}
         self._moving |= set() if dynamics.steady_population else {"N", "1/N"}
         self._hoisted: dict[Expression, str] = {}
         self._contact_trees = {
             name: self._tuned(tree) for tree, name in self._contact_names.items()
         }
-        self._rates = [self._tuned(self._rate(flow)) for flow in network.flows]
+        self._rates = [self._tuned(self._rate(flow)) for flow in scheme.flows]
         self._slopes = [self._tuned(self._slope(name)) for name in self._state_names]
         self._fluxes = {
-            name: self._tuned(self._slope(f"total_{name}")) for name in dynamics.flow_names
+            name: self._tuned(self._slope(f"total_{name}"))
+            for name in dynamics.flow_names
+            if not dynamics.whole
         }
         self._unchecked = [self._tuned(tree) for tree in self._unchecked_trees()]
 
@@ -91,6 +96,45 @@ class Equations:
     def rates(self, t: Any, state: State, args: Values, population: Array | None = None) -> State:
         """Each flow's rate per person, or in people for a birth. `population` stands in for N."""
         return self._evaluated(self._rates, self._scope(t, state, args, population))
+
+    def transitions(self, t: Array, state: State, args: Values) -> list[Transition]:
+        """The flows as one individual meets them, with each contact as a weight per neighbour."""
+        scope, names, found = self._scope(t, state, args), self.compartments, []
+        for flow in self.dynamics.scheme.flows:
+            met, weights = expression.names(flow.contact or 0.0), {}
+            for index, name in enumerate(names):
+                if flow.contact and met & {name, "N"}:
+                    alone = dict.fromkeys(names, 0.0) | {name: 1.0, "N": 1.0}
+                    weights[index] = jnp.asarray(evaluate(flow.contact, scope | alone, jnp), float)
+            ends = names.index(flow.source or ""), names.index(flow.target or "")
+            found.append(
+                Transition(
+                    *ends, jnp.asarray(evaluate(flow.rate, scope, jnp), float), weights or None
+                )
+            )
+        return found
+
+    def after(self, state: State, events: State) -> State:
+        """The state once each flow has been taken so many times."""
+        counts = dict(zip(self._state_names, state, strict=True))
+        for flow, number in zip(self.dynamics.scheme.flows, events, strict=True):
+            changes = (
+                (flow.source, -1),
+                (flow.target, 1),
+                (flow.name, 1),
+                (f"total_{flow.name}", 1),
+            )
+            counts |= {
+                name: counts[name] + sign * number
+                for name, sign in changes
+                if name and name in counts
+            }
+        return tuple(counts.values())
+
+    def at_dawn(self, state: State) -> State:
+        """The state with the counts of today's events set to zero."""
+        pairs = zip(self._state_names, state, strict=True)
+        return tuple(0 * x if name in self.dynamics.daily else x for name, x in pairs)
 
     def observe(self, t: Array, state: State, args: Values) -> Outputs:
         trees = dict(self.dynamics.outputs)
@@ -154,7 +198,7 @@ class Equations:
     def _slope(self, name: str) -> Expression:
         """The derivative of a compartment or a running total, in as few operations as may be."""
         gains, exits = [], []
-        for flow in self.dynamics.network.flows:
+        for flow in self.dynamics.scheme.flows:
             rate = self._rate(flow)
             if name == flow.target or (flow.name and name == f"total_{flow.name}"):
                 gains.append(product(rate, flow.source) if flow.source else rate)
@@ -168,7 +212,7 @@ class Equations:
 
     def _unchecked_trees(self) -> list[Expression]:
         """Rates and contacts whose sign cannot be known for certain before the run."""
-        flows, timeline = self.dynamics.network.flows, self.dynamics.timeline
+        flows, timeline = self.dynamics.scheme.flows, self.dynamics.timeline
         switched = {f"{key}:level" for measure in timeline.measures for key in measure.settings}
         rates = [
             flow.rate for flow in flows if expression.names(flow.rate) & (self._moving | switched)

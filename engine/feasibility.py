@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import expression
-from .dynamics import MOBILITY_SCALE, Dynamics, Values
+from .discs import nearest_sizes
+from .dynamics import MOBILITY_SCALE, NEIGHBOURS, Dynamics, Values
 from .errors import InputError
 from .expression import Expression, evaluate
 from .problem import Problem
@@ -51,10 +52,8 @@ def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Ite
     if times is None:
         moments = xp.broadcast_arrays(xp.zeros((1, 1, *ones)), *days)
         times = xp.maximum(xp.concatenate(moments, 1), 0)
-    scope = dynamics.parameter_values(values, xp) | dict.fromkeys(
-        dynamics.network.compartments, 0.0
-    )
-    scope |= {stages[0]: state[name] for name, stages in dynamics.network.stages}
+    scope = dynamics.parameter_values(values, xp) | dict.fromkeys(dynamics.scheme.compartments, 0.0)
+    scope |= {stages[0]: state[name] for name, stages in dynamics.scheme.stages}
     scope |= {"N": sum(state.values()), "t": times}
     for measure in (None, *timeline.measures):
         in_force = [other is measure for other in timeline.measures]
@@ -66,7 +65,10 @@ def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Ite
 
 def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) -> Iterator[Rule]:
     (first, *others), people = state, sum(state.values())
-    given, residents = dynamics.is_given(first, values), dynamics.residents(values)
+    given, residents = dynamics.is_given(first, values), dynamics.residents(values, xp)
+    if dynamics.whole:
+        yield from _counting_rules(dynamics, values, state)
+        given = given and "@sites" not in values
     for name in (first, *others) if given else others:
         yield Rule(state[name] >= 0, state[name], f"initial.{name} is negative ({{}})")
     if residents is None:
@@ -78,7 +80,7 @@ def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) 
     else:
         units = (
             ""
-            if dynamics.dims
+            if dynamics.dims or "@sites" in values
             else ". They are in the units of `population`, which is 1 unless you set it"
         )
         yield Rule(
@@ -87,6 +89,45 @@ def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) 
             f"{added}, more than the population{units}",
             shown,
         )
+
+
+def _counting_rules(dynamics: Dynamics, values: Values, state: Values) -> Iterator[Rule]:
+    for key in {"lattice.immune", "network.immune"} & values.keys():
+        yield Rule(
+            (values[key] >= 0) & (values[key] <= 1),
+            values[key],
+            f"{key} is {{}}, but must be from 0 to 1",
+        )
+    if "@sites" not in values and (people := values.get("population")) is not None:
+        complaint = "population is {}, but the stochastic engine needs a number of whole people"
+        yield Rule(
+            (people > 1) & (people < 2**53) & ((people % 1 == 0) | bool(dynamics.dims)),
+            people,
+            complaint,
+        )
+    for name, wanted in dynamics.wanted_state(values, np).items():
+        key, total = f"initial.{name}", dynamics.in_all_cells(wanted, np)
+        if f"@share.{name}" in values:
+            continue
+        if "@sites" in values:
+            unit = "population" in values or dynamics.is_given(next(iter(state)), values)
+            given = values.get(key, 0)
+            yield Rule(
+                (total == 0) | (total >= 0.5),
+                total,
+                f"{key} comes to {{}} sites, which rounds to none",
+            )
+            yield Rule(
+                unit | (given < 1) | (given % 1 == 0),
+                given,
+                f"{key} is {{}}, but it counts whole sites",
+            )
+        else:
+            yield Rule(
+                np.abs(total - np.round(total)) < 1e-6,
+                total,
+                f"{key} is {{}}, but people are whole here",
+            )
 
 
 def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
@@ -110,7 +151,7 @@ def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
 
 
 def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> Iterator[Rule]:
-    compartments, timeline = dynamics.network.compartments, dynamics.timeline
+    compartments, timeline = dynamics.scheme.compartments, dynamics.timeline
 
     def shown(tree: Expression) -> dict[str, Any]:
         names = expression.names(tree)
@@ -128,7 +169,7 @@ def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> I
         return Rule(holds, amount, f"{what} is {{}}, but must be 0 or more", shown(tree))
 
     exits: dict[str, list[Expression]] = {}
-    for flow in dynamics.network.flows:
+    for flow in dynamics.scheme.flows:
         # After day 0 the state is not known, so a rate that reads it is watched as it goes.
         reads_state = bool(expression.names(flow.rate) & {*compartments})
         rate = evaluate(flow.rate, scope, xp)
@@ -149,6 +190,13 @@ def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> I
             f"the rates out of {name} add up to {{}} a day, but one daily step can take 1 at most"
         )
         yield Rule(leaving <= 1 + HAIR, leaving, f"{complaint}. Use the ode engine", shown(tree))
+    if "@discs" in values:
+        reach = evaluate(timeline.applied(NEIGHBOURS), scope, xp)
+        below, above = nearest_sizes(values["@discs"], reach)
+        nearest = {"the nearest valid size below": below, "the nearest above": above}
+        yield Rule(
+            above == reach, reach, f"{NEIGHBOURS}: no disc on this lattice has {{}} sites", nearest
+        )
     if "@away" in values:
         tree = dynamics.mobility_scale
         scale = evaluate(tree, scope, xp)

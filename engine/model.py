@@ -17,6 +17,7 @@ BUILT_IN = Path(__file__).parent / "models"
 # Names that expressions or the store give a meaning of their own.
 RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
 RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
+RESERVED |= {"neighbours", "snapshot", "snapshot_day", "site_row", "site_column"}
 
 
 class FlowSpec(Section):

@@ -35,14 +35,13 @@ def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
 class OdeEngine:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.tuned = layout_for(problem)
+        self.layout = layout_for(problem)
         self.adaptive = layout_for(problem, adaptive=True)
-        self.grain = self.tuned.runs
         dynamics = problem.dynamics
         mixes = "@commuting" in problem.fixed or "@contacts" in problem.fixed
         steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
         self._paired = PairedTsit5 if mixes and steady else PairedRK4
-        state = problem.strata.residents.size * len(problem.dynamics.network.compartments)
+        state = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
         automatic = (False, True) if state <= MAX_STIFF_STATE else (False,)
         self._stiffness = {"auto": automatic, "tsit5": (False,), "kvaerno5": (True,)}[
             problem.spec.solver
@@ -73,7 +72,10 @@ class OdeEngine:
                     spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
                 )
                 solution = attempt(
-                    which, self._paired(fenced=self.tuned.fenced, light=light), self.tuned, substeps
+                    which,
+                    self._paired(fenced=self.layout.fenced, light=light),
+                    self.layout,
+                    substeps,
                 )
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
                 # Any other failure may be the fault of too long a step.

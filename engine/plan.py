@@ -13,13 +13,22 @@ from . import feasibility
 from .design import Grid
 from .discrete import DiscreteEngine
 from .errors import InputError, located
+from .lattice import LatticeEngine
+from .network import NetworkEngine
 from .ode import OdeEngine
 from .problem import Problem, is_batchable
 from .protocol import Engine, Results
 from .reproduction import BasicNumbers
 from .scenario import Scenario
+from .stochastic import StochasticEngine
 
-ENGINES: dict[str, Callable[[Problem], Engine]] = {"ode": OdeEngine, "discrete": DiscreteEngine}
+ENGINES: dict[str, Callable[[Problem], Engine]] = {
+    "ode": OdeEngine,
+    "discrete": DiscreteEngine,
+    "stochastic": StochasticEngine,
+    "lattice": LatticeEngine,
+    "network": NetworkEngine,
+}
 
 MAX_VARIANTS = 10_000
 MAX_BLOCK_BYTES = 64 << 20
@@ -51,7 +60,7 @@ class Plan:
 
     @property
     def inputs(self) -> dict[str, Path]:
-        return {name: path for one in self.problems for name, path in one.strata.inputs.items()}
+        return {name: path for one in self.problems for name, path in one.inputs.items()}
 
     @property
     def notes(self) -> list[str]:
@@ -60,11 +69,12 @@ class Plan:
     @property
     def block_size(self) -> int:
         """Runs per block: enough blocks for many cores, but few files and bounded memory."""
-        size, grain = self.design.size, self._engines[0].grain
-        wanted = max(size // 96, min(4 * grain, size // 16), grain // 4, 1)
-        fitting = max(1, MAX_BLOCK_BYTES // self.problem.bytes_per_run)
-        block = min(wanted, fitting)
-        return min(size, block - block % grain if block > grain else block)
+        size, layouts = self.design.size, [engine.layout for engine in self._engines]
+        call, width = min(one.runs for one in layouts), min(one.width for one in layouts)
+        wanted = max(size // 96, min(4 * call, size // 16), call // 4, width)
+        block = min(wanted, max(1, MAX_BLOCK_BYTES // self.problem.bytes_per_run))
+        # Whole calls or whole tiles, so that no lane idles.
+        return min(size, block - block % (call if block > call else width if block > width else 1))
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
@@ -80,7 +90,7 @@ class Plan:
             )
         failed = np.flatnonzero(results.status != Status.GOOD)
         for value in results.values.values():
-            value[failed] = np.nan
+            value[failed] = np.nan if value.dtype.kind == "f" else -1
         return results
 
     def _compute(self, variant: int, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
@@ -122,8 +132,9 @@ class Plan:
         return groups
 
     def _check(self) -> None:
+        shapes = _result_shapes(self.problem)
         for problem in self.problems[1:]:
-            if _result_shapes(problem) != _result_shapes(self.problem):
+            if _result_shapes(problem) != shapes:
                 raise InputError(
                     f"sweeping {', '.join(self._shaping)} gives results of different shapes. "
                     "Ask in [output] only for results that all the runs share."

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..kernels.system import Request
 from . import expression
+from .arena import Arena
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers
 from .errors import InputError, located, unknown
 from .expression import Expression
@@ -33,15 +35,22 @@ class Problem:
                 raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
         self.request = request or _request(scenario)
         self.strata = Strata(scenario)
+        self.arena = Arena(scenario)
         self._slots: dict[str, str] = {}
         self.fixed = {
-            key: np.asarray(x, None if key in ("@origins", "@destinations") else self.dtype)
+            key: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype)
             for key, x in self._fixed_values().items()
         }
         self.dynamics = self._dynamics()
         self.coordinates: dict[str, np.ndarray] = {
             "time": np.arange(self.request.days + 1),
             "wave": np.arange(1, self.request.max_waves + 1),
+            "snapshot_day": np.array(sorted(set(self.spec.lattice.snapshots)), int),
+            **{
+                dim: np.arange(self.spec.lattice_side)
+                for dim in ("site_row", "site_column")
+                if self.arena.size
+            },
             **{dim: np.array(names, dtype=object) for dim, names in self.strata.labels.items()},
         }
 
@@ -58,6 +67,12 @@ class Problem:
         for name in self.spec.triggers:
             found += [(f"{form}_{name}", ("wave",)) for form in ("on_day", "off_day")]
             found += [(f"{form}_{name}", ()) for form in ("waves", "days_under")]
+        if self.spec.engine == "lattice" and self.spec.lattice.snapshots:
+            if (last := max(self.spec.lattice.snapshots)) > request.days:
+                raise InputError(
+                    f"lattice.snapshots: day {last} lies beyond the run's {request.days} days"
+                )
+            found += [("snapshot", ("snapshot_day", "site_row", "site_column"))]
         found += [("R0", ())] if self.spec.output.r0 else []
         names = [*(name for name, _ in found), *self.varied]
         for name in {name for name in names if names.count(name) > 1}:
@@ -66,15 +81,26 @@ class Problem:
 
     @property
     def bytes_per_run(self) -> int:
-        shapes = [[len(self.coordinates[dim]) for dim in dims] for dims in self.variables.values()]
-        return self.dtype.itemsize * sum(map(math.prod, shapes))
+        return sum(
+            self.dtype_of(name).itemsize * math.prod(len(self.coordinates[dim]) for dim in dims)
+            for name, dims in self.variables.items()
+        )
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        return self.strata.inputs | self.arena.inputs
+
+    def dtype_of(self, name: str) -> np.dtype:
+        return np.dtype(np.int8) if name == "snapshot" else self.dtype
 
     def by_full_key(self, values: dict[str, Any]) -> dict[str, Any]:
         return {full_key: values[key] for key, full_key in self.varied.items()}
 
     def _fixed_values(self) -> dict[str, Any]:
         spec, model, strata = self.spec, self.scenario.model, self.strata
-        values = strata.numbers | timeline_numbers(self.scenario)
+        values: dict[str, Any] = (
+            strata.numbers | self.arena.numbers | timeline_numbers(self.scenario)
+        )
         for name, movers in spec.migration.items():
             values |= {
                 f"migration.{name}.drawn_to.{group}": x for group, x in movers.drawn_to.items()
@@ -104,6 +130,8 @@ class Problem:
         if strata.labels:
             values["@population"] = strata.residents.sum()
             values["population"] = spec.population or values["@population"]
+        elif spec.has_sites:
+            values |= {"population": spec.population} if spec.population else {}
         # With every compartment given, the population is their sum unless it is stated too.
         elif spec.population is not None or f"initial.{model.compartments[0]}" not in starting:
             values["population"] = spec.population or 1.0
@@ -133,7 +161,7 @@ class Problem:
 
     def _dynamics(self) -> Dynamics:
         spec, model, dims = self.spec, self.scenario.model, tuple(self.strata.labels)
-        network, timeline = staged(model, spec.stages), timeline_of(self.scenario)
+        scheme, timeline = staged(model, spec.stages), timeline_of(self.scenario)
         formulas = dict(timeline.formulas)
         for key in self.varied.values():
             table, name, *_ = (*key.split("."), "")
@@ -141,7 +169,7 @@ class Problem:
                 raise InputError(f"varying {name} has no effect, because its schedule replaces it")
 
         def written_out(tree: Expression) -> Expression:
-            return timeline.applied(network.written_out(tree))
+            return timeline.applied(scheme.written_out(tree))
 
         def additive(tree: Expression, what: str) -> Expression:
             if not expression.is_weighted_sum(tree, set(model.outputs)):
@@ -165,7 +193,7 @@ class Problem:
                 for text, tree in groups.items():
                     if not expression.is_weighted_sum(tree, {*model.compartments, "N"}):
                         raise InputError(f"{text!r} is not a weighted sum of compartments")
-            who = tuple(stage for one in movers.who for stage in dict(network.stages)[one])
+            who = tuple(stage for one in movers.who for stage in dict(scheme.stages)[one])
             keyed = [
                 (f"migration.{name}.drawn_to.{text}", written_out(tree))
                 for text, tree in groups.items()
@@ -177,12 +205,12 @@ class Problem:
                 rate=timeline.applied(flow.rate),
                 contact=flow.contact and timeline.applied(flow.contact),
             )
-            for flow in network.flows
+            for flow in scheme.flows
         ]
         measures = tuple(m._replace(watch=written_out(m.watch)) for m in timeline.measures)
         unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
         return Dynamics(
-            network=network._replace(flows=tuple(flows)),
+            scheme=scheme._replace(flows=tuple(flows)),
             parameters=tuple(self.scenario.parameters),
             outputs=tuple((name, written_out(tree)) for name, tree in outputs.items()),
             timeline=timeline._replace(measures=measures),
@@ -192,18 +220,21 @@ class Problem:
             migration=tuple(migration),
             folded=np.ndim(self.fixed.get("@commuting")) == 2
             and dims == ("zone",)
-            and network.closed
+            and scheme.closed
             and not migration
             and MOBILITY_SCALE not in formulas
             and not any(key.startswith(unsteady) for key in self.varied.values()),
             discrete=spec.engine == "discrete",
+            whole=spec.is_random,
         )
 
 
 def is_batchable(full_key: str) -> bool:
     """Whether runs that differ in this number can share compiled code."""
     tables = ("parameters.", "initial.", "schedules.", "triggers.", "migration.")
-    return full_key == "population" or full_key.startswith(tables)
+    return full_key in ("population", "lattice.immune", "network.immune") or full_key.startswith(
+        tables
+    )
 
 
 def _request(scenario: Scenario) -> Request:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..kernels.system import Solution
+from .batches import Layout
 
 
 class Results(NamedTuple):
@@ -20,8 +21,8 @@ class Results(NamedTuple):
 class Engine(Protocol):
     """Built from a Problem; raises an InputError there for anything that it cannot honour."""
 
-    # The number of runs that one call of its kernel takes.
-    grain: int
+    # How many runs its kernel takes at once.
+    layout: Layout
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         """The results of `runs`, given each one's varied values. Called from several threads."""

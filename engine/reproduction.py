@@ -24,16 +24,20 @@ MAX_STATE = 4000
 
 
 def checked_roles(problem: Problem) -> Roles:
-    network = problem.dynamics.network
-    if (size := problem.strata.residents.size * len(network.compartments)) > MAX_STATE:
+    scheme = problem.dynamics.scheme
+    if (size := problem.strata.residents.size * len(scheme.compartments)) > MAX_STATE:
         raise InputError(
             f"R0 takes at most {MAX_STATE:,} compartments × cells, and this has {size:,}"
+        )
+    if problem.spec.has_sites:
+        raise InputError(
+            f"R0 is that of a mixed population, which the {problem.spec.engine} engine does not have"
         )
     if problem.dynamics.migration:
         raise InputError(
             "R0 is not defined here with [migration], which is not a flow of the model"
         )
-    return roles_of(network, problem.scenario.model.spec.infected)
+    return roles_of(scheme, problem.scenario.model.spec.infected)
 
 
 class Generations:
@@ -41,7 +45,7 @@ class Generations:
 
     def __init__(self, dynamics: Dynamics, roles: Roles, values: Values) -> None:
         self.equations = Equations(dynamics, values, every_compartment=True)
-        self.roles, self.flows = roles, dynamics.network.flows
+        self.roles, self.flows = roles, dynamics.scheme.flows
         self.names = self.equations.compartments
         self.zero = jnp.zeros((), self.equations.start[0].dtype)
         # The parameters of day 0, with no measure in force.
@@ -123,7 +127,7 @@ class BasicNumbers:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.roles = problem, checked_roles(problem)
-        size = problem.strata.residents.size * len(problem.dynamics.network.compartments)
+        size = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
         width = max(1, min(256, (1 << 16) // size**2))
         self.layout = Layout(16, width)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from . import expression
 from .errors import InputError
 from .model import Flow
-from .stages import Network
+from .stages import Scheme
 
 
 class Roles(NamedTuple):
@@ -17,24 +17,22 @@ class Roles(NamedTuple):
     affected: tuple[str, ...]
 
 
-def roles_of(network: Network, declared: Iterable[str]) -> Roles:
+def roles_of(scheme: Scheme, declared: Iterable[str]) -> Roles:
     """The infected lie on a path from a new infection to being infectious, unless `declared`."""
-    names = network.compartments
+    names = scheme.compartments
 
     def infectious(flow: Flow) -> set[str]:
         return expression.names(flow.contact or flow.rate) & {*names} - {flow.source}
 
-    transmissions = [flow for flow in network.flows if flow.contact and infectious(flow)]
+    transmissions = [flow for flow in scheme.flows if flow.contact and infectious(flow)]
     transmissions = transmissions or [
-        f for f in network.flows if f.source and f.target and infectious(f)
+        f for f in scheme.flows if f.source and f.target and infectious(f)
     ]
-    steps = [(f.source, f.target) for f in network.flows if f not in transmissions]
+    steps = [(f.source, f.target) for f in scheme.flows if f not in transmissions]
     after = _reached({flow.target for flow in transmissions}, steps)
     before = _reached(set().union(*map(infectious, transmissions)), [step[::-1] for step in steps])
-    infected = {
-        stage for name in declared for stage in dict(network.stages)[name]
-    } or after & before
-    sources = {flow.source for flow in network.flows if flow.target in infected} - infected - {None}
+    infected = {stage for name in declared for stage in dict(scheme.stages)[name]} or after & before
+    sources = {flow.source for flow in scheme.flows if flow.target in infected} - infected - {None}
     if not (infected and sources):
         raise InputError(
             "the model has no infection to reproduce: no flow with a `contact` leads to being "

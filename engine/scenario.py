@@ -7,6 +7,7 @@ from typing import Any, Self
 from . import expression
 from .documents import Document, assign, plain, read_document, validate
 from .errors import InputError, located, unknown
+from .graph_files import Graph, digest, from_networkx
 from .model import RESERVED, Model
 from .schema import ScenarioSpec
 
@@ -45,9 +46,14 @@ class Scenario:
 
     @property
     def defaults(self) -> dict[str, float]:
-        """The model's parameters, and the scale of mobility if there is any."""
-        commutes = self.spec.zones and self.spec.zones.mobility
-        return self.model.parameters | ({"mobility_scale": 1.0} if commutes else {})
+        """The model's parameters, and those that mobility and a lattice bring."""
+        spec, found = self.spec, dict(self.model.parameters)
+        if spec.zones and spec.zones.mobility:
+            found["mobility_scale"] = 1.0
+        if spec.engine == "lattice":
+            reach = spec.lattice.neighbours
+            found["neighbours"] = reach if isinstance(reach, int) else spec.lattice_side**2
+        return found
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -58,8 +64,9 @@ class Scenario:
     def _parameter_names(self) -> list[str]:
         """Known before the scenario is validated, so that changes can be applied first."""
         own = self._document.get("parameters")
-        scale = ["mobility_scale"] if "zones" in self._document else []
-        return [*self.model.parameters, *scale, *(own if isinstance(own, dict) else ())]
+        brought = ["mobility_scale"] if "zones" in self._document else []
+        brought += ["neighbours"] if self._document.get("engine") == "lattice" else []
+        return [*self.model.parameters, *brought, *(own if isinstance(own, dict) else ())]
 
     def __repr__(self) -> str:
         return f"<Scenario {self.origin}: {self.model.name} on {self.spec.engine}>"
@@ -86,9 +93,19 @@ class Scenario:
                 with located(f"setting {key}"):
                     assign(document, self.full_key(key), value)
             name = model if isinstance(model, str) else self.model.name
-            self.spec = validate(ScenarioSpec, document | {"model": name})
+            self.spec = validate(ScenarioSpec, document | {"model": name} | self._take_graph())
             self._check_names()
             self._check_not_swept(changes)
+
+    def _take_graph(self) -> Document:
+        """A networkx graph is kept beside the keys, which name it by a hash of its edges."""
+        self.graph: Graph | None = None
+        network = self._document.get("network")
+        if not (isinstance(network, dict) and hasattr(network.get("graph"), "edges")):
+            return {}
+        with located("network.graph"):
+            self.graph = from_networkx(network["graph"], network.get("weight"))
+        return {"network": network | {"graph": f"networkx:{digest(self.graph)}"}}
 
     def _check_names(self) -> None:
         spec, model = self.spec, self.model
@@ -114,6 +131,13 @@ class Scenario:
             ),
             ("initial", spec.initial, "compartment", model.compartments),
             ("stages", spec.stages, "compartment", model.compartments),
+            (
+                "lattice.keep_one",
+                filter(None, [spec.lattice.keep_one]),
+                "compartment",
+                model.compartments,
+            ),
+            ("network.fixed_stays", spec.network.fixed_stays, "compartment", model.compartments),
             ("migration", movers, "compartment", model.compartments),
             ("fit.observe", spec.fit.observe if spec.fit else (), "output", model.outputs),
             *(

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .documents import Day, Section, as_list, flatten
+from .schema_individuals import MAX_SIDE, LatticeSpec, NetworkSpec, StochasticSpec
 from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
 from .schema_time import Schedule, TriggerSpec
 
@@ -93,7 +94,7 @@ class Fit(Section):
 class ScenarioSpec(Section):
     title: str = ""
     model: str
-    engine: Literal["ode", "discrete"] = "ode"
+    engine: Literal["ode", "discrete", "stochastic", "lattice", "network"] = "ode"
     days: int | None = Field(None, ge=1, le=MAX_DAYS)
     start: Day | None = None
     population: float | None = Field(None, gt=0)
@@ -108,6 +109,9 @@ class ScenarioSpec(Section):
     zones: ZonesSpec | None = None
     ages: AgesSpec | None = None
     migration: dict[str, MigrationSpec] = {}
+    stochastic: StochasticSpec = Field(default_factory=StochasticSpec)
+    lattice: LatticeSpec = Field(default_factory=LatticeSpec)
+    network: NetworkSpec = Field(default_factory=NetworkSpec)
     schedules: dict[str, Schedule] = {}
     triggers: dict[str, TriggerSpec] = {}
     sweep: Sweep = Field(default_factory=Sweep)
@@ -124,7 +128,29 @@ class ScenarioSpec(Section):
             )
         if self.solver != "auto" and self.engine != "ode":
             raise ValueError(f"`solver` belongs to the ode engine, not to {self.engine}")
+        if self.is_random and self.precision != "float64":
+            raise ValueError(f"the {self.engine} engine counts people exactly, which needs float64")
+        if self.has_sites and (self.zones or self.ages):
+            raise ValueError(
+                f"the {self.engine} engine cannot honour [zones] or [ages]; the stochastic one can"
+            )
+        if self.engine == "lattice" and self.lattice_side > MAX_SIDE:
+            raise ValueError("a site for each person would be too many; set lattice.size")
         return self
+
+    @property
+    def is_random(self) -> bool:
+        return self.engine == "stochastic" or self.has_sites
+
+    @property
+    def has_sites(self) -> bool:
+        return self.engine in ("lattice", "network")
+
+    @property
+    def lattice_side(self) -> int:
+        """By default about a site for each person, or 100 if the population is only a unit."""
+        fitting = round((self.population or 0) ** 0.5)
+        return self.lattice.size or (fitting if fitting >= 3 else 100)
 
     @property
     def day_zero(self) -> date | None:

@@ -40,6 +40,10 @@ def simulate(
             stacklevel=2,
         )
     with located(scenario.origin):
+        if spec.is_random:
+            raise InputError(
+                f"simulate is for the ode and discrete engines; for {spec.engine} use run"
+            )
         problem = Problem(scenario, values)
         if not any(isinstance(value, Tracer) for value in values.values()):
             feasibility.check(problem, {key: np.reshape(x, 1) for key, x in values.items()})

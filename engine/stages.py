@@ -10,7 +10,7 @@ from .expression import Expression, product, total
 from .model import Flow, Model
 
 
-class Network(NamedTuple):
+class Scheme(NamedTuple):
     """A model's compartments and flows as they are computed."""
 
     # The stages of each declared compartment. People enter, and start in, the first.
@@ -28,7 +28,7 @@ class Network(NamedTuple):
         return expression.substitute(tree, lambda name: total(list(stages.get(name, [name]))))
 
 
-def staged(model: Model, counts: Mapping[str, int]) -> Network:
+def staged(model: Model, counts: Mapping[str, int]) -> Scheme:
     """The flows that end a stay do so from its last stage, and keep its mean and their odds.
 
     Deaths and contacts do not wait for a stay to end, so they act on every stage.
@@ -39,13 +39,13 @@ def staged(model: Model, counts: Mapping[str, int]) -> Network:
         else tuple(f"{name}[{k + 1}]" for k in range(counts[name]))
         for name in model.compartments
     }
-    network = Network(tuple(stages.items()), (), model.closed)
+    scheme = Scheme(tuple(stages.items()), (), model.closed)
     flows, endings = [], {name: [] for name in stages}
     for flow in model.flows:
         flow = flow._replace(
             target=flow.target and stages[flow.target][0],
-            rate=network.written_out(flow.rate),
-            contact=flow.contact and network.written_out(flow.contact),
+            rate=scheme.written_out(flow.rate),
+            contact=flow.contact and scheme.written_out(flow.contact),
         )
         chain = stages[flow.source] if flow.source else (None,)
         if flow.source and len(chain) > 1 and flow.target and not flow.contact:
@@ -64,4 +64,4 @@ def staged(model: Model, counts: Mapping[str, int]) -> Network:
         for source, target in pairwise(chain):
             rate = product(float(len(chain)), total(endings[name]))
             flows.append(Flow(f"flow {source} → {target}", None, source, target, rate, None))
-    return network._replace(flows=tuple(flows))
+    return scheme._replace(flows=tuple(flows))

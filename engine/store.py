@@ -70,7 +70,11 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
     for name, dims in problem.variables.items():
         # Solutions are all but incompressible, and trying costs more than computing them.
         options = {"fill_value": np.nan, "compressors": None, "attributes": labels(dims)}
-        array(name, ("run", *dims), problem.dtype, **options)
+        if name == "snapshot":
+            states = [*problem.scenario.model.compartments, "immune"]
+            meanings = {"flag_values": list(range(len(states))), "flag_meanings": " ".join(states)}
+            options = {"fill_value": -1, "attributes": meanings | labels(dims)}
+        array(name, ("run", *dims), problem.dtype_of(name), **options)
     flags = {
         "flag_values": [int(status) for status in Status],
         "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -84,7 +88,7 @@ def _cell_coordinates(
     """The population and the place of each cell, so that a store can be mapped by itself."""
     strata, found = problem.strata, {}
     if dims := tuple(dim for dim in strata.labels if dim in used):
-        residents = problem.dynamics.residents(problem.fixed).sum(problem.dynamics.summed)
+        residents = problem.dynamics.residents(problem.fixed, np).sum(problem.dynamics.summed)
         found["residents"] = dims, residents, {}
     if (zones := strata.zones) and zones.centres is not None and "zone" in used:
         units = ("degrees_east", "degrees_north")

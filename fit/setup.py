@@ -26,6 +26,10 @@ class FitSetup:
                 raise InputError("there is no [fit] table, which names the data and what is free")
             if spec.precision != "float64":
                 raise InputError("precision: a fit needs float64")
+            if spec.is_random:
+                raise InputError(
+                    f"a fit follows gradients, which the {spec.engine} engine lacks; use ode"
+                )
             if spec.triggers:
                 raise InputError(NO_GRADIENT)
             self.fit = spec.fit

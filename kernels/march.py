@@ -92,7 +92,7 @@ def march(
     for trigger, switch in zip(system.triggers, last.switches, strict=True):
         values |= switching.results(trigger, switch, end)
     gap = jnp.maximum(recording.relative_gap(last.record, request), last.switch_gap)
-    return Solution(values, status, gap)
+    return Solution(values | stepper.results(last.twin), status, gap)
 
 
 def _nudged(system: System) -> System:

@@ -99,3 +99,12 @@ def results(record: Record, request: Request, last: Outputs) -> Outputs:
     for name, peak in record.peaks.items():
         values |= {f"peak_{name}": peak.height, f"peak_day_{name}": peak.day}
     return values | {f"final_{name}": last[name] for name in request.final}
+
+
+def summarised(series: Outputs, request: Request) -> Outputs:
+    """The same results, from series that are known in full."""
+    values = {name: series[name] for name in request.series}
+    for name in request.peak:
+        day = series[name].argmax(0).astype(series[name].dtype)
+        values |= {f"peak_{name}": series[name].max(0), f"peak_day_{name}": day}
+    return values | {f"final_{name}": series[name][-1] for name in request.final}

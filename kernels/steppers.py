@@ -1,17 +1,20 @@
 """Ways to carry a state across one stride of time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import tree_map
 
 from . import tsit5
 from .fence import apart
 from .rk4 import RK4
-from .system import State, System, cast
+from .system import Outputs, State, System, cast
 
 
 class Stride(NamedTuple):
@@ -41,6 +44,9 @@ class Stepper(ABC):
 
     def first_twin(self, start: State) -> State:
         return (cast(start, jnp.float32) if self.light else start) if self.paired else ()
+
+    def results(self, twin: State) -> Outputs:
+        return {}
 
     def strides(self, intervals: Any) -> Any:
         """How many strides cover this many intervals of the grid."""
@@ -164,3 +170,31 @@ class Daily(Stepper):
         moved = system.migrate(t0, tuple(y + k for y, k in zip(state, slopes, strict=True)), args)
         end = (jnp.where(t1 > t0, new, old) for new, old in zip(moved, state, strict=True))
         return Stride(tuple(end), jnp.array(True))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Drawn(Stepper):
+    """A random day. In place of a twin it carries what lies behind the counts, such as a lattice."""
+
+    continuous: ClassVar[bool] = False
+    hidden: Any
+    # From the day, the counts, the hidden state and the settings to the next counts and hidden
+    # state, and whether the day could be drawn.
+    day: Callable[[Array, State, Any, Any], tuple[State, Any, Array]]
+    # Results that are read from the last hidden state.
+    extras: Callable[[Any], Outputs] = lambda hidden: {}
+
+    def first_twin(self, start: State) -> Any:
+        return self.hidden
+
+    def results(self, twin: Any) -> Outputs:
+        return self.extras(twin)
+
+    def advance(
+        self, system: System, t0: Array, t1: Array, state: State, twin: Any, args: Any
+    ) -> Stride:
+        end, hidden, solved = self.day(t0, state, twin, args)
+        if system.triggers:
+            # Only then can a run have reached its end while others of its batch go on.
+            end, hidden = tree_map(partial(jnp.where, t1 > t0), (end, hidden), (state, twin))
+        return Stride(end, solved, twin=hidden)

@@ -4,9 +4,9 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from matplotlib.text import Text
 from epibatch.analysis import analyse, first_peak, plot
 from epibatch.engine import InputError, Model, Scenario, run
+from matplotlib.text import Text
 
 CLOSED_FORMS = {
     "seirs1": lambda beta, gamma, alpha, delta: (

@@ -1,0 +1,124 @@
+"""Users' graphs: edge lists, GraphML, GEXF and networkx objects."""
+
+import gzip
+import hashlib
+import io
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+import pandas as pd
+
+from .errors import InputError, unknown
+from .files import decode, read_bytes
+from .tables import Table
+
+END_NAMES = (("source", "from", "origin"), ("target", "to", "destination"))
+
+
+class Graph(NamedTuple):
+    nodes: int
+    # The two ends of each edge, in the last axis. Generated graphs come with a first axis of runs.
+    ends: np.ndarray
+    weights: np.ndarray | None = None
+    directed: bool = False
+
+
+def read_graph(path: Path, weight: str | bool | None, directed: bool | None) -> Graph:
+    """`weight` names the column or attribute. By default it is "weight" if there is one."""
+    content, suffixes = read_bytes(path), [suffix.lower() for suffix in path.suffixes]
+    if suffixes[-1:] == [".gz"]:
+        try:
+            content = gzip.decompress(content)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"not a readable gzip file: {error}") from None
+    if not {".graphml", ".gexf"} & set(suffixes):
+        return _from_edge_list(content, weight, bool(directed))
+    if directed is not None:
+        raise InputError("`directed` is for edge lists; this format says so itself")
+    import networkx as nx
+
+    try:
+        graph = (nx.read_gexf if ".gexf" in suffixes else nx.read_graphml)(io.BytesIO(content))
+    except (ParseError, nx.NetworkXError, KeyError, ValueError, TypeError) as error:
+        raise InputError(f"not a readable graph: {error}") from None
+    return from_networkx(graph, weight)
+
+
+def from_networkx(graph: Any, weight: str | bool | None) -> Graph:
+    edges, position = list(graph.edges(data=True)), {node: i for i, node in enumerate(graph)}
+    if not edges:
+        raise InputError("the graph has no edges")
+    ends = np.array([(position[a], position[b]) for a, b, _ in edges], np.int32)
+    name = weight if isinstance(weight, str) else "weight"
+    if weight is False or (weight is None and not any(name in data for *_, data in edges)):
+        return Graph(len(position), ends, None, graph.is_directed())
+    for a, b, data in edges:
+        if name not in data:
+            raise InputError(f"edge {a!r} – {b!r}: {unknown('attribute', name, data)}")
+        if not (isinstance(data[name], int | float | np.number) and 0 <= data[name] < np.inf):
+            raise InputError(
+                f"edge {a!r} – {b!r}: {name} is {data[name]!r:.40}, but must be 0 or more"
+            )
+    return Graph(
+        len(position),
+        ends,
+        np.array([data[name] for *_, data in edges], float),
+        graph.is_directed(),
+    )
+
+
+def digest(graph: Graph) -> str:
+    weights = b"" if graph.weights is None else graph.weights.tobytes()
+    return hashlib.sha256(
+        b"%d %d " % (graph.nodes, graph.directed) + graph.ends.tobytes() + weights
+    ).hexdigest()
+
+
+def _from_edge_list(content: bytes, weight: str | bool | None, directed: bool) -> Graph:
+    # Edge lists often have comment lines, and spaces between the columns.
+    lines = [
+        "" if line.lstrip().startswith(("#", "%")) else line
+        for line in decode(content).splitlines()
+    ]
+    if not set(",;\t") & set(next(filter(str.strip, lines), "")):
+        lines = ["\t".join(line.split()) for line in lines]
+    content = "\n".join(lines).encode()
+    table = Table(content, header=False)
+    titles = [table.text(column)[0].casefold() for column in range(len(table.header))]
+    columns: list[Any] = [
+        next((i for i, title in enumerate(titles) if title in names), None) for names in END_NAMES
+    ]
+    if None not in columns:
+        table = Table(content)
+        name = weight if isinstance(weight, str) else "weight"
+        weight_column = name if weight or (weight is None and table.has(name)) else None
+    else:
+        numbered = pd.Series(table.text(0)).str.isdecimal().to_numpy(bool)
+        if not 2 <= len(titles) <= 3 or (
+            len(numbered) > 1 and numbered[1:].all() and not numbered[0]
+        ):
+            raise InputError(
+                "give the columns `source` and `target`, or two or three columns and no header"
+            )
+        if isinstance(weight, str) or (weight and len(titles) == 2):
+            raise InputError("without a header, weights can only be the third column")
+        columns, weight_column = [0, 1], 2 if len(titles) == 3 and weight is not False else None
+
+    names = np.stack([table.text(column) for column in columns], 1)
+    for column in columns:
+        table.require(table.text(column) != "", column, "is empty")
+    codes, distinct = pd.factorize(names.ravel(), sort=True)
+    ends = codes.reshape(-1, 2).astype(np.int32)
+    pairs = distinct[ends if directed else np.sort(ends)]
+    try:
+        table.require_distinct(pairs[:, 0] + " – " + pairs[:, 1], "edge")
+    except InputError as error:
+        raise InputError(f"{error}. If each row is one direction, set directed = true.") from None
+    if weight_column is None:
+        return Graph(len(distinct), ends, None, directed)
+    weights = table.numbers(weight_column)
+    table.require(weights >= 0, weight_column, "is negative")
+    return Graph(len(distinct), ends, weights, directed)

@@ -1,0 +1,145 @@
+"""The network engine: a person on each node of a graph."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import chance, graph
+from ..kernels.first_passage import Course, outbreak
+from ..kernels.individuals import Transition, placed
+from ..kernels.record import summarised
+from ..kernels.steppers import Drawn
+from ..kernels.system import Solution, State, Status
+from . import expression, feasibility
+from .course import course_of
+from .drawing import Draws, Run, as_counts, check_fixed_sites, layout_of
+from .errors import InputError, located
+from .graph_files import Graph
+from .problem import Problem
+from .protocol import Results
+from .seeds import Use
+
+LINKS_PER_TILE = 1 << 16
+EXACT_TILES = 16
+
+
+class Settings(NamedTuple):
+    nodes: int
+    # None for stepped dynamics.
+    course: Course | None
+    steps: int
+    as_shares: bool
+    by_degree: bool
+    typed: tuple[str, ...]
+
+
+class NetworkEngine:
+    def __init__(self, problem: Problem) -> None:
+        check_fixed_sites(problem)
+        self._arena, spec = problem.arena, problem.spec.network
+        with located("network.node_types"):
+            _check_types(problem)
+        course, by_degree = course_of(problem), spec.vaccination == "degree"
+        settings = Settings(
+            self._arena.size,
+            course,
+            spec.steps_per_day,
+            spec.contact == "share",
+            by_degree,
+            self._arena.typed,
+        )
+        elements = self._arena.size + 2 * self._arena.edges
+        self.layout = layout_of(problem, elements, LINKS_PER_TILE, EXACT_TILES if course else 1)
+        self._draws, self._fresh = Draws(problem, _kernel, settings, self.layout), bool(spec.fresh)
+        if not self._fresh:
+            self._draws.shared |= _links(self._arena.shared_graph)
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        if not self._fresh:
+            return self._draws.compute(varied, runs)
+        # Graphs are made a call at a time, since a whole block of them may not fit in memory.
+        parts = []
+        for first in range(0, len(runs), self.layout.runs):
+            some = slice(first, first + self.layout.runs)
+            links = _links(self._arena.graphs(runs[some]))
+            parts.append(
+                self._draws.compute({key: x[some] for key, x in varied.items()}, runs[some], links)
+            )
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _links(given: Graph) -> dict[str, np.ndarray]:
+    a, b, weights = given.ends[..., 0], given.ends[..., 1], given.weights
+    if not given.directed:
+        a, b = np.concatenate([a, b], -1), np.concatenate([b, a], -1)
+        weights = weights if weights is None else np.tile(weights, 2)
+    return {"@sources": a, "@targets": b} | ({} if weights is None else {"@link_weights": weights})
+
+
+def _check_types(problem: Problem) -> None:
+    typed, dynamics = problem.arena.typed, problem.dynamics
+    elsewhere = [f.contact or 0.0 for f in dynamics.scheme.flows] + [
+        tree for _, tree in dynamics.outputs
+    ]
+    elsewhere += [measure.watch for measure in dynamics.timeline.measures]
+    for name in typed:
+        if any(name in expression.names(tree) for tree in elsewhere):
+            raise InputError(f"{name} differs between nodes, so it may stand only in rates")
+        if f"parameters.{name}" in problem.varied.values() or name in problem.spec.parameters:
+            raise InputError(f"{name} is given here, so it cannot be set or swept as well")
+    if typed and not problem.varied:
+        columns = {name: problem.fixed[f"@typed.{name}"] for name in typed}
+        feasibility.check(Problem(problem.scenario, typed), columns)
+
+
+def _kernel(run: Run, settings: Settings) -> Solution:
+    equations, values = run.equations, run.equations.values
+    links = graph.Links(values["@sources"], values["@targets"], values.get("@link_weights"))
+    strengths = links.strengths(settings.nodes, settings.as_shares)
+    states = placed(run.key(Use.PLACEMENT), run.counts, settings.nodes, settings.by_degree)
+    own = {}
+    if settings.typed:
+        random = chance.uniform(chance.bits(run.key(Use.KINDS), jnp.arange(settings.nodes)))
+        types = (random[:, None] >= jnp.cumsum(values["@type_shares"])[None, :-1]).sum(1)
+        own = {name: values[f"@typed.{name}"][types] for name in settings.typed}
+
+    def usable(transitions: list[Transition]) -> Array:
+        return jnp.all(
+            jnp.stack([jnp.all((one.rate >= -1e-15) & (one.rate < 1e30)) for one in transitions])
+        )
+
+    def day(t: Array, state: State, states: Array, args: Any) -> tuple[State, Array, Array]:
+        transitions = equations.transitions(t + 0.5, state, args | own)
+        states, events = graph.day(
+            run.key(Use.DYNAMICS, t), states, transitions, links, strengths, settings.steps
+        )
+        return (
+            equations.after(equations.at_dawn(state), as_counts(events)),
+            states,
+            usable(transitions),
+        )
+
+    if settings.course is None:
+        return run.march(Drawn(hidden=states, day=day))
+
+    args, days = equations.settings((), ()), run.request.days
+    transitions = equations.transitions(jnp.zeros(()), equations.start, {**args, **own})
+    daily = outbreak(
+        run.key(Use.DYNAMICS), states, transitions, settings.course, links, strengths, days
+    )
+
+    def on_day(t: Array, earlier: Array, events: Array) -> Any:
+        dawn = equations.at_dawn(equations.after(equations.start, as_counts(earlier)))
+        return equations.observe(t, equations.after(dawn, as_counts(events)), args)
+
+    series = jax.vmap(on_day, (0, 1, 1))(
+        jnp.arange(days + 1.0), jnp.cumsum(daily, 1) - daily, daily
+    )
+    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in series.values()]))
+    status = jnp.where(
+        usable(transitions), jnp.where(finite, Status.GOOD, Status.OVERFLOW), Status.NEGATIVE_RATE
+    )
+    return Solution(summarised(series, run.request), status.astype(jnp.int8), jnp.zeros(()))

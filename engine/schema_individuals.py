@@ -1,0 +1,72 @@
+"""The keys of the engines that draw whole people: stochastic, lattice and network."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from .documents import Section, as_list
+
+MAX_SIDE = 10_000
+MAX_NODES = 10**7
+Share = Annotated[float, Field(ge=0, le=1)]
+Steps = Annotated[int, Field(ge=1, le=10_000)]
+
+# The keys that each kind of graph takes.
+GRAPH_KEYS = {
+    "complete": ("nodes",),
+    "erdos_renyi": ("nodes", "edges", "degree", "fresh"),
+    "watts_strogatz": ("nodes", "degree", "rewiring", "fresh"),
+    "barabasi_albert": ("nodes", "m", "fresh"),
+    "configuration": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
+}
+FILE_KEYS = ("weight", "directed")
+
+
+class StochasticSpec(Section):
+    steps_per_day: Steps = 10
+
+
+class LatticeSpec(Section):
+    size: int | None = Field(None, ge=3, le=MAX_SIDE)
+    neighbours: Annotated[
+        Annotated[int, Tag("<plain>")]
+        | Annotated[Literal["all"], Tag("<text>")]
+        | Annotated[dict[str, Share], Tag("<table>")],
+        Discriminator(lambda value: {str: "<text>", dict: "<table>"}.get(type(value), "<plain>")),
+    ] = 8
+    updates: Literal["random_sequential", "all_at_once"] = "random_sequential"
+    groups: int = Field(128, ge=1)
+    immune: float = 0
+    keep_one: str | None = None
+    snapshots: list[Annotated[int, Field(ge=0)]] = []
+
+
+class NetworkSpec(Section):
+    graph: str | None = None
+    file: str | None = None
+    nodes: int | None = Field(None, ge=2, le=MAX_NODES)
+    edges: int | None = Field(None, ge=1)
+    degree: float | None = Field(None, gt=0)
+    rewiring: Share | None = None
+    m: int | None = Field(None, ge=1)
+    exponent: float | None = Field(None, gt=0)
+    min_degree: int | None = Field(None, ge=1)
+    max_degree: int | None = Field(None, ge=1)
+    fresh: bool | None = None
+    weight: str | bool | None = None
+    directed: bool | None = None
+    contact: Literal["count", "share"] = "count"
+    dynamics: Literal["auto", "exact", "stepped"] = "auto"
+    steps_per_day: Steps = 10
+    fixed_stays: Annotated[list[str], BeforeValidator(as_list)] = []
+    immune: float = 0
+    vaccination: Literal["random", "degree"] = "random"
+    node_types: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.graph and self.file:
+            raise ValueError("give either `graph` or `file`")
+        if self.edges and self.degree:
+            raise ValueError("give either `edges` or `degree`")
+        return self
