@@ -69,9 +69,11 @@ def _one_thread() -> None:
     threadpool_limits(1)
 
 
-def race(title: str, rivals: Sequence[Rival], unit: str = "runs/s") -> np.ndarray:
+def race(
+    title: str, rivals: Sequence[Rival], unit: str = "runs/s", rounds: int = ROUNDS
+) -> np.ndarray:
     """Print each rival's rate, and the first one's lead over it."""
-    measured = rates(rivals)
+    measured = rates(rivals, rounds)
     rows = [
         (
             rival.name,

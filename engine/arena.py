@@ -90,15 +90,13 @@ class Arena:
                 below, above = nearest_sizes(sizes, np.array(q))
                 if above != q:
                     raise InputError(
-                        f"neighbours: no disc has {text} sites; the nearest have {below} and {above}"
+                        f"neighbours: no disc has {text} sites; try {below} or {above}"
                     )
             if not math.isclose(total := sum(spec.neighbours.values()), 1, abs_tol=1e-6):
                 raise InputError(f"neighbours: the shares add up to {total:g}, not to 1")
             self.numbers["@kinds"] = np.array(kinds, np.int32)
             self.numbers["@kind_shares"] = np.array(list(spec.neighbours.values()))
-        self.summary.append(
-            ("lattice", f"{side} × {side}, {spec.updates}, neighbours = {spec.neighbours}")
-        )
+        self.summary.append(("lattice", f"{side} × {side}, {spec.updates}, q = {spec.neighbours}"))
 
     def _add_network(self) -> None:
         scenario, spec = self._scenario, self._scenario.spec.network
@@ -109,7 +107,7 @@ class Arena:
         for key in sorted({*FILE_KEYS}.union(*GRAPH_KEYS.values()) - {*allowed}):
             if getattr(spec, key) is not None:
                 raise InputError(
-                    f"`{key}` does not apply to {kind or 'a given graph'}, which takes {', '.join(allowed)}"
+                    f"{kind or 'a given graph'} takes {', '.join(allowed)}, but not `{key}`"
                 )
         if kind:
             people = round(scenario.spec.population or 0)

@@ -38,6 +38,11 @@ def computing(precision: str, device: Any = None) -> Iterator[None]:
         yield
 
 
+def fences() -> bool:
+    """Whether native routines may be used. They rely on the compiler options."""
+    return bool(compiler_options())
+
+
 @cache
 def compiler_options() -> dict[str, Any]:
     """The CPU tuning options, if this release of XLA still knows them."""

@@ -11,6 +11,7 @@ from ..kernels.individuals import looked_up, placed
 from ..kernels.rows import put
 from ..kernels.steppers import Drawn
 from ..kernels.system import Outputs, Solution, State
+from . import hardware
 from .drawing import Draws, Run, as_counts, check_fixed_sites, layout_of, states_of
 from .dynamics import NEIGHBOURS
 from .errors import InputError
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     stripe: int
     protected: tuple[int, ...]
     snapshots: tuple[int, ...]
+    fenced: bool
 
 
 class LatticeEngine:
@@ -36,13 +38,14 @@ class LatticeEngine:
         schedule = problem.spec.schedules.get(NEIGHBOURS)
         if schedule and (schedule.expression or schedule.shape == "linear"):
             raise InputError(
-                f"schedules.{NEIGHBOURS}: only some numbers are discs, so it can only change in steps"
+                f"schedules.{NEIGHBOURS}: it can only change in steps, from one disc to another"
             )
         settings = Settings(
             side=problem.spec.lattice_side,
             stripe=1 if spec.updates == "all_at_once" else min(spec.groups, size),
             protected=states_of(problem, [spec.keep_one] if spec.keep_one else []),
             snapshots=tuple(problem.coordinates["snapshot_day"].tolist()),
+            fenced=hardware.fences(),
         )
         self.layout = layout_of(problem, size, SITES_PER_TILE)
         self._draws = Draws(problem, _kernel, settings, self.layout)
@@ -78,7 +81,12 @@ def _kernel(run: Run, settings: Settings) -> Solution:
         )
         transitions = equations.transitions(t + 0.5, state, args)
         sites, events, possible = lattice.day(
-            run.key(Use.DYNAMICS, t), hidden[0], transitions, geometry, kept or None
+            run.key(Use.DYNAMICS, t),
+            hidden[0],
+            transitions,
+            geometry,
+            settings.fenced,
+            kept or None,
         )
         state = equations.after(equations.at_dawn(state), as_counts(events))
         return state, (sites, pictured(hidden[1], sites, t + 1)), possible

@@ -24,6 +24,7 @@ from .seeds import Use
 
 LINKS_PER_TILE = 1 << 16
 EXACT_TILES = 16
+EDGES_AT_ONCE = 1 << 21
 
 
 class Settings(NamedTuple):
@@ -60,10 +61,13 @@ class NetworkEngine:
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         if not self._fresh:
             return self._draws.compute(varied, runs)
-        # Graphs are made a call at a time, since a whole block of them may not fit in memory.
-        parts = []
-        for first in range(0, len(runs), self.layout.runs):
-            some = slice(first, first + self.layout.runs)
+        # A whole block of graphs may not fit in memory.
+        parts, step = (
+            [],
+            self.layout.runs * max(1, EDGES_AT_ONCE // (self.layout.runs * self._arena.edges)),
+        )
+        for first in range(0, len(runs), step):
+            some = slice(first, first + step)
             links = _links(self._arena.graphs(runs[some]))
             parts.append(
                 self._draws.compute({key: x[some] for key, x in varied.items()}, runs[some], links)

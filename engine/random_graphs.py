@@ -115,16 +115,16 @@ def _barabasi_albert(nodes: int, spec: NetworkSpec) -> Generator:
         ends[0::2] = np.where(edge < m, edge + 1, m + edge // m)
         # A random end of an earlier edge is a node picked by its degree.
         earlier = 2 * m * (edge // m)
-        picks = chance.below(chance.bits(key, edge), earlier)
+        picks = chance.below(chance.bits(key, edge), earlier) * len(graphs) + graphs
         for index in range(m, edges):
             taken = ends[2 * (index - index % m) + 1 : 2 * index : 2]
-            picked, attempt = ends[picks[index], graphs], 0
-            while len(again := np.flatnonzero((taken == picked).any(0))):
-                own = chance.child((key[0][again], key[1][again]), attempt)
-                picked[again] = ends[
-                    chance.below(chance.bits(own, index), int(earlier[index, 0])), again
-                ]
-                attempt += 1
+            picked, counter = ends.take(picks[index]), index
+            again = np.flatnonzero((taken == picked).any(0))
+            while len(again):
+                counter += edges
+                random = chance.bits((key[0][again], key[1][again]), counter % 2**32)
+                picked[again] = ends[chance.below(random, int(earlier[index, 0])), again]
+                again = again[(taken[:, again] == picked[again]).any(0)]
             ends[2 * index + 1] = picked
         return ends.T.reshape(-1, edges, 2)
 

@@ -30,9 +30,7 @@ def checked_roles(problem: Problem) -> Roles:
             f"R0 takes at most {MAX_STATE:,} compartments × cells, and this has {size:,}"
         )
     if problem.spec.has_sites:
-        raise InputError(
-            f"R0 is that of a mixed population, which the {problem.spec.engine} engine does not have"
-        )
+        raise InputError(f"R0 assumes mixing, which the {problem.spec.engine} engine does not have")
     if problem.dynamics.migration:
         raise InputError(
             "R0 is not defined here with [migration], which is not a flow of the model"

@@ -13,21 +13,25 @@ from jax.flatten_util import ravel_pytree
 
 Result = TypeVar("Result")
 
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The runner already has a thread per core, and a native routine cannot start threads.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
-def native(function: Callable[..., Result], enabled: bool) -> Callable[..., Result]:
+def native(function: Callable[..., Result], enabled: bool, large: int = 0) -> Callable[..., Result]:
     """Have XLA compile `function` as one routine, so that it dispatches no small operations.
 
-    `function` must not close over traced values.
+    `function` must not close over traced values. XLA aborts on an argument that turns out unused,
+    so they all travel as one, except the first `large`, which `function` must be sure to use.
     """
     if not enabled:
         return function
 
     def packed(*args: Any) -> Result:
-        # XLA aborts on an argument that turns out unused, so they all travel as one.
-        flat, unpack = ravel_pytree(args)
-        return fence(lambda flat: function(*unpack(flat)), True)(flat)
+        flat, unpack = ravel_pytree(args[large:])
+        return fence(lambda flat, *own: function(*own, *unpack(flat)), True)(flat, *args[:large])
 
     return packed
 
@@ -50,4 +54,8 @@ def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Resul
 
 def apart(function: Callable[..., Result]) -> Callable[..., Result]:
     """A fence for use outside a `native` routine. It may hold any operation."""
-    return lambda *args: set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+
+    def fenced(*args: Any) -> Any:
+        return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+
+    return fenced

@@ -15,8 +15,9 @@ from jax.custom_batching import custom_vmap
 from . import chance
 from .chance import Key
 from .fence import apart
-from .graph import Links, at, chosen
+from .graph import Links, chosen
 from .individuals import IMMUNE, Transition
+from .rows import taken, with_runs
 
 NEVER = float("inf")
 
@@ -87,8 +88,8 @@ def _courses(
             if len(exits) > 1
             else [True] * len(exits)
         )
-        for (flow, one), taken in zip(exits.items(), wins, strict=True):
-            moments[flow] = jnp.where(taken, leaves, NEVER)
+        for (flow, one), wins_here in zip(exits.items(), wins, strict=True):
+            moments[flow] = jnp.where(wins_here, leaves, NEVER)
             entries[one.target] = jnp.minimum(entries[one.target], moments[flow])
     del spells[course.susceptible]
     return moments, spells
@@ -106,13 +107,13 @@ def _delays(
     delays = jnp.full_like(needed, NEVER)
     for state, spell in spells.items():
         rates = [
-            at(one.rate, links.targets) * one.weights[state]
+            taken(one.rate, links.targets) * one.weights[state]
             for one in infections
             if one.weights and state in one.weights
         ]
         if rates:
             hazard = strengths * jnp.asarray(sum(rates), jnp.float32)
-            enters, leaves = apart(lambda spell, nodes: [at(x, nodes) for x in spell])(
+            enters, leaves = apart(lambda spell, nodes: [taken(x, nodes) for x in spell])(
                 spell, links.sources
             )
             exposure = jnp.where((enters < NEVER) & (hazard > 0), hazard * (leaves - enters), 0)
@@ -127,7 +128,7 @@ def _relaxed(times: Array, latest: Array, delays: Array, sources: Array, targets
     """Relax every link until nothing changes. The first axis is over nodes or links."""
 
     def relax(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        arrivals = at(carry[0], sources) + delays
+        arrivals = taken(carry[0], sources) + delays
         new = (
             carry[0]
             .at[targets]
@@ -144,10 +145,7 @@ _earliest = custom_vmap(_relaxed)
 
 @_earliest.def_vmap
 def _(runs: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
-    times, latest, delays, sources, targets = (
-        x if has_runs else jnp.broadcast_to(x, (runs, *x.shape))
-        for x, has_runs in zip(arrays, batched, strict=True)
-    )
+    times, latest, delays, sources, targets = with_runs(runs, batched, arrays)
     if not any(batched[3:]):
         # On one graph the runs go innermost, so each link moves a whole vector of them.
         return _relaxed(times.T, latest.T, delays.T, *arrays[3:]).T, True

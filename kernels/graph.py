@@ -10,6 +10,7 @@ from jax import Array, lax
 from . import chance
 from .chance import Key
 from .individuals import Transition, looked_up
+from .rows import taken
 
 
 class Links(NamedTuple):
@@ -28,19 +29,12 @@ class Links(NamedTuple):
         )
         weights = weights.astype(jnp.float32)
         if as_shares:
-            totals = at(self.summed(weights, nodes), self.targets)
+            totals = taken(self.summed(weights, nodes), self.targets)
             weights = weights / jnp.where(totals > 0, totals, 1)
         return weights
 
     def summed(self, values: Array, nodes: int) -> Array:
         return jax.ops.segment_sum(values, self.targets, nodes, mode="promise_in_bounds")
-
-
-def at(values: Array, nodes: Array) -> Array:
-    """`values` at `nodes`. A single value holds for all."""
-    if values.ndim == 0:
-        return values
-    return values.at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def chosen(random: Array, rates: Sequence[Array]) -> list[Array]:
@@ -65,7 +59,7 @@ def day(
 
     def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         states, tally = carry
-        neighbours, hazards = at(states, links.sources), []
+        neighbours, hazards = taken(states, links.sources), []
         for one in transitions:
             hazard = one.rate.astype(jnp.float32)
             if one.weights:

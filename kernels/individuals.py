@@ -57,13 +57,11 @@ def shuffled(key: Key, index: Array, size: Array) -> Array:
     side = jnp.maximum(jnp.ceil(jnp.sqrt(size.astype(float))).astype(jnp.int32), 8)
 
     def enciphered(value: Array) -> Array:
-        def one_round(number: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, right = pair
-            moved = left + chance.below(chance.bits(chance.child(key, number), right), side)
-            return right, jnp.where(moved < side, moved, moved - side)
-
         row = ((value + 0.5) / side).astype(jnp.int32)
-        row, column = lax.fori_loop(0, FEISTEL_ROUNDS, one_round, (row, value - row * side))
+        column = value - row * side
+        for number in range(FEISTEL_ROUNDS):
+            moved = row + chance.below(chance.bits(key, column + (number << 16)), side)
+            row, column = column, jnp.where(moved < side, moved, moved - side)
         return row * side + column
 
     def again(value: Array) -> Array:

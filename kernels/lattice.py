@@ -8,7 +8,7 @@ one site in each, so no two attempts of a group meet and every device gives the 
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +16,16 @@ from jax import Array, lax
 
 from . import chance
 from .chance import Key
-from .fence import apart
+from .fence import fence, native
 from .individuals import IMMUNE, Transition, looked_up
+from .rows import put_each, taken
 from .tiles import RUNS
 
 # Attempts per site and day. A rate beyond this fails the run.
 MAX_ATTEMPTS = 1000
+
+# The source and the target of each flow.
+Flows = Sequence[tuple[int, int]]
 
 
 class Geometry(NamedTuple):
@@ -45,6 +49,7 @@ def day(
     sites: Array,
     transitions: Sequence[Transition],
     geometry: Geometry,
+    fenced: bool,
     protected: tuple[tuple[int, ...], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """The new sites, how often each flow fired, and whether the rates allowed it.
@@ -72,89 +77,104 @@ def day(
         for one in transitions
     ]
 
-    def decide(own: Array, met: Array, random: Array, thresholds: Any, active: Array) -> Array:
-        """The flow that each attempt fires, or −1."""
-        fired, reached = jnp.full(own.shape, -1, jnp.int32), jnp.uint32(0)
-        for flow, (one, table) in enumerate(zip(transitions, thresholds, strict=True)):
-            size = looked_up(table, met) if one.weights else table
-            reached = reached + jnp.where(own == one.source, size, 0)
-            fired = jnp.where((fired < 0) & (random >> 1 < reached) & active, flow, fired)
-        return fired
-
-    def group(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        sites, tally, kept = carry
-        chosen, partner, random = _draw(chance.child(key, number), len(sites), geometry)
-        own, met = apart(lambda sites, a, b: (_at(sites, a), _at(sites, b)))(sites, chosen, partner)
-        fired = apart(decide)(own, met, random, thresholds, number < groups)
-        if protected:
-            fired, kept = _spare_the_last(fired, transitions, protected[0], kept)
-        new = own
-        for flow, one in enumerate(transitions):
-            new = jnp.where(fired == flow, jnp.int8(one.target), new)
-        promises = {
-            "unique_indices": True,
-            "indices_are_sorted": True,
-            "wrap_negative_indices": False,
-        }
-        sites = sites.at[chosen].set(apart(lambda x: x)(new), mode="promise_in_bounds", **promises)
-        return sites, tally + (fired == jnp.arange(len(tally), dtype=jnp.int32)[:, None]), kept
-
-    tally = jnp.zeros((len(transitions), len(sites) // geometry.stripe), jnp.int32)
-    kept = (protected[1] if protected else jnp.zeros(())).astype(jnp.int32)
-    # One trip count for the whole tile, or vmap would copy every lattice after every group.
-    sites, tally, _ = lax.fori_loop(
-        jnp.int32(0), lax.pmax(groups, RUNS), group, (sites, tally, kept)
+    side, stripe, flows = (
+        geometry.side,
+        geometry.stripe,
+        [(one.source, one.target) for one in transitions],
     )
+    safe = protected[0] if protected else ()
+
+    def all_groups(sites: Array, offsets: Array, numbers: Any) -> tuple[Array, Array]:
+        key, reach, kinds, thresholds, groups, kept = numbers
+
+        def group(number: Array, carry: Any) -> Any:
+            sites, tally, kept = carry
+            # Each gather is fenced off from the arithmetic, which then uses vector instructions.
+            pick = fence(partial(_pick, side, stripe, len(sites) // stripe), fenced)
+            chosen, rank, random = pick(chance.child(key, number), reach, kinds)
+            offset = fence(taken, fenced)(offsets, jnp.maximum(rank, 0))
+            partner = fence(partial(_partner, side), fenced)(chosen, rank, offset)
+            own, met = (fence(taken, fenced)(sites, index) for index in (chosen, partner))
+            fired = fence(partial(_decide, flows), fenced)(
+                own, met, random, thresholds, number < groups
+            )
+            if safe:
+                fired, kept = _spare_the_last(fired, flows, safe, kept)
+            new = fence(partial(_moved, flows), fenced)(own, fired)
+            tally = tuple(count + (fired == flow) for flow, count in enumerate(tally))
+            return put_each(sites, chosen, new, fenced), tally, kept
+
+        tally = (jnp.zeros(len(sites) // stripe, jnp.int32),) * len(flows)
+        # One trip count for the whole tile, or vmap would copy every lattice after every group.
+        sites, tally, _ = lax.fori_loop(
+            jnp.int32(0), lax.pmax(groups, RUNS), group, (sites, tally, kept)
+        )
+        return sites, jnp.stack(tally)
+
+    kept = (protected[1] if protected else jnp.zeros(())).astype(jnp.int32)
+    numbers = key, geometry.neighbours, geometry.kinds, thresholds, groups, kept
+    sites, tally = native(all_groups, fenced, large=2)(sites, geometry.offsets, numbers)
     return sites, tally.sum(1), possible
 
 
-def _at(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _pick(
+    side: int, stripe: int, stripes: int, key: Key, reach: Array, kinds: Any
+) -> tuple[Array, ...]:
+    """For each stripe: a site, the rank of one of its neighbours, and bits to decide with."""
+    index = jnp.arange(stripes, dtype=jnp.int32)
+    chosen = index * stripe + chance.below(chance.bits(key, index), stripe)
+    if kinds:
+        kind_key, reaches, shares = kinds
+        kind, own, border = chance.uniform(chance.bits(kind_key, chosen)), reaches[0], 0
+        for other, share in zip(reaches[1:], shares, strict=False):
+            border += share
+            own = jnp.where(kind >= border, other, own)
+        reach = jnp.minimum(reach, own)
+    rank = chance.below(chance.bits(key, index + stripes), reach)
+    # For a partner anywhere, the rank is the site itself, and is marked by its sign.
+    return chosen, jnp.where(reach >= side**2, ~rank, rank), chance.bits(key, index + 2 * stripes)
 
 
-def _draw(key: Key, size: int, geometry: Geometry) -> tuple[Array, Array, Array]:
-    """For each stripe: a site, one of its neighbours, and bits to decide with.
+def _partner(side: int, chosen: Array, rank: Array, offset: Array) -> Array:
+    def wrapped(place: Array) -> Array:
+        place = jnp.where(place >= side, place - side, place)
+        return jnp.where(place >= side, place - side, place)
 
-    Each gather is kept apart from the arithmetic around it, which then uses vector instructions.
-    """
-    side, stripe = geometry.side, geometry.stripe
-    stripes = size // stripe
+    row = ((chosen + 0.5) * (1 / side)).astype(jnp.int32)
+    column = wrapped(chosen - row * side + (offset & 0xFFFF))
+    near = jnp.minimum(wrapped(row + (offset >> 16)), side - 1) * side + column
+    return jnp.where(rank < 0, ~rank, near)
 
-    def pick(key: Key, reach: Array, kinds: Any) -> tuple[Array, ...]:
-        index = jnp.arange(stripes, dtype=jnp.int32)
-        chosen = index * stripe + chance.below(chance.bits(key, index), stripe)
-        if kinds:
-            kind_key, reaches, shares = kinds
-            kind, own = chance.uniform(chance.bits(kind_key, chosen)), reaches[0]
-            for other, border in zip(reaches[1:], jnp.cumsum(shares), strict=False):
-                own = jnp.where(kind >= border, other, own)
-            reach = jnp.minimum(reach, own)
-        rank = chance.below(chance.bits(key, index + stripes), reach)
-        anywhere = jnp.broadcast_to(reach >= side**2, rank.shape)
-        # For a partner anywhere, the rank is the site itself, and is marked by its sign.
-        return chosen, jnp.where(anywhere, ~rank, rank), chance.bits(key, index + 2 * stripes)
 
-    def partner(chosen: Array, rank: Array, offset: Array) -> Array:
-        def wrapped(place: Array) -> Array:
-            place = jnp.where(place >= side, place - side, place)
-            return jnp.where(place >= side, place - side, place)
+def _decide(
+    flows: Flows, own: Array, met: Array, random: Array, thresholds: Any, active: Array
+) -> Array:
+    """The flow that each attempt fires, or −1."""
+    own, met = own.astype(jnp.int32), met.astype(jnp.int32)
+    point = jnp.where(active, random >> 1, jnp.uint32(2**32 - 1))
+    fired = jnp.full(own.shape, -1, jnp.int32)
+    for flow, ((source, _), table) in enumerate(zip(flows, thresholds, strict=True)):
+        size = jnp.where(
+            own == source, looked_up(table, met) if isinstance(table, dict) else table, 0
+        )
+        # Once a flow has fired, the point wraps round to beyond every later threshold.
+        fired, point = jnp.where(point < size, flow, fired), point - size
+    return fired
 
-        row = lax.div(chosen, jnp.int32(side))
-        column = wrapped(chosen - row * side + (offset & 0xFFFF))
-        near = jnp.minimum(wrapped(row + (offset >> 16)), side - 1) * side + column
-        return jnp.where(rank < 0, ~rank, near)
 
-    chosen, rank, random = apart(pick)(key, geometry.neighbours, geometry.kinds)
-    offset = apart(lambda table, rank: _at(table, jnp.maximum(rank, 0)))(geometry.offsets, rank)
-    return chosen, apart(partner)(chosen, rank, offset), random
+def _moved(flows: Flows, own: Array, fired: Array) -> Array:
+    new = own.astype(jnp.int32)
+    for flow, (_, target) in enumerate(flows):
+        new = jnp.where(fired == flow, target, new)
+    return new.astype(jnp.int8)
 
 
 def _spare_the_last(
-    fired: Array, transitions: Sequence[Transition], states: tuple[int, ...], count: Array
+    fired: Array, flows: Flows, states: tuple[int, ...], count: Array
 ) -> tuple[Array, Array]:
     change = jnp.zeros_like(fired)
-    for flow, one in enumerate(transitions):
-        change = jnp.where(fired == flow, (one.target in states) - (one.source in states), change)
+    for flow, (source, target) in enumerate(flows):
+        change = jnp.where(fired == flow, (target in states) - (source in states), change)
     after = count + change.sum(dtype=jnp.int32)
     emptied = (after == 0) & (count > 0)
     spared = emptied & (jnp.arange(len(fired)) == jnp.argmin(change))

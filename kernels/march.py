@@ -24,7 +24,7 @@ INSTANT = 1e-9
 class Progress(NamedTuple):
     t: Array
     state: State
-    twin: State
+    memory: Any
     record: recording.Record
     lowest_state: Array
     lowest_rate: Array
@@ -59,12 +59,13 @@ def march(
         return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
 
     switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
-    outputs = system.observe(zero, system.start, _args_from(system, zero, switches))
+    args = _args_from(system, zero, switches)
+    outputs = system.observe(zero, system.start, args)
     nothing = jnp.zeros_like(system.start[0])
     first = Progress(
         t=zero,
         state=system.start,
-        twin=stepper.first_twin(system.start),
+        memory=stepper.first_memory(system, args),
         record=recording.begin(request, outputs),
         lowest_state=nothing,
         lowest_rate=nothing,
@@ -92,7 +93,7 @@ def march(
     for trigger, switch in zip(system.triggers, last.switches, strict=True):
         values |= switching.results(trigger, switch, end)
     gap = jnp.maximum(recording.relative_gap(last.record, request), last.switch_gap)
-    return Solution(values | stepper.results(last.twin), status, gap)
+    return Solution(values | stepper.results(last.memory), status, gap)
 
 
 def _nudged(system: System) -> System:
@@ -123,7 +124,7 @@ def _stride(
     t1 = stepper.stride_end(t0, stop, spacing)
     # After a failure the solver gets nothing more to do, so it cannot stall its batch.
     target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
-    step = stepper.advance(system, t0, target, now.state, now.twin, args)
+    step = stepper.advance(system, t0, target, now.state, now.memory, args)
     if system.triggers:
         t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
 
@@ -132,7 +133,7 @@ def _stride(
     return now._replace(
         t=t1,
         state=step.end,
-        twin=step.twin,
+        memory=step.memory,
         record=record,
         lowest_state=reduce(recording.smaller, step.end, now.lowest_state),
         lowest_rate=reduce(recording.smaller, rates, now.lowest_rate),
@@ -199,7 +200,13 @@ def _switched(
                 fraction = jnp.where((last > close) & (length > 2 * instant), secant, fraction)
     undone = due | (fraction < 1)
     t1 = jnp.where(undone, t0, t1)
-    still = Stride(now.state, step.solved, (now.state,) * len(step.between), now.twin)
+    still = Stride(
+        now.state,
+        step.solved,
+        now.memory,
+        (now.state,) * len(step.between),
+        step.twin and now.memory,
+    )
     step = tree_map(lambda old, new: jnp.where(undone, old, new), still, step)
 
     reached = [jnp.where(undone, *pair) for pair in zip(before, after, strict=True)]

@@ -20,6 +20,8 @@ from .system import Outputs, State, System, cast
 class Stride(NamedTuple):
     end: State
     solved: Array
+    # What the stepper wants back at the next stride.
+    memory: Any = ()
     # States at equal intervals inside the stride.
     between: tuple[State, ...] = ()
     twin: State = ()
@@ -42,10 +44,13 @@ class Stepper(ABC):
     # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
     light: bool = False
 
-    def first_twin(self, start: State) -> State:
-        return (cast(start, jnp.float32) if self.light else start) if self.paired else ()
+    def first_memory(self, system: System, args: Any) -> Any:
+        """Of a paired stepper, its twin."""
+        return (
+            (cast(system.start, jnp.float32) if self.light else system.start) if self.paired else ()
+        )
 
-    def results(self, twin: State) -> Outputs:
+    def results(self, memory: Any) -> Outputs:
         return {}
 
     def strides(self, intervals: Any) -> Any:
@@ -57,7 +62,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride: ...
 
 
@@ -76,7 +81,7 @@ class PairedRK4(Stepper):
         return jnp.where(fits, double, super().stride_end(t, stop, spacing))
 
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
         term, solver = diffrax.ODETerm(system.field), RK4(self.fenced)
 
@@ -85,8 +90,8 @@ class PairedRK4(Stepper):
             return solver.step(term, start, end, y, numbers, None, False)[0]
 
         halfway = (t0 + t1) / 2
-        middle = step(t0, halfway, state)
-        return Stride(step(halfway, t1, middle), jnp.array(True), (middle,), step(t0, t1, twin))
+        middle, twin = step(t0, halfway, state), step(t0, t1, memory)
+        return Stride(step(halfway, t1, middle), jnp.array(True), twin, (middle,), twin)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +104,12 @@ class PairedTsit5(Stepper):
 
     paired: ClassVar[bool] = True
 
+    def first_memory(self, system: System, args: Any) -> Any:
+        """The twin, and both solutions' slopes: each step ends with the next one's first."""
+        twin = super().first_memory(system, args)
+        slope = system.field(jnp.zeros((), system.start[0].dtype), system.start, args)
+        return twin, cast(slope, twin[0].dtype), slope
+
     def strides(self, intervals: Any) -> Any:
         return intervals // 8 + sum(intervals >> bit & 1 for bit in range(3))
 
@@ -110,20 +121,23 @@ class PairedTsit5(Stepper):
         return end
 
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        field = apart(system.field)
+        field, (twin, twin_slope, slope) = apart(system.field), memory
 
-        def step(start: Array, end: Array, y: State, slope: State | None = None) -> tsit5.Step:
+        def step(start: Array, end: Array, y: State, slope: State) -> tsit5.Step:
             start, end, numbers = cast((start, end, args), y[0].dtype)
-            slope = slope or field(start, y, numbers)
             return tsit5.step(lambda t, y: field(t, y, numbers), start, end, y, slope)
 
-        first = step(t0, (t0 + t1) / 2, state)
-        second, rough = step((t0 + t1) / 2, t1, first.end, first.slopes[-1]), step(t0, t1, twin)
+        first = step(t0, (t0 + t1) / 2, state, slope)
+        second, rough = (
+            step((t0 + t1) / 2, t1, first.end, first.slopes[-1]),
+            step(t0, t1, twin, twin_slope),
+        )
         quarters = (0.25, 0.5, 0.75)
         between = (*map(first.at, quarters), first.end, *map(second.at, quarters))
-        return Stride(second.end, jnp.array(True), between, rough.end, rough.at(0.5))
+        memory = rough.end, rough.slopes[-1], second.slopes[-1]
+        return Stride(second.end, jnp.array(True), memory, between, rough.end, rough.at(0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +148,7 @@ class Adaptive(Stepper):
     stiff: bool = False
 
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
         # Local errors add up and grow, hence the margin. The control is relative even for tiny
         # values, since a trough of one in a trillion sets the time of the next wave.
@@ -164,7 +178,7 @@ class Daily(Stepper):
     continuous: ClassVar[bool] = False
 
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: State, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
         slopes = system.field(t0, state, args)
         moved = system.migrate(t0, tuple(y + k for y, k in zip(state, slopes, strict=True)), args)
@@ -174,7 +188,7 @@ class Daily(Stepper):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Drawn(Stepper):
-    """A random day. In place of a twin it carries what lies behind the counts, such as a lattice."""
+    """A random day. Its memory is what lies hidden behind the counts, such as a lattice."""
 
     continuous: ClassVar[bool] = False
     hidden: Any
@@ -184,17 +198,17 @@ class Drawn(Stepper):
     # Results that are read from the last hidden state.
     extras: Callable[[Any], Outputs] = lambda hidden: {}
 
-    def first_twin(self, start: State) -> Any:
+    def first_memory(self, system: System, args: Any) -> Any:
         return self.hidden
 
-    def results(self, twin: Any) -> Outputs:
-        return self.extras(twin)
+    def results(self, memory: Any) -> Outputs:
+        return self.extras(memory)
 
     def advance(
-        self, system: System, t0: Array, t1: Array, state: State, twin: Any, args: Any
+        self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        end, hidden, solved = self.day(t0, state, twin, args)
+        end, hidden, solved = self.day(t0, state, memory, args)
         if system.triggers:
             # Only then can a run have reached its end while others of its batch go on.
-            end, hidden = tree_map(partial(jnp.where, t1 > t0), (end, hidden), (state, twin))
-        return Stride(end, solved, twin=hidden)
+            end, hidden = tree_map(partial(jnp.where, t1 > t0), (end, hidden), (state, memory))
+        return Stride(end, solved, hidden)

@@ -106,6 +106,11 @@ def test_a_fixed_outflow_that_empties_a_compartment_is_not_clipped():
     assert result["status"].item() > Status.GOOD
 
 
+def test_long_series_are_batched_too():
+    result = run(one_flow("k", sweep={"values": {"k": [1e-3, 2e-3]}}).replace({"days": 3000}))
+    np.testing.assert_allclose(result["A"], np.exp(-result["k"] * result["time"]), rtol=1e-6)
+
+
 def test_a_swept_parameter_may_have_no_effect():
     scenario = Scenario(
         model="seihurdp", days=9, sweep={"values": {"mu": [0.1, 0.2]}}, output={"final": ["R"]}
