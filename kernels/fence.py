@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # Higher levels unroll short loops whole, which is no faster and takes longer to compile.
+    "xla_backend_optimization_level": 1,
     # The runner already has a thread per core, and a native routine cannot start threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }

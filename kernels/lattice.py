@@ -18,7 +18,7 @@ from . import chance
 from .chance import Key
 from .fence import fence, native
 from .individuals import IMMUNE, Transition, looked_up
-from .rows import put_each, taken
+from .rows import AT_ONCE, put_each, taken
 from .tiles import RUNS
 
 # Attempts per site and day. A rate beyond this fails the run.
@@ -40,8 +40,8 @@ class Geometry(NamedTuple):
 
 
 def padded(sites: Array, stripe: int) -> Array:
-    """The last stripe is filled up with immune sites, which nobody has as a neighbour."""
-    return jnp.pad(sites, (0, -len(sites) % stripe), constant_values=IMMUNE)
+    """Stripes are filled up with immune sites, which nobody has as a neighbour."""
+    return jnp.pad(sites, (0, -len(sites) % (stripe * AT_ONCE)), constant_values=IMMUNE)
 
 
 def day(

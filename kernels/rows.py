@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+AT_ONCE = 16
 
 
 def put(rows: Array, row: Array, index: Array, fenced: bool) -> Array:
@@ -57,7 +60,10 @@ def taken(values: Array, indices: Array) -> Array:
 
 
 def put_each(array: Array, indices: Array, values: Array, fenced: bool) -> Array:
-    """`array` with `values` at `indices`, which are distinct."""
+    """`array` with `values` at `indices`, which are distinct.
+
+    If `fenced`, their number should be a multiple of AT_ONCE, or XLA copies the whole array.
+    """
     if fenced:
         return _put_one_by_one(array, indices, values)
     return array.at[indices].set(values, mode="promise_in_bounds", unique_indices=True)
@@ -72,7 +78,8 @@ def _put_one_by_one(array: Array, indices: Array, values: Array) -> Array:
         )
         return _put(array, value, index)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(indices)), one, array)
+    # XLA keeps the counter in memory, which would cost more than each write.
+    return lax.fori_loop(np.int32(0), np.int32(len(indices)), one, array, unroll=AT_ONCE)
 
 
 @_put_one_by_one.def_vmap
