@@ -1,7 +1,7 @@
 """The one entry to analysis: of a scenario from its declaration, or of a stored sweep."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -12,19 +12,35 @@ from ..engine.model import Model
 from ..engine.provenance import FORMAT
 from ..engine.results import as_results
 from ..engine.scenario import Scenario, scenario_or_model
-from . import first_peak, selection, thresholds, zone_statistics
+from . import first_peak, graph_statistics, replicates, selection, thresholds, zone_statistics
+from .clusters import clusters
 from .equilibria import equilibria
-from .subject import Subject
+from .selection import View
+from .subject import Subject, chosen_run
+from .zone_curves import zone_curves
 
-OF_SCENARIOS = ("r0", "rt", "first_peak")
-OF_STORES = ("zones",)
+OF_SCENARIOS = ("r0", "rt", "first_peak", "graph")
+OF_STORES: dict[str, Callable[[xr.Dataset, View], xr.Dataset]] = {
+    "bands": replicates.bands,
+    "extinction": replicates.extinction,
+    "threshold": replicates.threshold,
+    "clusters": clusters,
+    "zones": lambda results, view: zone_statistics.compare(zone_curves(results, view)),
+}
+# The analyses that each option belongs to.
+OPTIONS = {
+    "run": ("r0", "rt", "graph", "zones"),
+    "critical": ("r0",),
+    "show": tuple(OF_STORES),
+    "zone": ("zones",),
+}
 
 
 def analyse(
     target: Scenario | Model | xr.Dataset | str | Path,
     *,
     kind: str | None = None,
-    run: int = 0,
+    run: int | None = None,
     critical: Sequence[str] = (),
     show: str | None = None,
     zone: str | None = None,
@@ -32,39 +48,59 @@ def analyse(
     """Analyse a scenario, a model or a sweep's results. `plot` draws what this returns.
 
     `run` picks one run of a sweep. `critical` names the parameters whose value at R0 = 1 is
-    wanted. `show` picks the series to compare between zones, and `zone` the one to compare with.
+    wanted. `show` picks the series or compartment, and `zone` the zone to compare with.
     """
-    stored = isinstance(target, xr.Dataset) or (
-        isinstance(target, str | Path) and Path(target).is_dir()
-    )
-    kinds = OF_STORES if stored else OF_SCENARIOS
-    kind = kind or kinds[0]
-    if kind not in kinds:
-        raise unknown(f"kind of analysis for a {'store' if stored else 'scenario'}", kind, kinds)
-    for option, given, owner in (
-        ("critical", critical, "r0"),
-        ("show", show, "zones"),
-        ("zone", zone, "zones"),
-    ):
-        if given and kind != owner:
-            raise InputError(f"`{option}` belongs to the {owner} analysis, not to {kind}")
+    given = {"run": run is not None, "critical": critical, "show": show, "zone": zone}
 
-    if isinstance(target, xr.Dataset) or (stored and isinstance(target, str | Path)):
+    def checked(kind: str, kinds: Sequence[str], subject: str) -> str:
+        if kind not in kinds:
+            raise unknown(f"kind of analysis for a {subject}", kind, kinds)
+        for option in (
+            option for option in OPTIONS if given[option] and kind not in OPTIONS[option]
+        ):
+            raise InputError(
+                f"`{option}` does not apply to {kind}, only to {', '.join(OPTIONS[option])}"
+            )
+        return kind
+
+    if isinstance(target, xr.Dataset) or (isinstance(target, str | Path) and Path(target).is_dir()):
         results = as_results(target)
-        curves = selection.zone_curves(results, selection.View([show] if show else [], run, zone))
-        found, title, notes = zone_statistics.compare(curves), curves.title, []
+        if results.attrs["kind"] != "sweep" or "run" not in results.dims:
+            raise InputError("only a sweep with its `run` dimension can be analysed")
+        usual = (
+            "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
+        )
+        kind = checked(kind or usual, list(OF_STORES), "store")
+        found = OF_STORES[kind](results, View([show] if show else [], run, zone))
+        title, notes = found.attrs.get("title") or selection.heading(results), []
     else:
         scenario = scenario_or_model(target)
-        if kind == "first_peak":
-            found, title, notes = first_peak.errors(scenario), first_peak.TITLE, []
+        kind = checked(
+            kind or ("graph" if scenario.spec.engine == "network" else "r0"),
+            OF_SCENARIOS,
+            "scenario",
+        )
+        found, title, notes = _of_scenario(
+            scenario, kind, run or 0, [critical] if isinstance(critical, str) else critical
+        )
+    return found.assign_attrs(
+        format=FORMAT, kind=kind, title=title, notes=json.dumps(notes, ensure_ascii=False)
+    )
+
+
+def _of_scenario(
+    scenario: Scenario, kind: str, run: int, critical: Sequence[str]
+) -> tuple[xr.Dataset, str, list[str]]:
+    """The findings, their title, and the notes that must go with them."""
+    if kind == "first_peak":
+        return first_peak.errors(scenario), first_peak.TITLE, []
+    problem, varied, title = chosen_run(scenario, run, needs_days=kind == "rt")
+    with located(scenario.origin), hardware.computing("float64"):
+        if kind == "graph":
+            found = graph_statistics.statistics(problem, run)
+        elif kind == "rt":
+            found = thresholds.along_a_run(Subject(problem, varied, run))
         else:
-            subject = Subject(scenario, run, needs_days=kind == "rt")
-            title, notes = subject.title, subject.problem.strata.notes
-            with located(scenario.origin), hardware.computing("float64"):
-                if kind == "rt":
-                    found = thresholds.along_a_run(subject)
-                else:
-                    keys = [critical] if isinstance(critical, str) else critical
-                    found = thresholds.basic(subject, keys).assign(equilibria(subject))
-    notes = json.dumps(notes, ensure_ascii=False)
-    return found.assign_attrs(format=FORMAT, kind=kind, title=title, notes=notes)
+            subject = Subject(problem, varied, run)
+            found = thresholds.basic(subject, critical).assign(equilibria(subject))
+    return found, title, problem.strata.notes

@@ -4,10 +4,12 @@ import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, ticker
+from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -37,6 +39,9 @@ STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 8,
 }
+
+# For each animated figure: a function that shows a frame, and the number of frames.
+FRAMES: WeakKeyDictionary[Figure, tuple[Callable[[int], list], int]] = WeakKeyDictionary()
 
 
 def styled() -> Any:
@@ -107,8 +112,13 @@ def plain_ticks(axis: Axis) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    formats = figure.canvas.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
-        raise InputError(f"{path}: the name must end in .png, .pdf or .svg")
+    suffix, animated = path.suffix[1:].lower(), figure in FRAMES
+    if suffix != "gif" if animated else suffix not in figure.canvas.get_supported_filetypes():
+        raise InputError(
+            f"{path}: the name must end in {'.gif' if animated else '.png, .pdf or .svg'}"
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
+    if animated:
+        FuncAnimation(figure, *FRAMES.pop(figure)).save(path, "pillow", fps=6, dpi=110)
+    else:
+        figure.savefig(path)

@@ -47,12 +47,12 @@ def equilibria(subject: Subject) -> dict[str, Any]:
 
     growth = [np.linalg.eigvals(movable.T @ jacobian(state) @ movable) for state in states]
     leading = np.array(
-        [values[np.argmax(values.real)] if len(values) else 0j for values in growth], complex
+        [values[np.argmax(np.real(values))] if len(values) else 0j for values in growth], complex
     )
     stability = np.where(
-        leading.real > NEGLIGIBLE,
+        np.real(leading) > NEGLIGIBLE,
         "unstable",
-        np.where(leading.real < -NEGLIGIBLE, "stable", "neutral"),
+        np.where(np.real(leading) < -NEGLIGIBLE, "stable", "neutral"),
     )
     found = people * np.reshape(states, (-1, *free.shape))
     stages = dict(subject.problem.dynamics.scheme.stages)
@@ -65,13 +65,15 @@ def equilibria(subject: Subject) -> dict[str, Any]:
     ]
     axes = {"equilibrium": labels, "compartment": list(stages), **subject.problem.strata.labels}
     with np.errstate(divide="ignore"):
-        period = np.where(abs(leading.imag) > NEGLIGIBLE, 2 * np.pi / abs(leading.imag), np.nan)
+        period = np.where(
+            abs(np.imag(leading)) > NEGLIGIBLE, 2 * np.pi / abs(np.imag(leading)), np.nan
+        )
     return {
         "state": xr.DataArray(
             declared, {dim: np.array(x, dtype=object) for dim, x in axes.items()}, list(axes)
         ),
         "stability": ("equilibrium", stability.astype(object)),
-        "growth_rate": ("equilibrium", leading.real),
+        "growth_rate": ("equilibrium", np.real(leading)),
         "period": ("equilibrium", period),
     }
 
@@ -107,11 +109,11 @@ def _endemic(
             [divided - np.outer(infected * slopes(state) / ill**2, infected), conserved.T]
         )
 
-    tight: dict[str, Any] = dict.fromkeys(("xtol", "ftol"), 1e-15) | {"gtol": None}
+    tight: dict[str, Any] = {"jac": derivatives, "xtol": 1e-15, "ftol": 1e-15, "gtol": None}
     steps = 40 if len(start) > WIDE else 300
     with np.errstate(all="ignore"):
         found = least_squares(
-            residuals, start, derivatives, (0, np.inf), x_scale="jac", max_nfev=steps, **tight
+            residuals, start, bounds=(0, np.inf), x_scale="jac", max_nfev=steps, **tight
         )  # pyright: ignore[reportArgumentType]
     # At the rounding level, a state can pass for steady just because almost nobody is infected.
     moving = (

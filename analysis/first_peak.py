@@ -55,11 +55,8 @@ def errors(scenario: Scenario) -> xr.Dataset:
         raise InputError("the first-peak formulas hold only for gamma = 1/14 and phi = 1/120")
     if not set(spec.sweep.values) <= set(AXES) or not set(spec.initial) <= {"E"}:
         raise InputError("the first-peak map may sweep only beta and alpha, and start only E")
-    seed = (
-        spec.initial["E"] / (spec.population or 1)
-        if spec.initial
-        else scenario.model.spec.initial["E"]
-    )  # pyright: ignore[reportOperatorIssue]
+    start: Any = spec.initial.get("E")
+    seed = scenario.model.spec.initial["E"] if start is None else start / (spec.population or 1)
     grid = Scenario(
         model=scenario.model,
         days=spec.days or DAYS,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..engine.errors import InputError, unknown
 from ..engine.model import Model
 from ..engine.results import as_results
-from . import analysis_plots, canvas, fit_plot, sweep_plots, zone_plots
+from . import analysis_plots, canvas, chance_plots, fit_plot, lattice_plots, sweep_plots, zone_plots
 from .diagram import diagram
 from .selection import View
 
@@ -25,11 +25,18 @@ KINDS: dict[str, dict[str, Drawing]] = {
         "peaks": zone_plots.peaks,
         "lags": zone_plots.lags,
         "loops": zone_plots.loops,
+        "snapshots": lattice_plots.snapshots,
+        "animation": lattice_plots.animation,
     },
     "fit": {"fit": fit_plot.fit},
     "r0": {"elasticities": analysis_plots.elasticities},
     "rt": {"rt": analysis_plots.reproduction},
     "first_peak": {"errors": analysis_plots.first_peak_errors},
+    "bands": {"bands": chance_plots.bands},
+    "extinction": {"extinction": chance_plots.extinction},
+    "threshold": {"threshold": chance_plots.threshold},
+    "clusters": {"clusters": chance_plots.clusters},
+    "graph": {"graph": chance_plots.graph},
     "zones": {"lags": zone_plots.comparison},
 }
 

@@ -12,7 +12,7 @@ from ..engine.errors import InputError, unknown
 from ..engine.expression import is_weighted_sum
 from ..engine.model import Model
 from ..engine.results import swept_keys
-from ..engine.wording import counted, number_text
+from ..engine.wording import counted, settings_text
 from ..kernels.system import Status
 
 READ_AT_ONCE = 32 << 20
@@ -24,62 +24,6 @@ class View(NamedTuple):
     show: list[str]
     run: int | None = None
     zone: str | None = None
-
-
-class ZoneCurves(NamedTuple):
-    """One series of one run, by day and zone."""
-
-    name: str
-    title: str
-    names: list[str]
-    amounts: np.ndarray
-    people: np.ndarray
-    reference: int
-
-    @property
-    def inhabited(self) -> np.ndarray:
-        return self.people.max(0) > 0
-
-    @property
-    def shares(self) -> np.ndarray:
-        return self.amounts / np.where(self.people > 0, self.people, np.inf)
-
-    @property
-    def overall(self) -> np.ndarray:
-        return self.amounts.sum(1) / self.people.sum(1)
-
-
-def zone_curves(results: xr.Dataset, view: View) -> ZoneCurves:
-    """By default the series is I or else the first, and the reference zone the seeded one."""
-    if results.attrs["kind"] != "sweep" or not {"zone", "time"} <= set(results.dims):
-        raise InputError("this needs a sweep with a series by zone; ask for one in [output] series")
-    series = [name for name in variables(results, []) if "time" in results[name].dims]
-    if len(view.show) > 1:
-        raise InputError("zones are compared on one series at a time")
-    name = view.show[0] if view.show else "I" if "I" in series else series[0]
-    if name not in series:
-        raise unknown("series", name, series)
-    if not adds_up(results, name):
-        raise InputError(f"{name} does not count people, so it has no share of a zone")
-    one = narrowed(results, view._replace(run=view.run or 0))
-    good_runs(one)
-    run, ages = one.isel(run=0), ["age"] if "age" in results.dims else []
-    amounts, people = (
-        run[name].sum(ages).values,
-        run["N" if "N" in series else "residents"].sum(ages).values,
-    )
-    if "population" in swept_keys(results) and "N" not in series:
-        people = people * float(run["population"]) / people.sum()
-    names = list(map(str, results["zone"].values))
-    curves = ZoneCurves(
-        name, heading(one), names, amounts, np.broadcast_to(people, amounts.shape), 0
-    )
-    if view.zone is not None and view.zone not in names:
-        raise unknown("zone", view.zone, names)
-    first_day = curves.shares[np.argmax(amounts.any(1))]
-    return curves._replace(
-        reference=names.index(view.zone) if view.zone else int(first_day.argmax())
-    )
 
 
 def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:
@@ -122,7 +66,7 @@ def trigger_names(results: xr.Dataset) -> list[str]:
 def variables(results: xr.Dataset, show: Sequence[str]) -> list[str]:
     """The names in `show`, or else every result, in the order in which the scenario asked."""
     stored = [name for name in json.loads(results.attrs["results"]) if name in results]
-    stored = [name for name in stored if "wave" not in results[name].dims]
+    stored = [name for name in stored if not {"wave", "snapshot_day"} & {*results[name].dims}]
     for name in show:
         if name not in stored:
             raise unknown("result", name, stored)
@@ -154,9 +98,56 @@ def varied_keys(results: xr.Dataset) -> list[str]:
 
 
 def run_label(results: xr.Dataset, run: int) -> str:
-    values = {key: results[key].values[run] for key in varied_keys(results)}
-    parts = [f"{key} = {x if isinstance(x, str) else number_text(x)}" for key, x in values.items()]
-    return ", ".join(parts)
+    return settings_text({key: results[key].values[run] for key in varied_keys(results)})
+
+
+def chosen_series(results: xr.Dataset, view: View) -> str:
+    """The one series that an analysis is about: by default I, or else the first."""
+    series = [name for name in variables(results, []) if "time" in results[name].dims]
+    if not series or len(view.show) > 1:
+        raise InputError("this takes one series over time; ask for one in [output] series")
+    name = view.show[0] if view.show else "I" if "I" in series else series[0]
+    if name not in series:
+        raise unknown("series", name, series)
+    if results[name].ndim > 2 and not adds_up(results, name):
+        raise InputError(f"{name} does not count people, so it cannot be added up or shared out")
+    return name
+
+
+def totals(results: xr.Dataset, name: str, runs: np.ndarray) -> np.ndarray:
+    """A series by run and day, summed over any zones and ages."""
+    parts = (piece.values for piece in pieces(results[name], runs))
+    return np.concatenate([part.reshape(*part.shape[:2], -1).sum(2) for part in parts])
+
+
+def points(results: xr.Dataset) -> list[np.ndarray]:
+    """The good runs, in groups of replicates."""
+    good = good_runs(results)
+    firsts = (results["run"].values - results["replicate"].values)[good]
+    return np.split(good, np.flatnonzero(np.diff(firsts)) + 1)
+
+
+def point_coordinates(results: xr.Dataset, groups: list[np.ndarray]) -> dict[str, Any]:
+    firsts = [runs[0] for runs in groups]
+    values = {key: results[key].values[firsts] for key in varied_keys(results)}
+    labels = [
+        settings_text({key: x[point] for key, x in values.items()}) for point in range(len(firsts))
+    ]
+    return {
+        key: ("point", x) for key, x in (values | {"label": np.array(labels, dtype=object)}).items()
+    }
+
+
+def people(results: xr.Dataset, run: int) -> float:
+    """The population on day 0. If only the size of a lattice or graph is swept, the first one's."""
+    swept = "population" in swept_keys(results)
+    return float(results["population"].values[run] if swept else results.attrs["people"])
+
+
+def snapshot_states(results: xr.Dataset) -> list[str]:
+    if "snapshot" not in results:
+        raise InputError("there are no snapshots; ask for some with lattice.snapshots = [0, 50]")
+    return results["snapshot"].attrs["flag_meanings"].split()
 
 
 def heading(results: xr.Dataset) -> str:

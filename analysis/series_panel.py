@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from . import canvas, selection
+from .replicates import QUANTILES
 
 MOST_LINES = 8
 MOST_BAND_RUNS = 5000
@@ -39,8 +42,8 @@ def over_time(results: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
             labels.append(f"mean of the {cells[0]}s")
     else:
         title += ", in total" if cells else ""
-        handles, labels = _runs(axes, results, name, good, cells)
-    if len(good) <= MOST_LINES:
+        handles, labels = _runs(axes, results, name, good)
+    if len(selection.points(results)) == len(good) <= MOST_LINES:
         _mark_measures(axes, results, good, handles, labels)
     axes.set_title(title)
     canvas.time_axis(axes, times)
@@ -66,27 +69,41 @@ def _cells(
 
 
 def _runs(
-    axes: Axes, results: xr.Dataset, name: str, good: np.ndarray, cells: list[Any]
+    axes: Axes, results: xr.Dataset, name: str, good: np.ndarray
 ) -> tuple[list[Any], list[str]]:
-    times, shown = selection.times(results), good
-    if len(good) > MOST_BAND_RUNS:
+    times, points = selection.times(results), selection.points(results)
+    if len(points) == len(good) <= MOST_LINES:
+        lines = axes.plot(times, selection.totals(results, name, good).T)
+        return list(lines), [selection.run_label(results, run) for run in good]
+
+    def quantiles(runs: np.ndarray) -> np.ndarray:
         # At random, since every n-th run of a grid can miss most values of its last key.
-        shown = np.sort(np.random.default_rng(0).choice(good, MOST_BAND_RUNS, replace=False))
-    curves = np.concatenate(
-        [piece.sum(cells).values for piece in selection.pieces(results[name], shown)]
-    )
-    if len(shown) <= MOST_LINES:
-        return list(axes.plot(times, curves.T)), [
-            selection.run_label(results, run) for run in shown
+        shown = np.sort(np.random.default_rng(0).permutation(runs)[:MOST_BAND_RUNS])
+        return np.quantile(selection.totals(results, name, shown), QUANTILES, axis=0)
+
+    if 1 < len(points) <= MOST_LINES:
+        handles = [
+            band(axes, times, quantiles(runs), colour)
+            for runs, colour in zip(points, canvas.COLOURS, strict=False)
         ]
-    low, lower, median, upper, high = np.quantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-    handles = [
-        canvas.line(axes, times, median, color=canvas.COLOURS[0]),
-        axes.fill_between(times, lower, upper, color=canvas.COLOURS[0], alpha=0.35, lw=0),
-        axes.fill_between(times, low, high, color=canvas.COLOURS[0], alpha=0.15, lw=0),
-    ]
-    sample = f" of {len(shown):,} sampled runs" if len(shown) < len(good) else ""
-    return handles, [f"median{sample}", "middle 50%", "middle 90%"]
+        labels, colour, most = (
+            [selection.run_label(results, runs[0]) for runs in points],
+            "0.3",
+            max(map(len, points)),
+        )
+    else:
+        colour, most = canvas.COLOURS[0], len(good)
+        handles, labels = [band(axes, times, quantiles(good), colour)], ["median"]
+    sample = f" of {MOST_BAND_RUNS:,} sampled runs" if most > MOST_BAND_RUNS else ""
+    handles += [Patch(fc=colour, alpha=alpha) for alpha in (0.4, 0.15)]
+    return handles, [*labels, "middle 50%", f"middle 90%{sample}"]
+
+
+def band(axes: Axes, times: np.ndarray, quantiles: np.ndarray, colour: str) -> Line2D:
+    low, lower, median, upper, high = quantiles
+    axes.fill_between(times, low, high, color=colour, alpha=0.15, lw=0)
+    axes.fill_between(times, lower, upper, color=colour, alpha=0.3, lw=0)
+    return canvas.line(axes, times, median, color=colour)
 
 
 def _mark_measures(

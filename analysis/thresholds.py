@@ -107,7 +107,7 @@ def _root(excess: Callable[[float], float], own: float) -> float:
 
 def along_a_run(subject: Subject) -> xr.Dataset:
     problem = subject.problem
-    results = ENGINES[problem.spec.engine](problem).compute(subject.varied, np.zeros(1, int))
+    results = ENGINES[problem.spec.engine](problem).compute(subject.varied, np.array([subject.run]))
     if results.status[0] != Status.GOOD:
         raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
     days = np.arange(problem.request.days + 1.0)

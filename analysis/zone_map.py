@@ -58,7 +58,13 @@ class ZoneMap:
         else:
             size = min(120, 4000 / len(values))
             drawn = axes.scatter(
-                *self.centres.T, size, values, plotnonfinite=True, **edge, **colours
+                self.centres[:, 0],
+                self.centres[:, 1],
+                size,
+                values,
+                plotnonfinite=True,
+                **edge,
+                **colours,
             )  # pyright: ignore[reportArgumentType]
         axes.set(aspect=self.aspect, **self.limits)
         axes.set_axis_off()

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from ..engine.errors import InputError
 from . import canvas, selection, zone_statistics
-from .selection import View, ZoneCurves
+from .selection import View
+from .zone_curves import ZoneCurves, zone_curves
 from .zone_map import MOST_NAMED_ON_A_MAP, ZoneMap, name_ticks
 
 MAP_ROWS, MAP_COLUMNS = 2, 4
@@ -22,7 +23,7 @@ MOST_LOOPS = 6
 
 def maps(results: xr.Dataset, view: View) -> Figure:
     """Small multiples on one colour scale, over the days on which there is something to see."""
-    curves = selection.zone_curves(results, view)
+    curves = zone_curves(results, view)
     if not ZoneMap.possible(results):
         raise InputError("a map needs outlines or coordinates, and the zones' table has neither")
     zone_map, highest = ZoneMap(results), curves.shares.max(1)
@@ -57,7 +58,7 @@ def maps(results: xr.Dataset, view: View) -> Figure:
 
 
 def peaks(results: xr.Dataset, view: View) -> Figure:
-    curves = selection.zone_curves(results, view)
+    curves = zone_curves(results, view)
     found = zone_statistics.compare(curves)
     quantities = {
         f"day of the peak of {curves.name}": found["peak_day"].values,
@@ -85,8 +86,8 @@ def peaks(results: xr.Dataset, view: View) -> Figure:
 
 
 def lags(results: xr.Dataset, view: View) -> Figure:
-    curves = selection.zone_curves(results, view)
-    return comparison(zone_statistics.compare(curves).assign_attrs(title=curves.title), view)
+    curves = zone_curves(results, view)
+    return comparison(zone_statistics.compare(curves), view)
 
 
 def comparison(found: xr.Dataset, view: View) -> Figure:
@@ -120,12 +121,12 @@ def loops(results: xr.Dataset, view: View) -> Figure:
 
     Zones that keep in step trace a line, and the wider a loop, the greater the lag.
     """
-    curves = selection.zone_curves(results, view)
+    curves = zone_curves(results, view)
     mean, reference = curves.overall, curves.names[curves.reference]
     across = {f"{curves.name} in all zones, %": mean}
     first = json.loads(results.attrs["model"])["compartments"][0]
     if first in results and first != curves.name:
-        across[f"{first} in all zones, %"] = selection.zone_curves(
+        across[f"{first} in all zones, %"] = zone_curves(
             results, view._replace(show=[first])
         ).overall
     across[f"{curves.name} in {reference}, %"] = curves.shares[:, curves.reference]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .selection import ZoneCurves
+from .zone_curves import ZoneCurves
 
 # With more zones than this, they are compared with the reference zone only.
 MOST_PAIRED = 500
@@ -32,7 +32,7 @@ def compare(curves: ZoneCurves) -> xr.Dataset:
         "lag": (("zone", "other"), np.where(both, _lags(shares, shares[:, others]), np.nan)),
     }
     names = np.array(curves.names, dtype=object)
-    about = {"series": curves.name, "reference": curves.names[reference]}
+    about = {"title": curves.title, "series": curves.name, "reference": curves.names[reference]}
     return xr.Dataset(variables, {"zone": names, "other": names[others]}, about)
 
 

@@ -91,7 +91,8 @@ def plot(
     kind: Annotated[
         str | None,
         Option(
-            help="overview (default), bands or heatmap; over zones also maps, peaks, lags or loops."
+            help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
+            "loops; on a lattice also snapshots or animation."
         ),
     ] = None,
     show: Annotated[
@@ -104,16 +105,20 @@ def plot(
     from ..analysis import plot as draw
     from .terminal import say
 
-    out = out or store.absolute().with_suffix(".png")
+    out = out or store.absolute().with_suffix(".gif" if kind == "animation" else ".png")
     draw(store, out, kind=kind, show=show or (), run=run, zone=zone)
     say(f"Wrote {out}")
 
 
 @app.command()
 def analyse(
-    target: Annotated[str, Argument(help="A scenario, a model, or a store with zones.")],
+    target: Annotated[str, Argument(help="A scenario, a model or a store.")],
     kind: Annotated[
-        str | None, Option(help="r0 (default), rt or first_peak; for a store, zones.")
+        str | None,
+        Option(
+            help="r0, rt, first_peak or graph; for a store, bands, extinction, threshold, "
+            "clusters or zones."
+        ),
     ] = None,
     out: Annotated[
         Path | None,
@@ -123,13 +128,13 @@ def analyse(
     critical: Annotated[
         list[str] | None, Option(metavar="PARAMETER", help="Find its value at R0 = 1. Repeatable.")
     ] = None,
-    run: Annotated[int, Option(metavar="N", help="The run of a sweep to analyse.")] = 0,
+    run: Annotated[int | None, Option(metavar="N", help="The run to analyse. [default: 0]")] = None,
     show: Annotated[
-        str | None, Option(metavar="NAME", help="The series to compare by zone.")
+        str | None, Option(metavar="NAME", help="The series or compartment to look at.")
     ] = None,
     zone: Zone = None,
 ) -> None:
-    """Find R0, equilibria and Rt, or compare the waves of zones."""
+    """Find R0, equilibria, thresholds and other figures."""
     from .analysing import run_analysis
 
     options = {"kind": kind, "critical": critical or (), "run": run, "show": show, "zone": zone}

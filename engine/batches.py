@@ -53,7 +53,11 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     width = max(1, min(width, CPU_TILE_BYTES // size))
     runs = min(CPU_CALL_RUNS, 4 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
     # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
-    return Layout(max(1, runs // width), width, fenced=hardware.fences() and not (adaptive or problem.dynamics.dims))
+    return Layout(
+        max(1, runs // width),
+        width,
+        fenced=hardware.fences() and not (adaptive or problem.dynamics.dims),
+    )
 
 
 def solve(

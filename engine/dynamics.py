@@ -156,7 +156,7 @@ class Dynamics:
         """People in each declared compartment on day 0. The first is negative if overdrawn."""
         state = {name: self._counted(x, xp) for name, x in self.wanted_state(values, xp).items()}
         first, residents = next(iter(state)), self.residents(values, xp)
-        if self.is_given(first, values) and "@sites" not in values:
+        if residents is None or (self.is_given(first, values) and "@sites" not in values):
             return state
         del state[first]
         rest = residents - sum(state.values())

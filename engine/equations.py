@@ -80,13 +80,13 @@ class Equations:
             migrate=self.migrate,
         )
 
-    def settings(self, passed: Sequence[Array], in_force: Sequence[Array]) -> Values:
+    def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Values:
         """All that holds for a piece of time, which the other functions take as `args`."""
         args = self._parameters | self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
         args |= self._contacts.settings(args)
         return args | {name: evaluate(tree, args, jnp) for tree, name in self._hoisted.items()}
 
-    def settings_on(self, t: Array, in_force: Sequence[Array]) -> Values:
+    def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Values:
         days = self.dynamics.timeline.change_days(self.values)
         return self.settings([t >= day for day in days], in_force)
 

@@ -26,7 +26,9 @@ def generate_mobility(spec: Mobility, zones: Zones) -> Trips:
             f"{count * links:,} links are too many; keep the nearest, as with links = 20"
         )
     points = _on_a_sphere(zones.centres) if zones.geographic else zones.centres
-    distances, nearest = map(np.asarray, KDTree(points).query(points, list(range(1, links + 2))))
+    distances, nearest = (
+        np.reshape(x, (count, -1)) for x in KDTree(points).query(points, links + 1)
+    )
     for zone in np.flatnonzero((distances[:, 1:2] == 0).any(1)):
         one, other = sorted(zones.names[index] for index in nearest[zone, :2])
         raise InputError(f"zones {one!r} and {other!r} have the same centre")

@@ -44,14 +44,14 @@ def read_mobility(path: Path, zones: Zones, units: str | None) -> tuple[Trips, s
         whole = zones.population
         for zone in np.flatnonzero(totals > whole * (1 + 1e-9)):
             raise InputError(
-                f"zone {names[zone]!r} has {totals[zone]:,.10g} commuters but {whole[zone]:,.10g} "
+                f"zone {zones.names[zone]!r} has {totals[zone]:,.10g} commuters but {whole[zone]:,.10g} "
                 'residents. If these are trips or a sample, set units = "weights".'
             )
     elif units == "shares":
         complete = np.bincount(origins[home], amounts[home], count) > 0
         for zone in np.flatnonzero((totals > 1 + ROUNDING) | (complete & (totals < 1 - ROUNDING))):
             raise InputError(
-                f"the shares of zone {names[zone]!r} add up to {totals[zone]:.6g}, not to 1"
+                f"the shares of zone {zones.names[zone]!r} add up to {totals[zone]:.6g}, not to 1"
             )
         whole = np.where(complete, totals, np.maximum(totals, 1))
     else:
@@ -59,7 +59,7 @@ def read_mobility(path: Path, zones: Zones, units: str | None) -> tuple[Trips, s
         listed = np.bincount(origins[home], minlength=count) > 0
         for zone in np.flatnonzero((totals > 0) & ~listed):
             raise InputError(
-                f"weights need those who stay at home too, and zone {names[zone]!r} has no such row"
+                f"weights need those who stay at home too, and zone {zones.names[zone]!r} has no such row"
             )
     away = ~home & (amounts > 0)
     return Trips(origins[away], destinations[away], amounts[away] / whole[origins[away]]), units
@@ -117,6 +117,6 @@ def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:
     table.require_distinct(table.text(0), "zone")
     for side, present in (("row", origins), ("column", destinations)):
         for zone in np.setdiff1d(np.arange(len(names)), present):
-            raise InputError(f"the matrix has no {side} for zone {names[zone]!r}")
+            raise InputError(f"the matrix has no {side} for zone {names[int(zone)]!r}")
     amounts = np.stack([_amounts(table, column + 1) for column in range(len(columns))], 1)
     return np.repeat(origins, len(columns)), np.tile(destinations, len(origins)), amounts.ravel()

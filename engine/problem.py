@@ -87,6 +87,18 @@ class Problem:
         )
 
     @property
+    def people(self) -> float:
+        """The population on day 0, with nothing varied."""
+        residents = self.dynamics.residents(self.fixed, np)
+        return float(
+            np.sum(
+                sum(self.dynamics.starting_state(self.fixed, np).values())
+                if residents is None
+                else residents
+            )
+        )
+
+    @property
     def inputs(self) -> dict[str, Path]:
         return self.strata.inputs | self.arena.inputs
 
@@ -218,7 +230,7 @@ class Problem:
             summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
             slots=tuple(self._slots.items()),
             migration=tuple(migration),
-            folded=np.ndim(self.fixed.get("@commuting")) == 2
+            folded=np.ndim(self.fixed.get("@commuting", 0)) == 2
             and dims == ("zone",)
             and scheme.closed
             and not migration

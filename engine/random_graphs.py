@@ -103,7 +103,9 @@ def _faulty(ends: np.ndarray, nodes: int, movable: np.ndarray) -> np.ndarray:
 
 def _barabasi_albert(nodes: int, spec: NetworkSpec) -> Generator:
     """From a star, each new node joins `m` distinct older ones, picked by their degree."""
-    m = spec.m or 2
+    if (spec.degree or 0) % 2:
+        raise InputError(f"degree is {spec.degree:g}, but it is twice m, and so must be even")
+    m = spec.m or int(spec.degree or 4) // 2
     if m >= nodes:
         raise InputError(f"m is {m}, but must be below the number of nodes")
     edges = m * (nodes - m)

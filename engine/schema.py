@@ -60,7 +60,7 @@ class Output(Section):
     final: list[str] = []
     sum_over: Annotated[list[str], BeforeValidator(as_list)] = []
     r0: bool = False
-    max_waves: int = Field(32, ge=1, le=10_000)
+    max_waves: int = Field(default=32, ge=1, le=10_000)
 
     @property
     def forms(self) -> dict[str, list[str]]:
@@ -84,7 +84,7 @@ class Fit(Section):
     first: Day | None = Field(None, alias="from")
     last: Day | None = Field(None, alias="to")
     loss: Literal["squares"] = "squares"
-    starts: int = Field(32, ge=1, le=4096)
+    starts: int = Field(default=32, ge=1, le=4096)
     observe: dict[str, str] = Field(min_length=1)
     free: Annotated[
         dict[str, Bounds], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
@@ -95,11 +95,11 @@ class ScenarioSpec(Section):
     title: str = ""
     model: str
     engine: Literal["ode", "discrete", "stochastic", "lattice", "network"] = "ode"
-    days: int | None = Field(None, ge=1, le=MAX_DAYS)
+    days: int | None = Field(default=None, ge=1, le=MAX_DAYS)
     start: Day | None = None
-    population: float | None = Field(None, gt=0)
-    replicates: int = Field(1, ge=1)
-    seed: int = Field(0, ge=0)
+    population: float | None = Field(default=None, gt=0)
+    replicates: int = Field(default=1, ge=1)
+    seed: int = Field(default=0, ge=0)
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
     solver: Literal["auto", "tsit5", "kvaerno5"] = "auto"
     precision: Literal["float64", "float32"] = "float64"

@@ -16,7 +16,7 @@ GRAPH_KEYS = {
     "complete": ("nodes",),
     "erdos_renyi": ("nodes", "edges", "degree", "fresh"),
     "watts_strogatz": ("nodes", "degree", "rewiring", "fresh"),
-    "barabasi_albert": ("nodes", "m", "fresh"),
+    "barabasi_albert": ("nodes", "m", "degree", "fresh"),
     "configuration": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
 }
 FILE_KEYS = ("weight", "directed")
@@ -27,7 +27,7 @@ class StochasticSpec(Section):
 
 
 class LatticeSpec(Section):
-    size: int | None = Field(None, ge=3, le=MAX_SIDE)
+    size: int | None = Field(default=None, ge=3, le=MAX_SIDE)
     neighbours: Annotated[
         Annotated[int, Tag("<plain>")]
         | Annotated[Literal["all"], Tag("<text>")]
@@ -35,7 +35,7 @@ class LatticeSpec(Section):
         Discriminator(lambda value: {str: "<text>", dict: "<table>"}.get(type(value), "<plain>")),
     ] = 8
     updates: Literal["random_sequential", "all_at_once"] = "random_sequential"
-    groups: int = Field(128, ge=1)
+    groups: int = Field(default=128, ge=1)
     immune: float = 0
     keep_one: str | None = None
     snapshots: list[Annotated[int, Field(ge=0)]] = []
@@ -44,14 +44,14 @@ class LatticeSpec(Section):
 class NetworkSpec(Section):
     graph: str | None = None
     file: str | None = None
-    nodes: int | None = Field(None, ge=2, le=MAX_NODES)
-    edges: int | None = Field(None, ge=1)
-    degree: float | None = Field(None, gt=0)
+    nodes: int | None = Field(default=None, ge=2, le=MAX_NODES)
+    edges: int | None = Field(default=None, ge=1)
+    degree: float | None = Field(default=None, gt=0)
     rewiring: Share | None = None
-    m: int | None = Field(None, ge=1)
-    exponent: float | None = Field(None, gt=0)
-    min_degree: int | None = Field(None, ge=1)
-    max_degree: int | None = Field(None, ge=1)
+    m: int | None = Field(default=None, ge=1)
+    exponent: float | None = Field(default=None, gt=0)
+    min_degree: int | None = Field(default=None, ge=1)
+    max_degree: int | None = Field(default=None, ge=1)
     fresh: bool | None = None
     weight: str | bool | None = None
     directed: bool | None = None
@@ -67,6 +67,6 @@ class NetworkSpec(Section):
     def _check(self) -> Self:
         if self.graph and self.file:
             raise ValueError("give either `graph` or `file`")
-        if self.edges and self.degree:
-            raise ValueError("give either `edges` or `degree`")
+        if self.degree and (self.edges or self.m):
+            raise ValueError(f"give either `{'m' if self.m else 'edges'}` or `degree`")
         return self

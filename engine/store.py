@@ -29,6 +29,7 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
     attributes = attributes | {
         k: json.dumps(names, ensure_ascii=False) for k, names in listed.items()
     }
+    attributes["people"] = problem.people
     group = zarr.create_group(location, zarr_format=3, attributes=attributes)
 
     def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:

@@ -1,5 +1,8 @@
 """Numbers as people read them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 
 def size_text(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
@@ -15,3 +18,9 @@ def counted(count: int, noun: str) -> str:
 
 def number_text(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def settings_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{key} = {x if isinstance(x, str) else number_text(x)}" for key, x in values.items()
+    )
