@@ -7,7 +7,7 @@ export EPIBATCH_DATA := $(abspath ../shared/data)
 endif
 endif
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 # Each set of extras is installed when it is first needed, at the tested versions.
 .PRECIOUS: .venv/installed-%
@@ -27,8 +27,13 @@ demo: .venv/installed-base
 	$(BIN)/epibatch fit examples/$$name.toml -o out/$$name.zarr --overwrite && \
 	$(BIN)/epibatch plot out/$$name.zarr
 
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
+
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/installed-dev
+	$(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -33,6 +33,7 @@ OPTIONS = {
     "critical": ("r0",),
     "show": tuple(OF_STORES),
     "zone": ("zones",),
+    "exponent": ("threshold",),
 }
 
 
@@ -44,13 +45,21 @@ def analyse(
     critical: Sequence[str] = (),
     show: str | None = None,
     zone: str | None = None,
+    exponent: float | None = None,
 ) -> xr.Dataset:
     """Analyse a scenario, a model or a sweep's results. `plot` draws what this returns.
 
     `run` picks one run of a sweep. `critical` names the parameters whose value at R0 = 1 is
     wanted. `show` picks the series or compartment, and `zone` the zone to compare with.
+    `exponent` is the power of time that the series follows at a threshold, if it is known.
     """
-    given = {"run": run is not None, "critical": critical, "show": show, "zone": zone}
+    given = {
+        "run": run is not None,
+        "critical": critical,
+        "show": show,
+        "zone": zone,
+        "exponent": exponent is not None,
+    }
 
     def checked(kind: str, kinds: Sequence[str], subject: str) -> str:
         if kind not in kinds:
@@ -71,7 +80,7 @@ def analyse(
             "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
         )
         kind = checked(kind or usual, list(OF_STORES), "store")
-        found = OF_STORES[kind](results, View([show] if show else [], run, zone))
+        found = OF_STORES[kind](results, View([show] if show else [], run, zone, exponent))
         title, notes = found.attrs.get("title") or selection.heading(results), []
     else:
         scenario = scenario_or_model(target)

@@ -56,7 +56,8 @@ def extinction(results: xr.Dataset, view: View) -> xr.Dataset:
 def threshold(results: xr.Dataset, view: View) -> xr.Dataset:
     """The value of the swept key at which the mean series follows a power of time.
 
-    On logarithmic axes it bends down where the epidemic dies, and up where it spreads.
+    On logarithmic axes it bends down where the epidemic dies, and up where it spreads. If the
+    power is known, the late slope is compared with that, which leaves out the first days.
     """
     name, points, keys = (
         selection.chosen_series(results, view),
@@ -83,10 +84,14 @@ def threshold(results: xr.Dataset, view: View) -> xr.Dataset:
         curves = selection.totals(results, name, runs)
         means.append(curves.mean(0))
         levels.append(curves @ windows.T)
-    bend, estimate = _straight_at(values, np.array([level.mean(0) for level in levels]))
+    bend, estimate = _straight_at(
+        values, np.array([level.mean(0) for level in levels]), view.exponent
+    )
     rng = np.random.default_rng(0)
     again = [
-        _straight_at(values, np.array([rng.choice(x, len(x)).mean(0) for x in levels]))[1]
+        _straight_at(
+            values, np.array([rng.choice(x, len(x)).mean(0) for x in levels]), view.exponent
+        )[1]
         for _ in range(RESAMPLES)
     ]
     # Resamples that put it outside the sweep leave the interval open.
@@ -100,10 +105,13 @@ def threshold(results: xr.Dataset, view: View) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"series": name, "key": keys[0], "level": LEVEL})
 
 
-def _straight_at(values: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
+def _straight_at(
+    values: np.ndarray, levels: np.ndarray, exponent: float | None
+) -> tuple[np.ndarray, float]:
     """The bend at each value, and where it first turns upwards, coming from the side that dies."""
     with np.errstate(all="ignore"):
-        bend = np.log(levels[:, 0] * levels[:, 2] / levels[:, 1] ** 2)
+        early, late = np.diff(np.log(levels)).T / np.log(4)
+        bend = late - (early if exponent is None else exponent)
     way = 1 if levels[0, 2] < levels[-1, 2] else -1
     values, ordered = values[::way], bend[::way]
     for index in np.flatnonzero(

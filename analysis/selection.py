@@ -19,11 +19,12 @@ READ_AT_ONCE = 32 << 20
 
 
 class View(NamedTuple):
-    """What the user picked: variables, one run, and the zone to compare with."""
+    """What the user picked: variables, one run, the zone to compare with, and a known power."""
 
     show: list[str]
     run: int | None = None
     zone: str | None = None
+    exponent: float | None = None
 
 
 def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:

@@ -145,7 +145,7 @@ def _place(axis: canvas.Axis, values: np.ndarray) -> np.ndarray:
         axis.set_ticks(range(len(values)), [str(value) for value in values])
         return np.arange(len(values))
     evenly = np.allclose(np.diff(values), values[1] - values[0])
-    if values[0] > 0 and values[-1] > 20 * values[0] and not evenly:
+    if values[0] > 0 and values[-1] > 10 * values[0] and not evenly:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     canvas.plain_ticks(axis)
     return values

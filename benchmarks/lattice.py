@@ -8,7 +8,7 @@ import numpy as np
 from epibatch.engine import Scenario, run
 from epibatch.engine.discs import discs
 
-from .harness import CORES, Rival, compile_seconds, race
+from .harness import CORES, Rival, compile_seconds, print_table, race
 
 DAYS, SIDE = 60, 700
 BETA, ALPHA, GAMMA, PHI = 0.5, 0.1, 1 / 14, 1 / 120
@@ -70,10 +70,9 @@ def numba_peaks(runs: int, side: int, steps: np.ndarray, days: int, counting: bo
     return peaks
 
 
-def ours(name: str, runs: int, side: int, neighbours: int) -> Rival:
+def wave(runs: int, **lattice: object) -> Scenario:
     keys: dict[str, Any] = {"parameters": {"beta": BETA, "alpha": ALPHA}, "initial": {"E": 1e-3}}
-    lattice = {"size": side, "neighbours": neighbours}
-    scenario = Scenario(
+    return Scenario(
         model="seirs2",
         engine="lattice",
         days=DAYS,
@@ -82,6 +81,10 @@ def ours(name: str, runs: int, side: int, neighbours: int) -> Rival:
         output={"peak": ["I"]},
         **keys,
     )
+
+
+def ours(name: str, runs: int, side: int, neighbours: int) -> Rival:
+    scenario = wave(runs, size=side, neighbours=neighbours)
     compiling = compile_seconds(partial(run, scenario, runs=[0]))
     return Rival(name, partial(run, scenario), runs * side**2 * DAYS / 1e6, None, compiling)
 
@@ -111,5 +114,15 @@ def main() -> None:
         ours("epibatch, 1,000 lattices of 64 × 64, q = 192", 1000, 64, 192),
     ]
     race(f"SEIRS-2 on {SIDE} × {SIDE} sites, {DAYS} days", rivals, "million site-days/s", rounds=5)
-    peaks = rivals[0].work()["peak_I"].mean().item() / SIDE**2, rivals[1].work().mean()
-    print("\nThe peak share in I is {:.3f} in epibatch and {:.3f} in Numba.".format(*peaks))
+    _bias(steps)
+
+
+def _bias(steps: np.ndarray, runs: int = 32) -> None:
+    peaks = {"one attempt at a time (Numba)": numba_peaks(runs, SIDE, steps, DAYS, False)}
+    for groups in (128, 16, 4, 1):
+        found = run(wave(runs, size=SIDE, neighbours=192, groups=groups))["peak_I"].values
+        peaks[f"`groups = {groups}`"] = found / SIDE**2
+    rows = [
+        (name, f"{x.mean():.4f} ± {x.std(ddof=1) / runs**0.5:.4f}") for name, x in peaks.items()
+    ]
+    print_table("The bias of updating in groups, q = 192", ("", "peak share in I"), rows)

@@ -24,7 +24,7 @@ from .harness import (
 )
 from .whole_command import EXAMPLES, measured
 
-DAYS = 120
+DAYS, RUNS = 120, 8192
 ALPHA, GAMMA, HIDDEN = 0.125, 0.059, 0.5 * (1 - 0.15)
 
 
@@ -55,7 +55,7 @@ def main() -> None:
 
 
 def _dense() -> None:
-    small, large = city(16), city(4096)
+    small, large = city(16), city(RUNS)
     numbers = Problem(small).fixed
     shares, people, seeds = (numbers[key] for key in ("@commuting", "@residents", "@initial.E"))
     folded = shares / (shares.T @ people) @ shares.T
@@ -68,7 +68,7 @@ def _dense() -> None:
 
     compiling = compile_seconds(lambda: run(small))
     ours = Rival(
-        "epibatch", lambda: run(large), 4096, error(run(small)["peak_I"].values), compiling
+        "epibatch", lambda: run(large), RUNS, error(run(small)["peak_I"].values), compiling
     )
     rtol, worst = loosest(TOLERANCES, lambda rtol: error(peer(betas, rtol)))
     with process_pool() as pool:

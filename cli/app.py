@@ -133,12 +133,15 @@ def analyse(
         str | None, Option(metavar="NAME", help="The series or compartment to look at.")
     ] = None,
     zone: Zone = None,
+    exponent: Annotated[
+        float | None, Option(help="The power of time that the series follows at the threshold.")
+    ] = None,
 ) -> None:
     """Find R0, equilibria, thresholds and other figures."""
     from .analysing import run_analysis
 
     options = {"kind": kind, "critical": critical or (), "run": run, "show": show, "zone": zone}
-    run_analysis(target, out, settings or [], **options)
+    run_analysis(target, out, settings or [], exponent=exponent, **options)
 
 
 @app.command()

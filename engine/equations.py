@@ -43,7 +43,9 @@ class Equations:
         self._contacts = Contacts(dynamics, values, self._parameters)
 
         # A contact is evaluated once for all the flows that have it, under a name of its own.
-        contacts = dict.fromkeys(flow.contact for flow in scheme.flows if flow.contact)
+        contacts = dict.fromkeys(
+            self._split(flow.contact)[-1] for flow in scheme.flows if flow.contact
+        )
         self._contact_names = {tree: f"@{number}" for number, tree in enumerate(contacts)}
         self._moving = {*scheme.compartments, *self._contact_names.values(), "t"}
         self._moving |= set() if dynamics.steady_population else {"N", "1/N"}
@@ -193,7 +195,17 @@ class Equations:
             return flow.rate
         # Without commuting or ages, dividing by N belongs with the rate, outside the time loop.
         rate = product(flow.rate, "1/N") if self._contacts.local else flow.rate
-        return product(rate, self._contact_names[flow.contact])
+        *factors, contact = self._split(flow.contact)
+        return product(rate, *factors, self._contact_names[contact])
+
+    def _split(self, contact: Expression) -> list[Expression]:
+        """Leading factors that all cells share, which can join the rate; and then the rest."""
+        uniform = {name for name, value in self._parameters.items() if jnp.ndim(value) == 0} - {"N"}
+        if isinstance(contact, Call) and contact.function == "*":
+            factor, rest = contact.arguments
+            if expression.names(factor) <= uniform:
+                return [factor, *self._split(rest)]
+        return [contact]
 
     def _slope(self, name: str) -> Expression:
         """The derivative of a compartment or a running total, in as few operations as may be."""

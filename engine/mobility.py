@@ -44,8 +44,9 @@ def read_mobility(path: Path, zones: Zones, units: str | None) -> tuple[Trips, s
         whole = zones.population
         for zone in np.flatnonzero(totals > whole * (1 + 1e-9)):
             raise InputError(
-                f"zone {zones.names[zone]!r} has {totals[zone]:,.10g} commuters but {whole[zone]:,.10g} "
-                'residents. If these are trips or a sample, set units = "weights".'
+                f"zone {zones.names[zone]!r} has {totals[zone]:,.10g} commuters but "
+                f"{whole[zone]:,.10g} residents. "
+                'If these are trips or a sample, set units = "weights".'
             )
     elif units == "shares":
         complete = np.bincount(origins[home], amounts[home], count) > 0
@@ -59,7 +60,7 @@ def read_mobility(path: Path, zones: Zones, units: str | None) -> tuple[Trips, s
         listed = np.bincount(origins[home], minlength=count) > 0
         for zone in np.flatnonzero((totals > 0) & ~listed):
             raise InputError(
-                f"weights need those who stay at home too, and zone {zones.names[zone]!r} has no such row"
+                f"weights must include those who stay, and zone {zones.names[zone]!r} has none"
             )
     away = ~home & (amounts > 0)
     return Trips(origins[away], destinations[away], amounts[away] / whole[origins[away]]), units
