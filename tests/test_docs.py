@@ -43,7 +43,8 @@ def test_the_scenarios_on_the_pages_are_valid(cli, write):
     write("zones.csv", "zone,population\nnorth,1000\nsouth,2000")
     write("trips.csv", "origin,destination,count\nnorth,south,50")
     texts = blocks("docs/interventions.md", "toml") + blocks("docs/zones.md", "toml")[:1]
-    assert [cli("check", write("s.toml", text)).err for text in texts] == [""] * 4
+    texts += blocks("docs/engines.md", "toml")
+    assert [cli("check", write("s.toml", text)).err for text in texts] == [""] * 6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
