@@ -26,9 +26,9 @@ def statistics(problem: Problem, run: int) -> xr.Dataset:
         else arena.shared_graph.ends
     )
     a, b = ends[ends[:, 0] != ends[:, 1]].T
-    links = sparse.csr_array(
-        (np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), (arena.size,) * 2
-    ).sign()
+    links = sparse.csr_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), (arena.size,) * 2)
+    # Edges both ways, or several between two nodes, count as one.
+    links.data[:] = 1
     degrees = links.sum(1)
 
     rows = (links[first : first + ROWS_AT_ONCE] for first in range(0, arena.size, ROWS_AT_ONCE))

@@ -96,7 +96,7 @@ def _from_edge_list(content: bytes, weight: str | bool | None, directed: bool) -
         name = weight if isinstance(weight, str) else "weight"
         weight_column = name if weight or (weight is None and table.has(name)) else None
     else:
-        numbered = pd.Series(table.text(0)).str.isdecimal().to_numpy(bool)
+        numbered = np.array([name.isdecimal() for name in table.text(0)])
         if not 2 <= len(titles) <= 3 or (
             len(numbered) > 1 and numbered[1:].all() and not numbered[0]
         ):

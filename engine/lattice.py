@@ -75,10 +75,8 @@ def _kernel(run: Run, settings: Settings) -> Solution:
         geometry = lattice.Geometry(
             settings.side, settings.stripe, values["@offsets"], reach, kinds
         )
-        kept = settings.protected and (
-            settings.protected,
-            jnp.stack([state[i] for i in settings.protected]).sum(),
-        )
+        counts = [state[index] for index in settings.protected]
+        kept = (settings.protected, jnp.stack(counts).sum()) if counts else None
         transitions = equations.transitions(t + 0.5, state, args)
         sites, events, possible = lattice.day(
             run.key(Use.DYNAMICS, t),
@@ -86,7 +84,7 @@ def _kernel(run: Run, settings: Settings) -> Solution:
             transitions,
             geometry,
             settings.fenced,
-            kept or None,
+            kept,
         )
         state = equations.after(equations.at_dawn(state), as_counts(events))
         return state, (sites, pictured(hidden[1], sites, t + 1)), possible

@@ -31,19 +31,22 @@ def gillespie(state, events, days, seed):
     return state
 
 
-def lattice_seirs2(side, reaches, seeds, days, seed, beta, alpha, gamma, phi, omega):
+def lattice_seirs2(side, reaches, seeds, days, at_once, seed, beta, alpha, gamma, phi, omega):
     """The report's rule, counting every neighbour. `reaches` are the sites' squared radii."""
     rng, size = random.Random(seed), side * side
     span = range(-3, 4)
     discs = {r: [(a, b) for a in span for b in span if 0 < a * a + b * b <= r] for r in reaches}
     own = [discs[rng.choice(reaches)] for _ in range(size)]
     sites = rng.sample(["E"] * seeds + ["S"] * (size - seeds), size)
-    for _ in range(days * size):
-        site = rng.randrange(size)
+    seen = sites
+    for attempt in range(days * size):
+        site = attempt % size if at_once else rng.randrange(size)
+        if at_once and site == 0:
+            seen = list(sites)
         if sites[site] == "S":
             row, column = divmod(site, side)
             met = sum(
-                sites[(row + a) % side * side + (column + b) % side] == "E" for a, b in own[site]
+                seen[(row + a) % side * side + (column + b) % side] == "E" for a, b in own[site]
             )
             exits = [(beta * met / len(own[site]), "E"), (omega, "R")]
         else:

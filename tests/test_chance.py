@@ -29,7 +29,7 @@ def streams():
     ).ravel()
 
 
-@pytest.mark.parametrize("bits", streams(), ids=["counters", "runs", "children", "seeds"])
+@pytest.mark.parametrize("bits", list(streams()), ids=["counters", "runs", "children", "seeds"])
 def test_bits_are_uniform_alone_in_pairs_and_in_triples(bits):
     for byte in (bits >> 24, bits & 0xFF):
         assert evenly_spread(byte, 256)

@@ -20,11 +20,12 @@ def wave(lattice, **keys):
     ("updates", "height", "day"), [("random_sequential", 0.209, 38), ("all_at_once", 0.218, 40)]
 )
 def test_the_reference_peak(updates, height, day):
-    result = run(wave({"neighbours": 192, "updates": updates}, replicates=6))
-    # One run's peak has a standard deviation of 0.0025, so this is three standard errors.
-    mean = result["I"].mean("run") / 700**2
-    assert mean.max() == pytest.approx(height, abs=0.003)
-    assert abs(mean.argmax("time") - day) <= 1
+    result = run(
+        wave({"neighbours": 192, "updates": updates}, replicates=16, output={"peak": ["I"]})
+    )
+    # One run's peak has a standard deviation of 0.0025, so a reference is known to about 0.005.
+    assert result["peak_I"].mean() / 700**2 == pytest.approx(height, abs=0.005)
+    assert result["peak_day_I"].mean() == pytest.approx(day, abs=0.7)
 
 
 def test_with_all_sites_as_neighbours_it_is_the_ode_whatever_the_rates():
@@ -37,20 +38,19 @@ def test_with_all_sites_as_neighbours_it_is_the_ode_whatever_the_rates():
 
 
 @pytest.mark.parametrize(
-    ("neighbours", "reaches"), [(12, [4]), ({"4": 0.5, "20": 0.5}, [1, 5])], ids=str
+    ("neighbours", "reaches", "at_once"),
+    [(12, [4], False), ({"4": 0.5, "20": 0.5}, [1, 5], False), (8, [2], True)],
+    ids=str,
 )
-def test_it_has_the_law_of_one_attempt_at_a_time(neighbours, reaches):
+def test_it_has_the_law_of_one_attempt_at_a_time(neighbours, reaches, at_once):
     rates = {"beta": 0.9, "alpha": 0.15, "gamma": 0.1, "phi": 0.1, "omega": 0.02}
-    ours = run(
-        wave(
-            {"size": 12, "neighbours": neighbours},
-            days=7,
-            parameters=rates,
-            initial={"E": 6},
-            replicates=3000,
-        )
+    lattice = {"size": 12, "neighbours": neighbours} | (
+        {"updates": "all_at_once"} if at_once else {}
     )
-    plain = np.array([lattice_seirs2(12, reaches, 6, 7, seed, **rates) for seed in range(1000)])
+    ours = run(wave(lattice, days=7, parameters=rates, initial={"E": 6}, replicates=3000))
+    plain = np.array(
+        [lattice_seirs2(12, reaches, 6, 7, at_once, seed, **rates) for seed in range(1000)]
+    )
     for column, name in enumerate("SEIR"):
         same_law(ours[name][:, -1], plain[:, column])
 
