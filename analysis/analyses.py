@@ -12,7 +12,15 @@ from ..engine.model import Model
 from ..engine.provenance import FORMAT
 from ..engine.results import as_results
 from ..engine.scenario import Scenario, scenario_or_model
-from . import first_peak, graph_statistics, replicates, selection, thresholds, zone_statistics
+from . import (
+    first_peak,
+    graph_statistics,
+    replicates,
+    selection,
+    sensitivity,
+    thresholds,
+    zone_statistics,
+)
 from .clusters import clusters
 from .equilibria import equilibria
 from .selection import View
@@ -24,6 +32,7 @@ OF_STORES: dict[str, Callable[[xr.Dataset, View], xr.Dataset]] = {
     "bands": replicates.bands,
     "extinction": replicates.extinction,
     "threshold": replicates.threshold,
+    "sensitivity": sensitivity.indices,
     "clusters": clusters,
     "zones": lambda results, view: zone_statistics.compare(zone_curves(results, view)),
 }
@@ -79,6 +88,8 @@ def analyse(
         usual = (
             "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
         )
+        if json.loads(results.attrs["scenario"])["sweep"]["sensitivity"]:
+            usual = "sensitivity"
         kind = checked(kind or usual, list(OF_STORES), "store")
         found = OF_STORES[kind](results, View([show] if show else [], run, zone, exponent))
         title, notes = found.attrs.get("title") or selection.heading(results), []

@@ -53,8 +53,14 @@ def errors(scenario: Scenario) -> xr.Dataset:
         )
     if not np.allclose([values["gamma"], values["phi"]], [GAMMA, PHI], rtol=1e-3, atol=0):
         raise InputError("the first-peak formulas hold only for gamma = 1/14 and phi = 1/120")
-    if not set(spec.sweep.values) <= set(AXES) or not set(spec.initial) <= {"E"}:
-        raise InputError("the first-peak map may sweep only beta and alpha, and start only E")
+    if (
+        spec.sweep.design != "grid"
+        or not set(spec.sweep.values) <= set(AXES)
+        or not set(spec.initial) <= {"E"}
+    ):
+        raise InputError(
+            "the first-peak map may sweep only a grid of beta and alpha, and start only E"
+        )
     start: Any = spec.initial.get("E")
     seed = scenario.model.spec.initial["E"] if start is None else start / (spec.population or 1)
     grid = Scenario(

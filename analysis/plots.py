@@ -9,7 +9,16 @@ from matplotlib.figure import Figure
 from ..engine.errors import InputError, unknown
 from ..engine.model import Model
 from ..engine.results import as_results
-from . import analysis_plots, canvas, chance_plots, fit_plot, lattice_plots, sweep_plots, zone_plots
+from . import (
+    analysis_plots,
+    canvas,
+    chance_plots,
+    fit_plot,
+    lattice_plots,
+    sensitivity,
+    sweep_plots,
+    zone_plots,
+)
 from .diagram import diagram
 from .selection import View
 
@@ -36,6 +45,7 @@ KINDS: dict[str, dict[str, Drawing]] = {
     "extinction": {"extinction": chance_plots.extinction},
     "threshold": {"threshold": chance_plots.threshold},
     "clusters": {"clusters": chance_plots.clusters},
+    "sensitivity": {"sensitivity": sensitivity.bars},
     "graph": {"graph": chance_plots.graph},
     "zones": {"lags": zone_plots.comparison},
 }

@@ -24,11 +24,12 @@ def chosen_run(
     if not needs_days and spec.days is None and "days" not in spec.sweep.values:
         changes["days"] = 1
     plan = Plan(scenario.replace(changes))
+    plan.check_runs()
     if not 0 <= run < plan.design.size:
         raise InputError(f"there is no run {run}: this sweep has runs 0 to {plan.design.size - 1}")
     ((variant, _, varied),) = plan.by_variant(np.array([run]))
     label = settings_text(
-        {key: plan.design.values(np.array([run]))[key][0] for key in plan.design.axes}
+        {key: plan.design.values(np.array([run]))[key][0] for key in plan.design.keys}
     )
     title = (spec.title or scenario.model.name) + (f" (run {run}: {label})" if label else "")
     return plan.problems[variant], varied, title

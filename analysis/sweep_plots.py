@@ -1,5 +1,6 @@
 """Figures of a sweep: bands over time, and summaries against the swept keys."""
 
+import json
 from functools import partial
 
 import numpy as np
@@ -123,6 +124,10 @@ def _against_key(results: xr.Dataset, name: str, axes: Axes) -> None:
 
 def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
     (table, label), keys = _summary(results, name), selection.varied_keys(results)
+    if json.loads(results.attrs["scenario"])["sweep"]["design"] != "grid":
+        _scatter(table, axes)
+        axes.set(title=label, xlabel=keys[0], ylabel=keys[1])
+        return
     grid = table.groupby([1, 0])["value"].mean().unstack()
     x, y = _place(axes.xaxis, grid.columns.to_numpy()), _place(axes.yaxis, grid.index.to_numpy())
     mesh = axes.pcolormesh(
@@ -130,6 +135,21 @@ def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
     )
     canvas.plain_ticks(axes.figure.colorbar(mesh, ax=axes).ax.yaxis)
     axes.set(title=label, xlabel=keys[0], ylabel=keys[1], facecolor="0.85")
+
+
+def _scatter(table: pd.DataFrame, axes: Axes) -> None:
+    """Points that fill no grid, each in the colour of its value."""
+    means = table.groupby([0, 1])["value"].mean().reset_index()
+    places = []
+    for axis, column in ((axes.xaxis, 0), (axes.yaxis, 1)):
+        distinct, positions = np.unique(means[column].to_numpy(), return_inverse=True)
+        spread = distinct.dtype == object or np.median(distinct) < np.mean(distinct[[0, -1]]) / 2
+        places.append(_place(axis, distinct)[positions] if spread else means[column].to_numpy())
+    size = float(np.clip(20_000 / len(means), 1, 40))
+    dots = axes.scatter(
+        places[0], places[1], size, means["value"].to_numpy(), linewidths=0, rasterized=True
+    )
+    canvas.plain_ticks(axes.figure.colorbar(dots, ax=axes).ax.yaxis)
 
 
 def _histogram(results: xr.Dataset, name: str, axes: Axes) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..analysis import analyse, plot
 from ..engine.errors import InputError
+from ..engine.export import write_csv
 from ..engine.scenario import scenario_or_model
 from .arguments import parse_settings
 from .findings import REPORTS
@@ -25,13 +26,8 @@ def run_analysis(target: str, out: Path | None, settings: list[str], **options: 
     table = REPORTS[found.attrs["kind"]](found)
     if out and out.suffix.lower() == ".csv":
         out.parent.mkdir(parents=True, exist_ok=True)
-        table.reset_index().map(_as_text).to_csv(out, index=False)
+        write_csv([table.reset_index()], out)
     elif out:
         plot(found, out)
     if out:
         say(f"\nWrote {out}")
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a name that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

@@ -7,6 +7,21 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from .options import (
+    Device,
+    DeviceOption,
+    Out,
+    Overwrite,
+    Requeue,
+    ScenarioFile,
+    Settings,
+    Shard,
+    Store,
+    Zone,
+)
+from .process import choose_device, configure, exit_code
+from .stopping import stoppable
+
 app = typer.Typer(
     help="A batch engine for epidemic models: declare once, sweep and calibrate at speed.",
     no_args_is_help=True,
@@ -14,19 +29,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario file.")]
-Store = Annotated[Path, Argument(metavar="STORE", help="A store that run or fit wrote.")]
-Out = Annotated[Path, Option("--out", "-o", metavar="OUT.zarr", help="The store to write.")]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a parameter or a dotted key. Repeatable."),
-]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what epibatch wrote there before.")]
-
-Zone = Annotated[
-    str | None, Option(metavar="NAME", help="The zone to compare with. [default: the seeded one]")
-]
 
 
 def _show_version(asked: bool) -> None:
@@ -51,26 +53,94 @@ def run(
     scenario: ScenarioFile,
     out: Out,
     settings: Settings = None,
-    shard: Annotated[
-        str | None, Option(metavar="I/N", help="Do only share I of N, counting from 0.")
-    ] = None,
+    shard: Shard = None,
     runs: Annotated[str | None, Option(metavar="7,20-29", help="Do only these runs.")] = None,
     overwrite: Overwrite = False,
+    device: DeviceOption = Device.auto,
+    requeue: Requeue = False,
 ) -> None:
     """Run a scenario's sweep into a Zarr store."""
-    from .sweeping import run_sweep
+    with stoppable(requeue) as stop:
+        choose_device(device)
+        from .sweeping import run_sweep
 
-    raise typer.Exit(run_sweep(scenario, out, settings or [], shard, runs, overwrite))
+        raise typer.Exit(run_sweep(scenario, out, settings or [], shard, runs, overwrite, stop))
 
 
 @app.command()
 def fit(
-    scenario: ScenarioFile, out: Out, settings: Settings = None, overwrite: Overwrite = False
+    scenario: ScenarioFile,
+    out: Out,
+    settings: Settings = None,
+    shard: Shard = None,
+    overwrite: Overwrite = False,
+    device: DeviceOption = Device.auto,
+    requeue: Requeue = False,
 ) -> None:
     """Calibrate a scenario's free keys to case data."""
-    from .fitting import run_fit
+    with stoppable(requeue) as stop:
+        choose_device(device)
+        from .fitting import run_fit
 
-    raise typer.Exit(run_fit(scenario, out, settings or [], overwrite))
+        raise typer.Exit(run_fit(scenario, out, settings or [], shard, overwrite, stop))
+
+
+@app.command()
+def submit(
+    scenario: ScenarioFile,
+    out: Out,
+    tasks: Annotated[int, Option(metavar="N", help="How many shards to divide the work into.")],
+    settings: Settings = None,
+    partition: Annotated[str | None, Option(help="The partition.")] = None,
+    account: Annotated[str | None, Option(help="The account to charge.")] = None,
+    time: Annotated[str | None, Option(help="Each task's time limit, such as 2:00:00.")] = None,
+    memory: Annotated[str | None, Option(help="Each task's memory, such as 4G.")] = None,
+    cpus: Annotated[int | None, Option(help="Each task's cores.")] = None,
+    gpus: Annotated[str | None, Option(help="Each task's GPUs, such as 1 or a100:2.")] = None,
+    throttle: Annotated[int | None, Option(help="The most tasks that run at once.")] = None,
+    setup: Annotated[
+        list[str] | None, Option(metavar="LINE", help="A shell line to run first. Repeatable.")
+    ] = None,
+    wait: Annotated[bool, Option("--wait", help="Return when the tasks have ended.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the script; send nothing.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Send a sweep or a fit to SLURM as a job array. Repeat it to send what is unfinished."""
+    choose_device(Device.cpu)
+    from .cluster import submit_jobs
+
+    slurm = {"partition": partition, "account": account, "time": time, "memory": memory}
+    slurm |= {"cpus": cpus, "gpus": gpus, "throttle": throttle, "setup": setup}
+    raise typer.Exit(
+        submit_jobs(scenario, out, settings or [], slurm, tasks, overwrite, dry_run, wait)
+    )
+
+
+@app.command()
+def status(
+    store: Store, as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False
+) -> None:
+    """Count done, failed and missing runs, and show the queue and the logs."""
+    from .cluster import show_status
+
+    show_status(store, as_json)
+
+
+@app.command()
+def export(
+    store: Store,
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="A .csv or .parquet file.")],
+    show: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Repeatable. [default: the summaries]")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write results as a table."""
+    from ..engine import open_results
+    from ..engine.export import export as write
+    from .terminal import say
+
+    say(f"Wrote {write(open_results(store), out, show or (), overwrite):,} rows to {out}")
 
 
 @app.command()
@@ -117,7 +187,7 @@ def analyse(
         str | None,
         Option(
             help="r0, rt, first_peak or graph; for a store, bands, extinction, threshold, "
-            "clusters or zones."
+            "sensitivity, clusters or zones."
         ),
     ] = None,
     out: Annotated[
@@ -191,8 +261,6 @@ def data(
 
 
 def main() -> None:
-    from .process import configure, exit_code
-
     configure()
     try:
         app(prog_name="epibatch")

@@ -24,8 +24,11 @@ def check_scenario(path: Path, settings: list[str]) -> None:
 
 
 def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
-    design, problem = plan.design, plan.problem
+    design, problem, kind = plan.design, plan.problem, plan.scenario.spec.sweep.design
+    plan.check_runs()
     factors = [f"{len(values):,} {key}" for key, values in design.axes.items()]
+    if kind != "grid":
+        factors = [f"{design.points:,} points ({kind}) of {', '.join(design.keys)}"]
     factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
     return [
         *problem.strata.summary,
@@ -33,7 +36,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         ("days", f"{problem.request.days:,}"),
         ("results", ", ".join(problem.variables)),
-        ("size", size_text(design.size * problem.bytes_per_run)),
+        ("size", size_text(plan.bytes)),
     ]
 
 

@@ -143,6 +143,22 @@ def _threshold(found: xr.Dataset) -> pd.DataFrame:
     return table.assign(threshold=estimate, lower=lower, upper=upper)
 
 
+def _sensitivity(found: xr.Dataset) -> pd.DataFrame:
+    def text(row: Any, order: str) -> str:
+        return "{:.3f} ({:.3f} to {:.3f})".format(
+            *(row[order + end] for end in ("", "_lower", "_upper"))
+        )
+
+    table = found.to_dataframe()
+    say(f"Sobol indices, with {found.attrs['level']:.0%} intervals.")
+    rows = [
+        (row["result"], row["key"], text(row, "first_order"), text(row, "total_order"))
+        for _, row in table.reset_index().iterrows()
+    ]
+    say_table([("result", "key", "first order", "total order"), *rows])
+    return table
+
+
 def _clusters(found: xr.Dataset) -> pd.DataFrame:
     say(f"Clusters of {found.attrs['series']}, as means over the replicates.")
     _say_rows(_by_point(found.drop_dims("size")))
@@ -167,6 +183,7 @@ REPORTS: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = {
     "bands": _bands,
     "extinction": _extinction,
     "threshold": _threshold,
+    "sensitivity": _sensitivity,
     "clusters": _clusters,
     "zones": _zones,
 }

@@ -9,15 +9,30 @@ import xarray as xr
 
 from ..engine.wording import number_text
 from ..fit import calibrate
+from ..fit.calibration import calibrate_shard
 from ..fit.dataset import START_STATUS, agreeing
-from .arguments import load_scenario
+from .arguments import load_scenario, parse_shard
+from .stopping import Stop
 from .terminal import command, say, say_table, stage_progress, warn
 
 
-def run_fit(path: Path, out: Path, settings: list[str], overwrite: bool) -> int:
-    scenario, began = load_scenario(path, settings), time.monotonic()
-    with stage_progress() as report:
-        result = calibrate(scenario, out, overwrite=overwrite, progress=report)
+def run_fit(
+    path: Path, out: Path, settings: list[str], shard: str | None, overwrite: bool, stop: Stop
+) -> int:
+    scenario, began, share = load_scenario(path, settings), time.monotonic(), parse_shard(shard)
+    with stage_progress() as show:
+
+        def report(stage: str) -> None:
+            stop.check()
+            show(stage)
+
+        if share and share != (0, 1):
+            result = calibrate_shard(scenario, out, share, overwrite, report)
+        else:
+            result = calibrate(scenario, out, overwrite=overwrite, progress=report)
+    if result is None:
+        say(f"Shard {shard} is done. The last one to finish writes {out}.")
+        return 0
 
     say("\n".join([result.attrs["title"], *json.loads(result.attrs["notes"])]))
     level = f"{result['lower'].attrs['level']:.0%} interval"

@@ -1,7 +1,10 @@
 """What belongs to the command's own process: its settings and its exit code."""
 
 import os
+import platform
 import sys
+import zlib
+from contextlib import suppress
 
 import platformdirs
 
@@ -11,7 +14,9 @@ BAD_INPUT, SOME_FAILED, OTHER = 2, 3, 1
 def configure() -> None:
     """Must come before JAX is imported. The user's own settings win."""
     defaults = {
-        "JAX_COMPILATION_CACHE_DIR": str(platformdirs.user_cache_path("epibatch") / "compiled"),
+        "JAX_COMPILATION_CACHE_DIR": str(
+            platformdirs.user_cache_path("epibatch") / f"compiled-{_processor()}"
+        ),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         # Equinox's run-time errors are host callbacks, and JAX caches no function that has one.
         "EQX_ON_ERROR": "nan",
@@ -21,6 +26,23 @@ def configure() -> None:
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a letter must not cost the user a finished result.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _processor() -> str:
+    """Tasks share the cache in the home folder, but code for one CPU may not run on another."""
+    flags = platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo") as info:
+        flags += next((line for line in info if line.startswith(("flags", "Features"))), "")
+    return f"{zlib.crc32(flags.encode()):08x}"
+
+
+def choose_device(device: str) -> None:
+    """Must come before JAX is imported."""
+    if device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    from ..engine import hardware
+
+    hardware.require(device)
 
 
 def exit_code(error: Exception) -> int:

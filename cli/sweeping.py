@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ..engine import hardware, run
+from ..engine.store import tally
 from ..engine.wording import counted
 from ..kernels.system import Status
 from .arguments import load_scenario, parse_runs, parse_shard
 from .process import SOME_FAILED
-from .terminal import command, run_progress, say, say_table, warn
+from .stopping import Stop
+from .terminal import command, run_progress, say, say_table
 
 CAUSES = {
     Status.OVERFLOW: "a value became infinite or undefined",
@@ -24,33 +26,33 @@ CAUSES = {
 
 
 def run_sweep(
-    path: Path, out: Path, settings: list[str], shard: str | None, runs: str | None, overwrite: bool
+    path: Path,
+    out: Path,
+    settings: list[str],
+    shard: str | None,
+    runs: str | None,
+    overwrite: bool,
+    stop: Stop,
 ) -> int:
     scenario, began, computed = load_scenario(path, settings), time.monotonic(), 0
     share, chosen = parse_shard(shard), parse_runs(runs)
-    try:
-        with run_progress() as show:
+    with run_progress() as show:
 
-            def report(done: int, total: int) -> None:
-                nonlocal computed
-                computed = done
-                show(done, total)
+        def report(done: int, total: int) -> None:
+            nonlocal computed
+            computed = done
+            show(done, total)
+            if done < total:
+                stop.check()
 
-            results = run(
-                scenario, out, shard=share, runs=chosen, overwrite=overwrite, progress=report
-            )
-    except KeyboardInterrupt:
-        warn(
-            "Stopped. Finished blocks are kept: repeat the command, without --overwrite, to go on."
-        )
-        return 1
+        results = run(scenario, out, shard=share, runs=chosen, overwrite=overwrite, progress=report)
     seconds, status = time.monotonic() - began, results["status"].values
-    counts = np.bincount(status, minlength=len(Status))
-    failed, missing = int(counts[Status.GOOD + 1 :].sum()), int(counts[Status.NOT_RUN])
+    good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
+    failed = len(status) - good - missing
 
     say("\n".join([results.attrs["title"], *json.loads(results.attrs["notes"])]))
-    tally = f"{len(status):,}: {counts[Status.GOOD]:,} good, {failed:,} failed"
-    rows = [("runs", tally + (f", {missing:,} not run yet" if missing else ""))]
+    counts = f"{len(status):,}: {good:,} good, {failed:,} failed"
+    rows = [("runs", counts + (f", {missing:,} not run yet" if missing else ""))]
     for kind, cause in CAUSES.items():
         if len(which := np.flatnonzero(status == kind)):
             some = ", ".join(map(str, which[:5])) + (", …" if len(which) > 5 else "")

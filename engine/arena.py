@@ -9,7 +9,6 @@ import numpy as np
 from ..kernels import chance
 from .discs import discs, nearest_sizes
 from .errors import InputError, located, unknown
-from .files import find_input
 from .graph_files import Graph, read_graph
 from .random_graphs import Generator, generator
 from .scenario import Scenario
@@ -75,7 +74,7 @@ class Arena:
         return np.argsort(order, axis=1).astype(np.int32).ravel()[shifted]
 
     def _find(self, name: str) -> Path:
-        return self.inputs.setdefault(name, find_input(name, self._scenario.folder))
+        return self.inputs.setdefault(name, self._scenario.find(name))
 
     def _add_lattice(self) -> None:
         spec, side = self._scenario.spec.lattice, self._scenario.spec.lattice_side

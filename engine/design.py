@@ -1,50 +1,141 @@
 """Sweep designs: which values each run gets. A design is computed from run numbers, not held."""
 
 import math
+from abc import ABC, abstractmethod
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError, located
-from .schema import Range, Sweep
+from .sampling import Hypercube, Sobol
+from .scenario import Scenario
+from .schema import Range
+from .tables import Table
 
 MAX_RUNS = 10**9
 
 
-class Grid:
-    """Every combination of the axes. The last key varies fastest, after the replicate."""
+class Design(ABC):
+    """Each *point* is repeated for each replicate, which varies fastest."""
 
-    def __init__(self, sweep: Sweep, replicates: int) -> None:
-        self.axes: dict[str, np.ndarray] = {}
-        for key, axis in sweep.values.items():
-            with located(f"sweep.values.{key}"):
-                self.axes[key] = _axis_values(axis)
-        self.replicates = replicates
-        self.size = replicates * math.prod(map(len, self.axes.values()))
+    def __init__(
+        self, keys: list[str], axes: dict[str, np.ndarray], points: int, replicates: int
+    ) -> None:
+        # Only keys that take listed values have an axis.
+        self.keys, self.axes, self.points, self.replicates = keys, axes, points, replicates
+        self.inputs: dict[str, Path] = {}
+        self.size = points * replicates
         if self.size > MAX_RUNS:
             raise InputError(f"the sweep has {self.size:,} runs; the limit is {MAX_RUNS:,}")
 
-    def positions(self, runs: np.ndarray) -> dict[str, np.ndarray]:
-        """Where along each axis the given runs lie."""
-        sizes = {key: len(axis) for key, axis in self.axes.items()} | {"replicate": self.replicates}
-        positions = {}
-        # Several times faster than np.unravel_index, which would show in a fast sweep.
-        for key, size in reversed(sizes.items()):
-            slower = runs // size
-            positions[key], runs = runs - slower * size, slower
-        return {key: positions[key] for key in sizes}
+    @abstractmethod
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """By key: the position on its axis, or the value if it has none."""
+
+    def columns(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        return self._at(runs // self.replicates)
+
+    def resolved(self, key: str, column: np.ndarray) -> np.ndarray:
+        return self.axes[key][column] if key in self.axes else column
 
     def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values and the replicate number of the given runs."""
-        positions = self.positions(runs)
-        return positions | {key: axis[positions[key]] for key, axis in self.axes.items()}
+        columns = self.columns(runs)
+        values = {key: self.resolved(key, columns[key]) for key in self.keys}
+        return values | {"replicate": runs - runs // self.replicates * self.replicates}
+
+
+class Grid(Design):
+    """Every combination of the axes. The last key varies fastest."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        axes = _axes(scenario.spec.sweep.values)
+        super().__init__(
+            list(axes), axes, math.prod(map(len, axes.values())), scenario.spec.replicates
+        )
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        positions = {}
+        # Several times faster than np.unravel_index, which would show in a fast sweep.
+        for key, axis in reversed(self.axes.items()):
+            slower = points // len(axis)
+            positions[key], points = points - slower * len(axis), slower
+        return positions
+
+
+class Sampled(Design):
+    """Points that fill the ranges evenly. A list is a choice between its values.
+
+    For sensitivity, each sample is a pair of points A and B, and then A with each key in turn
+    taken from B (Saltelli et al. 2010).
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        spec, sweep = scenario.spec, scenario.spec.sweep
+        self._ranges = {key: x for key, x in sweep.values.items() if isinstance(x, Range)}
+        axes = _axes({key: x for key, x in sweep.values.items() if key not in self._ranges})
+        samples, count = sweep.samples or 1, len(sweep.values)
+        self._group = count + 2 if sweep.sensitivity else 1
+        super().__init__(list(sweep.values), axes, samples * self._group, spec.replicates)
+        sampler = Sobol if sweep.design == "sobol" else Hypercube
+        self._sampler = sampler(2 * count if sweep.sensitivity else count, samples, spec.seed)
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        sample, role = np.divmod(points, self._group)
+        units, columns = self._sampler.at(sample), {}
+        for index, key in enumerate(self.keys):
+            unit = units[index]
+            if self._group > 1:
+                unit = np.where(
+                    (role == 1) | (role == index + 2), units[len(self.keys) + index], unit
+                )
+            if span := self._ranges.get(key):
+                low, high = span.start, span.stop
+                columns[key] = low * (high / low) ** unit if span.log else low + (high - low) * unit
+            else:
+                columns[key] = (unit * len(self.axes[key])).astype(int)
+        return columns
+
+
+class Listed(Design):
+    """A point for each row of a table, whose columns are the keys."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        name = scenario.spec.sweep.table or ""
+        path, axes, self._positions = scenario.find(name), {}, {}
+        with located(name):
+            table = Table.read(path)
+            scenario.check_swept(table.header)
+            for key in table.header:
+                # One number makes it a column of numbers, so that a slip of the pen is named.
+                cells = table.numbers(key) if table.has_numbers(key) else table.text(key)
+                table.require(table.text(key) != "", key, "is empty")
+                axes[key], self._positions[key] = np.unique(cells, return_inverse=True)
+        super().__init__(table.header, axes, len(table.rows), scenario.spec.replicates)
+        self.inputs[name] = path
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {key: positions[points] for key, positions in self._positions.items()}
+
+
+def design_of(scenario: Scenario) -> Design:
+    return {"grid": Grid, "table": Listed}.get(scenario.spec.sweep.design, Sampled)(scenario)
+
+
+def _axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
+    axes = {}
+    for key, axis in given.items():
+        with located(f"sweep.values.{key}"):
+            axes[key] = _axis_values(axis)
+    return axes
 
 
 def _axis_values(axis: Range | list[Any]) -> np.ndarray:
     if isinstance(axis, Range):
         space = np.geomspace if axis.log else np.linspace
-        values = space(axis.start, axis.stop, axis.count)
+        values = space(axis.start, axis.stop, axis.count or 1)
     elif all(isinstance(value, str | date) for value in axis):
         values = np.array(list(map(str, axis)), dtype=object)
     elif all(type(value) in (int, float) for value in axis):

@@ -2,18 +2,41 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
 from ..kernels.fence import CPU_OPTIONS
+from .errors import InputError
 
 
 def cores() -> int:
     """The cores that this process may use, which under SLURM are fewer than the node has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_memory() -> int:
+    """The bytes that this process may still take, within any limit of SLURM or a container."""
+    limits = [psutil.virtual_memory().available]
+    for name, times in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cores())):
+        if (megabytes := os.environ.get(name, "")).isdecimal() and int(megabytes):
+            limits.append(times * int(megabytes) << 20)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require(device: str) -> None:
+    """JAX falls back to the CPU with a warning at most, which would waste a GPU job's hours."""
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise InputError(
+            'a GPU was asked for, but JAX finds none that it can use. Install the "cuda" extra '
+            "and check the driver, or use --device cpu."
+        )
 
 
 def on_cpu() -> bool:

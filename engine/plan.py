@@ -1,16 +1,17 @@
-"""A sweep, fully checked and cut into blocks, before anything is computed."""
+"""A sweep made ready: its design, and a problem and an engine for each variant."""
 
 import itertools
 import math
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..kernels.system import Status
-from . import feasibility
-from .design import Grid
+from . import blocks, feasibility, hardware
+from .design import design_of
 from .discrete import DiscreteEngine
 from .errors import InputError, located
 from .lattice import LatticeEngine
@@ -18,6 +19,7 @@ from .network import NetworkEngine
 from .ode import OdeEngine
 from .problem import Problem, is_batchable
 from .protocol import Engine, Results
+from .provenance import provenance
 from .reproduction import BasicNumbers
 from .scenario import Scenario
 from .stochastic import StochasticEngine
@@ -31,7 +33,6 @@ ENGINES: dict[str, Callable[[Problem], Engine]] = {
 }
 
 MAX_VARIANTS = 10_000
-MAX_BLOCK_BYTES = 64 << 20
 CHECKED_AT_ONCE = 1 << 16
 
 
@@ -41,40 +42,68 @@ class Plan:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         with located(scenario.origin):
-            self.design = Grid(scenario.spec.sweep, scenario.spec.replicates)
-            axes = self.design.axes
-            numeric = [key for key in axes if axes[key].dtype != object]
+            self.design = design = design_of(scenario)
+            numeric = [
+                key
+                for key in design.keys
+                if key not in design.axes or design.axes[key].dtype != object
+            ]
             self._batched = [key for key in numeric if is_batchable(scenario.full_key(key))]
-            self._shaping = [key for key in axes if key not in self._batched]
+            self._shaping = [key for key in design.keys if key not in self._batched]
             for key in self._shaping:
-                if key.partition(".")[0] in ("sweep", "output", "fit", "replicates", "start"):
+                if key.partition(".")[0] in (
+                    "sweep",
+                    "output",
+                    "fit",
+                    "replicates",
+                    "start",
+                    "slurm",
+                ):
                     raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
+                if key not in design.axes:
+                    raise InputError(
+                        f"sweep.values: {key} needs a set-up for each value, so list them"
+                    )
         variants = self._variants()
         with located(scenario.origin):
             self.problems = [Problem(variant, self._batched) for variant in variants]
             self.problem = self.problems[0]
-            self._check()
+            self._check_shapes()
             self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
             wants_r0 = scenario.spec.output.r0
             self._numbers = [BasicNumbers(problem) for problem in self.problems if wants_r0]
 
     @property
     def inputs(self) -> dict[str, Path]:
-        return {name: path for one in self.problems for name, path in one.inputs.items()}
+        own = {name: path for one in self.problems for name, path in one.inputs.items()}
+        return own | self.design.inputs
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        notes = dict.fromkeys(note for one in self.problems for note in one.strata.notes)
+        return provenance("sweep", self.scenario, self.inputs, notes)
 
     @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for one in self.problems for note in one.strata.notes))
+    def bytes(self) -> int:
+        """The size of the results. Coordinates and statuses compress to little beside it."""
+        sampled = len(self.design.keys) - len(self.design.axes)
+        return self.design.size * (self.problem.bytes_per_run + 8 * sampled)
 
-    @property
-    def block_size(self) -> int:
-        """Runs per block: enough blocks for many cores, but few files and bounded memory."""
-        size, layouts = self.design.size, [engine.layout for engine in self._engines]
-        call, width = min(one.runs for one in layouts), min(one.width for one in layouts)
-        wanted = max(size // 96, min(4 * call, size // 16), call // 4, width)
-        block = min(wanted, max(1, MAX_BLOCK_BYTES // self.problem.bytes_per_run))
-        # Whole calls or whole tiles, so that no lane idles.
-        return min(size, block - block % (call if block > call else width if block > width else 1))
+    def block_size(self, shards: int = 1, memory: int | None = None) -> int:
+        """`memory` is that of one worker; by default, a share of what is free here."""
+        layouts, problem = [engine.layout for engine in self._engines], self.problem
+        memory = memory or hardware.free_memory() // len(hardware.workers())
+        return blocks.block_size(
+            self.design.size, layouts, problem.bytes_per_run, len(problem.variables), shards, memory
+        )
+
+    def check_runs(self) -> None:
+        """Raise an InputError if any run has impossible numbers."""
+        with located(self.scenario.origin):
+            for first in range(0, self.design.size, CHECKED_AT_ONCE):
+                runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
+                for variant, _, varied in self.by_variant(runs):
+                    feasibility.check(self.problems[variant], varied)
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
@@ -120,18 +149,20 @@ class Plan:
 
     def by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
         """For each variant among `runs`: its number, its places in `runs`, and their values."""
-        axes, positions = self.design.axes, self.design.positions(runs)
+        axes, positions = self.design.axes, self.design.columns(runs)
         variants = np.zeros(len(runs), int)
         for key in self._shaping:
             variants = variants * len(axes[key]) + positions[key]
         groups = []
         for variant in np.flatnonzero(np.bincount(variants)):
             which = np.flatnonzero(variants == variant)
-            varied = {key: axes[key][positions[key][which]] for key in self._batched}
+            varied = {
+                key: self.design.resolved(key, positions[key][which]) for key in self._batched
+            }
             groups.append((int(variant), which, varied))
         return groups
 
-    def _check(self) -> None:
+    def _check_shapes(self) -> None:
         shapes = _result_shapes(self.problem)
         for problem in self.problems[1:]:
             if _result_shapes(problem) != shapes:
@@ -139,10 +170,6 @@ class Plan:
                     f"sweeping {', '.join(self._shaping)} gives results of different shapes. "
                     "Ask in [output] only for results that all the runs share."
                 )
-        for first in range(0, self.design.size, CHECKED_AT_ONCE):
-            runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
-            for variant, _, varied in self.by_variant(runs):
-                feasibility.check(self.problems[variant], varied)
 
 
 def _whole(value: Any) -> Any:

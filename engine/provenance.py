@@ -29,10 +29,11 @@ def provenance(
     hashes = {name: sha256(path) for name, path in inputs.items()}
     resolved = spec.document() | {"parameters": scenario.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
+    # So is [slurm], so that unfinished work can be sent again with more time or memory.
     identity = [
         kind,
         *(
-            s.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+            s.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm"})
             for s in (spec, model.spec)
         ),
         # Sorting the keys would hide the order of these tables, which matters.

@@ -35,7 +35,14 @@ def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
 
 
 def open_location(location: Any) -> xr.Dataset:
-    return xr.open_zarr(location, consolidated=False, chunks=None, zarr_format=3)  # pyright: ignore[reportArgumentType]
+    options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
+    results = xr.open_zarr(location, drop_variables=["run"], **options)
+    # The runs count from 0, so their index need not be read into memory.
+    return (
+        results.assign_coords(run=pd.RangeIndex(results.sizes["run"]))
+        if "run" in results.dims
+        else results
+    )
 
 
 def swept_keys(results: xr.Dataset) -> list[str]:
@@ -45,6 +52,8 @@ def swept_keys(results: xr.Dataset) -> list[str]:
 def unstack_grid(results: xr.Dataset) -> xr.Dataset:
     if results.attrs["kind"] != "sweep":
         raise InputError(f"only a sweep can be unstacked, and this is a {results.attrs['kind']}")
+    if (design := json.loads(results.attrs["scenario"])["sweep"]["design"]) != "grid":
+        raise InputError(f"only a grid can be unstacked, and this design is {design}")
     keys = [*swept_keys(results), "replicate"]
     # Axes keep the order in which they were declared, which makes this a plain reshape.
     axes = {key: np.asarray(pd.unique(np.asarray(results[key].values))) for key in keys}

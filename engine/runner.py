@@ -2,7 +2,8 @@
 
 import queue
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ from zarr.storage import MemoryStore
 
 from ..kernels.system import Status
 from . import destination, hardware, store
+from .blocks import blocks_of, checked_shard
 from .errors import InputError
 from .plan import Plan
-from .provenance import provenance
 from .results import open_location
 from .scenario import Scenario, as_scenario
 from .wording import size_text
+
+# Seconds between reports of progress while no block ends.
+HEARTBEAT = 0.5
 
 
 def run(
@@ -35,53 +39,60 @@ def run(
     is lazy. `shard=(i, n)` takes the i-th of n shares of the blocks, counting from 0, and `runs`
     only those run numbers. `progress(done, total)` hears of the runs that this call computes.
     """
-    plan = Plan(as_scenario(scenario))
-    size = plan.design.size
-    index, shards = shard or (0, 1)
-    if not 0 <= index < shards:
-        raise InputError(f"shard {index}/{shards}: I/N needs I from 0 to N - 1")
-    chosen = None if runs is None else _chosen_runs(runs, size)
+    path, (index, shards) = None if out is None else Path(out), checked_shard(shard, overwrite)
+    plan = checked_plan(as_scenario(scenario), path, overwrite)
+    chosen = None if runs is None else _chosen_runs(runs, plan.design.size)
+    location = prepare_store(plan, path, overwrite, shards)
+    with closing(store.SweepStore(location, plan)) as sweep:
 
-    location = _prepare(plan, out, overwrite, shared=shards > 1)
-    sweep = store.SweepStore(location, plan)
-    firsts = range(0, size, sweep.block_size)[index::shards]
-    blocks = [range(first, min(first + sweep.block_size, size)) for first in firsts]
+        def missing(block: range) -> np.ndarray:
+            # A store in memory is always new.
+            done = sweep.status(block) if path else np.zeros(len(block))
+            absent = block.start + np.flatnonzero(done == Status.NOT_RUN)
+            return absent if chosen is None else np.intersect1d(absent, chosen, assume_unique=True)
 
-    def missing(block: range) -> np.ndarray:
-        # A store in memory is always new.
-        done = sweep.status(block) if out is not None else np.zeros(len(block))
-        absent = block.start + np.flatnonzero(done == Status.NOT_RUN)
-        return absent if chosen is None else np.intersect1d(absent, chosen, assume_unique=True)
+        def fill(block: range) -> None:
+            if len(pending := missing(block)):
+                sweep.write(pending, plan.compute(pending))
 
+        blocks = blocks_of(plan.design.size, sweep.block_size, index, shards)
+        work = {block: count for block in blocks if (count := len(missing(block)))}
+        _in_threads(fill, work, plan.problem.dtype.name, progress or (lambda done, total: None))
+    results = open_location(location)
+    return results if path else results.load()
+
+
+def _in_threads(
+    fill: Callable[[range], None],
+    work: dict[range, int],
+    precision: str,
+    report: Callable[[int, int], object],
+) -> None:
     devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in hardware.workers():
         devices.put(device)
 
-    def fill(block: range) -> None:
+    def on_a_device(block: range) -> None:
         device = devices.get()
         try:
-            with hardware.computing(plan.problem.dtype.name, device):
-                if len(pending := missing(block)):
-                    sweep.write(pending, plan.compute(pending))
+            with hardware.computing(precision, device):
+                fill(block)
         finally:
             devices.put(device)
 
-    work = {block: count for block in blocks if (count := len(missing(block)))}
-    report = progress or (lambda done, total: None)
     done, total = 0, sum(work.values())
     report(done, total)
     pool = ThreadPoolExecutor(devices.qsize())
     try:
-        futures = {pool.submit(fill, block): count for block, count in work.items()}
-        for future in as_completed(futures):
-            future.result()
-            done += futures[future]
+        pending = {pool.submit(on_a_device, block): count for block, count in work.items()}
+        while pending:
+            for future in wait(pending, HEARTBEAT, FIRST_COMPLETED).done:
+                future.result()
+                done += pending.pop(future)
             report(done, total)
     finally:
         # On an error or an interrupt, blocks under way finish and no other begins.
         pool.shutdown(cancel_futures=True)
-    results = open_location(location)
-    return results.load() if out is None else results
 
 
 def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
@@ -93,24 +104,32 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
     return np.array(sorted(chosen), int)
 
 
-def _prepare(plan: Plan, out: str | Path | None, overwrite: bool, shared: bool) -> Any:
-    """The location of a store for `plan`, created if need be."""
-    attributes = provenance("sweep", plan.scenario, plan.inputs, plan.notes)
-    if out is None:
-        memory = MemoryStore()
-        store.create(memory, plan, attributes)
-        return memory
-    if shared and overwrite:
-        raise InputError("--overwrite with --shard would erase the other shards' work")
-    path, fingerprint = Path(out), attributes["fingerprint"]
-    if not destination.can_reuse(path, fingerprint, overwrite):
-        needed, free = plan.design.size * plan.problem.bytes_per_run, destination.free_bytes(path)
-        if needed > free:
+def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
+    """Room is checked first, since going through the runs of a huge sweep takes a while."""
+    plan = Plan(scenario)
+    if out is None or not destination.can_reuse(out, plan.attributes["fingerprint"], overwrite):
+        # In memory the results exist twice for a moment.
+        free = hardware.free_memory() // 2 if out is None else destination.free_bytes(out)
+        if plan.bytes > free:
+            where = "there is memory for" if out is None else f"the disk of {out} has room for"
             raise InputError(
-                f"the results need {size_text(needed)}, and the disk of {path} has "
-                f"{size_text(free)} free. Ask in [output] for fewer series, or for peaks."
+                f"the results need {size_text(plan.bytes)}, and {where} {size_text(free)}. "
+                f"Ask in [output] for fewer series, or for peaks{'' if out else '; or give `out`'}."
             )
+    plan.check_runs()
+    return plan
+
+
+def prepare_store(
+    plan: Plan, out: Path | None, overwrite: bool, shards: int, memory: int | None = None
+) -> Any:
+    """The location of a store for `plan`, created if need be."""
+    fingerprint, block_size = plan.attributes["fingerprint"], plan.block_size(shards, memory)
+    if out is None:
+        store.create(location := MemoryStore(), plan, block_size)
+        return location
+    if not destination.can_reuse(out, fingerprint, overwrite):
         destination.publish(
-            path, lambda new: store.create(new, plan, attributes), fingerprint, overwrite
+            out, lambda new: store.create(new, plan, block_size), fingerprint, overwrite
         )
-    return path
+    return out

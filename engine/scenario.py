@@ -1,14 +1,16 @@
 """A scenario: a model, its values, and what to sweep, fit and report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from . import expression
 from .documents import Document, assign, plain, read_document, validate
 from .errors import InputError, located, unknown
+from .files import find_input
+from .frozen import thaw
 from .graph_files import Graph, digest, from_networkx
-from .model import RESERVED, Model
+from .model import RESERVED, Model, built_in_models
 from .schema import ScenarioSpec
 
 
@@ -16,22 +18,41 @@ class Scenario:
     """The keywords are the keys of a scenario file; `load` reads one. `model` may be a Model."""
 
     def __init__(self, **keys: Any) -> None:
+        # For a frozen scenario: the copy that stands for each file.
+        self._copies: dict[str, Path] = {}
         self._read(plain(keys), Path.cwd(), "scenario")
 
     @classmethod
     def load(cls, path: str | Path, changes: Mapping[str, Any] | None = None) -> Self:
         """Read a scenario file, and apply `changes` as `replace` does."""
         with located(path):
-            document = read_document(Path(path))
+            is_frozen = Path(path).suffix == ".json"
+            document, copies = thaw(Path(path)) if is_frozen else (read_document(Path(path)), {})
         scenario = cls.__new__(cls)
+        scenario._copies = copies
         scenario._read(document, Path(path).resolve().parent, str(path), changes)
         return scenario
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """A copy with new values, each under a parameter's name or a dotted key."""
         scenario = type(self).__new__(type(self))
+        scenario._copies = self._copies
         scenario._read(plain(self._document), self.folder, self.origin, changes)
         return scenario
+
+    def find(self, name: str) -> Path:
+        """The file that the scenario means by `name`."""
+        return self._copies.get(name) or find_input(name, self.folder)
+
+    @property
+    def model_files(self) -> dict[str, Path]:
+        """The model's file by its name here, unless it is built in."""
+        name = self.spec.model
+        return (
+            {}
+            if name in built_in_models()
+            else {name: self._copies.get(name) or self.folder / Path(name).expanduser()}
+        )
 
     def full_key(self, key: str) -> str:
         """`key` as a path from the top of the scenario: `beta` becomes `parameters.beta`."""
@@ -88,14 +109,19 @@ class Scenario:
                 # The schema words the complaint, and notices a misspelt key.
                 validate(ScenarioSpec, document)
             with located("model"):
-                self.model = model if isinstance(model, Model) else Model.load(str(model), folder)
+                self.model = (
+                    model
+                    if isinstance(model, Model)
+                    else Model.load(self._copies.get(str(model), str(model)), folder)
+                )
             for key, value in changes.items():
                 with located(f"setting {key}"):
                     assign(document, self.full_key(key), value)
             name = model if isinstance(model, str) else self.model.name
             self.spec = validate(ScenarioSpec, document | {"model": name} | self._take_graph())
             self._check_names()
-            self._check_not_swept(changes)
+            self._changes = changes
+            self.check_swept(self.spec.sweep.values)
 
     def _take_graph(self) -> Document:
         """A networkx graph is kept beside the keys, which name it by a hash of its edges."""
@@ -151,13 +177,13 @@ class Scenario:
                     if name not in known:
                         raise unknown(kind, name, known)
 
-    def _check_not_swept(self, changes: Mapping[str, Any]) -> None:
-        with located("sweep.values"):
-            swept = [self.full_key(key) for key in self.spec.sweep.values]
+    def check_swept(self, keys: Iterable[str]) -> None:
+        with located("sweep"):
+            swept = [self.full_key(key) for key in keys]
             for key in swept:
                 if swept.count(key) > 1:
                     raise InputError(f"{key} is swept twice")
-        for key, value in changes.items():
+        for key, value in self._changes.items():
             if self.full_key(key) in swept:
                 raise InputError(
                     f"setting {key} would have no effect, because it is swept. "

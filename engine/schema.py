@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .documents import Day, Section, as_list, flatten
+from .schema_cluster import SlurmSpec
 from .schema_individuals import MAX_SIDE, LatticeSpec, NetworkSpec, StochasticSpec
 from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
 from .schema_time import Schedule, TriggerSpec
@@ -20,7 +21,7 @@ def table_or_plain(value: Any) -> str:
 class Range(Section):
     start: float = Field(alias="from")
     stop: float = Field(alias="to")
-    count: int = Field(ge=1, le=10**8)
+    count: int | None = Field(default=None, ge=1, le=10**8)
     log: bool = False
 
     @model_validator(mode="after")
@@ -48,10 +49,30 @@ ByPlace = Annotated[
 
 
 class Sweep(Section):
-    design: Literal["grid"] = "grid"
+    design: Literal["grid", "sobol", "lhs", "table"] = "grid"
+    samples: int | None = Field(default=None, ge=1)
+    sensitivity: bool = False
+    table: str | None = None
     values: Annotated[
         dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to", "count"}))
     ] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        sampled = self.design in ("sobol", "lhs")
+        if sampled != (self.samples is not None) or (sampled and not self.values):
+            raise ValueError('`samples` and `values` go with design = "sobol" or "lhs"')
+        if (self.design == "table") != (self.table is not None) or (self.table and self.values):
+            raise ValueError('design = "table" takes `table` in place of `values`')
+        if self.sensitivity and (self.design != "sobol" or (self.samples or 0).bit_count() != 1):
+            raise ValueError('`sensitivity` needs design = "sobol", and `samples` a power of two')
+        for key, axis in self.values.items():
+            if isinstance(axis, Range) and sampled == (axis.count is not None):
+                fix = (
+                    "has no `count`, since `samples` says how many" if sampled else "needs `count`"
+                )
+                raise ValueError(f"in a {self.design} design, the range of {key} {fix}")
+        return self
 
 
 class Output(Section):
@@ -117,6 +138,7 @@ class ScenarioSpec(Section):
     sweep: Sweep = Field(default_factory=Sweep)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
+    slurm: SlurmSpec = Field(default_factory=SlurmSpec)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

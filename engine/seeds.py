@@ -19,6 +19,7 @@ class Use(IntEnum):
     KINDS = 2
     GRAPH = 3
     TIES = 4
+    DESIGN = 5
 
 
 def run_keys(seed: int, runs: np.ndarray) -> Key:

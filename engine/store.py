@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import zarr
 from zarr.storage import MemoryStore
 
 from ..kernels.system import Status
+from .locks import locked
 from .plan import Plan
 from .problem import Problem
 from .protocol import Results
@@ -21,12 +23,12 @@ def coordinate_name(key: str) -> str:
     return re.sub(r"[\s/\\]", "_", key)
 
 
-def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
+def create(location: Any, plan: Plan, block_size: int) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
-    swept = [coordinate_name(key) for key in design.axes]
+    swept = [coordinate_name(key) for key in design.keys]
     listed = {"swept": swept, "results": list(problem.variables)}
-    attributes = attributes | {
+    attributes = plan.attributes | {
         k: json.dumps(names, ensure_ascii=False) for k, names in listed.items()
     }
     attributes["people"] = problem.people
@@ -34,7 +36,7 @@ def create(location: Any, plan: Plan, attributes: dict[str, Any]) -> None:
 
     def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:
         shape = [design.size if dim == "run" else len(problem.coordinates[dim]) for dim in dims]
-        options.setdefault("chunks", (plan.block_size, *shape[1:]) if dims[0] == "run" else shape)
+        options.setdefault("chunks", (block_size, *shape[1:]) if dims[0] == "run" else shape)
         if isinstance(location, MemoryStore):
             options["compressors"] = None
         # Zarr's variable-length UTF-8 is the one text type that its specification defines.
@@ -113,6 +115,14 @@ class SweepStore:
         self._status = opened("status")
         # The store's own block size holds, whichever machine created it.
         self.block_size: int = self._status.chunks[0]
+        # Any file of the store will do for locks; one more would make xarray warn.
+        self._locks = (
+            (location / "status/zarr.json").open("r+b") if isinstance(location, Path) else None
+        )
+
+    def close(self) -> None:
+        if self._locks:
+            self._locks.close()
 
     def status(self, block: range) -> np.ndarray:
         return np.asarray(self._status[block.start : block.stop])
@@ -121,6 +131,18 @@ class SweepStore:
         """Write runs of one block. Status goes last: a run is never marked without its data."""
         unbroken = runs[-1] - runs[0] + 1 == len(runs)
         rows: Any = slice(int(runs[0]), int(runs[-1]) + 1) if unbroken else runs
-        for name, array in self._results.items():
-            array[rows] = results.values[name]
-        self._status[rows] = results.status
+        # Writing part of a block rewrites its files, which would undo another process's part.
+        with locked(self._locks, int(runs[0]) // self.block_size):
+            for name, array in self._results.items():
+                array[rows] = results.values[name]
+            self._status[rows] = results.status
+
+
+def stored_status(path: Path) -> tuple[np.ndarray, int]:
+    """The status of each run of a store, and its block size."""
+    array = zarr.open_array(store=path, path="status", mode="r", zarr_format=3)
+    return np.asarray(array[:]), array.chunks[0]
+
+
+def tally(status: np.ndarray) -> dict[Status, int]:
+    return {kind: count for kind in Status if (count := int(np.count_nonzero(status == kind)))}

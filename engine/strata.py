@@ -8,7 +8,6 @@ import numpy as np
 from .ages import read_ages
 from .documents import flatten
 from .errors import InputError, located, unknown
-from .files import find_input
 from .generated_mobility import generate_mobility
 from .mobility import Trips, read_mobility
 from .scenario import Scenario
@@ -27,7 +26,7 @@ class Strata:
     """Without zones and ages there is one cell, and arrays over the cells have no axes."""
 
     def __init__(self, scenario: Scenario) -> None:
-        spec, self._folder = scenario.spec, scenario.folder
+        spec, self._scenario = scenario.spec, scenario
         self.labels: dict[str, list[str]] = {}
         self.inputs: dict[str, Path] = {}
         self.notes: list[str] = []
@@ -114,7 +113,7 @@ class Strata:
         return ", ".join(f"{dim} {names[position]!r}" for (dim, names), position in pairs)
 
     def _find(self, name: str) -> Path:
-        return self.inputs.setdefault(name, find_input(name, self._folder))
+        return self.inputs.setdefault(name, self._scenario.find(name))
 
     def _add(self, dim: str, names: list[str], residents: np.ndarray) -> None:
         if not residents.sum() > 0:

@@ -82,6 +82,9 @@ class Table:
         self.require(readable, column, "is not a number such as 1234.5")
         return values
 
+    def has_numbers(self, column: str | int) -> bool:
+        return any(re.fullmatch(NUMBER, cell) for cell in self.text(column))
+
     def dates(self, column: str | int) -> np.ndarray:
         days = _as_dates(self.text(column))
         self.require(~np.isnat(days), column, "is not a date such as 2021-02-15 or 15.02.2021")

@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from ..engine import destination, hardware
-from ..engine.provenance import provenance
+from ..engine.blocks import checked_shard
 from ..engine.results import open_results
 from ..engine.scenario import Scenario, as_scenario
 from .dataset import as_dataset
-from .search import search
+from .parts import Parts
+from .search import Searcher
 from .setup import FitSetup
 from .uncertainty import laplace
+
+Progress = Callable[[str], object]
 
 
 def calibrate(
@@ -20,7 +24,7 @@ def calibrate(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
-    progress: Callable[[str], object] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Fit the free keys of a scenario's [fit] table to its data.
 
@@ -28,22 +32,45 @@ def calibrate(
     opened. `progress(stage)` hears of each stage of the work.
     """
     setup = FitSetup(as_scenario(scenario))
-    strata = setup.problem.strata
-    inputs = strata.inputs | {setup.fit.data: setup.data.path}
-    attributes = provenance("fit", setup.scenario, inputs, strata.notes)
-    fingerprint = attributes["fingerprint"]
-    if out is not None and destination.can_reuse(Path(out), fingerprint, overwrite):
+    if out is not None and destination.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
-
-    report = progress or (lambda stage: None)
     with hardware.computing("float64"):
-        found = search(setup, report)
-        report("estimating intervals")
-        result = as_dataset(setup, found, laplace(found), attributes)
+        searcher = Searcher(setup, progress or (lambda stage: None))
+        return _conclude(searcher, searcher.starts, out, overwrite, descended=False)
+
+
+def calibrate_shard(
+    scenario: Scenario, out: Path, shard: tuple[int, int], overwrite: bool, progress: Progress
+) -> xr.Dataset | None:
+    """Descend from a share of the starts. The shard that finds the others done concludes."""
+    (index, shards), setup = checked_shard(shard, overwrite), FitSetup(scenario)
+    if destination.can_reuse(out, setup.fingerprint, overwrite=False):
+        return open_results(out).load()
+    parts = Parts(out, setup.fingerprint, shards)
+    with hardware.computing("float64"):
+        searcher = Searcher(setup, progress)
+        if index in parts.missing():
+            starts = searcher.starts[index::shards]
+            parts.save(
+                index, searcher.descend(starts, explore=True).position if len(starts) else starts
+            )
+        return (
+            None
+            if parts.missing()
+            else _conclude(searcher, parts.positions(), out, False, descended=True)
+        )
+
+
+def _conclude(
+    searcher: Searcher, starts: np.ndarray, out: str | Path | None, overwrite: bool, descended: bool
+) -> xr.Dataset:
+    setup, found = searcher.setup, searcher.best(starts, explore=not descended)
+    searcher.report("estimating intervals")
+    result = as_dataset(setup, found, laplace(found), setup.attributes)
 
     def write(path: Path) -> None:
         result.to_zarr(path, zarr_format=3, consolidated=False)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     if out is not None:
-        destination.publish(Path(out), write, fingerprint, overwrite)
+        destination.publish(Path(out), write, setup.fingerprint, overwrite)
     return result

@@ -1,12 +1,12 @@
 """The data of a fit: the observed series within its window."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.errors import InputError, located
-from ..engine.files import find_input
 from ..engine.schema import MAX_DAYS, Fit
 from ..engine.tables import Table
 
@@ -29,10 +29,10 @@ class Observations(NamedTuple):
         return sum(int(np.isfinite(values).sum()) for values in self.series.values())
 
 
-def read_observations(fit: Fit, folder: Path, start: object) -> Observations:
+def read_observations(fit: Fit, find: Callable[[str], Path], start: object) -> Observations:
     """Day 0 is `start` if there is one, else the first day of the window."""
     with located("fit.data"):
-        path = find_input(fit.data, folder)
+        path = find(fit.data)
     with located(fit.data):
         table = Table.read(path)
         dates = table.dates(fit.date or _date_column(table))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..engine.ode import allowed_gap, finer
+from ..engine.wording import counted
 from ..kernels.steppers import Adaptive, Daily, PairedRK4, Stepper
 from .objective import Numbers, Objective, numbers_of
 from .optimiser import Optimum, minimise
@@ -30,34 +31,44 @@ class Search(NamedTuple):
     optima: Optimum
 
 
-def search(setup: FitSetup, report: Callable[[str], object]) -> Search:
-    numbers, candidates = numbers_of(setup), setup.candidates
-    report("screening starting points")
-    objective = _objective(setup, 1)
-    while True:
-        losses, gaps = _screen(objective, candidates, numbers)
-        if not objective.stepper.paired or np.mean(gaps < ROUGH_GAP) > 0.5:
-            break
-        objective = _objective(setup, 4 * objective.substeps)
-    starts = candidates[np.argsort(losses)[: setup.fit.starts]]
+class Searcher:
+    """Making one screens the candidates, and so picks the `starts` and a resolution."""
 
-    report(f"descending from {len(starts)} starts")
-    adam_steps = ADAM_STEPS
-    while True:
-        found = minimise(objective, starts, numbers, jnp.array(adam_steps))
-        order = np.argsort(found.loss)
-        optima = Optimum(*(np.asarray(column)[order] for column in found))
-        if not np.isfinite(optima.loss[0]):
-            raise ArithmeticError(
-                f"all {len(starts)} starts failed: the model overflows or turns negative. "
-                "Check it with `epibatch run`, or narrow the bounds."
+    def __init__(self, setup: FitSetup, report: Callable[[str], object]) -> None:
+        self.setup, self.report, self._numbers = setup, report, numbers_of(setup)
+        report("screening starting points")
+        self._objective = _objective(setup, 1)
+        while True:
+            losses, gaps = _screen(self._objective, setup.candidates, self._numbers)
+            if not self._objective.stepper.paired or np.mean(gaps < ROUGH_GAP) > 0.5:
+                break
+            self._objective = _objective(setup, 4 * self._objective.substeps)
+        self.starts = setup.candidates[np.argsort(losses)[: setup.fit.starts]]
+
+    def descend(self, starts: np.ndarray, explore: bool) -> Optimum:
+        """The optima, best first. Starts that are near theirs already need not `explore`."""
+        self.report(
+            f"{'descending from' if explore else 'refining'} {counted(len(starts), 'start')}"
+        )
+        found = minimise(self._objective, starts, self._numbers, jnp.array(ADAM_STEPS * explore))
+        return Optimum(*(np.asarray(column)[np.argsort(found.loss)] for column in found))
+
+    def best(self, starts: np.ndarray, explore: bool) -> Search:
+        """Descend, with shorter steps until the best curve meets the tolerance."""
+        while True:
+            optima = self.descend(starts, explore)
+            if not np.isfinite(optima.loss[0]):
+                raise ArithmeticError(
+                    f"all {len(starts)} starts failed: the model overflows or turns negative. "
+                    "Check it with `epibatch run`, or narrow the bounds."
+                )
+            gap = _screen(self._objective, optima.position[:1], self._numbers)[1]
+            if (excess := gap / allowed_gap(self.setup.problem))[0] <= 1:
+                return Search(self._objective, self._numbers, optima)
+            self._objective = _objective(
+                self.setup, int(finer(self._objective.substeps, excess)[0])
             )
-        excess = _screen(objective, optima.position[:1], numbers)[1] / allowed_gap(setup.problem)
-        if excess[0] <= 1:
-            return Search(objective, numbers, optima)
-        report("refining with shorter steps")
-        objective = _objective(setup, int(finer(objective.substeps, excess)[0]))
-        starts, adam_steps = optima.position, 0
+            starts, explore = optima.position, False
 
 
 def _objective(setup: FitSetup, substeps: int) -> Objective:

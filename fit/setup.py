@@ -1,11 +1,16 @@
 """A fit, fully checked, before anything is computed."""
 
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 from scipy.stats import qmc
 
 from ..engine import feasibility
 from ..engine.errors import InputError, located
 from ..engine.problem import Problem
+from ..engine.provenance import provenance
 from ..engine.scenario import Scenario
 from ..engine.simulation import NO_GRADIENT
 from ..kernels.system import Request
@@ -36,7 +41,7 @@ class FitSetup:
             # The data are totals, so outputs are summed over any zones and ages.
             dims = ["zone"] * bool(spec.zones) + ["age"] * bool(spec.ages)
             self.totalled = scenario.replace({"output": {"sum_over": dims}})
-            self.data = read_observations(spec.fit, scenario.folder, spec.start)
+            self.data = read_observations(spec.fit, scenario.find, spec.start)
             self.keys = list(spec.fit.free)
             self.lower = np.array([bounds.min for bounds in spec.fit.free.values()])
             self.upper = np.array([bounds.max for bounds in spec.fit.free.values()])
@@ -48,6 +53,18 @@ class FitSetup:
                 request = Request(self.data.span, tuple(self.data.series))
                 self.problem = Problem(self.totalled, self.keys, request)
                 self.candidates = self._feasible(self._spread(spec.fit.starts, spec.seed))
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        return self.problem.inputs | {self.fit.data: self.data.path}
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:
+        return provenance("fit", self.scenario, self.inputs, self.problem.strata.notes)
+
+    @property
+    def fingerprint(self) -> str:
+        return self.attributes["fingerprint"]
 
     def values(self, positions: np.ndarray) -> np.ndarray:
         return self.lower + (self.upper - self.lower) * positions

@@ -11,6 +11,9 @@ import numpy as np
 # Two arrays of uint32.
 Key = tuple[Any, Any]
 u32 = np.uint32
+FEISTEL_ROUNDS = 6
+# A cipher on a smaller square mixes badly.
+LEAST_SIDE = 8
 
 
 def _mix(x: Any) -> Any:
@@ -41,3 +44,13 @@ def below(random: Any, limit: Any) -> Any:
 def uniform(random: Any) -> Any:
     """Random bits as a float32 strictly between 0 and 1, with finer steps near 0."""
     return (random.astype(np.float32) + np.float32(0.5)) * np.float32((1 - 2**-24) * 2**-32)
+
+
+def enciphered(key: Key, value: Any, side: Any) -> Any:
+    """A random permutation of 0 … side² − 1, by a Feistel cipher, for sides up to 2¹⁵."""
+    row = ((value + 0.5) / side).astype(np.int32)
+    column = value - row * side
+    for number in range(FEISTEL_ROUNDS):
+        moved = row + below(bits(key, column + (number << 16)), side)
+        row, column = column, moved - side * (moved >= side)
+    return row * side + column

@@ -11,7 +11,6 @@ from .chance import Key
 
 # The states of the living are the positions of their compartments.
 IMMUNE = 127
-FEISTEL_ROUNDS = 6
 
 
 class Transition(NamedTuple):
@@ -51,20 +50,14 @@ def placed(key: Key, counts: Sequence[Array], size: int, leading_immune: bool = 
 def shuffled(key: Key, index: Array, size: Array) -> Array:
     """A random permutation of 0 … size − 1, at `index`, without a sort.
 
-    A Feistel cipher permutes a square. Whatever lands beyond `size` is enciphered again.
+    A cipher permutes a square. Whatever lands beyond `size` is enciphered again.
     """
     size = jnp.maximum(size, 1)
-    side = jnp.maximum(jnp.ceil(jnp.sqrt(size.astype(float))).astype(jnp.int32), 8)
-
-    def enciphered(value: Array) -> Array:
-        row = ((value + 0.5) / side).astype(jnp.int32)
-        column = value - row * side
-        for number in range(FEISTEL_ROUNDS):
-            moved = row + chance.below(chance.bits(key, column + (number << 16)), side)
-            row, column = column, jnp.where(moved < side, moved, moved - side)
-        return row * side + column
+    side = jnp.maximum(jnp.ceil(jnp.sqrt(size.astype(float))).astype(jnp.int32), chance.LEAST_SIDE)
 
     def again(value: Array) -> Array:
-        return jnp.where(value < size, value, enciphered(value))
+        return jnp.where(value < size, value, chance.enciphered(key, value, side))
 
-    return lax.while_loop(lambda value: jnp.any(value >= size), again, enciphered(index))
+    return lax.while_loop(
+        lambda value: jnp.any(value >= size), again, chance.enciphered(key, index, side)
+    )

@@ -15,7 +15,7 @@ import xarray as xr
 from epibatch.engine import open_results
 from oracles import ROOT
 
-LAYERS = {"kernels": 0, "engine": 1, "analysis": 2, "fit": 2, "cli": 3}
+LAYERS = {"kernels": 0, "engine": 1, "analysis": 2, "fit": 2, "slurm": 2, "cli": 3}
 COMMAND = Path(sys.executable).with_name("epibatch")
 
 

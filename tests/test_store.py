@@ -65,7 +65,7 @@ def test_shards_fill_one_store_and_a_repeat_computes_only_what_is_missing():
     scenario = sweep(sweep={"values": {"beta": np.linspace(0.1, 0.5, 9000)}})
     totals = []
     for share in ({"shard": (1, 2)}, {"runs": range(10)}, {}, {}):
-        run(scenario, "out.zarr", progress=lambda done, n: done or totals.append(n), **share)
+        run(scenario, "out.zarr", progress=lambda done, n: done < n or totals.append(n), **share)
     assert 3000 < totals[0] < 6000
     assert totals[1:] == [10, 9000 - totals[0] - 10, 0]
     xr.testing.assert_identical(open_results("out.zarr").load(), run(scenario))
@@ -106,10 +106,10 @@ def test_a_request_too_large_for_the_disk_is_refused(tmp_path):
     assert not (tmp_path / "out.zarr").exists()
 
 
-def test_blocks_are_bounded_in_bytes():
+def test_blocks_follow_the_memory():
     values = {"beta": {"from": 0.1, "to": 1, "count": 10**6}}
     plan = Plan(sweep(days=3650, sweep={"values": values}, output={}))
-    assert plan.block_size * 3 * 3651 * 8 <= 64 << 20
+    assert 100 < plan.block_size(memory=1 << 30) * 3 * 3651 * 8 <= 1 << 28
 
 
 def test_new_numbers_compile_nothing(caplog):

@@ -1,0 +1,1 @@
+"""Job arrays on SLURM. Internal; the interface is `epibatch submit` and `epibatch status`."""

@@ -1,0 +1,140 @@
+"""Processes that share a store, are stopped, are killed, or run out of disk."""
+
+import os
+import random
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from epibatch.engine import open_results, run
+
+COMMAND = [sys.executable, "-m", "epibatch.cli"]
+SCENARIO = """
+model = "sir"
+days = 60
+sweep.values.beta = { from = 0.1, to = 0.4, count = RUNS }
+output = { series = ["I"], peak = ["I"], final = ["R"] }
+"""
+
+
+def start(*flags, **options):
+    words = [*COMMAND, "run", "s.toml", "-o", "out.zarr", *flags]
+    return subprocess.Popen(
+        words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+
+
+def blocks_done():
+    return len([path for path in Path("out.zarr/status/c").glob("*") if path.name.isdecimal()])
+
+
+def await_a_new_block(process):
+    before = blocks_done()
+    while blocks_done() == before and process.poll() is None:
+        time.sleep(0.002)
+
+
+def good_runs_are_right(whole):
+    """Returns the share of the runs that are marked good."""
+    stored = open_results("out.zarr").load()
+    good = stored["status"].values == 1
+    for name in whole.data_vars:
+        np.testing.assert_array_equal(stored[name].values[good], whole[name].values[good])
+    return good.mean()
+
+
+@pytest.fixture
+def whole(write):
+    """With small blocks, so that there are many moments at which to strike."""
+    path = write("s.toml", SCENARIO.replace("RUNS", "100000"))
+    run(path, "out.zarr", shard=(0, 100), runs=[])
+    return run(path)
+
+
+def test_processes_that_start_together_fill_one_store(write):
+    path = write("s.toml", SCENARIO.replace("RUNS", "9000"))
+    # The last two write different runs of one block, and race with the shard that owns it.
+    flags = [("--shard", f"{index}/3") for index in range(3)] + [("--runs", "1-5"), ("--runs", "7")]
+    for process in [start(*own) for own in flags]:
+        assert process.communicate()[1] == ""
+        assert process.returncode == 0
+    xr.testing.assert_identical(open_results("out.zarr").load(), run(path))
+    assert not list(Path().glob(".out.zarr*"))
+
+
+def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
+    shares = [0]
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        process = start()
+        await_a_new_block(process)
+        process.send_signal(number)
+        errors = process.communicate()[1]
+        assert (process.returncode, "repeat the command" in errors, "Traceback" in errors) == (
+            1,
+            True,
+            False,
+        )
+        shares.append(good_runs_are_right(whole))
+        assert shares[-2] < shares[-1] < 1
+
+
+@pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
+    rng = random.Random(kills)
+    for _ in range(kills):
+        process = start()
+        await_a_new_block(process)
+        time.sleep(rng.uniform(0, 0.03))
+        process.kill()
+        process.communicate()
+        assert process.returncode == -signal.SIGKILL
+        assert 0 < good_runs_are_right(whole) < 1
+    xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
+
+
+def test_a_write_that_fails_for_lack_of_room_marks_nothing(whole):
+    run("s.toml", "out.zarr", shard=(0, 50))
+    before = good_runs_are_right(whole)
+
+    def shrink_the_disk():
+        # A file limit fails a write partway, as a full disk does, and needs no privileges.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+
+    process = start(
+        preexec_fn=shrink_the_disk, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    )
+    errors = process.communicate()[1]
+    assert (process.returncode, "File too large" in errors, "Traceback" in errors) == (
+        1,
+        True,
+        False,
+    )
+    assert good_runs_are_right(whole) == before
+    xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
+
+
+def test_ten_million_runs_make_few_files_and_even_shards(write):
+    path = write(
+        "s.toml",
+        SCENARIO.replace("RUNS", "1000").replace("60", "9")
+        + "sweep.values.gamma = { from = 0.1, to = 1, count = 10000 }",
+    )
+    totals = []
+
+    def count_and_stop(done, total):
+        totals.append(total)
+        raise InterruptedError
+
+    for index in (0, 19):
+        with pytest.raises(InterruptedError):
+            run(path, "out.zarr", shard=(index, 20), progress=count_and_stop)
+    assert totals == pytest.approx([500_000] * 2, rel=0.13)
+    stored = open_results("out.zarr")
+    blocks = -(-(10**7) // stored["status"].encoding["chunks"][0])
+    assert blocks * len(stored.data_vars) + len(list(Path("out.zarr").rglob("*"))) < 2000
