@@ -5,7 +5,7 @@ import sys
 
 from .harness import describe_machine
 
-SECTIONS = ("ode", "interventions", "zones", "lattice", "network", "whole_command")
+SECTIONS = ("ode", "interventions", "zones", "lattice", "network", "scale", "whole_command")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS

@@ -18,8 +18,6 @@ def configure() -> None:
             platformdirs.user_cache_path("epibatch") / f"compiled-{_processor()}"
         ),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        # Equinox's run-time errors are host callbacks, and JAX caches no function that has one.
-        "EQX_ON_ERROR": "nan",
     }
     for name, value in defaults.items():
         os.environ.setdefault(name, value)

@@ -19,16 +19,18 @@ class Sobol:
 
         source = qmc.Sobol(dimensions, bits=BITS, rng=seed)
 
-        def following() -> np.ndarray:
-            return (source.random(1)[0] * 2**BITS).astype(np.uint32)
+        def drawn(count: int) -> np.ndarray:
+            return (source.random(count) * 2**BITS).astype(np.uint32)
 
-        self._first = last = following()
-        self._directions = []
-        for bit in range((samples - 1).bit_length()):
-            if bit:
+        # Points 2ᵇ − 1 and 2ᵇ differ by the number of bit b alone.
+        first = drawn(4)
+        self._first, self._directions = first[0], [first[0] ^ first[1], first[1] ^ first[2]]
+        for bit in range(2, (samples - 1).bit_length()):
+            last = first[3]
+            if bit > 2:
                 source.fast_forward(2**bit - 1 - source.num_generated)
-                last = following()
-            self._directions.append(last ^ following())
+                last = drawn(1)[0]
+            self._directions.append(last ^ drawn(1)[0])
 
     def at(self, samples: np.ndarray) -> np.ndarray:
         """By dimension and sample."""

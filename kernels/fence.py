@@ -19,6 +19,9 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     # The runner already has a thread per core, and a native routine cannot start threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    # Fewer copies of what a loop carries.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 

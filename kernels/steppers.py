@@ -140,6 +140,23 @@ class PairedTsit5(Stepper):
         return Stride(second.end, jnp.array(True), memory, between, rough.end, rough.at(0.5))
 
 
+class _FromOneDay(diffrax.PIDController):
+    """Tries a whole day first. Given as `dt0`, that would be checked by a call back to the host."""
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
+    ) -> Any:
+        return super().init(terms, t0, t1, y0, jnp.ones_like(t0), args, func, error_order)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Stepper):
     """diffrax's Tsit5, or Kvaerno5 if stiff. It lands on each day, so nothing is interpolated."""
@@ -153,13 +170,13 @@ class Adaptive(Stepper):
         # Local errors add up and grow, hence the margin. The control is relative even for tiny
         # values, since a trough of one in a trillion sets the time of the next wave.
         rtol = max(self.tolerance * 1e-3, 8 * float(jnp.finfo(t0.dtype).eps))
-        controller = diffrax.PIDController(rtol=rtol, atol=1e-20 * system.population)
+        controller = _FromOneDay(rtol=rtol, atol=1e-20 * system.population)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(system.field),
             diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
             t0,
             t1,
-            jnp.ones_like(t0),
+            None,
             state,
             args,
             stepsize_controller=controller,

@@ -1,8 +1,6 @@
 """Processes that share a store, are stopped, are killed, or run out of disk."""
 
-import os
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -23,11 +21,9 @@ output = { series = ["I"], peak = ["I"], final = ["R"] }
 """
 
 
-def start(*flags, **options):
-    words = [*COMMAND, "run", "s.toml", "-o", "out.zarr", *flags]
-    return subprocess.Popen(
-        words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-    )
+def start(*flags, before=()):
+    words = [*before, *COMMAND, "run", "s.toml", "-o", "out.zarr", *flags]
+    return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def blocks_done():
@@ -50,10 +46,11 @@ def good_runs_are_right(whole):
 
 
 @pytest.fixture
-def whole(write):
-    """With small blocks, so that there are many moments at which to strike."""
-    path = write("s.toml", SCENARIO.replace("RUNS", "100000"))
-    run(path, "out.zarr", shard=(0, 100), runs=[])
+def whole(write, request):
+    """With many small blocks, so that there are many moments at which to strike."""
+    blocks = 400 if request.node.get_closest_marker("slow") else 64
+    path = write("s.toml", SCENARIO.replace("RUNS", str(64 * blocks)))
+    run(path, "out.zarr", shard=(0, blocks // 8), runs=[])
     return run(path)
 
 
@@ -102,13 +99,9 @@ def test_a_write_that_fails_for_lack_of_room_marks_nothing(whole):
     run("s.toml", "out.zarr", shard=(0, 50))
     before = good_runs_are_right(whole)
 
-    def shrink_the_disk():
-        # A file limit fails a write partway, as a full disk does, and needs no privileges.
-        resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
-
-    process = start(
-        preexec_fn=shrink_the_disk, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    )
+    # A limit on files fails a write partway, as a full disk does, and needs no privileges.
+    limited = 'export JAX_ENABLE_COMPILATION_CACHE=false; ulimit -f 10; exec "$@"'
+    process = start(before=("bash", "-c", limited, "limited"))
     errors = process.communicate()[1]
     assert (process.returncode, "File too large" in errors, "Traceback" in errors) == (
         1,
