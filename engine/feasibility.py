@@ -66,6 +66,8 @@ def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Ite
 def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) -> Iterator[Rule]:
     (first, *others), people = state, sum(state.values())
     given, residents = dynamics.is_given(first, values), dynamics.residents(values, xp)
+    if (stated := values.get("population")) is not None:
+        yield Rule(stated > 0, stated, "population is {}, but must be above 0")
     if dynamics.whole:
         yield from _counting_rules(dynamics, values, state)
         given = given and "@sites" not in values

@@ -48,6 +48,7 @@ def test_an_overflow_is_marked_spoils_nothing_and_exits_with_3(cli, write):
         (GOOD, ["--set", "bta=1"], "Did you mean 'beta'?"),
         (GOOD, ["--set", "beta"], "write KEY=VALUE"),
         (GOOD + "[sweep.values]\nbeta = [1]", ["--set", "beta=2"], "because it is swept"),
+        (GOOD + "sweep.values.population = [5, 0]", [], "population is 0, but must be above 0"),
         (GOOD, ["--shard", "2/2"], "I from 0 to N - 1"),
         (GOOD, ["--runs", "0-5"], "there is no run 1"),
     ],
