@@ -6,7 +6,7 @@ import shlex
 import jax
 import pytest
 from epibatch.engine import Model
-from oracles import ROOT
+from oracles import ROOT, integrate, slope
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,8 +31,15 @@ def test_the_python_page():
         exec(blocks("docs/python.md", "python")[0], names)
     finally:
         jax.config.update("jax_enable_x64", False)
-    low, _, high = names["results"]["peak_I"].values
-    assert float(names["slope"]) == pytest.approx((high - low) / 0.2, rel=0.1)
+
+    def peak(beta):
+        def field(t, y):
+            return [-beta * y[0] * y[1], (beta * y[0] - 0.05) * y[1]]
+
+        return integrate(field, [0.999, 0.001], 100)[1].max()
+
+    assert names["results"]["peak_I"][1] == pytest.approx(peak(0.3), rel=1e-4)
+    assert float(names["slope"]) == pytest.approx(slope(peak, 0.3), rel=1e-4)
 
 
 def test_the_model_page(write):
