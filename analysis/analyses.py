@@ -1,8 +1,9 @@
-"""The one entry to analysis: of a scenario from its declaration, or of a stored sweep."""
+"""The one entry to analysis: of a scenario, of a stored sweep, or of a case table."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -15,12 +16,16 @@ from ..engine.scenario import Scenario, scenario_or_model
 from . import (
     first_peak,
     graph_statistics,
+    growth_curves,
+    lags,
     replicates,
     selection,
     sensitivity,
     thresholds,
+    transitions,
     zone_statistics,
 )
+from .case_series import CaseSeries, read_series
 from .clusters import clusters
 from .equilibria import equilibria
 from .selection import View
@@ -36,11 +41,20 @@ OF_STORES: dict[str, Callable[[xr.Dataset, View], xr.Dataset]] = {
     "clusters": clusters,
     "zones": lambda results, view: zone_statistics.compare(zone_curves(results, view)),
 }
+OF_TABLES: dict[str, Callable[[CaseSeries], xr.Dataset]] = {
+    "autoregression": lags.autoregression,
+    "pacf": lags.partial_autocorrelation,
+    "critical_count": transitions.critical_count,
+    "spread": transitions.spread,
+    "gaussian": growth_curves.gaussian,
+    "generalised_growth": growth_curves.generalised_growth,
+}
+TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip")
 # The analyses that each option belongs to.
 OPTIONS = {
     "run": ("r0", "rt", "graph", "zones"),
     "critical": ("r0",),
-    "show": tuple(OF_STORES),
+    "show": (*OF_STORES, *OF_TABLES),
     "zone": ("zones",),
     "exponent": ("threshold",),
 }
@@ -55,12 +69,14 @@ def analyse(
     show: str | None = None,
     zone: str | None = None,
     exponent: float | None = None,
+    settings: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Analyse a scenario, a model or a sweep's results. `plot` draws what this returns.
+    """Analyse a scenario, a model, a sweep or a case table. `plot` draws what this returns.
 
     `run` picks one run of a sweep. `critical` names the parameters whose value at R0 = 1 is
     wanted. `show` picks the series or compartment, and `zone` the zone to compare with.
     `exponent` is the power of time that the series follows at a threshold, if it is known.
+    `settings` change a scenario's keys, or say what to take from a case table.
     """
     given = {
         "run": run is not None,
@@ -82,6 +98,8 @@ def analyse(
         return kind
 
     if isinstance(target, xr.Dataset) or (isinstance(target, str | Path) and Path(target).is_dir()):
+        if settings:
+            raise InputError("--set changes a scenario, and cannot change stored results")
         results = as_results(target)
         if results.attrs["kind"] != "sweep" or "run" not in results.dims:
             raise InputError("only a sweep with its `run` dimension can be analysed")
@@ -93,8 +111,18 @@ def analyse(
         kind = checked(kind or usual, list(OF_STORES), "store")
         found = OF_STORES[kind](results, View([show] if show else [], run, zone, exponent))
         title, notes = found.attrs.get("title") or selection.heading(results), []
+    elif (
+        isinstance(target, str | Path)
+        and Path(target).suffix.lower() in TABLES
+        and not _is_toml(target)
+    ):
+        kind = checked(kind or "autoregression", list(OF_TABLES), "case table")
+        series = read_series(Path(target), show, settings or {}, only_onsets=kind == "spread")
+        with located(target):
+            found = OF_TABLES[kind](series).assign_attrs(warnings=json.dumps(series.warnings))
+        title, notes = series.title, []
     else:
-        scenario = scenario_or_model(target)
+        scenario = scenario_or_model(target, settings)
         kind = checked(
             kind or ("graph" if scenario.spec.engine == "network" else "r0"),
             OF_SCENARIOS,
@@ -106,6 +134,11 @@ def analyse(
     return found.assign_attrs(
         format=FORMAT, kind=kind, title=title, notes=json.dumps(notes, ensure_ascii=False)
     )
+
+
+def _is_toml(path: str | Path) -> bool:
+    """Windows' Notepad saves a scenario as name.toml.txt."""
+    return ".toml" in Path(path).suffixes
 
 
 def _of_scenario(

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..engine.results import titled
 from ..engine.wording import number_text
 from . import canvas, first_peak, selection
 from .selection import View
@@ -29,11 +30,11 @@ def elasticities(found: xr.Dataset, view: View) -> Figure:
         )
 
     height = max(2.5, 0.2 * found.sizes["parameter"])
-    return canvas.panel_figure(selection.titled(found), [draw], size=(6, height))
+    return canvas.panel_figure(titled(found), [draw], size=(6, height))
 
 
 def reproduction(found: xr.Dataset, view: View) -> Figure:
-    figure, times = canvas.new_figure(selection.titled(found), 7.5, 5), selection.times(found)
+    figure, times = canvas.new_figure(titled(found), 7.5, 5), selection.times(found)
     above, below = figure.subplots(2, sharex=True)
     above.axhline(1, color="0.6", lw=0.8)
     above.plot(times, found["Rt"].values)

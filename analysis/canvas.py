@@ -24,6 +24,7 @@ Axis = Any
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31"]
+DOTS: Any = {"ls": "", "marker": "o", "ms": 3, "c": "0.2"}
 STYLE: Any = {
     # Users' labels are text: a dollar sign must not start a formula.
     "text.parse_math": False,
@@ -56,10 +57,13 @@ def new_figure(title: str, width: float, height: float) -> Figure:
 
 
 def panel_figure(
-    title: str, panels: Sequence[Panel], size: tuple[float, float] = (4.2, 3.1)
+    title: str,
+    panels: Sequence[Panel],
+    size: tuple[float, float] = (4.2, 3.1),
+    most_columns: int = 3,
 ) -> Figure:
     """`size` is that of one panel, in inches."""
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    columns = 2 if len(panels) == 4 else min(len(panels), most_columns)
     rows = -(-len(panels) // columns)
     height = size[1] * rows + (0.9 if len(panels) == 1 else 0.4)
     figure = new_figure(title, max(size[0] * columns, 6.4), height)
@@ -93,6 +97,10 @@ def colour_map(name: str) -> Any:
 
 def line(axes: Axes, x: Any, y: Any, **options: Any) -> Line2D:
     return axes.plot(x, y, **options)[0]
+
+
+def band(axes: Axes, x: Any, low: Any, high: Any, colour: str, alpha: float = 0.25) -> Any:
+    return axes.fill_between(x, low, high, color=colour, alpha=alpha, lw=0)
 
 
 def time_axis(axes: Axes, times: np.ndarray) -> None:

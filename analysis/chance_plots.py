@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..engine.results import titled
 from ..engine.wording import number_text
 from . import canvas, selection
 from .selection import View
@@ -52,7 +53,7 @@ def bands(found: xr.Dataset, view: View) -> Figure:
             label: line for label, line in zip(some["label"].values, lines, strict=True) if label
         }
 
-    return canvas.panel_figure(selection.titled(found), [draw], size=(7, 3.6))
+    return canvas.panel_figure(titled(found), [draw], size=(7, 3.6))
 
 
 def extinction(found: xr.Dataset, view: View) -> Figure:
@@ -65,7 +66,7 @@ def extinction(found: xr.Dataset, view: View) -> Figure:
             ylim=(-0.03, 1.03),
         )
 
-    return canvas.panel_figure(selection.titled(found), [draw])
+    return canvas.panel_figure(titled(found), [draw])
 
 
 def threshold(found: xr.Dataset, view: View) -> Figure:
@@ -88,7 +89,7 @@ def threshold(found: xr.Dataset, view: View) -> Figure:
             + ("no zero" if np.isnan(estimate) else f"zero at {number_text(estimate)}")
         )
 
-    return canvas.panel_figure(selection.titled(found), [curves, bends], size=(4.6, 3.6))
+    return canvas.panel_figure(titled(found), [curves, bends], size=(4.6, 3.6))
 
 
 def clusters(found: xr.Dataset, view: View) -> Figure:
@@ -129,7 +130,7 @@ def clusters(found: xr.Dataset, view: View) -> Figure:
         canvas.legend(axes, lines, [label for label, _ in shown.values()])
         axes.set_title(f"share of the sites on day {day}")
 
-    return canvas.panel_figure(selection.titled(found), [sizes, shares], size=(4.6, 3.8))
+    return canvas.panel_figure(titled(found), [sizes, shares], size=(4.6, 3.8))
 
 
 def graph(found: xr.Dataset, view: View) -> Figure:
@@ -153,4 +154,4 @@ def graph(found: xr.Dataset, view: View) -> Figure:
         )
         return keys
 
-    return canvas.panel_figure(selection.titled(found), [degrees, percolation], size=(4.4, 3.5))
+    return canvas.panel_figure(titled(found), [degrees, percolation], size=(4.4, 3.5))

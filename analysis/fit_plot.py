@@ -1,15 +1,22 @@
-"""The figure of a fit: data and curve above, residuals below."""
+"""The figures of a fit: data, curves and bands, with residuals below and R_t beside them."""
 
 import json
+from functools import partial
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..engine.errors import unknown
+from ..engine.errors import InputError, unknown
+from ..engine.results import titled
 from ..engine.wording import number_text
 from . import canvas
-from .selection import View, titled
+from .canvas import COLOURS, DOTS
+from .selection import View
+
+MOST_ZONES = 30
 
 
 def fit(result: xr.Dataset, view: View) -> Figure:
@@ -17,40 +24,109 @@ def fit(result: xr.Dataset, view: View) -> Figure:
     for name in view.show:
         if name not in observed:
             raise unknown("observed output", name, observed)
-    names = view.show or observed
-    figure = canvas.new_figure(titled(result), max(7.5, 5.5 * len(names)), 5.2)
-    grid = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[3, 1])
-    for name, (above, below) in zip(names, grid.T, strict=True):
-        _curves(result, name, above)
-        _residuals(result, name, below)
+    names, title = view.show or observed, titled(result)
+    zones = result["zone"].values.tolist() if "zone" in result.dims else []
+    if view.zone:
+        if view.zone not in zones:
+            raise unknown("zone", view.zone, zones)
+        result, title = result.sel(zone=view.zone), titled(result, f": {view.zone}")
+    elif zones:
+        return _by_zone(result, names[0], zones)
+    count = len(names) + ("curve_Rt" in result)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = canvas.new_figure(title, max(7.5, 5.2 * columns), 4 * rows + 0.4)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3.5, 1] * rows)
+    for index in range(count):
+        row, column = divmod(index, columns)
+        if index == len(names):
+            _reproduction(result, figure.add_subplot(grid[2 * row : 2 * row + 2, column]))
+            continue
+        above = figure.add_subplot(grid[2 * row, column])
+        keys = _curves(result, names[index], above)
+        canvas.legend(above, [*keys.values()], [*keys], loc="upper left")
+        above.set_ylim(top=above.get_ylim()[1] + np.ptp(above.get_ylim()) * 0.09 * len(keys))
+        above.set_ylabel(names[index] + ", a day" * (f"interval_{names[index]}" in result))
+        above.tick_params(labelbottom=False)
+        _residuals(
+            result, names[index], figure.add_subplot(grid[2 * row + 1, column], sharex=above)
+        )
+        above.xaxis.get_offset_text().set_visible(False)
     return figure
 
 
-def _curves(result: xr.Dataset, name: str, axes: Axes) -> None:
-    days, observed = result["curve_date"].values, result[f"observed_{name}"]
-    handles = [
-        canvas.line(axes, result["date"].values, observed.values, ls="", marker="o", ms=3, c="0.2"),
-        canvas.line(axes, days, result[f"curve_{name}"].values, c=canvas.COLOURS[0], lw=2),
-    ]
-    rmse = number_text(float(result[f"rmse_{name}"]))
-    labels = [
-        f"data: {observed.attrs['column']}",
-        f"fit: R² = {float(result[f'r2_{name}']):.3f}, RMSE = {rmse}",
-    ]
+def reproduction(result: xr.Dataset, view: View) -> Figure:
+    if "curve_Rt" not in result:
+        raise InputError("this fit holds no R_t")
+    return canvas.panel_figure(titled(result), [partial(_reproduction, result)], (7, 3.4))
+
+
+def _by_zone(result: xr.Dataset, name: str, zones: list[str]) -> Figure:
+    def draw(zone: str, axes: Axes) -> dict[str, Any]:
+        one = result.sel(zone=zone)
+        data, curve, *_ = _curves(one, name, axes).values()
+        axes.set_title(f"{zone}: R² = {float(one[f'zone_r2_{name}']):.2f}", fontsize=9)
+        canvas.time_axis(axes, result["date"].values)
+        return {
+            f"data: {result[f'observed_{name}'].attrs['column']}": data,
+            f"fit of {name}": curve,
+        }
+
+    some = f" (the first {MOST_ZONES} of {len(zones)} zones)" * (len(zones) > MOST_ZONES)
+    panels = [partial(draw, zone) for zone in zones[:MOST_ZONES]]
+    return canvas.panel_figure(titled(result, some), panels, (2.9, 2), most_columns=5)
+
+
+def _banded(result: xr.Dataset, name: str, axes: Axes) -> tuple[Any, str]:
+    """The curve's handle, and words on its band."""
+    days = result["curve_date"].values
+    curve = canvas.line(axes, days, result[name].values, c=COLOURS[0], lw=1.6)
+    if f"lower_{name}" not in result:
+        return curve, ""
+    low, high = (result[f"{end}_{name}"].values for end in ("lower", "upper"))
+    words = f" and {100 * result['lower'].attrs['level']:.4g}% band"
+    return (canvas.band(axes, days, low, high, COLOURS[0]), curve), words
+
+
+def _curves(result: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
+    observed, dates = result[f"observed_{name}"], result["date"].values
+    if (interval := result.get(f"interval_{name}")) is not None:
+        # A count over several days stands, per day, in their middle.
+        dates = dates - (12 * (interval.fillna(1).values - 1)).astype("timedelta64[h]")
+    per_day = observed.values / (1 if interval is None else interval.values)
+    dots = canvas.line(axes, dates, per_day, **DOTS)
+    curve, words = _banded(
+        result, f"{'expected' if f'expected_{name}' in result else 'curve'}_{name}", axes
+    )
+    r2 = float(result.get(f"zone_r2_{name}", result[f"r2_{name}"]))
+    rmse = number_text(float(np.sqrt(((observed - result[f"fitted_{name}"]) ** 2).mean())))
+    keys = {
+        f"data: {observed.attrs['column']}": dots,
+        f"fit{words}: R² = {r2:.3f}, RMSE = {rmse}": curve,
+    }
     if (published := result.get(f"published_{name}")) is not None:
-        handles.append(canvas.line(axes, days, published.values, c=canvas.COLOURS[1], ls="--"))
-        labels.append(f"{published.attrs['source']}: R² = {published.attrs['r2']:.2f}")
-    canvas.legend(axes, handles, labels)
-    axes.set_ylabel(name)
-    axes.set_ylim(min(0, float(result[f"curve_{name}"].min())), 1.25 * axes.get_ylim()[1])
+        label = f"{published.attrs['source']}: R² = {published.attrs['r2']:.2f}"
+        days = result["curve_date"].values
+        keys[label] = canvas.line(axes, days, published.values, c=COLOURS[1], ls="--")
+    if observed.attrs.get("kind") != "cumulative":
+        axes.set_ylim(bottom=min(0, np.nanmin(per_day, initial=0)))
     canvas.plain_ticks(axes.yaxis)
+    return keys
 
 
 def _residuals(result: xr.Dataset, name: str, axes: Axes) -> None:
     dates = result["date"].values
     residuals = (result[f"observed_{name}"] - result[f"fitted_{name}"]).values
     axes.axhline(0, color="0.6", lw=0.8)
-    axes.plot(dates, residuals, ls="", marker="o", ms=3, c="0.2")
+    axes.plot(dates, residuals, **DOTS)
     axes.set_ylabel("data − fit")
     canvas.time_axis(axes, dates)
     canvas.plain_ticks(axes.yaxis)
+
+
+def _reproduction(result: xr.Dataset, axes: Axes) -> None:
+    axes.axhline(1, color="0.6", lw=0.8)
+    curve, words = _banded(result, "curve_Rt", axes)
+    canvas.legend(axes, [curve], [f"fit{words}"])
+    axes.set(ylabel="reproduction number, Rt", ylim=(0, None))
+    canvas.time_axis(axes, result["curve_date"].values)

@@ -14,8 +14,10 @@ from . import (
     canvas,
     chance_plots,
     fit_plot,
+    forecast_plots,
     lattice_plots,
     sensitivity,
+    series_plots,
     sweep_plots,
     zone_plots,
 )
@@ -37,7 +39,15 @@ KINDS: dict[str, dict[str, Drawing]] = {
         "snapshots": lattice_plots.snapshots,
         "animation": lattice_plots.animation,
     },
-    "fit": {"fit": fit_plot.fit},
+    "fit": {"fit": fit_plot.fit, "rt": fit_plot.reproduction},
+    "forecast": {"fans": forecast_plots.fans},
+    "backtest": {"fans": forecast_plots.fans},
+    "critical_count": {"state": series_plots.critical_count},
+    "spread": {"spread": series_plots.spread},
+    "pacf": {"pacf": series_plots.partial_autocorrelation},
+    "autoregression": {"curve": series_plots.curve},
+    "gaussian": {"curve": series_plots.curve},
+    "generalised_growth": {"curve": series_plots.curve},
     "r0": {"elasticities": analysis_plots.elasticities},
     "rt": {"rt": analysis_plots.reproduction},
     "first_peak": {"errors": analysis_plots.first_peak_errors},
@@ -60,7 +70,7 @@ def plot(
     run: int | None = None,
     zone: str | None = None,
 ) -> Figure:
-    """Draw a sweep, a fit, an analysis or a model, and save the figure at `out`.
+    """Draw a sweep, a fit, a forecast, an analysis or a model, and save the figure at `out`.
 
     `show` picks variables by name, `run` one run of a sweep, and `zone` the zone to compare with.
     """

@@ -11,7 +11,7 @@ import xarray as xr
 from ..engine.errors import InputError, unknown
 from ..engine.expression import is_weighted_sum
 from ..engine.model import Model
-from ..engine.results import swept_keys
+from ..engine.results import swept_keys, titled
 from ..engine.wording import counted, settings_text
 from ..kernels.system import Status
 
@@ -158,11 +158,6 @@ def heading(results: xr.Dataset) -> str:
     for count, what in (((status > Status.GOOD).sum(), "failed"), ((status == 0).sum(), "not run")):
         notes += [f"{count:,} {what}"] if count else []
     return titled(results, f" ({', '.join(notes)})" if notes else "")
-
-
-def titled(results: xr.Dataset, addition: str = "") -> str:
-    """The title, above the notes that must go with the results."""
-    return "\n".join([results.attrs["title"] + addition, *json.loads(results.attrs["notes"])])
 
 
 def described(results: xr.Dataset, name: str) -> str:

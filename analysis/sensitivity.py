@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.stats import sobol_indices
 
 from ..engine.errors import InputError
-from ..engine.results import swept_keys
+from ..engine.results import swept_keys, titled
 from ..kernels.system import Status
 from . import canvas, selection
 from .selection import View
@@ -85,4 +85,4 @@ def bars(found: xr.Dataset, view: View) -> Figure:
         return keys
 
     panels = [partial(draw, found.isel(result=index)) for index in range(found.sizes["result"])]
-    return canvas.panel_figure(selection.titled(found), panels)
+    return canvas.panel_figure(titled(found), panels)

@@ -5,15 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array, lax
 from scipy.optimize import brentq
 
 from ..engine import feasibility
 from ..engine.errors import InputError, unknown
 from ..engine.plan import ENGINES
+from ..engine.reproduction import along_runs
 from ..kernels.system import Status
 from .subject import Subject
 
@@ -111,19 +110,15 @@ def along_a_run(subject: Subject) -> xr.Dataset:
     if results.status[0] != Status.GOOD:
         raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
     days = np.arange(problem.request.days + 1.0)
-    states = tuple(results.values[name][0] for name in problem.request.series)
+    states = [results.values[name] for name in problem.request.series]
     in_force = {
         name: (days[:, None] >= results.values[f"on_day_{name}"][0]).sum(1)
         > (days[:, None] >= results.values[f"off_day_{name}"][0]).sum(1)
         for name in problem.spec.triggers
     }
 
-    def on_day(day: tuple[Array, tuple[Array, ...], tuple[Array, ...]]) -> Array:
-        t, state, measures = day
-        generations = subject.generations()
-        return generations.number(t, state, generations.equations.settings_on(t, measures))
-
-    numbers = lax.map(on_day, (jnp.asarray(days), states, tuple(in_force.values())))
+    measures = [holds[None] for holds in in_force.values()]
+    (numbers,) = along_runs(problem, subject.roles, subject.varied, states, measures)
     ill = [results.values[name][0].reshape(len(days), -1).sum(1) for name in subject.roles.infected]
     variables = {"Rt": ("time", np.asarray(numbers)), "infected": ("time", np.sum(ill, 0))}
     variables |= {f"under_{name}": ("time", holds) for name, holds in in_force.items()}

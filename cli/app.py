@@ -86,6 +86,28 @@ def fit(
 
 
 @app.command()
+def forecast(
+    target: Annotated[Path, Argument(help="A fit's store, or a scenario to fit first.")],
+    out: Annotated[
+        list[Path] | None,
+        Option("--out", "-o", metavar="FILE", help="A table of quantiles or a figure. Repeatable."),
+    ] = None,
+    horizon: Annotated[int, Option(metavar="DAYS", help="How far ahead.")] = 14,
+    backtest: Annotated[
+        str | None,
+        Option(metavar="FIRST[:LAST]", help="Forecast from past dates, and score the forecasts."),
+    ] = None,
+    every: Annotated[int, Option(metavar="DAYS", help="Between a backtest's origins.")] = 7,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast from a fit, or score such forecasts on past data."""
+    from .forecasting import run_forecast
+
+    run_forecast(target, out or [], settings or [], horizon, backtest, every, overwrite)
+
+
+@app.command()
 def submit(
     scenario: ScenarioFile,
     out: Out,
@@ -162,7 +184,7 @@ def plot(
         str | None,
         Option(
             help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
-            "loops; on a lattice also snapshots or animation."
+            "loops; on a lattice also snapshots or animation; for a fit, fit or rt."
         ),
     ] = None,
     show: Annotated[
@@ -182,12 +204,13 @@ def plot(
 
 @app.command()
 def analyse(
-    target: Annotated[str, Argument(help="A scenario, a model or a store.")],
+    target: Annotated[str, Argument(help="A scenario, a model, a store or a case table.")],
     kind: Annotated[
         str | None,
         Option(
             help="r0, rt, first_peak or graph; for a store, bands, extinction, threshold, "
-            "sensitivity, clusters or zones."
+            "sensitivity, clusters or zones; for a case table, autoregression, pacf, "
+            "critical_count, spread, gaussian or generalised_growth."
         ),
     ] = None,
     out: Annotated[
@@ -200,7 +223,7 @@ def analyse(
     ] = None,
     run: Annotated[int | None, Option(metavar="N", help="The run to analyse. [default: 0]")] = None,
     show: Annotated[
-        str | None, Option(metavar="NAME", help="The series or compartment to look at.")
+        str | None, Option(metavar="NAME", help="The series, compartment or column to look at.")
     ] = None,
     zone: Zone = None,
     exponent: Annotated[

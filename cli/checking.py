@@ -3,24 +3,32 @@
 from pathlib import Path
 
 from ..engine.plan import Plan
-from ..engine.wording import counted, size_text
+from ..engine.wording import counted, number_text, size_text
 from ..fit.setup import FitSetup
 from .arguments import load_scenario
-from .terminal import command, say, say_table
+from .terminal import caution, command, say, say_table
 
 
 def check_scenario(path: Path, settings: list[str]) -> None:
     scenario = load_scenario(path, settings)
     spec, model = scenario.spec, scenario.model
     rows = [("model", f"{model.name} ({', '.join(model.compartments)}) on {spec.engine}")]
+    notes, files = [], {}
     if spec.days is not None or spec.fit is None:
-        rows += _sweep_rows(Plan(scenario))
+        plan = Plan(scenario)
+        rows += _sweep_rows(plan)
+        notes, files = plan.inputs.warnings, dict(plan.inputs.summary)
     if spec.fit is not None:
-        rows += _fit_rows(FitSetup(scenario))
+        setup = FitSetup(scenario)
+        rows += _fit_rows(setup, with_strata=spec.days is None)
+        notes += setup.inputs.warnings + setup.data.warnings
+        files |= setup.inputs.summary
+    rows += [("file", f"{name}: {findings}") for name, findings in files.items()]
     flags = [word for setting in settings for word in ("--set", setting)]
     verb = "run" if spec.fit is None else "fit"
     say(f"{path} is valid.")
     say_table([*rows, ("next", command(verb, path, "-o", f"{path.stem}.zarr", *flags))])
+    caution(dict.fromkeys(notes))
 
 
 def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
@@ -40,12 +48,21 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     ]
 
 
-def _fit_rows(setup: FitSetup) -> list[tuple[str, str]]:
-    dates = setup.data.dates
-    pairs = [f"{output} = {column}" for output, column in setup.fit.observe.items()]
-    return [
-        ("data", str(setup.data.path)),
+def _fit_rows(setup: FitSetup, with_strata: bool) -> list[tuple[str, str]]:
+    dates, fit, data = setup.data.dates, setup.fit, setup.data
+    rows = [
+        *(setup.problem.strata.summary if with_strata else ()),
+        ("data", str(setup.inputs.paths[fit.data])),
         ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}"),
-        ("observed", ", ".join(pairs)),
-        ("free", f"{', '.join(setup.keys)}, from {counted(setup.fit.starts, 'start')}"),
     ]
+    for number, (name, one) in enumerate(fit.series.items()):
+        values = data.points.observed[data.points.series == number]
+        span = f"from {number_text(values.min())} to {number_text(values.max())}"
+        rows.append(
+            (
+                "observed",
+                f"{one.output or name} = {one.column} ({one.kind}): {counted(len(values), 'value')} {span}",
+            )
+        )
+    free = f"{', '.join(fit.free)}: {counted(len(setup.unknowns.keys), 'number')}"
+    return [*rows, ("free", f"{free}, by {fit.loss} from {counted(fit.starts, 'start')}")]

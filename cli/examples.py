@@ -1,10 +1,9 @@
 """`epibatch example`."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..engine.documents import read_document
+from ..engine.documents import read_document, texts_in
 from ..engine.errors import InputError, unknown
 from .terminal import command, say, say_table
 
@@ -29,7 +28,7 @@ def copy_example(name: str, folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder")
     beside = {path.name for path in FOLDER.iterdir()}
-    files = [f"{name}.toml", *sorted(beside & set(_texts(examples[name])))]
+    files = [f"{name}.toml", *sorted(beside & set(texts_in(examples[name])))]
     for file in files:
         if (folder / file).exists() and (folder / file).read_bytes() != (
             FOLDER / file
@@ -43,11 +42,3 @@ def copy_example(name: str, folder: Path) -> None:
         say(f"Wrote {folder / file}")
     verb = "fit" if "fit" in examples[name] else "run"
     say(f"Next: {command(verb, folder / files[0], '-o', folder / f'{name}.zarr')}")
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)

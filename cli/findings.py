@@ -8,14 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from ..analysis.first_peak import QUANTITIES
-from ..engine.wording import number_text
-from .terminal import say, say_table
-
-MOST_ROWS = 30
-
-
-def _text(value: Any, missing: str = "") -> str:
-    return missing if np.isnan(value) else number_text(float(value) + 0.0)
+from . import series_findings
+from .terminal import cell_text, say, say_rows, say_table
 
 
 def _r0(found: xr.Dataset) -> pd.DataFrame:
@@ -24,9 +18,9 @@ def _r0(found: xr.Dataset) -> pd.DataFrame:
     rows = [
         (
             str(name),
-            "by place" if factor else _text(value),
-            _text(slope),
-            _text(elasticity),
+            "by place" if factor else cell_text(value),
+            cell_text(slope),
+            cell_text(elasticity),
         )
         for name, value, factor, slope, elasticity in table.itertuples()
     ]
@@ -51,10 +45,16 @@ def _r0(found: xr.Dataset) -> pd.DataFrame:
     ]
     for label in found["equilibrium"].values:
         one, state = found.sel(equilibrium=label), states.sel(equilibrium=label).values
-        amounts = (_text(x * (abs(x) > 1e-12 * state.sum())) for x in state)
-        growth = _text(np.round(float(one["growth_rate"]), 12))
+        amounts = (cell_text(x * (abs(x) > 1e-12 * state.sum())) for x in state)
+        growth = cell_text(np.round(float(one["growth_rate"]), 12))
         columns.append(
-            (label, *amounts, one["stability"].item(), growth, _text(float(one["period"]), "none"))
+            (
+                label,
+                *amounts,
+                one["stability"].item(),
+                growth,
+                cell_text(float(one["period"]), "none"),
+            )
         )
     say()
     say_table(list(zip(*columns, strict=True)))
@@ -67,7 +67,10 @@ def _rt(found: xr.Dataset) -> pd.DataFrame:
     table = found.to_dataframe()
     numbers = found["Rt"].values
     shown = np.unique(np.linspace(0, len(numbers) - 1, 13).round().astype(int))
-    rows = [(str(day), _text(numbers[day]), _text(found["infected"].values[day])) for day in shown]
+    rows = [
+        (str(day), cell_text(numbers[day]), cell_text(found["infected"].values[day]))
+        for day in shown
+    ]
     say_table([("day", "Rt", "infected"), *rows])
     crossings = np.flatnonzero(np.diff(numbers > 1)) + 1
     listed = ", ".join(map(str, crossings[:12])) + (", …" if len(crossings) > 12 else "")
@@ -92,18 +95,8 @@ def _zones(found: xr.Dataset) -> pd.DataFrame:
         found.sel(other=reference, drop=True).to_dataframe().sort_values("peak_day", kind="stable")
     )
     say(f"{found.attrs['series']} by zone. Delay, correlation and lag are against {reference}.")
-    _say_rows(table.reset_index())
+    say_rows(table.reset_index())
     return table
-
-
-def _say_rows(table: pd.DataFrame) -> None:
-    rows = [
-        [x if isinstance(x, str) else _text(x) for x in row]
-        for row in table.head(MOST_ROWS).to_numpy(object)
-    ]
-    say_table([list(map(str, table.columns)), *rows])
-    if len(table) > MOST_ROWS:
-        say(f"  … and {len(table) - MOST_ROWS:,} more. For all of them, add -o table.csv")
 
 
 def _by_point(found: xr.Dataset) -> pd.DataFrame:
@@ -120,18 +113,18 @@ def _bands(found: xr.Dataset) -> pd.DataFrame:
     there = found["value"].isel(time=day).drop_vars(["time", "date"], errors="ignore")
     columns = {f"{q:.0%}": there.sel(quantile=q, drop=True) for q in found["quantile"].values}
     say(f"{found.attrs['series']} over the replicates, on the day when its median is highest.")
-    _say_rows(_by_point(xr.Dataset({"day": day, **columns})))
+    say_rows(_by_point(xr.Dataset({"day": day, **columns})))
     return _by_point(found)
 
 
 def _extinction(found: xr.Dataset) -> pd.DataFrame:
     say(f"The chance that {found.attrs['series']} ends at 0 without passing the cutoff.")
-    _say_rows(table := _by_point(found))
+    say_rows(table := _by_point(found))
     return table
 
 
 def _threshold(found: xr.Dataset) -> pd.DataFrame:
-    _say_rows(table := _by_point(found[["bend"]]))
+    say_rows(table := _by_point(found[["bend"]]))
     estimate, lower, upper = (float(found[name]) for name in ("threshold", "lower", "upper"))
     interval = (
         ""
@@ -161,13 +154,13 @@ def _sensitivity(found: xr.Dataset) -> pd.DataFrame:
 
 def _clusters(found: xr.Dataset) -> pd.DataFrame:
     say(f"Clusters of {found.attrs['series']}, as means over the replicates.")
-    _say_rows(_by_point(found.drop_dims("size")))
+    say_rows(_by_point(found.drop_dims("size")))
     return _by_point(found).query("n_s > 0")
 
 
 def _graph(found: xr.Dataset) -> pd.DataFrame:
     numbers = {str(name): float(x) for name, x in found.data_vars.items() if not x.ndim}
-    say_table([(name, _text(number, "none")) for name, number in numbers.items()])
+    say_table([(name, cell_text(number, "none")) for name, number in numbers.items()])
     say("A threshold is the share left susceptible above which an epidemic can span the graph.")
     if found.attrs["sampled_paths"]:
         say("Paths are measured from a sample of the nodes, so the diameter may be longer.")
@@ -186,4 +179,10 @@ REPORTS: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = {
     "sensitivity": _sensitivity,
     "clusters": _clusters,
     "zones": _zones,
+    "critical_count": series_findings.critical_count,
+    "spread": series_findings.spread,
+    "pacf": series_findings.partial_autocorrelation,
+    "autoregression": series_findings.autoregression,
+    "gaussian": series_findings.curve,
+    "generalised_growth": series_findings.curve,
 }

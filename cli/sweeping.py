@@ -1,19 +1,19 @@
 """`epibatch run`: a sweep, and its closing summary."""
 
-import json
 import time
 from pathlib import Path
 
 import numpy as np
 
 from ..engine import hardware, run
+from ..engine.results import titled, warnings_of
 from ..engine.store import tally
 from ..engine.wording import counted
 from ..kernels.system import Status
 from .arguments import load_scenario, parse_runs, parse_shard
 from .process import SOME_FAILED
 from .stopping import Stop
-from .terminal import command, run_progress, say, say_table
+from .terminal import caution, command, run_progress, say, say_table
 
 CAUSES = {
     Status.OVERFLOW: "a value became infinite or undefined",
@@ -50,7 +50,7 @@ def run_sweep(
     good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
     failed = len(status) - good - missing
 
-    say("\n".join([results.attrs["title"], *json.loads(results.attrs["notes"])]))
+    say(titled(results))
     counts = f"{len(status):,}: {good:,} good, {failed:,} failed"
     rows = [("runs", counts + (f", {missing:,} not run yet" if missing else ""))]
     for kind, cause in CAUSES.items():
@@ -64,4 +64,5 @@ def run_sweep(
         ("next", "run the remaining shards or runs" if missing else command("plot", out)),
     ]
     say_table(rows)
+    caution(warnings_of(results))
     return SOME_FAILED if failed else 0

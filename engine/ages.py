@@ -1,15 +1,14 @@
 """Age groups and the contacts between them."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .errors import InputError, located
-from .files import read_bytes
+from .inputs import Inputs, Source
 from .schema_strata import AgesSpec
-from .tables import Table
+from .tables import folded
 from .zones import Zones, named_amounts
 
 
@@ -21,17 +20,16 @@ class Ages(NamedTuple):
     contacts: np.ndarray
 
 
-def read_ages(spec: AgesSpec, zones: Zones | None, find: Callable[[str], Path]) -> Ages:
-    names, population = _groups(spec, zones, find)
+def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
+    names, population = _groups(spec, zones, inputs)
     if population.min() < 0:
         raise InputError(
             f"the population of {names[np.argwhere(population < 0)[0, -1]]!r} is negative"
         )
     with located("contacts"):
         if isinstance(spec.contacts, str):
-            path = find(spec.contacts)
-            with located(spec.contacts):
-                contacts = _checked(_read_contacts(read_bytes(path), names), names)
+            with inputs.open(spec.contacts) as source:
+                contacts = _checked(_read_contacts(source, names), names)
         else:
             contacts = _checked(spec.contacts, names)
         if spec.normalise:
@@ -41,9 +39,7 @@ def read_ages(spec: AgesSpec, zones: Zones | None, find: Callable[[str], Path]) 
     return Ages(names, population * spec.unit, contacts)
 
 
-def _groups(
-    spec: AgesSpec, zones: Zones | None, find: Callable[[str], Path]
-) -> tuple[list[str], np.ndarray]:
+def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[str], np.ndarray]:
     if spec.population is not None:
         return list(spec.population), np.array(list(spec.population.values()), float)
     columns = spec.columns or {}
@@ -55,9 +51,8 @@ def _groups(
         if zones is None:
             raise InputError("`columns` needs `table`, or a table of zones to take them from")
         return list(columns), summed(zones.column)
-    path = find(spec.table)
-    with located(spec.table):
-        table = Table.read(path, spec.where)
+    with inputs.open(spec.table) as source:
+        table = source.table({name: [text] for name, text in spec.where.items()})
         if not columns:
             return named_amounts(table, "age" if table.has("age") else 0, "age group")
         if len(table.rows) > 1:
@@ -65,18 +60,19 @@ def _groups(
         return list(columns), summed(table.numbers)[0]
 
 
-def _read_contacts(content: bytes, names: list[str]) -> np.ndarray:
+def _read_contacts(source: Source, names: list[str]) -> np.ndarray:
     """A bare matrix is in the order of the groups. One with names is matched by them."""
-    bare = Table(content, header=False)
+    bare = source.table(header=False)
     if len(bare.header) == len(bare.rows) == len(names):
         return np.stack([bare.numbers(column) for column in range(len(names))], 1)
-    table = Table(content)
-    if sorted(table.text(0)) != sorted(names) or sorted(table.header[1:]) != sorted(names):
+    table = source.table()
+    wanted = sorted(map(folded, names))
+    if any(sorted(map(folded, side)) != wanted for side in (table.text(0), table.header[1:])):
         raise InputError(
             f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {len(names)} age "
             "groups need as many of each, or their names in a first row and column as well."
         )
-    order = [table.text(0).tolist().index(name) for name in names]
+    order = [[*map(folded, table.text(0))].index(folded(name)) for name in names]
     return np.stack([table.numbers(name)[order] for name in names], 1)
 
 

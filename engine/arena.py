@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from ..kernels import chance
 from .discs import discs, nearest_sizes
 from .errors import InputError, located, unknown
 from .graph_files import Graph, read_graph
+from .inputs import Inputs
 from .random_graphs import Generator, generator
 from .scenario import Scenario
 from .schema_individuals import FILE_KEYS, GRAPH_KEYS, MAX_NODES
 from .seeds import SHARED, Use, run_keys
-from .tables import Table
+from .tables import Table, spelt_as
 
 NODES = 1000
 
@@ -22,10 +22,9 @@ NODES = 1000
 class Arena:
     """It is empty for the engines that only count people."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, spec = scenario, scenario.spec
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        self._scenario, self._inputs, spec = scenario, inputs, scenario.spec
         self.size = 0
-        self.inputs: dict[str, Path] = {}
         self.summary: list[tuple[str, str]] = []
         self.numbers: dict[str, np.ndarray | float] = {}
         # The parameters that differ between types of node.
@@ -73,9 +72,6 @@ class Arena:
         order = np.argsort(chance.bits(key, np.arange(self.size)) - (degrees << 32), axis=1)
         return np.argsort(order, axis=1).astype(np.int32).ravel()[shifted]
 
-    def _find(self, name: str) -> Path:
-        return self.inputs.setdefault(name, self._scenario.find(name))
-
     def _add_lattice(self) -> None:
         spec, side = self._scenario.spec.lattice, self._scenario.spec.lattice_side
         self.size, (offsets, sizes) = side**2, discs(side)
@@ -116,11 +112,10 @@ class Arena:
             self._generator = generator(kind, self.size, spec)
             source = f"generated ({kind}{', fresh for each run' if spec.fresh else ''})"
         else:
-            path = spec.file and self._find(spec.file)
-            with located(spec.file or "graph"):
-                self._given = (
-                    read_graph(path, spec.weight, spec.directed) if path else scenario.graph
-                )
+            self._given = scenario.graph
+            if spec.file:
+                with self._inputs.open(spec.file) as file:
+                    self._given = read_graph(file, spec.weight, spec.directed)
             assert self._given
             self.size = self._given.nodes
             source = f"{'directed' if self._given.directed else 'undirected'}, "
@@ -128,15 +123,15 @@ class Arena:
         edges = int((np.diff(self.shared_graph.ends) != 0).sum())
         self.summary.append(("network", f"{self.size:,} nodes and {edges:,} edges, {source}"))
         if spec.node_types:
-            path = self._find(spec.node_types)
-            with located(spec.node_types):
-                self._add_types(Table.read(path))
+            with self._inputs.open(spec.node_types) as file:
+                self._add_types(file.table())
 
     def _add_types(self, table: Table) -> None:
         """Each row is a type of node: its `population`, and its values of some parameters."""
         sizes, parameters = table.numbers("population"), self._scenario.parameters
         table.require(sizes >= 0, "population", "is negative")
-        self.typed = tuple(name for name in table.header if name in parameters)
+        titles = (spelt_as(title, parameters) for title in table.header)
+        self.typed = tuple(name for name in titles if name in parameters)
         if not (self.typed and sizes.any()):
             raise InputError(
                 f"it needs some population, and a column for one of {', '.join(parameters)}"

@@ -3,16 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError, located
+from .fitted import Fitted
+from .inputs import Inputs
 from .sampling import Hypercube, Sobol
 from .scenario import Scenario
-from .schema import Range
-from .tables import Table
+from .schema import Range, ScenarioSpec
+from .tables import spelt_as
 
 MAX_RUNS = 10**9
 
@@ -25,7 +26,6 @@ class Design(ABC):
     ) -> None:
         # Only keys that take listed values have an axis.
         self.keys, self.axes, self.points, self.replicates = keys, axes, points, replicates
-        self.inputs: dict[str, Path] = {}
         self.size = points * replicates
         if self.size > MAX_RUNS:
             raise InputError(f"the sweep has {self.size:,} runs; the limit is {MAX_RUNS:,}")
@@ -102,11 +102,13 @@ class Sampled(Design):
 class Listed(Design):
     """A point for each row of a table, whose columns are the keys."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        name = scenario.spec.sweep.table or ""
-        path, axes, self._positions = scenario.find(name), {}, {}
-        with located(name):
-            table = Table.read(path)
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        axes, self._positions = {}, {}
+        with inputs.open(scenario.spec.sweep.table or "") as source:
+            table, model = source.table(), scenario.model
+            known = [*scenario.parameters, *ScenarioSpec.model_fields]
+            known += [f"initial.{name}" for name in model.compartments]
+            table.header = [spelt_as(title, known) for title in table.header]
             scenario.check_swept(table.header)
             for key in table.header:
                 # One number makes it a column of numbers, so that a slip of the pen is named.
@@ -114,14 +116,33 @@ class Listed(Design):
                 table.require(table.text(key) != "", key, "is empty")
                 axes[key], self._positions[key] = np.unique(cells, return_inverse=True)
         super().__init__(table.header, axes, len(table.rows), scenario.spec.replicates)
-        self.inputs[name] = path
 
     def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return {key: positions[points] for key, positions in self._positions.items()}
 
 
-def design_of(scenario: Scenario) -> Design:
-    return {"grid": Grid, "table": Listed}.get(scenario.spec.sweep.design, Sampled)(scenario)
+class Drawn(Design):
+    """A grid for each draw from a fit, so that every point of it meets the same draws."""
+
+    def __init__(self, scenario: Scenario, fitted: Fitted) -> None:
+        self._grid = grid = Grid(scenario)
+        swept = set(map(scenario.full_key, grid.keys))
+        self._values = {k: x for k, x in fitted.values.items() if scenario.full_key(k) not in swept}
+        scenario.check_swept([*self._values, *grid.keys])
+        keys = [*self._values, *grid.keys]
+        super().__init__(keys, grid.axes, fitted.count * grid.points, grid.replicates)
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        draws, rest = np.divmod(points, self._grid.points)
+        return {key: x[draws] for key, x in self._values.items()} | self._grid._at(rest)
+
+
+def design_of(scenario: Scenario, inputs: Inputs, fitted: Fitted | None = None) -> Design:
+    if fitted:
+        return Drawn(scenario, fitted)
+    if scenario.spec.sweep.design == "table":
+        return Listed(scenario, inputs)
+    return (Grid if scenario.spec.sweep.design == "grid" else Sampled)(scenario)
 
 
 def _axes(given: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """TOML documents: reading them, editing them by dotted key, and checking them against a schema."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -9,8 +9,11 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
+from .decoding import decode
 from .errors import InputError, unknown
-from .files import decode, read_bytes
+from .files import read_bytes
+
+MAX_DOCUMENT_BYTES = 2_000_000
 
 Document = dict[str, Any]
 Day = Annotated[
@@ -58,7 +61,7 @@ def validate(schema: type[Schema], document: Document) -> Schema:
 
 def read_document(path: Path) -> Document:
     try:
-        return tomllib.loads(decode(read_bytes(path)))
+        return tomllib.loads(decode(read_bytes(path, MAX_DOCUMENT_BYTES))[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
 
@@ -119,3 +122,12 @@ def flatten(table: Any, leaf_keys: set[str]) -> Any:
         else:
             flat[key] = value
     return flat
+
+
+def texts_in(value: Any) -> Iterator[str]:
+    """Every text value in a document, which is where the names of files stand."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(item)

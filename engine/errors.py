@@ -9,6 +9,18 @@ class InputError(ValueError):
     """Bad input, found before anything was computed or written."""
 
 
+class Undecided(InputError):
+    """A file can be read in several ways, and a setting would say which."""
+
+    def __init__(self, cause: str, setting: str, *choices: str) -> None:
+        super().__init__(cause)
+        self._setting, self._choices = setting, choices
+
+    def with_setting(self, prefix: str) -> str:
+        choices = " or ".join(f'"{choice}"' for choice in self._choices) or "…"
+        return f"{self}. Say how to read it: {prefix}{self._setting} = {choices}"
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place` (a file, a key, a row) in front of any InputError raised inside."""

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .errors import InputError, unknown
+from .files import drafted
 from .results import swept_keys
 
 ROWS_AT_ONCE = 1 << 18
@@ -28,14 +28,13 @@ def export(results: xr.Dataset, out: Path, show: Sequence[str], overwrite: bool)
         if results.attrs["kind"] == "sweep"
         else _fit_pieces(results, show)
     )
-    out.parent.mkdir(parents=True, exist_ok=True)
-    draft = out.with_name(f".{out.name}.{os.getpid()}")
-    try:
-        rows = (write_csv if out.suffix.lower() == ".csv" else _write_parquet)(pieces, draft)
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)
-    return rows
+    return write_table(pieces, out)
+
+
+def write_table(pieces: Iterable[pd.DataFrame], out: Path) -> int:
+    with drafted(out) as draft:
+        write = _write_parquet if out.suffix.lower() == ".parquet" else _write_csv
+        return write(pieces, draft)
 
 
 def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFrame]:
@@ -73,7 +72,7 @@ def _fit_pieces(result: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFram
     yield result[names].to_dataframe().reset_index()
 
 
-def write_csv(pieces: Iterable[pd.DataFrame], path: Path) -> int:
+def _write_csv(pieces: Iterable[pd.DataFrame], path: Path) -> int:
     rows = 0
     with path.open("w", encoding="utf-8", newline="") as file:
         for piece in pieces:
@@ -93,7 +92,7 @@ def _as_text(cell: Any) -> Any:
     )
 
 
-def _write_parquet(pieces: Iterator[pd.DataFrame], path: Path) -> int:
+def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> int:
     try:
         import pyarrow as pa
         from pyarrow import parquet

@@ -135,7 +135,7 @@ def _counting_rules(dynamics: Dynamics, values: Values, state: Values) -> Iterat
 def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
     for schedule in dynamics.timeline.schedules:
         for earlier, later in pairwise(schedule.numbers(values, "days")):
-            rising = later > earlier if schedule.linear else later >= earlier
+            rising = later >= earlier if schedule.shape == "steps" else later > earlier
             complaint = f"{schedule.key}: the days must rise, but {{}} comes too early"
             yield Rule(rising, later, complaint, {"the day before it": earlier})
     for measure in dynamics.timeline.measures:

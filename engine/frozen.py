@@ -21,7 +21,7 @@ def freeze(folder: Path, document: Document, files: Mapping[str, Path]) -> None:
     folder.mkdir(parents=True)
     for name, copy in copies.items():
         (folder / copy).parent.mkdir(parents=True)
-        shutil.copyfile(files[name], folder / copy)
+        (shutil.copytree if files[name].is_dir() else shutil.copyfile)(files[name], folder / copy)
     content = {"scenario": document, "files": {name: str(copy) for name, copy in copies.items()}}
     (folder / NAME).write_text(json.dumps(content, indent=1))
 

@@ -1,10 +1,7 @@
 """Users' graphs: edge lists, GraphML, GEXF and networkx objects."""
 
-import gzip
 import hashlib
 import io
-import zlib
-from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
 
@@ -12,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, unknown
-from .files import decode, read_bytes
-from .tables import Table
+from .inputs import Source
 
 END_NAMES = (("source", "from", "origin"), ("target", "to", "destination"))
 
@@ -26,16 +22,11 @@ class Graph(NamedTuple):
     directed: bool = False
 
 
-def read_graph(path: Path, weight: str | bool | None, directed: bool | None) -> Graph:
+def read_graph(source: Source, weight: str | bool | None, directed: bool | None) -> Graph:
     """`weight` names the column or attribute. By default it is "weight" if there is one."""
-    content, suffixes = read_bytes(path), [suffix.lower() for suffix in path.suffixes]
-    if suffixes[-1:] == [".gz"]:
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"not a readable gzip file: {error}") from None
-    if not {".graphml", ".gexf"} & set(suffixes):
-        return _from_edge_list(content, weight, bool(directed))
+    content, suffixes = source.content, source.suffixes
+    if not {".graphml", ".gexf"} & suffixes:
+        return _from_edge_list(source, weight, bool(directed))
     if directed is not None:
         raise InputError("`directed` is for edge lists; this format says so itself")
     import networkx as nx
@@ -77,22 +68,14 @@ def digest(graph: Graph) -> str:
     ).hexdigest()
 
 
-def _from_edge_list(content: bytes, weight: str | bool | None, directed: bool) -> Graph:
-    # Edge lists often have comment lines, and spaces between the columns.
-    lines = [
-        "" if line.lstrip().startswith(("#", "%")) else line
-        for line in decode(content).splitlines()
-    ]
-    if not set(",;\t") & set(next(filter(str.strip, lines), "")):
-        lines = ["\t".join(line.split()) for line in lines]
-    content = "\n".join(lines).encode()
-    table = Table(content, header=False)
+def _from_edge_list(source: Source, weight: str | bool | None, directed: bool) -> Graph:
+    table = source.table(header=False, loose=True)
     titles = [table.text(column)[0].casefold() for column in range(len(table.header))]
     columns: list[Any] = [
         next((i for i, title in enumerate(titles) if title in names), None) for names in END_NAMES
     ]
     if None not in columns:
-        table = Table(content)
+        table = source.table(loose=True)
         name = weight if isinstance(weight, str) else "weight"
         weight_column = name if weight or (weight is None and table.has(name)) else None
     else:

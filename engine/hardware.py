@@ -1,17 +1,23 @@
 """Where work runs: devices, threads and per-thread JAX settings."""
 
 import os
-from collections.abc import Iterator
+import queue
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import psutil
 
 from ..kernels.fence import CPU_OPTIONS
 from .errors import InputError
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+# Seconds between reports of progress while nothing ends.
+HEARTBEAT = 0.5
 
 
 def cores() -> int:
@@ -59,6 +65,41 @@ def computing(precision: str, device: Any = None) -> Iterator[None]:
     """Settings for this thread alone, so a host program's JAX stays as it was."""
     with jax.enable_x64(precision == "float64"), jax.default_device(device):
         yield
+
+
+def in_threads(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    precision: str = "float64",
+    report: Callable[[list[int]], object] = lambda finished: None,
+) -> list[Result]:
+    """`work` on each item, on all the workers. `report` hears which items are finished."""
+    devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in workers():
+        devices.put(device)
+
+    def on_a_device(item: Item) -> Result:
+        device = devices.get()
+        try:
+            with computing(precision, device):
+                return work(item)
+        finally:
+            devices.put(device)
+
+    report(finished := [])
+    pool = ThreadPoolExecutor(devices.qsize())
+    try:
+        futures = [pool.submit(on_a_device, item) for item in items]
+        pending = {future: index for index, future in enumerate(futures)}
+        while pending:
+            for future in wait(pending, HEARTBEAT, FIRST_COMPLETED).done:
+                future.result()
+                finished.append(pending.pop(future))
+            report(finished)
+        return [future.result() for future in futures]
+    finally:
+        # On an error or an interrupt, items under way finish and no other begins.
+        pool.shutdown(cancel_futures=True)
 
 
 def fences() -> bool:

@@ -36,7 +36,7 @@ class LatticeEngine:
         check_fixed_sites(problem)
         spec, size = problem.spec.lattice, problem.arena.size
         schedule = problem.spec.schedules.get(NEIGHBOURS)
-        if schedule and (schedule.expression or schedule.shape == "linear"):
+        if schedule and (schedule.expression or schedule.shape != "steps"):
             raise InputError(
                 f"schedules.{NEIGHBOURS}: it can only change in steps, from one disc to another"
             )

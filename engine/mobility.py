@@ -1,13 +1,12 @@
 """Measured mobility: a square matrix or origin-destination rows, as shares of the residents."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .errors import InputError, unknown
-from .tables import Table
+from .tables import Table, spelt_as
 from .zones import Zones
 
 # How far from 1 a row of shares may add up, having been rounded.
@@ -26,10 +25,11 @@ class Trips(NamedTuple):
     shares: np.ndarray
 
 
-def read_mobility(path: Path, zones: Zones, units: str | None) -> tuple[Trips, str]:
+def read_mobility(table: Table, zones: Zones, units: str | None) -> tuple[Trips, str]:
     """The trips, and the units in which the file was understood."""
-    table = Table.read(path)
     names = pd.Index(zones.names)
+    if len(table.header) == len(names) + 1 and not names.isin(table.header).all():
+        table.header = [spelt_as(title, names) for title in table.header]
     ends = [[table.position(name) for name in options if table.has(name)] for options in HEADERS]
     is_matrix = names.isin(table.header[1:]).any() or (len(table.header) != 3 and not all(ends))
     if is_matrix:

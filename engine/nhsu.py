@@ -2,18 +2,16 @@
 
 import hashlib
 import http.client
-import io
-import os
+import sys
 import urllib.request
-import zipfile
-import zlib
 from pathlib import Path
 
 import pandas as pd
 
 from .errors import InputError, located
-from .files import data_folder, read_bytes
+from .files import data_folder, drafted, read_bytes
 from .tables import Table
+from .unpacking import unpack
 
 COMMIT = "e668caef9af57df35271ab57bf86be7f890ec30a"
 ARCHIVE = "covid19_by_settlement_dynamics.zip"
@@ -21,7 +19,7 @@ URL = f"https://raw.githubusercontent.com/VasiaPiven/covid19_ua/{COMMIT}/{ARCHIV
 GIT_BLOB = "8cc826142326c504f9b99f7d0bcc16b999f0fab1"
 
 # A village in another region is also named Lviv.
-LVIV = {"registration_area": "Львівська", "registration_settlement": "Львів"}
+LVIV = {"registration_area": ["Львівська"], "registration_settlement": ["Львів"]}
 DAILY_COUNTS = {"confirmed": "new_confirm", "deaths": "new_death", "recovered": "new_recover"}
 
 
@@ -33,14 +31,10 @@ def write_lviv(archive: Path | None, overwrite: bool) -> tuple[Path, int]:
     with located(archive or URL):
         content = read_bytes(archive) if archive else _download()
         _check_hash(content)
-        cases = city_cases(Table(_only_table(content), where=LVIV))
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{os.getpid()}")
-    try:
+        # The hash vouches for the archive, so it may be of any size.
+        cases = city_cases(Table(unpack(content, limit=sys.maxsize)[0], where=LVIV))
+    with drafted(target) as draft:
         cases.to_csv(draft, index_label="date", lineterminator="\n")
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
     return target, len(cases)
 
 
@@ -69,15 +63,3 @@ def _check_hash(content: bytes) -> None:
             f"its git hash is {found}, not {GIT_BLOB}. It is damaged, or is not {ARCHIVE} "
             f"as of commit {COMMIT[:7]}."
         )
-
-
-def _only_table(content: bytes) -> bytes:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            tables = [name for name in archive.namelist() if name.lower().endswith(".csv")]
-            tables = [name for name in tables if not name.startswith("__MACOSX/")]
-            if len(tables) != 1:
-                raise InputError(f"the archive should hold one CSV file, and holds {len(tables)}")
-            return archive.read(tables[0])
-    except (zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"not a readable zip archive: {error}") from None

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from . import blocks, feasibility, hardware
 from .design import design_of
 from .discrete import DiscreteEngine
 from .errors import InputError, located
+from .fitted import Fitted
+from .inputs import Inputs
 from .lattice import LatticeEngine
 from .network import NetworkEngine
 from .ode import OdeEngine
@@ -40,9 +41,12 @@ class Plan:
     """Keys that only change numbers are batched. Any other key makes a *variant* per value."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+        self.inputs = Inputs(scenario.find, scenario.spec.files)
         with located(scenario.origin):
-            self.design = design = design_of(scenario)
+            fitted = Fitted(scenario, self.inputs) if scenario.spec.sweep.fit else None
+        self.scenario = scenario = fitted.scenario if fitted else scenario
+        with located(scenario.origin):
+            self.design = design = design_of(scenario, self.inputs, fitted)
             numeric = [
                 key
                 for key in design.keys
@@ -58,6 +62,7 @@ class Plan:
                     "replicates",
                     "start",
                     "slurm",
+                    "files",
                 ):
                     raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
                 if key not in design.axes:
@@ -66,17 +71,12 @@ class Plan:
                     )
         variants = self._variants()
         with located(scenario.origin):
-            self.problems = [Problem(variant, self._batched) for variant in variants]
+            self.problems = [Problem(one, self._batched, inputs=self.inputs) for one in variants]
             self.problem = self.problems[0]
             self._check_shapes()
             self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
             wants_r0 = scenario.spec.output.r0
             self._numbers = [BasicNumbers(problem) for problem in self.problems if wants_r0]
-
-    @property
-    def inputs(self) -> dict[str, Path]:
-        own = {name: path for one in self.problems for name, path in one.inputs.items()}
-        return own | self.design.inputs
 
     @cached_property
     def attributes(self) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """A scenario made ready to compute: fixed numbers, varied keys, and the outputs asked for."""
 
 import math
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .arena import Arena
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers
 from .errors import InputError, located, unknown
 from .expression import Expression
+from .inputs import Inputs
 from .scenario import Scenario
 from .stages import staged
 from .strata import Strata
@@ -20,10 +20,18 @@ from .timeline import timeline_numbers, timeline_of
 
 
 class Problem:
-    """`varied` are the keys whose values will come with each run, from a sweep or a fit."""
+    """`varied` are the keys whose values will come with each run, from a sweep or a fit.
+
+    `derived` defines further outputs, which `request` may name.
+    """
 
     def __init__(
-        self, scenario: Scenario, varied: Iterable[str] = (), request: Request | None = None
+        self,
+        scenario: Scenario,
+        varied: Iterable[str] = (),
+        request: Request | None = None,
+        derived: Mapping[str, Expression] | None = None,
+        inputs: Inputs | None = None,
     ) -> None:
         self.scenario, self.spec = scenario, scenario.spec
         self.dtype = np.dtype(self.spec.precision)
@@ -34,8 +42,10 @@ class Problem:
             if not is_batchable(full_key):
                 raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
         self.request = request or _request(scenario)
-        self.strata = Strata(scenario)
-        self.arena = Arena(scenario)
+        self.inputs = inputs or Inputs(scenario.find, self.spec.files)
+        self.strata = Strata(scenario, self.inputs)
+        self.arena = Arena(scenario, self.inputs)
+        self._derived = derived or {}
         self._slots: dict[str, str] = {}
         self.fixed = {
             key: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype)
@@ -97,10 +107,6 @@ class Problem:
                 else residents
             )
         )
-
-    @property
-    def inputs(self) -> dict[str, Path]:
-        return self.strata.inputs | self.arena.inputs
 
     def dtype_of(self, name: str) -> np.dtype:
         return np.dtype(np.int8) if name == "snapshot" else self.dtype
@@ -193,7 +199,8 @@ class Problem:
         with located("output.sum_over"):
             for dim in set(spec.output.sum_over) - set(dims):
                 raise unknown("dimension", dim, dims)
-            outputs = {name: model.observables.get(name, name) for name in self.request.names}
+            defined = {**model.observables, **self._derived}
+            outputs = {name: defined.get(name, name) for name in self.request.names}
             for name, tree in outputs.items() if spec.output.sum_over else ():
                 additive(tree, name)
         for measure in timeline.measures if dims else ():

@@ -5,28 +5,28 @@ import json
 from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from . import hardware
 from .files import sha256
+from .inputs import Inputs
 from .scenario import Scenario
 from .schema import ScenarioSpec
 
 FORMAT = "epibatch"
 FORMAT_VERSION = 1
-LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
+LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "numpy", "zarr")
 
 
 def provenance(
-    kind: str, scenario: Scenario, inputs: Mapping[str, Path], notes: Iterable[str] = ()
+    kind: str, scenario: Scenario, inputs: Inputs, notes: Iterable[str] = ()
 ) -> dict[str, Any]:
     """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF.
 
     `notes` are what every report of these results must say, such as that an input is generated.
     """
     spec, model = scenario.spec, scenario.model
-    hashes = {name: sha256(path) for name, path in inputs.items()}
+    hashes = {name: sha256(path) for name, path in inputs.paths.items()}
     resolved = spec.document() | {"parameters": scenario.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
     # So is [slurm], so that unfinished work can be sent again with more time or memory.
@@ -46,6 +46,7 @@ def provenance(
         "kind": kind,
         "title": spec.title or model.name,
         "notes": json.dumps(list(notes), ensure_ascii=False),
+        "warnings": json.dumps(inputs.warnings, ensure_ascii=False),
         "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
         "scenario": json.dumps(resolved, ensure_ascii=False),
         "model": json.dumps(model.spec.document(), ensure_ascii=False),

@@ -1,5 +1,7 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche and Watmough 2002)."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -142,3 +144,32 @@ class BasicNumbers:
 
 def _kernel(dynamics: Dynamics, roles: Roles, fixed: Any, varied: dict[str, Array]) -> Array:
     return Generations(dynamics, roles, cast(fixed | varied, jnp.float64)).basic_number()
+
+
+def along_runs(
+    problem: Problem,
+    roles: Roles,
+    varied: dict[str, np.ndarray],
+    states: Sequence[np.ndarray],
+    in_force: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """R_t by run and day, from every compartment's series and the days under each measure."""
+    fixed, days = jax.device_put(problem.fixed), np.arange(problem.request.days + 1.0)
+
+    def of_run(run: int) -> Array:
+        values = fixed | problem.by_full_key({key: np.float64(x[run]) for key, x in varied.items()})
+        series = (tuple(x[run] for x in part) for part in (states, in_force))
+        return _along_a_run(problem.dynamics, roles, values, (days, *series))
+
+    return np.array([of_run(run) for run in range(len(states[0]))])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _along_a_run(dynamics: Dynamics, roles: Roles, values: Values, days: Any) -> Array:
+    generations = Generations(dynamics, roles, cast(values, jnp.float64))
+
+    def on_day(day: tuple[Array, State, tuple[Array, ...]]) -> Array:
+        t, state, measures = day
+        return generations.number(t, state, generations.equations.settings_on(t, measures))
+
+    return lax.map(on_day, days)

@@ -45,6 +45,15 @@ def open_location(location: Any) -> xr.Dataset:
     )
 
 
+def titled(results: xr.Dataset, addition: str = "") -> str:
+    """The title, above the notes that must go with the results."""
+    return "\n".join([results.attrs["title"] + addition, *json.loads(results.attrs["notes"])])
+
+
+def warnings_of(results: xr.Dataset) -> list[str]:
+    return json.loads(results.attrs.get("warnings", "[]"))
+
+
 def swept_keys(results: xr.Dataset) -> list[str]:
     return json.loads(results.attrs["swept"])
 

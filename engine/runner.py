@@ -1,8 +1,6 @@
 """The block runner: threads take blocks, compute what is missing, and write it."""
 
-import queue
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -19,9 +17,6 @@ from .plan import Plan
 from .results import open_location
 from .scenario import Scenario, as_scenario
 from .wording import size_text
-
-# Seconds between reports of progress while no block ends.
-HEARTBEAT = 0.5
 
 
 def run(
@@ -57,42 +52,15 @@ def run(
 
         blocks = blocks_of(plan.design.size, sweep.block_size, index, shards)
         work = {block: count for block in blocks if (count := len(missing(block)))}
-        _in_threads(fill, work, plan.problem.dtype.name, progress or (lambda done, total: None))
+        sizes = list(work.values())
+
+        def report(finished: list[int]) -> None:
+            if progress:
+                progress(sum(sizes[index] for index in finished), sum(sizes))
+
+        hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
     results = open_location(location)
     return results if path else results.load()
-
-
-def _in_threads(
-    fill: Callable[[range], None],
-    work: dict[range, int],
-    precision: str,
-    report: Callable[[int, int], object],
-) -> None:
-    devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in hardware.workers():
-        devices.put(device)
-
-    def on_a_device(block: range) -> None:
-        device = devices.get()
-        try:
-            with hardware.computing(precision, device):
-                fill(block)
-        finally:
-            devices.put(device)
-
-    done, total = 0, sum(work.values())
-    report(done, total)
-    pool = ThreadPoolExecutor(devices.qsize())
-    try:
-        pending = {pool.submit(on_a_device, block): count for block, count in work.items()}
-        while pending:
-            for future in wait(pending, HEARTBEAT, FIRST_COMPLETED).done:
-                future.result()
-                done += pending.pop(future)
-            report(done, total)
-    finally:
-        # On an error or an interrupt, blocks under way finish and no other begins.
-        pool.shutdown(cancel_futures=True)
 
 
 def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:

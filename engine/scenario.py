@@ -1,11 +1,12 @@
 """A scenario: a model, its values, and what to sweep, fit and report."""
 
+import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from . import expression
-from .documents import Document, assign, plain, read_document, validate
+from .documents import Document, assign, plain, read_document, texts_in, validate
 from .errors import InputError, located, unknown
 from .files import find_input
 from .frozen import thaw
@@ -31,6 +32,23 @@ class Scenario:
         scenario = cls.__new__(cls)
         scenario._copies = copies
         scenario._read(document, Path(path).resolve().parent, str(path), changes)
+        return scenario
+
+    @classmethod
+    def stored(cls, attributes: Mapping[str, Any]) -> Self:
+        """The scenario that a store was made from."""
+        document, model = (
+            json.loads(attributes["scenario"]),
+            Model(**json.loads(attributes["model"])),
+        )
+        model.name = Path(document["model"]).stem
+        scenario = cls.__new__(cls)
+        scenario._copies = {
+            name: Path(path)
+            for name, path in json.loads(attributes["paths"]).items()
+            if Path(path).exists()
+        }
+        scenario._read(document | {"model": model}, Path.cwd(), "scenario")
         return scenario
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
@@ -141,6 +159,10 @@ class Scenario:
         for key, text in texts.items():
             with located(key):
                 mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
+        with located("files"):
+            named = set(texts_in(spec.model_copy(update={"files": {}}).document()))
+            for name in spec.files.keys() - named:
+                raise unknown("file", name, [text for text in named if "." in text])
         movers = [name for one in spec.migration.values() for name in one.who]
         for name in {name for name in movers if movers.count(name) > 1}:
             raise InputError(f"migration: {name} is listed twice under `who`")
@@ -148,6 +170,7 @@ class Scenario:
             raise InputError(
                 f"triggers: {name!r} is not a name: use letters, digits and underscores"
             )
+        observed = spec.fit.series if spec.fit else {}
         uses = [
             ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),
             ("schedules", spec.schedules, "parameter", self.parameters),
@@ -165,7 +188,12 @@ class Scenario:
             ),
             ("network.fixed_stays", spec.network.fixed_stays, "compartment", model.compartments),
             ("migration", movers, "compartment", model.compartments),
-            ("fit.observe", spec.fit.observe if spec.fit else (), "output", model.outputs),
+            (
+                "fit.observe",
+                [name for name, one in observed.items() if not one.output],
+                "output",
+                model.outputs,
+            ),
             *(
                 (f"output.{form}", names, "output", model.outputs)
                 for form, names in spec.output.forms.items()

@@ -7,6 +7,8 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .documents import Day, Section, as_list, flatten
 from .schema_cluster import SlurmSpec
+from .schema_files import Files
+from .schema_fit import Fit
 from .schema_individuals import MAX_SIDE, LatticeSpec, NetworkSpec, StochasticSpec
 from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
 from .schema_time import Schedule, TriggerSpec
@@ -53,6 +55,8 @@ class Sweep(Section):
     samples: int | None = Field(default=None, ge=1)
     sensitivity: bool = False
     table: str | None = None
+    fit: str | None = None
+    draws: int | None = Field(default=None, ge=1)
     values: Annotated[
         dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to", "count"}))
     ] = {}
@@ -66,6 +70,8 @@ class Sweep(Section):
             raise ValueError('design = "table" takes `table` in place of `values`')
         if self.sensitivity and (self.design != "sobol" or (self.samples or 0).bit_count() != 1):
             raise ValueError('`sensitivity` needs design = "sobol", and `samples` a power of two')
+        if (self.draws and not self.fit) or (self.fit and self.design != "grid"):
+            raise ValueError("`draws` come from `fit`, which goes with a grid of `values` or none")
         for key, axis in self.values.items():
             if isinstance(axis, Range) and sampled == (axis.count is not None):
                 fix = (
@@ -86,30 +92,6 @@ class Output(Section):
     @property
     def forms(self) -> dict[str, list[str]]:
         return {"series": self.series, "peak": self.peak, "final": self.final}
-
-
-class Bounds(Section):
-    min: float
-    max: float
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.min >= self.max:
-            raise ValueError("`min` must be below `max`")
-        return self
-
-
-class Fit(Section):
-    data: str
-    date: str | None = None
-    first: Day | None = Field(None, alias="from")
-    last: Day | None = Field(None, alias="to")
-    loss: Literal["squares"] = "squares"
-    starts: int = Field(default=32, ge=1, le=4096)
-    observe: dict[str, str] = Field(min_length=1)
-    free: Annotated[
-        dict[str, Bounds], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
-    ] = Field(min_length=1)
 
 
 class ScenarioSpec(Section):
@@ -138,6 +120,7 @@ class ScenarioSpec(Section):
     sweep: Sweep = Field(default_factory=Sweep)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
+    files: Files = {}
     slurm: SlurmSpec = Field(default_factory=SlurmSpec)
 
     @model_validator(mode="after")

@@ -19,7 +19,7 @@ class ScheduleSpec(Section):
     days: list[Moment] = Field([], max_length=MAX_CHANGES)
     values: list[float] = []
     factors: list[float] = []
-    shape: Literal["steps", "linear"] = "steps"
+    shape: Literal["steps", "linear", "exponential"] = "steps"
     expression: str | None = None
 
     @model_validator(mode="after")
@@ -31,6 +31,8 @@ class ScheduleSpec(Section):
             raise ValueError("give `days` with either `values` or `factors`, or an `expression`")
         elif len(self.days) != len(levels := self.values or self.factors):
             raise ValueError(f"there are {len(self.days)} days but {len(levels)} numbers for them")
+        elif self.shape == "exponential" and min(levels) <= 0:
+            raise ValueError("an exponential shape needs numbers above 0")
         return self
 
 

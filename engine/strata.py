@@ -1,6 +1,5 @@
 """The *cells* that a population is divided into: zones, age groups, or both."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from .ages import read_ages
 from .documents import flatten
 from .errors import InputError, located, unknown
 from .generated_mobility import generate_mobility
+from .inputs import Inputs
 from .mobility import Trips, read_mobility
 from .scenario import Scenario
 from .schema_strata import Mobility
@@ -25,10 +25,9 @@ Place = tuple[int | slice, ...]
 class Strata:
     """Without zones and ages there is one cell, and arrays over the cells have no axes."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        spec, self._scenario = scenario.spec, scenario
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        spec = scenario.spec
         self.labels: dict[str, list[str]] = {}
-        self.inputs: dict[str, Path] = {}
         self.notes: list[str] = []
         # What was read, as (subject, description) for `epibatch check`.
         self.summary: list[tuple[str, str]] = []
@@ -38,14 +37,14 @@ class Strata:
         self.residents = np.ones(())
         if spec.zones:
             with located("zones"):
-                self.zones = zones = read_zones(spec.zones, self._find)
+                self.zones = zones = read_zones(spec.zones, inputs)
             self._add("zone", zones.names, zones.population)
             if spec.zones.mobility:
                 with located("zones.mobility"):
-                    self._add_mobility(spec.zones.mobility, zones)
+                    self._add_mobility(spec.zones.mobility, zones, inputs)
         if spec.ages:
             with located("ages"):
-                ages = read_ages(spec.ages, self.zones, self._find)
+                ages = read_ages(spec.ages, self.zones, inputs)
                 self._add("age", ages.names, self._by_age(ages.population))
             self.numbers["@contacts"] = ages.contacts
         if self.labels:
@@ -112,9 +111,6 @@ class Strata:
         pairs = zip(self.labels.items(), index, strict=True)
         return ", ".join(f"{dim} {names[position]!r}" for (dim, names), position in pairs)
 
-    def _find(self, name: str) -> Path:
-        return self.inputs.setdefault(name, self._scenario.find(name))
-
     def _add(self, dim: str, names: list[str], residents: np.ndarray) -> None:
         if not residents.sum() > 0:
             raise InputError(f"{dim}s: the population is 0 in all of them")
@@ -132,7 +128,7 @@ class Strata:
             )
         return self.residents[:, None] * (population / np.where(totals > 0, totals, 1))
 
-    def _add_mobility(self, spec: Mobility, zones: Zones) -> None:
+    def _add_mobility(self, spec: Mobility, zones: Zones, inputs: Inputs) -> None:
         if spec.file is None:
             trips, source = (
                 generate_mobility(spec, zones),
@@ -140,9 +136,8 @@ class Strata:
             )
             self.notes.append(f"Mobility is {source}, not measured.")
         else:
-            path = self._find(spec.file)
-            with located(spec.file):
-                trips, units = read_mobility(path, zones, spec.units)
+            with inputs.open(spec.file) as file:
+                trips, units = read_mobility(file.table(), zones, spec.units)
             source = f"read from {spec.file} as {units}"
         count = len(zones.names)
         away = np.bincount(trips.origins, trips.shares, count)

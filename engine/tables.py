@@ -1,60 +1,64 @@
 """The one reader of users' tables. Cells stay text until a caller says what a column holds."""
 
-import csv
-import io
-import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Self
+import itertools
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .errors import InputError, unknown
-from .files import decode, read_bytes
+from . import framing, numerals, records
+from .dates import is_date, parse_dates
+from .decoding import decode
+from .errors import InputError, Undecided, unknown
+from .schema_files import FileSpec
+from .unpacking import is_workbook
+from .wording import counted
 
-DELIMITERS = ",;\t"
-MISSING = ("", "NA", "N/A", "NaN", "nan", "null")
-NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-# Only forms that can be read in one way. A time of day is allowed if it is midnight.
-DATE_FORMS = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y")
-MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?Z?$"
+# How many rows are searched for the decimal mark, when the column at hand does not show it.
+SEARCHED_ROWS = 2000
+
+
+def folded(name: str) -> str:
+    """A heading without its case and its stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def spelt_as(name: str, known: Iterable[str]) -> str:
+    """The one of `known` that the heading `name` means, or else `name` itself."""
+    alike = [other for other in known if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else name
 
 
 class Table:
     """Errors name the row as a spreadsheet numbers it; callers add the file with `located`.
 
-    `where` keeps the rows whose cells equal the given texts. Without `header` the columns are
-    named "1", "2" and so on.
+    `where` keeps the rows whose cells are among the given texts. Without `header` the columns are
+    named "1", "2" and so on. `findings` says how the file was understood, and `left_out` which of
+    its rows are not data.
     """
 
     def __init__(
-        self, content: bytes, where: Mapping[str, str] | None = None, header: bool = True
+        self,
+        content: bytes,
+        spec: FileSpec | None = None,
+        where: Mapping[str, Sequence[str]] | None = None,
+        header: bool = True,
+        loose: bool = False,
     ) -> None:
-        records = _records(decode(content))
-        first_row, first = next(records, (0, []))
-        if not first:
-            raise InputError("the file is empty")
-        self.header = first if header else [str(index + 1) for index in range(len(first))]
-        wanted = [(self.position(name), text) for name, text in (where or {}).items()]
-        rows, kept = ([], []) if header else ([first_row], [first])
-        for row, cells in records:
-            if len(cells) < len(first) or any(cells[len(first) :]):
-                raise InputError(
-                    f"row {row} has {len(cells)} cells, but row {first_row} has {len(first)}"
-                )
-            if all(cells[position] == text for position, text in wanted):
-                rows.append(row)
-                kept.append(cells[: len(first)])
-        if not kept:
-            which = " and ".join(f"{name} = {text!r}" for name, text in (where or {}).items())
+        self.spec = spec = spec or FileSpec()
+        self.findings: dict[str, str] = {}
+        rows, self._delimiter = self._records(content, loose)
+        frame = framing.Frame(rows, header, spec.header_row)
+        self.header = frame.header
+        filters = [*spec.where.items(), *(where or {}).items()] if header else []
+        self.rows, self._cells = frame.body([(self.position(n), set(x)) for n, x in filters])
+        self.left_out = frame.left_out
+        if not len(self.rows):
+            which = " and ".join(f"{n} = {' or '.join(map(repr, x))}" for n, x in filters)
             raise InputError(f"no row has {which}" if which else "there are no rows of data")
-        self.rows = np.array(rows)
-        self._cells = np.array(kept, dtype=object)
-
-    @classmethod
-    def read(cls, path: Path, where: Mapping[str, str] | None = None, header: bool = True) -> Self:
-        return cls(read_bytes(path), where, header)
+        self.findings["size"] = f"{counted(len(self.rows), 'row')} of {len(self.header):,} columns"
 
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
@@ -72,35 +76,50 @@ class Table:
     def text(self, column: str | int) -> np.ndarray:
         return self._cells[:, self.position(column)]
 
+    def keep(self, wanted: np.ndarray) -> None:
+        self.rows, self._cells = self.rows[wanted], self._cells[wanted]
+
     def numbers(self, column: str | int, gaps: bool = False) -> np.ndarray:
         """The column as finite numbers. With `gaps`, an empty cell or NA gives NaN."""
-        cells = pd.Series(self.text(column), dtype=object)
-        written = cells.str.fullmatch(NUMBER).to_numpy(bool)
-        values = np.full(len(cells), np.nan)
-        values[written] = cells[written].astype(float)
-        readable = np.isfinite(values) | (gaps & cells.isin(MISSING).to_numpy(bool))
-        self.require(readable, column, "is not a number such as 1234.5")
-        return values
+        codes, cells = pd.factorize(self.text(column))
+        mark = self._decimal_mark(column, cells)
+        values = np.array([numerals.number(cell, mark) for cell in cells])
+        readable = np.isfinite(values)
+        for index in np.flatnonzero(~readable) if gaps else ():
+            readable[index] = cells[index].casefold() in numerals.MISSING
+        self.require(readable[codes], column, f"is not a number such as 1234{mark}5")
+        return values[codes]
 
     def has_numbers(self, column: str | int) -> bool:
-        return any(re.fullmatch(NUMBER, cell) for cell in self.text(column))
+        return any(map(numerals.is_number, self.text(column)))
 
     def dates(self, column: str | int) -> np.ndarray:
-        days = _as_dates(self.text(column))
-        self.require(~np.isnat(days), column, "is not a date such as 2021-02-15 or 15.02.2021")
+        codes, cells = pd.factorize(self.text(column))
+        days = self.as_dates(cells.tolist())[codes]
+        order = self.findings.get("dates", "")
+        hint = f"when {order}" if order else "such as 2021-02-15, 15.02.2021 or 2/15/21"
+        self.require(~np.isnat(days), column, f"is not a date {hint}")
+        return days
+
+    def as_dates(self, cells: Sequence[str]) -> np.ndarray:
+        days, order = parse_dates(cells, self.spec.dates)
+        if order:
+            self.findings["dates"] = f"dates have the {order.replace('_', ' ')}"
         return days
 
     def date_columns(self) -> list[str]:
         """The columns whose first cell is a date."""
-        dated = ~np.isnat(_as_dates(self._cells[0]))
-        return [name for name, is_date in zip(self.header, dated, strict=True) if is_date]
+        return [name for name, x in zip(self.header, self._cells[0], strict=True) if is_date(x)]
+
+    def cell(self, index: int, column: str | int) -> str:
+        """Where a cell is, and what it holds."""
+        name, text = self.header[self.position(column)], self.text(column)[index]
+        return f"row {self.rows[index]}, column {name!r}: {text!r:.60}"
 
     def require(self, holds: np.ndarray, column: str | int, complaint: str) -> None:
         """Refuse the first row where `holds` is false, quoting its cell in `column`."""
         if not holds.all():
-            index, name = int(np.argmin(holds)), self.header[self.position(column)]
-            cell = self.text(column)[index]
-            raise InputError(f"row {self.rows[index]}, column {name!r}: {cell!r:.60} {complaint}")
+            raise InputError(f"{self.cell(int(np.argmin(holds)), column)} {complaint}")
 
     def require_distinct(self, keys: np.ndarray, what: str) -> None:
         repeats = np.flatnonzero(pd.Index(keys).duplicated())
@@ -109,34 +128,45 @@ class Table:
             earlier, later = self.rows[np.flatnonzero(keys == key)[:2]]
             raise InputError(f"row {later} repeats the {what} {str(key)!r} of row {earlier}")
 
+    def _records(self, content: bytes, loose: bool) -> tuple[records.Records, str]:
+        if is_workbook(content):
+            rows, sheet = records.from_workbook(content, self.spec.sheet)
+            self.findings["form"] = f"sheet {sheet!r} of a workbook"
+            return rows, ""
+        text, encoding = decode(content, self.spec.encoding)
+        rows, delimiter = records.from_text(text, self.spec.delimiter, loose)
+        between = (records.DELIMITERS | {" ": "spaces"}).get(delimiter, repr(delimiter))
+        self.findings["form"] = f"{encoding} with {between}"
+        return rows, delimiter
+
     def _matches(self, name: str) -> list[int]:
         exact = [index for index, title in enumerate(self.header) if title == name]
-        wanted = name.strip().casefold()
-        return exact or [i for i, title in enumerate(self.header) if title.casefold() == wanted]
+        return exact or [i for i, title in enumerate(self.header) if folded(title) == folded(name)]
 
+    def _decimal_mark(self, column: str | int, cells: Iterable[str]) -> str:
+        """The column itself decides; failing that, the rest of the table does."""
+        own = numerals.evidence(cells)
+        proven = [mark for mark in own if mark]
+        if not (self.spec.decimal or proven) and own:
+            proven = self._marks_elsewhere
+            # Where semicolons part the cells, a point may well group thousands.
+            if len(proven) != 1 and ("," in own[""] or self._delimiter == ";"):
+                index = int(np.argmax(self.text(column) == own[""]))
+                cause = f"{self.cell(index, column)} could have three decimals or be thousands"
+                raise Undecided(cause, "decimal", ".", ",")
+            proven = proven if len(proven) == 1 else []
+        mark = self.spec.decimal or [*proven, "."][0]
+        if own and (mark == "," or any("," in cell for cell in own.values())):
+            self.findings[mark] = "decimal commas" if mark == "," else "commas group thousands"
+        return mark
 
-def _records(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, with their numbers."""
-    first_line = re.search(r"\S[^\r\n]*", text)
-    unquoted = re.sub(r'"[^"]*"', "", first_line.group() if first_line else "")
-    delimiter = max(DELIMITERS, key=unquoted.count)
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    row = 0
-    try:
-        for row, cells in enumerate(reader, 1):
-            if any(cells := [cell.strip() for cell in cells]):
-                yield row, cells
-    except csv.Error as error:
-        raise InputError(f"row {row + 1} is not valid CSV: {error}") from None
-
-
-def _as_dates(cells: np.ndarray) -> np.ndarray:
-    text = pd.Series(cells, dtype=object).str.replace(MIDNIGHT, "", regex=True)
-    days = np.full(len(cells), "NaT", "datetime64[D]")
-    for form in DATE_FORMS:
-        unread = np.isnat(days)
-        parsed = pd.to_datetime(text[unread], format=form, errors="coerce")
-        days[unread] = parsed.to_numpy().astype("datetime64[D]")
-    return days
+    @cached_property
+    def _marks_elsewhere(self) -> list[str]:
+        """Columns with a name in them, such as 1.2 beside "1.2a", prove nothing."""
+        columns = self._cells[:SEARCHED_ROWS].T
+        numeric = (
+            cells
+            for cells in map(set, columns)
+            if all(numerals.is_number(x) or x.casefold() in numerals.MISSING for x in cells)
+        )
+        return [mark for mark in numerals.evidence(itertools.chain(*numeric)) if mark]

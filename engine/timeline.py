@@ -22,7 +22,7 @@ class Changes(NamedTuple):
 
     key: str
     size: int
-    linear: bool
+    shape: str
     # "values" or "factors"
     kind: str
 
@@ -59,7 +59,7 @@ class Timeline(NamedTuple):
         numbers, flags = {}, iter(passed)
         for schedule in self.schedules:
             own = [next(flags) for _ in range(schedule.size)]
-            found = (_knots if schedule.linear else _steps)(schedule, values, own, xp)
+            found = (_steps if schedule.shape == "steps" else _knots)(schedule, values, own, xp)
             numbers |= {f"{schedule.key}:{name}": number for name, number in found.items()}
         for measure, holds in zip(self.measures, in_force, strict=True):
             for key in measure.settings:
@@ -79,6 +79,8 @@ def _steps(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dic
 
 def _knots(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
     days, levels = schedule.numbers(values, "days"), schedule.numbers(values, schedule.kind)
+    if schedule.shape == "exponential":
+        levels = [xp.log(level) for level in levels]
     numbers = {"level": levels[0], "since": days[0], "slope": xp.zeros_like(levels[0])}
     for index, has_passed in enumerate(passed):
         new = {"level": levels[index], "since": days[index], "slope": 0}
@@ -94,7 +96,7 @@ def timeline_of(scenario: Scenario) -> Timeline:
         name: Changes(
             f"schedules.{name}",
             len(one.days),
-            one.shape == "linear",
+            one.shape,
             "values" if one.values else "factors",
         )
         for name, one in spec.schedules.items()
@@ -150,9 +152,10 @@ def _switched(tree: Expression, key: str, kind: str) -> Expression:
 
 def _scheduled(schedule: Changes, name: str) -> Expression:
     key = schedule.key
-    if not schedule.linear:
+    if schedule.shape == "steps":
         return _switched(name, key, schedule.kind)
     line = total([f"{key}:level", product(f"{key}:slope", Call("-", ("t", f"{key}:since")))])
+    line = Call("exp", (line,)) if schedule.shape == "exponential" else line
     return product(name, line) if schedule.kind == "factors" else line
 
 

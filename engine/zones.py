@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .errors import InputError, located, unknown
-from .files import decode, read_bytes
+from .framing import is_total
+from .inputs import Inputs
 from .schema_strata import ZonesSpec
 from .tables import Table
 
@@ -25,19 +25,18 @@ class Zones(NamedTuple):
     outlines: list[str] | None = None
 
 
-def read_zones(spec: ZonesSpec, find: Callable[[str], Path]) -> Zones:
+def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
     if spec.table is None:
         listed = spec.population or {}
         return Zones(list(listed), np.array(list(listed.values()), float), _no_columns)
-    path = find(spec.table)
-    with located(spec.table):
-        if path.suffix.lower() in (".geojson", ".json"):
-            zones = _from_geojson(path, spec.name_column)
+    with inputs.open(spec.table) as source:
+        if {".geojson", ".json"} & source.suffixes:
+            zones = _from_geojson(source.text(), spec.name_column)
         else:
-            zones = _from_table(Table.read(path), spec.name_column)
+            zones = _from_table(source.table(), spec.name_column)
 
     def column(name: str) -> np.ndarray:
-        with located(spec.table):
+        with inputs.open(spec.table or ""):
             return zones.column(name)
 
     return zones._replace(column=column)
@@ -49,8 +48,11 @@ def named_amounts(table: Table, name_column: str | int, kind: str) -> tuple[list
     table.require(names != "", name_column, f"is empty, but each {kind} needs a name")
     table.require_distinct(names, kind)
     table.require(population >= 0, "population", "is negative")
-    totals = [name.casefold() in ("total", "всього", "усього", "разом") for name in names]
-    table.require(~np.array(totals), name_column, "looks like a totals row; remove it")
+    totals = np.array([is_total(name) for name in names])
+    # A country's own row above or below its regions. Small made-up numbers may add up by chance.
+    if len(names) > 4 and population.max() % 100:
+        totals[[0, -1]] |= 2 * population[[0, -1]] == population.sum()
+    table.require(~totals, name_column, "looks like a totals row; remove it")
     return names.tolist(), population
 
 
@@ -70,9 +72,9 @@ def _from_table(table: Table, name_column: str | None) -> Zones:
     return Zones(names, population, table.numbers)
 
 
-def _from_geojson(path: Path, name_column: str | None) -> Zones:
+def _from_geojson(text: str, name_column: str | None) -> Zones:
     try:
-        features = json.loads(decode(read_bytes(path)))["features"]
+        features = json.loads(text)["features"]
         properties = [dict(feature["properties"]) for feature in features]
         geometries = [feature["geometry"] for feature in features]
     except json.JSONDecodeError as error:

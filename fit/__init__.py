@@ -1,5 +1,7 @@
-"""Calibrate a scenario to case data."""
+"""Calibrate a scenario to case data, forecast from the fit, and score such forecasts."""
 
+from .backtesting import backtest
 from .calibration import calibrate
+from .forecasting import forecast
 
-__all__ = ["calibrate"]
+__all__ = ["backtest", "calibrate", "forecast"]

@@ -14,7 +14,7 @@ from .dataset import as_dataset
 from .parts import Parts
 from .search import Searcher
 from .setup import FitSetup
-from .uncertainty import laplace
+from .uncertainty import assess
 
 Progress = Callable[[str], object]
 
@@ -36,7 +36,7 @@ def calibrate(
         return open_results(out).load()
     with hardware.computing("float64"):
         searcher = Searcher(setup, progress or (lambda stage: None))
-        return _conclude(searcher, searcher.starts, out, overwrite, descended=False)
+        return _conclude(searcher, searcher.starts, out, overwrite)
 
 
 def calibrate_shard(
@@ -47,26 +47,28 @@ def calibrate_shard(
     if destination.can_reuse(out, setup.fingerprint, overwrite=False):
         return open_results(out).load()
     parts = Parts(out, setup.fingerprint, shards)
+    # Parts hold shares of each key's range.
+    lower, span = setup.unknowns.lower, setup.unknowns.upper - setup.unknowns.lower
     with hardware.computing("float64"):
         searcher = Searcher(setup, progress)
         if index in parts.missing():
             starts = searcher.starts[index::shards]
-            parts.save(
-                index, searcher.descend(starts, explore=True).position if len(starts) else starts
-            )
-        return (
-            None
-            if parts.missing()
-            else _conclude(searcher, parts.positions(), out, False, descended=True)
-        )
+            ends = searcher.descend(starts).values if len(starts) else starts
+            parts.save(index, (ends - lower) / span)
+        if parts.missing():
+            return None
+        return _conclude(searcher, lower + span * parts.positions(), out, overwrite=False)
 
 
 def _conclude(
-    searcher: Searcher, starts: np.ndarray, out: str | Path | None, overwrite: bool, descended: bool
+    searcher: Searcher, starts: np.ndarray, out: str | Path | None, overwrite: bool
 ) -> xr.Dataset:
-    setup, found = searcher.setup, searcher.best(starts, explore=not descended)
-    searcher.report("estimating intervals")
-    result = as_dataset(setup, found, laplace(found), setup.attributes)
+    setup, optima = searcher.setup, searcher.best(starts)
+    searcher.report(f"estimating intervals ({setup.fit.intervals})")
+    rng = np.random.default_rng(setup.scenario.spec.seed)
+    sure = assess(searcher.objective, optima, setup.fit, rng)
+    searcher.report("running the draws")
+    result = as_dataset(setup, searcher.objective, optima, sure)
 
     def write(path: Path) -> None:
         result.to_zarr(path, zarr_format=3, consolidated=False)  # pyright: ignore[reportArgumentType, reportCallIssue]

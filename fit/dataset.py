@@ -6,121 +6,127 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.expression import is_weighted_sum
-from ..engine.problem import Problem
-from ..engine.scenario import Scenario
-from ..engine.simulation import differentiable_run
-from ..kernels.system import Request
+from .curves import RT, band, curves_of, published_curves
 from .objective import Objective
-from .search import Search
+from .observations import NO_DAY
+from .optimiser import Optima
+from .outlook import Basis, basis_of
 from .setup import FitSetup
-from .uncertainty import LEVEL, Intervals
+from .uncertainty import Uncertainty, agreeing
 
 START_STATUS = {"converged": 1, "failed": 2, "not_converged": 3}
-# Starts whose loss is within this share of the best one's have found the same optimum.
-AGREEMENT = 1e-3
-CORRELATED = 0.5
 
 
 def as_dataset(
-    setup: FitSetup, found: Search, intervals: Intervals, attributes: dict[str, Any]
+    setup: FitSetup, objective: Objective, optima: Optima, sure: Uncertainty
 ) -> xr.Dataset:
-    data, optima, model = setup.data, found.optima, setup.scenario.model
-    estimate = setup.values(np.where(intervals.side, intervals.side > 0, optima.position[0]))
-    summed = bool(setup.problem.dynamics.dims)
-    observables = [
-        n
-        for n, tree in model.observables.items()
-        if not summed or is_weighted_sum(tree, set(model.outputs))
-    ]
-    outputs = (*model.compartments, *observables, *data.series)
-    request = Request(data.span, tuple(dict.fromkeys(outputs)))
-    problem = Problem(setup.totalled, setup.keys, request)
-    curves = _curves(problem, dict(zip(setup.keys, estimate, strict=True)), found.objective)
-
-    status = np.where(optima.converged, START_STATUS["converged"], START_STATUS["not_converged"])
-    status = np.where(np.isfinite(optima.loss), status, START_STATUS["failed"]).astype(np.int8)
-    flags = {"flag_values": list(START_STATUS.values()), "flag_meanings": " ".join(START_STATUS)}
+    data, fit, unknowns = setup.data, setup.fit, setup.unknowns
+    curves = curves_of(setup, np.vstack([optima.values[:1], sure.draws]))
+    about = {"level": fit.level, "method": fit.intervals}
     variables: dict[str, Any] = {
-        "estimate": ("parameter", estimate),
-        "lower": ("parameter", setup.values(intervals.lower), {"level": LEVEL}),
-        "upper": ("parameter", setup.values(intervals.upper), {"level": LEVEL}),
-        "on_bound": ("parameter", intervals.side.astype(np.int8)),
-        "start_estimate": (("start", "parameter"), setup.values(optima.position)),
-        "start_loss": ("start", optima.loss),
-        "start_status": ("start", status, flags),
-        **{f"curve_{name}": ("time", curve) for name, curve in curves.items()},
+        "estimate": ("parameter", optima.values[0]),
+        "lower": ("parameter", sure.ends[0], about),
+        "upper": ("parameter", sure.ends[1], about),
+        "on_bound": ("parameter", sure.side.astype(np.int8)),
+        "draws": (("draw", "parameter"), sure.draws),
+        **_starts(objective, optima),
+        **_observed(setup, optima, curves),
     }
-    published = _published_curves(setup, found.objective)
-    for name, observed in data.series.items():
-        fitted = curves[name][data.days]
-        variables[f"observed_{name}"] = ("date", observed, {"column": setup.fit.observe[name]})
-        variables[f"fitted_{name}"] = ("date", fitted)
-        variables[f"rmse_{name}"] = ((), np.sqrt(np.nanmean((fitted - observed) ** 2)))
-        variables[f"r2_{name}"] = ((), r_squared(observed, fitted))
-        if model.spec.published and name in published:
-            curve = published[name]
-            about = {
-                "source": model.spec.published.source,
-                "r2": r_squared(observed, curve[data.days]),
-            }
-            variables[f"published_{name}"] = ("time", curve, about)
+    for name, runs in curves.items():
+        variables |= _with_band("curve", name, runs, fit.level)
+    basis = basis_of(setup, data.points, optima, sure, int(data.points.day.max()))
+    for field, values in zip(Basis._fields[1:], basis[1:], strict=True):
+        variables[f"basis_{field}"] = (
+            (("series", "zone"), values) if data.zones else ("series", values[:, 0])
+        )
     time = np.arange(data.span + 1)
     coordinates = {
-        "parameter": np.array(setup.keys, dtype=object),
+        "parameter": np.array(unknowns.keys, dtype=object),
+        "series": np.array(list(fit.series), dtype=object),
         "date": data.dates.astype("datetime64[s]"),
         "time": time,
         "curve_date": ("time", (data.day_zero + time).astype("datetime64[s]")),
+        **({"zone": np.array(data.zones, dtype=object)} if data.zones else {}),
     }
-    notes = json.dumps(_warnings(setup, found, intervals), ensure_ascii=False)
-    about = {"observed": json.dumps(list(data.series), ensure_ascii=False), "warnings": notes}
-    return xr.Dataset(variables, coordinates, attributes | about)
+    lists = {
+        "observed": list(fit.series),
+        "warnings": [*setup.inputs.warnings, *data.warnings, *sure.warnings],
+    }
+    texts = {name: json.dumps(items, ensure_ascii=False) for name, items in lists.items()}
+    return xr.Dataset(variables, coordinates, setup.attributes | texts)
 
 
-def r_squared(observed: np.ndarray, fitted: np.ndarray) -> float:
-    return float(1 - np.nanmean((fitted - observed) ** 2) / np.nanvar(observed))
+def r_squared(observed: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Over the first axis. NaN where the data do not vary."""
+    known = np.isfinite(observed)
+    with np.errstate(all="ignore"):
+        spread = np.nansum((observed - np.nansum(observed, 0) / known.sum(0)) ** 2, 0)
+        return 1 - np.nansum((fitted - observed) ** 2, 0) / np.where(spread > 0, spread, np.nan)
 
 
-def agreeing(losses: np.ndarray) -> int:
-    """How many starts reached the best loss."""
-    return int(np.sum(losses <= losses.min() * (1 + AGREEMENT) + 1e-12))
+def _starts(objective: Objective, optima: Optima) -> dict[str, Any]:
+    ran = np.isfinite(optima.objective)
+    status = np.where(optima.converged, START_STATUS["converged"], START_STATUS["not_converged"])
+    flags = {"flag_values": list(START_STATUS.values()), "flag_meanings": " ".join(START_STATUS)}
+    scores = objective.loss.score(objective.loss.points.observed, optima.fitted, optima.objective)
+    return {
+        "start_estimate": (("start", "parameter"), optima.values),
+        "start_loss": ("start", np.where(ran, scores, np.inf)),
+        "start_status": (
+            "start",
+            np.where(ran, status, START_STATUS["failed"]).astype(np.int8),
+            flags,
+        ),
+        "start_agrees": ("start", agreeing(optima).astype(np.int8)),
+    }
 
 
-def _curves(problem: Problem, free: dict[str, Any], objective: Objective) -> dict[str, np.ndarray]:
-    values = problem.fixed | problem.by_full_key({k: np.asarray(x) for k, x in free.items()})
-    how = objective.tolerance, objective.stepper, objective.substeps
-    solution = differentiable_run(values, problem.dynamics, problem.request, *how)
-    return {name: np.asarray(curve) for name, curve in solution.values.items()}
+def _with_band(form: str, name: str, runs: np.ndarray, level: float) -> dict[str, Any]:
+    dims = ("time", "zone")[: runs.ndim - 1]
+    lower, upper = band(runs[1:], [(1 - level) / 2, (1 + level) / 2])
+    found = {form: runs[0], f"lower_{form}": lower, f"upper_{form}": upper}
+    unbanded = name == RT and np.isnan(lower).all()
+    return {f"{key}_{name}": (dims, x) for key, x in found.items() if key == form or not unbanded}
 
 
-def _published_curves(setup: FitSetup, objective: Objective) -> dict[str, np.ndarray]:
-    """The curves of the model's own values, if they are a published fit of the same days."""
-    scenario, published = setup.scenario, setup.scenario.model.spec.published
-    if not (published and published.start == setup.data.day_zero.item()):
-        return {}
-    population = float(setup.problem.fixed.get("population", 1))
-    own = Scenario(model=scenario.model, population=population)
-    return _curves(Problem(own, (), setup.problem.request), {}, objective)
+def _observed(setup: FitSetup, optima: Optima, curves: dict[str, np.ndarray]) -> dict[str, Any]:
+    data, points, fit, found = setup.data, setup.data.points, setup.fit, {}
+    dims = ("date", "zone") if data.zones else ("date",)
+    published = published_curves(setup, data.day_zero)
+    model = points.read_off([curves[name][:1] for name in fit.series])[0] + points.offset
+    for number, (name, one) in enumerate(fit.series.items()):
+        observed, fitted = (data.on_dates(x, number) for x in (points.observed, model))
+        expected = curves[name]
+        if one.kind in ("increments", "new"):
+            found[f"interval_{name}"] = (dims, data.on_dates(points.day - points.since, number))
+            expected = np.diff(expected, axis=1, prepend=np.nan)
+        else:
+            expected = expected + _offsets(setup, number, expected)
+            fitted = expected[0, data.days]
+        found |= _with_band("expected", name, expected, fit.level)
+        found[f"observed_{name}"] = (dims, observed, {"column": one.column, "kind": one.kind})
+        found[f"fitted_{name}"] = (dims, fitted)
+        found[f"rmse_{name}"] = ((), np.sqrt(np.nanmean((fitted - observed) ** 2)))
+        by_zone = r_squared(observed, fitted)
+        # Over zones, one R² of all the points would mostly say that large zones have more cases.
+        found[f"r2_{name}"] = ((), np.nanmedian(by_zone) if np.isfinite(by_zone).any() else np.nan)
+        found |= {f"zone_r2_{name}": ("zone", by_zone)} if data.zones else {}
+        if fit.loss == "negative_binomial":
+            found[f"dispersion_{name}"] = ((), optima.noise[0, number])
+        if (source := setup.scenario.model.spec.published) and name in published:
+            about = {
+                "source": source.source,
+                "r2": float(r_squared(observed, published[name][data.days])),
+            }
+            found[f"published_{name}"] = ("time", published[name], about)
+    return found
 
 
-def _warnings(setup: FitSetup, found: Search, intervals: Intervals) -> list[str]:
-    notes = []
-    for index in np.flatnonzero(intervals.side):
-        name, bounds = (
-            ("lower", setup.lower) if intervals.side[index] < 0 else ("upper", setup.upper)
-        )
-        notes.append(f"{setup.keys[index]} ends on its {name} bound, {bounds[index]:g}.")
-    if keys := [setup.keys[index] for index in np.flatnonzero(intervals.undetermined)]:
-        notes.append(f"The data do not determine {', '.join(keys)}: other values fit equally well.")
-    if not found.optima.converged[0]:
-        notes.append("The best start had not converged when the optimiser stopped.")
-    if len(found.optima.loss) > 1 and agreeing(found.optima.loss) == 1:
-        notes.append(
-            "Only one start reached this optimum, so a better one may exist. Raise fit.starts."
-        )
-    if intervals.autocorrelation > CORRELATED and found.optima.loss[0] > 1e-8:
-        notes.append(
-            f"Consecutive residuals are correlated ({intervals.autocorrelation:.2f}), "
-            "so the intervals are too narrow."
-        )
-    return notes
+def _offsets(setup: FitSetup, series: int, runs: np.ndarray) -> np.ndarray:
+    """By run and zone: what lifts a running total to the first one reported."""
+    points = setup.data.points
+    by_zone = runs.reshape(*runs.shape[:2], -1)
+    offsets = np.zeros((len(runs), 1, by_zone.shape[2]))
+    own = points.take((points.series == series) & (points.since != NO_DAY))
+    offsets[:, 0, own.zone] = own.offset - by_zone[:, own.since, own.zone]
+    return offsets.reshape(len(runs), 1, *runs.shape[2:])

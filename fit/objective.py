@@ -1,63 +1,54 @@
-"""The misfit between a model and its data, as pure functions that compile once per shape."""
+"""What a fit minimises: the loss, plus the penalties of priors and of roughness."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..engine.dynamics import Dynamics
-from ..engine.simulation import differentiable_run
-from ..kernels.steppers import Stepper
-from ..kernels.system import Request, Solution
-from .setup import FitSetup
+from .losses import Loss
+from .predictor import Predictor
+from .unknowns import Unknowns
 
 
-class Numbers(NamedTuple):
-    """Everything about a fit that is not compiled in. Series are rows, and dates are columns."""
+class Targets(NamedTuple):
+    """What each fit of a batch aims at. A bootstrap gives each its own."""
 
-    fixed: dict[str, Any]
-    lower: Any
-    upper: Any
-    days: Any
-    # A gap holds 0 and weighs 0, since NaN would poison the gradient even when masked.
-    observed: Any
-    weights: Any
+    observed: np.ndarray
+    centres: np.ndarray
+
+    def take(self, which: np.ndarray) -> Self:
+        return self._make(part[which] for part in self)
 
 
-def numbers_of(setup: FitSetup) -> Numbers:
-    """The weights make the loss the mean over the series of 1 − R²."""
-    observed = np.array(list(setup.data.series.values()))
-    spread = np.nansum((observed - np.nanmean(observed, 1, keepdims=True)) ** 2, 1, keepdims=True)
-    weights = np.isfinite(observed) / np.sqrt(spread * len(observed))
-    bounds = setup.lower, setup.upper
-    return Numbers(setup.problem.fixed, *bounds, setup.data.days, np.nan_to_num(observed), weights)
+class Objective(NamedTuple):
+    predictor: Predictor
+    unknowns: Unknowns
+    loss: Loss
 
+    def own_targets(self, count: int) -> Targets:
+        rows = self.loss.points.observed, self.unknowns.centres
+        return Targets(*(np.broadcast_to(row, (count, len(row))) for row in rows))
 
-@dataclass(frozen=True)
-class Objective:
-    dynamics: Dynamics
-    request: Request
-    keys: tuple[str, ...]
-    tolerance: float
-    stepper: Stepper
-    substeps: int
+    def value(
+        self, values: np.ndarray, fitted: np.ndarray, noise: np.ndarray, targets: Targets
+    ) -> np.ndarray:
+        """The negative log-posterior, which is infinite where a run has failed."""
+        penalty = ((self.unknowns.penalised(values)[0] - targets.centres) ** 2).sum(1) / 2
+        total = self.loss.value(targets.observed, fitted, noise) + penalty
+        return np.where(np.isfinite(total), total, np.inf)
 
-    def solve(self, position: Array, numbers: Numbers) -> Solution:
-        free = numbers.lower + (numbers.upper - numbers.lower) * position
-        values = numbers.fixed | dict(zip(self.keys, free, strict=True))
-        return differentiable_run(
-            values, self.dynamics, self.request, self.tolerance, self.stepper, self.substeps
-        )
+    def linearised(
+        self,
+        values: np.ndarray,
+        fitted: np.ndarray,
+        slopes: np.ndarray,
+        noise: np.ndarray,
+        targets: Targets,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted residuals, and their derivatives by key: the points', and then the priors'.
 
-    def misfit(self, solution: Solution, numbers: Numbers) -> Array:
-        fitted = jnp.stack([solution.values[name][numbers.days] for name in self.request.series])
-        return (fitted - numbers.observed) * numbers.weights
-
-    def residuals(self, position: Array, numbers: Numbers) -> Array:
-        return self.misfit(self.solve(position, numbers), numbers)
-
-    def loss(self, position: Array, numbers: Numbers) -> Array:
-        """NaN where the run fails."""
-        return jnp.sum(self.residuals(position, numbers) ** 2)
+        Least squares on these is a step of Fisher scoring, whatever the loss.
+        """
+        root = np.sqrt(self.loss.weights(fitted, noise))
+        terms, their_slopes = self.unknowns.penalised(values)
+        residuals = np.hstack([root * (fitted - targets.observed), terms - targets.centres])
+        return residuals, np.concatenate([slopes * root[:, None], their_slopes.swapaxes(1, 2)], 2)

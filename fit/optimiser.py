@@ -1,100 +1,141 @@
-"""Bounded minimisation from many starts at once: Adam, then L-BFGS."""
+"""Bounded Levenberg–Marquardt, for many starts or data sets at once.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+The loop runs on the host, so a fit that has converged leaves the batch and costs no more.
+"""
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from typing import NamedTuple, Self
 
-from .objective import Numbers, Objective
+import numpy as np
 
-ADAM_RATE = 0.02
-MAX_LBFGS_STEPS = 600
-# L-BFGS has converged after this many steps in a row that each gain less than this share.
-PATIENCE = 8
-NEGLIGIBLE = 1e-10
+from ..engine import hardware
+from .objective import Objective, Targets
 
-
-class Optimum(NamedTuple):
-    position: Any
-    loss: Any  # infinite for a start that failed
-    converged: Any
+MAX_STEPS = 400
+# In units of log-likelihood, where 0.5 is one standard deviation.
+CLOSE, ROUGH = 1e-9, 1e-4
+PATIENCE = 12
+# The longest step in any coordinate.
+REACH = 2.0
+BYTES_AT_ONCE = 32 << 20
 
 
-@partial(jax.jit, static_argnums=0)
-def minimise(objective: Objective, starts: Array, numbers: Numbers, adam_steps: Array) -> Optimum:
-    # Positions are sin²(angle): bounds are reached at a finite angle, where a logistic map would
-    # only creep towards them. The logarithm puts good and hopeless starts on one scale.
-    def log_loss(angle: Array, numbers: Numbers) -> Array:
-        return jnp.log(objective.loss(jnp.sin(angle) ** 2, numbers) + 1e-20)
+class Optima(NamedTuple):
+    values: np.ndarray
+    # Infinite for a start that failed.
+    objective: np.ndarray
+    fitted: np.ndarray
+    noise: np.ndarray
+    gap: np.ndarray
+    converged: np.ndarray
 
-    def with_slope(angle: Array) -> tuple[Array, Array]:
-        value, slope = jax.value_and_grad(log_loss)(angle, numbers)
-        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(slope))
-        return jnp.where(usable, value, jnp.inf), jnp.where(usable, slope, 0)
-
-    def from_start(position: Array) -> Optimum:
-        angle = _adam(with_slope, jnp.arcsin(jnp.sqrt(position)), adam_steps)
-        angle, value, converged = _lbfgs(with_slope, angle)
-        return Optimum(jnp.sin(angle) ** 2, jnp.exp(value), converged & jnp.isfinite(value))
-
-    return jax.vmap(from_start)(starts)
+    def take(self, which: np.ndarray | list[int]) -> Self:
+        return self._make(part[which] for part in self)
 
 
-Function = Callable[[Array], tuple[Array, Array]]
+def minimise(
+    objective: Objective,
+    starts: np.ndarray,
+    targets: Targets | None = None,
+    held: np.ndarray | None = None,
+    tolerance: float = CLOSE,
+) -> Optima:
+    """Descend from each row of `starts`. Where `held` is true, a key stays at its start."""
+    count, size = starts.shape
+    aims = targets or objective.own_targets(count)
+    pinned = np.zeros(starts.shape, bool) if held is None else held
+    each = size * max(objective.predictor.problem.bytes_per_run, 8 * size)
+    shares = max(len(hardware.workers()), -(-count * each // BYTES_AT_ONCE))
+
+    def descend(rows: np.ndarray) -> Optima:
+        with np.errstate(all="ignore"):
+            return _descend(objective, starts[rows], aims.take(rows), pinned[rows], tolerance)
+
+    parts = hardware.in_threads(descend, np.array_split(np.arange(count), min(shares, count)))
+    return Optima(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _adam(with_slope: Function, start: Array, steps: Array) -> Array:
-    """The best point met on the way."""
-    adam = optax.adam(ADAM_RATE)
+def _descend(
+    objective: Objective, starts: np.ndarray, targets: Targets, held: np.ndarray, tolerance: float
+) -> Optima:
+    (predictor, unknowns, loss), (count, size) = objective, starts.shape
+    values = starts.copy()
+    fitted, slopes, gap = predictor(values, loss.points)
+    noise = loss.noise(targets.observed, fitted, None)
+    lowest = objective.value(values, fitted, noise, targets)
+    lowest[~np.isfinite(slopes).all((1, 2))] = np.inf
+    gradient, curvature = np.zeros((count, size)), np.zeros((count, size, size))
 
-    def step(_: Array, carry: Any) -> Any:
-        point, state, best, lowest = carry
-        value, slope = with_slope(point)
-        best, lowest = jnp.where(value < lowest, point, best), jnp.minimum(value, lowest)
-        move, state = adam.update(slope, state)
-        # From a point that fails, go halfway back to the best one.
-        return jnp.where(jnp.isfinite(value), point + move, (point + best) / 2), state, best, lowest
-
-    return lax.fori_loop(0, steps, step, (start, adam.init(start), start, jnp.inf))[2]
-
-
-def _lbfgs(with_slope: Function, start: Array) -> tuple[Array, Array, Array]:
-    """L-BFGS with backtracking, at one evaluation per turn of a single loop.
-
-    A line search nested in each step would make every start wait for the slowest one's search.
-    """
-    directions = optax.scale_by_lbfgs(memory_size=max(10, min(2 * start.size, 40)))
-
-    def turn(carry: Any) -> Any:
-        count, idle, point, value, descent, direction, length, memory = carry
-        trial = point - length * direction
-        new_value, slope = with_slope(trial)
-        accepted = new_value <= value - 1e-4 * length * descent
-        new_direction, new_memory = directions.update(slope, memory, trial)
-        new_descent = jnp.vdot(slope, jnp.asarray(new_direction))
-        # Where the loss curves downwards, the estimate can point uphill. Then go the other way.
-        new_direction = jnp.sign(new_descent) * jnp.asarray(new_direction)
-        reach = jnp.minimum(1, 0.5 / jnp.max(jnp.abs(new_direction)))
-        stalled = jnp.where(accepted, ~(value - new_value > NEGLIGIBLE), length < 1e-6)
-        idle = jnp.where(stalled, idle + 1, jnp.where(accepted, 0, idle))
-        return (
-            count + 1,
-            idle,
-            *jax.tree.map(
-                partial(jnp.where, accepted),
-                (trial, new_value, jnp.abs(new_descent), new_direction, reach, new_memory),
-                (point, value, descent, direction, length / 4, memory),
-            ),
+    def settle(rows: np.ndarray, slopes: np.ndarray) -> None:
+        """Estimate the noise at the points just reached, and look around from there."""
+        aims = targets.take(rows)
+        noise[rows] = loss.noise(aims.observed, fitted[rows], noise[rows])
+        lowest[rows] = objective.value(values[rows], fitted[rows], noise[rows], aims)
+        residuals, jacobian = objective.linearised(
+            values[rows], fitted[rows], slopes, noise[rows], aims
         )
+        jacobian *= unknowns.stretch(values[rows])[:, :, None]
+        gradient[rows] = (jacobian @ residuals[:, :, None])[:, :, 0]
+        curvature[rows] = jacobian @ jacobian.swapaxes(1, 2)
 
-    def unfinished(carry: Any) -> Array:
-        return (carry[0] < MAX_LBFGS_STEPS * (1 + start.size // 8)) & (carry[1] < PATIENCE)
+    rows = np.flatnonzero(np.isfinite(lowest))
+    settle(rows, slopes[rows])
+    # Relative to the steepest curvature, since estimating the noise keeps changing the scale.
+    damping, growth = np.full(count, 1e-3), np.full(count, 2.0)
+    idle, converged = np.zeros(count, int), np.zeros(count, bool)
+    for _ in range(MAX_STEPS):
+        if not len(rows):
+            break
+        here, slope, bend = unknowns.coordinates(values[rows]), gradient[rows], curvature[rows]
+        step = _step(here, unknowns.width, slope, bend, damping[rows], held[rows])
+        promised = -(step * (slope + (bend @ step[:, :, None])[:, :, 0] / 2)).sum(1)
+        trial = np.where(step == 0, values[rows], unknowns.values(here + step))
+        new = predictor(trial, loss.points)
+        before = lowest[rows]
+        gain = before - objective.value(trial, new.fitted, noise[rows], targets.take(rows))
+        better = (gain > 0) & np.isfinite(new.slopes).all((1, 2))
+        moved = rows[better]
+        values[moved], fitted[moved], gap[moved] = (
+            trial[better],
+            new.fitted[better],
+            new.gap[better],
+        )
+        settle(moved, new.slopes[better])
+        # Nielsen's rule: trust the model more the better it foretold the gain.
+        eased = np.maximum(0.1, 1 - (2 * np.minimum(gain / np.abs(promised), 1) - 1) ** 3)
+        damping[rows] = np.clip(damping[rows] * np.where(better, eased, growth[rows]), 1e-15, 1e9)
+        growth[rows] = np.where(better, 2, 2 * growth[rows])
+        idle[rows] = np.where(before - lowest[rows] < 100 * tolerance, idle[rows] + 1, 0)
+        # Near the bottom, see whether an undamped step would still promise anything.
+        if len(calm := rows[idle[rows] > 0]):
+            where, free = unknowns.coordinates(values[calm]), np.full(len(calm), 1e-13)
+            last = _step(where, unknowns.width, gradient[calm], curvature[calm], free, held[calm])
+            flat = np.abs((last * gradient[calm]).sum(1)) < 2 * tolerance
+            converged[calm] = flat | (idle[calm] >= PATIENCE)
+        rows = rows[~converged[rows]]
+    return Optima(values, lowest, fitted, noise, gap, converged)
 
-    zero = jnp.zeros(())
-    first = (0, 0, start, zero + jnp.inf, zero, 0 * start, zero, directions.init(start))
-    _, idle, point, value, *_ = lax.while_loop(unfinished, turn, first)
-    return point, value, idle >= PATIENCE
+
+def _step(
+    here: np.ndarray,
+    width: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    damping: np.ndarray,
+    held: np.ndarray,
+) -> np.ndarray:
+    """A damped Newton step. A key that would leave its bounds stops there; the rest adjust."""
+    eye = np.eye(here.shape[1])
+    matrix = curvature + (damping * (curvature * eye).max((1, 2)) + 1e-200)[:, None, None] * eye
+    stopped = held | ((here <= 0) & (gradient > 0)) | ((here >= width) & (gradient < 0))
+    step = np.zeros_like(here)
+    for _ in range(4):
+        free, fixed = ~stopped, np.where(stopped, step, 0)
+        system = np.where(free[:, :, None] & free[:, None, :], matrix, eye)
+        push = np.where(free, -gradient - (matrix @ fixed[:, :, None])[:, :, 0], fixed)
+        wanted = np.linalg.solve(system, push[:, :, None])[:, :, 0]
+        wanted *= np.minimum(1, REACH / np.abs(wanted).max(1, keepdims=True))
+        step = np.clip(wanted, -here, width - here)
+        if not (step != wanted).any():
+            break
+        stopped = stopped | (step != wanted)
+    return np.nan_to_num(step)

@@ -1,9 +1,10 @@
 """The starts of a fit that shards have finished, kept beside its store until all are in."""
 
-import os
 from pathlib import Path
 
 import numpy as np
+
+from ..engine.files import drafted
 
 
 class Parts:
@@ -16,10 +17,8 @@ class Parts:
         return [index for index in range(self._shards) if not self._path(index).exists()]
 
     def save(self, index: int, positions: np.ndarray) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        draft = self._folder / f"draft-{index}-{os.getpid()}.npy"
-        np.save(draft, positions)
-        draft.replace(self._path(index))
+        with drafted(self._path(index)) as draft:
+            np.save(draft, positions)
 
     def positions(self) -> np.ndarray:
         return np.concatenate([np.load(self._path(index)) for index in range(self._shards)])

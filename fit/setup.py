@@ -1,31 +1,54 @@
 """A fit, fully checked, before anything is computed."""
 
+import json
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
-from ..engine import feasibility
+from ..engine import expression, feasibility
 from ..engine.errors import InputError, located
+from ..engine.expression import Expression
+from ..engine.inputs import Inputs
 from ..engine.problem import Problem
 from ..engine.provenance import provenance
 from ..engine.scenario import Scenario
+from ..engine.schema import MAX_DAYS
 from ..engine.simulation import NO_GRADIENT
+from ..engine.strata import Strata
+from ..engine.wording import counted
 from ..kernels.system import Request
-from .observations import read_observations
+from .observations import Points, read_observations
+from .unknowns import Unknowns
 
 CANDIDATES_PER_START = 32
-# Bounds that span more than this ratio are searched on a logarithmic scale too.
-WIDE = 30
 
 
-class FitSetup:
-    """Free keys are handled as *positions*: 0 at a key's lower bound, and 1 at its upper."""
+class Fittable:
+    """The model's side of a fit, over `days`. It reads no case data."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, spec = scenario, scenario.spec
+    def __init__(self, scenario: Scenario, days: int, inputs: Inputs) -> None:
+        spec = scenario.spec
+        assert spec.fit
+        self.scenario, self.fit, self.inputs = scenario, spec.fit, inputs
+        if days > MAX_DAYS:
+            raise InputError(f"that comes to {days:,} days; the limit is {MAX_DAYS:,}")
+        self.derived = _derived(scenario)
+        labels = Strata(scenario, inputs).labels
+        with located("fit.free"):
+            self.unknowns = Unknowns(scenario, days, labels)
+            # Outputs are summed over whatever the data do not tell apart.
+            summed = [dim for dim in labels if dim != "zone" or not spec.fit.zone]
+            totalled = self.unknowns.scheduled(scenario).replace({"output": {"sum_over": summed}})
+            request = Request(days, tuple(spec.fit.series))
+            self.problem = Problem(totalled, self.unknowns.keys, request, self.derived, inputs)
+
+
+class FitSetup(Fittable):
+    """Runs go on for `beyond` days after the window."""
+
+    def __init__(self, scenario: Scenario, beyond: int = 0) -> None:
+        spec = scenario.spec
         with located(scenario.origin):
             if spec.fit is None:
                 raise InputError("there is no [fit] table, which names the data and what is free")
@@ -37,55 +60,63 @@ class FitSetup:
                 )
             if spec.triggers:
                 raise InputError(NO_GRADIENT)
-            self.fit = spec.fit
-            # The data are totals, so outputs are summed over any zones and ages.
-            dims = ["zone"] * bool(spec.zones) + ["age"] * bool(spec.ages)
-            self.totalled = scenario.replace({"output": {"sum_over": dims}})
-            self.data = read_observations(spec.fit, scenario.find, spec.start)
-            self.keys = list(spec.fit.free)
-            self.lower = np.array([bounds.min for bounds in spec.fit.free.values()])
-            self.upper = np.array([bounds.max for bounds in spec.fit.free.values()])
-            if self.data.size <= len(self.keys):
-                raise InputError(
-                    f"{self.data.size} observations cannot determine {len(self.keys)} free keys"
-                )
+            inputs = Inputs(scenario.find, spec.files)
+            zones = Strata(scenario, inputs).labels.get("zone")
+            with located("fit.data"):
+                scenario.find(spec.fit.data)
+            self.data = read_observations(spec.fit, inputs, spec.start, zones)
+            super().__init__(scenario, self.data.span + beyond, inputs)
+            self.require_enough(self.data.points)
             with located("fit.free"):
-                request = Request(self.data.span, tuple(self.data.series))
-                self.problem = Problem(self.totalled, self.keys, request)
-                self.candidates = self._feasible(self._spread(spec.fit.starts, spec.seed))
+                spread = self.unknowns.spread(CANDIDATES_PER_START * spec.fit.starts, spec.seed)
+                self.candidates = self._feasible(spread)
 
-    @property
-    def inputs(self) -> dict[str, Path]:
-        return self.problem.inputs | {self.fit.data: self.data.path}
+    def require_enough(self, points: Points) -> None:
+        """A key with a prior, or a knot that follows another, needs no observation of its own."""
+        keys = len(self.unknowns.keys) - len(self.unknowns.centres)
+        if (observations := len(points.day)) <= max(keys, 1):
+            raise InputError(
+                f"{counted(observations, 'observation')} cannot determine "
+                f"{counted(max(keys, 1), 'free key')}"
+            )
+        for number, name in enumerate(self.fit.series):
+            if len(np.unique(points.observed[points.series == number])) < 2:
+                raise InputError(f"the data on {name} do not vary, so there is nothing to fit")
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
-        return provenance("fit", self.scenario, self.inputs, self.problem.strata.notes)
+        found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes)
+        return found | {
+            "paths": json.dumps({n: str(x.absolute()) for n, x in self.inputs.paths.items()}),
+            "schedules": json.dumps(self.unknowns.schedules, ensure_ascii=False),
+        }
 
     @property
     def fingerprint(self) -> str:
         return self.attributes["fingerprint"]
 
-    def values(self, positions: np.ndarray) -> np.ndarray:
-        return self.lower + (self.upper - self.lower) * positions
-
-    def columns(self, positions: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.keys, self.values(np.atleast_2d(positions)).T, strict=True))
-
-    def _spread(self, starts: int, seed: int) -> np.ndarray:
-        """Sobol points within the bounds. In wide ranges, every other one favours small values."""
-        power = int(np.ceil(np.log2(starts * CANDIDATES_PER_START)))
-        even = qmc.Sobol(len(self.keys), rng=seed).random_base2(power - 1)
-        wide = (self.lower >= 0) & (self.upper > WIDE * self.lower)
-        top = np.where(wide, self.upper, 1)
-        bottom = np.where(wide, np.maximum(self.lower, 1e-6 * top), 1)
-        logarithmic = (bottom * (top / bottom) ** even - self.lower) / (self.upper - self.lower)
-        return np.concatenate([even, np.where(wide, logarithmic, even[::-1])])
-
-    def _feasible(self, positions: np.ndarray) -> np.ndarray:
+    def _feasible(self, values: np.ndarray) -> np.ndarray:
         """Bounds may take in impossible corners, such as more infected than people."""
-        allowed = feasibility.allowed(self.problem, self.columns(positions))
+        allowed = feasibility.allowed(self.problem, self.unknowns.columns(values))
         if not allowed.any():
             with located("nothing within the bounds is possible"):
-                feasibility.check(self.problem, self.columns(positions))
-        return positions[allowed]
+                feasibility.check(self.problem, self.unknowns.columns(values))
+        return values[allowed]
+
+
+def _derived(scenario: Scenario) -> dict[str, Expression]:
+    """The observed series that are expressions in the model's outputs."""
+    assert scenario.spec.fit
+    model, found = scenario.model, {}
+    for name, one in scenario.spec.fit.series.items():
+        with located(f"fit.observe.{name}"):
+            tree = model.resolve(one.output or name, also=scenario.parameters)
+            for flow in expression.names(tree) & {*model.flow_names} if one.kind != "level" else ():
+                raise InputError(f"{flow} is a rate per day; counts come from total_{flow}")
+            if one.output:
+                if name in (*model.outputs, *scenario.parameters) or not expression.NAME.fullmatch(
+                    name
+                ):
+                    raise InputError("with `output`, give the series a plain name of its own")
+                found[name] = tree
+    return found

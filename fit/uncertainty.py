@@ -1,83 +1,109 @@
-"""Laplace intervals, and the warnings that go with them."""
+"""How sure a fit is: intervals and draws by the chosen method, and what to warn of."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from scipy import stats
 
-from .objective import Numbers, Objective
-from .search import Search
+from ..engine.schema_fit import Fit
+from . import laplace, refitting
+from .identifiability import judge, listed
+from .objective import Objective
+from .optimiser import Optima
 
-LEVEL = 0.9
-ON_BOUND = 1e-6
-# A direction in which the fit changes this much less than in the steepest one counts as flat.
-FLAT = 1e-6
+# Starts whose loss is within this much log-likelihood of the best one's have found its optimum.
+AGREEMENT = 0.02
+CORRELATED = 0.5
+OVERDISPERSED = 2
 
 
-class Intervals(NamedTuple):
-    """As positions. A key that is on a bound or undetermined has NaN."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    # −1 on the lower bound, +1 on the upper, else 0.
+class Uncertainty(NamedTuple):
+    # By end and key. NaN where the key is undetermined.
+    ends: np.ndarray
     side: np.ndarray
-    undetermined: np.ndarray
-    # The largest correlation between consecutive residuals of a series.
-    autocorrelation: float
+    draws: np.ndarray
+    # Of each point about the model.
+    variances: np.ndarray
+    warnings: list[str]
 
 
-def laplace(found: Search) -> Intervals:
-    position = found.optima.position[0]
-    residuals, jacobian = map(np.asarray, _linearise(found.objective, position, found.numbers))
-    present = found.numbers.weights > 0
-    # Each series has its own noise, estimated from its residuals.
-    noise = np.sqrt((residuals**2).sum(1) / present.sum(1)) + 1e-300
-    row_noise = np.broadcast_to(noise[:, None], present.shape)[present]
-    slopes = jacobian[present]
-
-    side = _sides(position, slopes, residuals[present])
-    inner = side == 0
-    undetermined, width = np.zeros(len(position), bool), np.full(len(position), np.nan)
-    if inner.any():
-        lengths = np.linalg.norm(slopes[:, inner], axis=0)
-        lengths = np.where(lengths > 0, lengths, 1)
-        left, singular, right = np.linalg.svd(slopes[:, inner] / lengths, full_matrices=False)
-        steep = singular > FLAT * singular[0]
-        undetermined[inner] = np.linalg.norm(right[~steep], axis=0) > 0.01
-        # How each observation's noise moves each estimate.
-        influence = (right[steep].T / singular[steep]) @ left[:, steep].T * row_noise
-        freedom = len(slopes) - int(steep.sum())
-        spread = np.linalg.norm(influence, axis=1) / lengths * np.sqrt(len(slopes) / freedom)
-        width[inner] = stats.t.ppf((1 + LEVEL) / 2, freedom) * spread
-    width[undetermined] = np.nan
-    series = [row[mask] for row, mask in zip(residuals, present, strict=True)]
-    correlation = max(float(r[1:] @ r[:-1] / (r @ r + 1e-300)) for r in series)
-    # The bounds are the user's statement of what is possible, so intervals end there.
-    lower, upper = np.maximum(position - width, 0), np.minimum(position + width, 1)
-    return Intervals(lower, upper, side, undetermined, correlation)
-
-
-def _sides(position: np.ndarray, slopes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """A key is on a bound if it is close to it, and moving there would not harm the fit.
-
-    Closeness alone would misjudge one case in a range of a million people.
-    """
-    nearest = np.round(position)
-    moved = residuals[:, None] + slopes * (nearest - position)
-    harmless = (moved**2).sum(0) <= (residuals**2).sum() * (1 + ON_BOUND) + 1e-18
-    return np.where((np.abs(position - nearest) < ON_BOUND) & harmless, 2 * nearest - 1, 0)
+def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Generator) -> Uncertainty:
+    best, targets = optima.take([0]), objective.own_targets(1)
+    (gaussian,) = found = laplace.gaussians(objective, best, targets, fit.level)
+    ends = laplace.intervals(objective, found)[0]
+    if fit.intervals == "bootstrap":
+        draws = refitting.bootstrap(objective, best, targets, found, fit.loss, fit.draws, rng)
+        ends, draws = (
+            refitting.percentiles(draws, fit.level)[0],
+            draws[0, np.isfinite(draws[0, :, 0])],
+        )
+    else:
+        draws = laplace.draw(objective, best, gaussian, fit.draws, rng)
+    if fit.intervals == "profile":
+        ends = refitting.profile(objective, best, targets, found)[0]
+    undetermined, notes = judge(objective, optima, gaussian, ends)
+    # A Gaussian says nothing true about a key on its bound; the other methods do.
+    ends[:, undetermined | ((gaussian.side != 0) & (fit.intervals == "laplace"))] = np.nan
+    side = np.where(undetermined, 0, gaussian.side)
+    if not len(draws):
+        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
+    if len(draws) < fit.draws:
+        notes.append(
+            f"{fit.draws - len(draws):,} of {fit.draws:,} draws could not be run, and are left out."
+        )
+    if gaussian.undetermined.any():
+        notes.append("Bands and draws leave out what is undetermined, unless it changes the fit.")
+    variances = objective.loss.variances(targets.observed, best.fitted, best.noise)[0]
+    notes = [*_on_bounds(objective, side), *notes, *_on_starts(optima)]
+    notes += _on_residuals(objective, best.fitted[0], variances, fit.loss)
+    return Uncertainty(ends, side, draws, variances / gaussian.shrinkage, notes)
 
 
-@partial(jax.jit, static_argnums=0)
-def _linearise(objective: Objective, position: Array, numbers: Numbers) -> tuple[Array, Array]:
-    def twice(position: Array) -> tuple[Array, Array]:
-        residuals = objective.residuals(position, numbers)
-        return residuals, residuals
+def agreeing(optima: Optima) -> np.ndarray:
+    """Which starts reached the best optimum. Exact data leave only rounding to compare."""
+    close = np.abs(optima.fitted - optima.fitted[0]).max(1) <= 1e-6 * np.ptp(optima.fitted[0])
+    return (optima.objective <= optima.objective[0] + AGREEMENT) | close
 
-    # diffrax's default adjoint has no forward mode.
-    differentiate = jax.jacfwd if objective.stepper.paired else jax.jacrev
-    jacobian, residuals = differentiate(twice, has_aux=True)(position)
-    return residuals, jacobian
+
+def _on_bounds(objective: Objective, side: np.ndarray) -> list[str]:
+    unknowns, notes = objective.unknowns, []
+    for sign, name, bounds in ((-1, "lower", unknowns.lower), (1, "upper", unknowns.upper)):
+        for bound in np.unique(bounds[side == sign]):
+            keys = np.array(unknowns.keys)[(side == sign) & (bounds == bound)]
+            verb = "ends on its" if len(keys) == 1 else "end on their"
+            notes.append(f"{listed(keys)} {verb} {name} bound, {bound:g}.")
+    return notes
+
+
+def _on_starts(optima: Optima) -> list[str]:
+    notes, count, agreed = [], len(optima.objective), int(agreeing(optima).sum())
+    if not optima.converged[0]:
+        notes.append("The best start had not converged when the optimiser stopped.")
+    if agreed == 1 < count:
+        notes.append(
+            "Only one start reached this optimum, so a better one may exist. Raise fit.starts."
+        )
+    elif 2 * agreed < count:
+        notes.append(f"The starts disagree: only {agreed} of {count} reached this optimum.")
+    return notes
+
+
+def _on_residuals(
+    objective: Objective, fitted: np.ndarray, variances: np.ndarray, loss: str
+) -> list[str]:
+    points, notes = objective.loss.points, []
+    if np.abs(fitted - points.observed).max() <= 1e-4 * np.ptp(points.observed):
+        return []
+    scaled, follows = (points.observed - fitted) / np.sqrt(variances), np.diff(points.group) == 0
+    products = np.bincount(points.series[1:], scaled[1:] * scaled[:-1] * follows)
+    correlations = products / (np.bincount(points.series, scaled**2)[: len(products)] + 1e-300)
+    if (worst := correlations.max()) > CORRELATED:
+        notes.append(
+            f"Consecutive residuals are correlated ({worst:.2f}), so the intervals are too narrow, "
+            f"by up to about {np.sqrt((1 + worst) / (1 - worst)):.0f} times."
+        )
+    if loss == "poisson" and (ratio := np.mean(scaled**2)) > OVERDISPERSED:
+        notes.append(
+            f"The data scatter {ratio:.3g} times as much as Poisson counts, so the intervals are "
+            'too narrow. Use loss = "negative_binomial".'
+        )
+    return notes

@@ -17,7 +17,7 @@ class FitWork:
     def __init__(self, scenario: Scenario, out: Path, overwrite: bool) -> None:
         self._setup, self._out = FitSetup(scenario), out
         self.fingerprint = self._setup.fingerprint
-        self.files = self._setup.inputs | scenario.model_files
+        self.files = self._setup.inputs.paths | scenario.model_files
         if overwrite and out.exists():
             raise InputError(f"a submitted fit ends later, so it replaces nothing: move {out} away")
         self._done = destination.can_reuse(out, self.fingerprint, overwrite=False)

@@ -53,7 +53,7 @@ def march(
     zero = jnp.zeros((), system.start[0].dtype)
     end = zero + request.days
     if system.changes and batch_axis is None:
-        system = _nudged(system)
+        system = nudged(system)
 
     def stride(now: Progress) -> Progress:
         return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
@@ -96,7 +96,7 @@ def march(
     return Solution(values | stepper.results(last.memory), status, gap)
 
 
-def _nudged(system: System) -> System:
+def nudged(system: System) -> System:
     """Move each change a hair earlier, off the grid and off the others.
 
     At a tie the derivative with respect to a change's day would be shared out, and so be wrong.

@@ -163,6 +163,8 @@ class Adaptive(Stepper):
 
     tolerance: float
     stiff: bool = False
+    # Whether it is differentiated in forward mode; diffrax offers one mode at a time.
+    forward: bool = False
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
@@ -181,6 +183,7 @@ class Adaptive(Stepper):
             args,
             stepsize_controller=controller,
             max_steps=4096 if self.stiff else 512,
+            adjoint=diffrax.ForwardMode() if self.forward else diffrax.RecursiveCheckpointAdjoint(),
             throw=False,
         )
         ends: Any = solution.ys

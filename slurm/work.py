@@ -29,7 +29,7 @@ class SweepWork:
         self._out, self._overwrite = out, overwrite
         self.fingerprint = plan.attributes["fingerprint"]
         self._stored = destination.can_reuse(out, self.fingerprint, overwrite)
-        self.files = plan.inputs
+        self.files = plan.inputs.paths
         for one in (scenario, *(problem.scenario for problem in plan.problems)):
             self.files |= one.model_files
 
