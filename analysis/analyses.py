@@ -14,6 +14,7 @@ from ..engine.provenance import FORMAT
 from ..engine.results import as_results
 from ..engine.scenario import Scenario, scenario_or_model
 from . import (
+    criticality,
     first_peak,
     graph_statistics,
     growth_curves,
@@ -22,6 +23,7 @@ from . import (
     selection,
     sensitivity,
     thresholds,
+    topology,
     transitions,
     zone_statistics,
 )
@@ -32,13 +34,14 @@ from .selection import View
 from .subject import Subject, chosen_run
 from .zone_curves import zone_curves
 
-OF_SCENARIOS = ("r0", "rt", "first_peak", "graph")
+OF_SCENARIOS = ("r0", "rt", "first_peak", "graph", "topology", "mean_field", "phases")
 OF_STORES: dict[str, Callable[[xr.Dataset, View], xr.Dataset]] = {
     "bands": replicates.bands,
     "extinction": replicates.extinction,
     "threshold": replicates.threshold,
     "sensitivity": sensitivity.indices,
     "clusters": clusters,
+    "crossings": criticality.crossings,
     "zones": lambda results, view: zone_statistics.compare(zone_curves(results, view)),
 }
 OF_TABLES: dict[str, Callable[[CaseSeries], xr.Dataset]] = {
@@ -52,7 +55,7 @@ OF_TABLES: dict[str, Callable[[CaseSeries], xr.Dataset]] = {
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip")
 # The analyses that each option belongs to.
 OPTIONS = {
-    "run": ("r0", "rt", "graph", "zones"),
+    "run": ("r0", "rt", "graph", "topology", "mean_field", "zones"),
     "critical": ("r0",),
     "show": (*OF_STORES, *OF_TABLES),
     "zone": ("zones",),
@@ -106,6 +109,7 @@ def analyse(
         usual = (
             "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
         )
+        usual = "crossings" if "binder" in results else usual
         if json.loads(results.attrs["scenario"])["sweep"]["sensitivity"]:
             usual = "sensitivity"
         kind = checked(kind or usual, list(OF_STORES), "store")
@@ -124,7 +128,7 @@ def analyse(
     else:
         scenario = scenario_or_model(target, settings)
         kind = checked(
-            kind or ("graph" if scenario.spec.engine == "network" else "r0"),
+            kind or {"network": "graph", "spin": "mean_field"}.get(scenario.spec.engine, "r0"),
             OF_SCENARIOS,
             "scenario",
         )
@@ -151,6 +155,15 @@ def _of_scenario(
     with located(scenario.origin), hardware.computing("float64"):
         if kind == "graph":
             found = graph_statistics.statistics(problem, run)
+        elif kind == "topology":
+            found = topology.compared(problem, run)
+        elif kind == "mean_field":
+            found, title = criticality.mean_field(problem, varied), scenario.spec.title or title
+        elif kind == "phases":
+            found, title = (
+                criticality.phases(problem),
+                "Ising spins on an annealed graph: mean field",
+            )
         elif kind == "rt":
             found = thresholds.along_a_run(Subject(problem, varied, run))
         else:

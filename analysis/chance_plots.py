@@ -155,3 +155,16 @@ def graph(found: xr.Dataset, view: View) -> Figure:
         return keys
 
     return canvas.panel_figure(titled(found), [degrees, percolation], size=(4.4, 3.5))
+
+
+def degrees(found: xr.Dataset, view: View) -> Figure:
+    def draw(axes: Axes) -> dict[str, Any]:
+        shares = found["share_at_least"].where(
+            (found["share_at_least"] > 0) & (found["degree"] > 0)
+        )
+        lines = axes.step(found["degree"].values, shares.values.T)
+        axes.set(xlabel="degree", ylabel="share of the nodes with at least that degree")
+        _logarithmic(axes)
+        return dict(zip(found["graph"].values, lines, strict=True))
+
+    return canvas.panel_figure(titled(found), [draw], size=(6.5, 3.6))

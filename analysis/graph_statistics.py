@@ -7,33 +7,17 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..engine.errors import InputError
-from ..engine.problem import Problem
+from ..engine.outline import Outline
+from .topology import links_of, local_statistics
 
 # In a larger graph, paths are measured from this many random nodes.
 MOST_SOURCES = 300
-ROWS_AT_ONCE = 2000
 SHARES = np.linspace(0, 1, 51)
 
 
-def statistics(problem: Problem, run: int) -> xr.Dataset:
-    if problem.spec.engine != "network":
-        raise InputError('there is no graph: set engine = "network"')
-    arena, rng = problem.arena, np.random.default_rng(0)
-    ends = (
-        arena.graphs(np.array([run])).ends[0]
-        if problem.spec.network.fresh
-        else arena.shared_graph.ends
-    )
-    a, b = ends[ends[:, 0] != ends[:, 1]].T
-    links = sparse.csr_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), (arena.size,) * 2)
-    # Edges both ways, or several between two nodes, count as one.
-    links.data[:] = 1
+def statistics(problem: Outline, run: int) -> xr.Dataset:
+    arena, rng, links = problem.arena, np.random.default_rng(0), links_of(problem, run)
     degrees = links.sum(1)
-
-    rows = (links[first : first + ROWS_AT_ONCE] for first in range(0, arena.size, ROWS_AT_ONCE))
-    closed = np.concatenate([((some @ links) * some).sum(1) for some in rows])
-    triples = degrees * (degrees - 1)
     giant = _giant(links)
     sources = rng.choice(giant, min(len(giant), MOST_SOURCES), replace=False)
     paths = (csgraph.dijkstra(links, unweighted=True, indices=source)[giant] for source in sources)
@@ -51,13 +35,8 @@ def statistics(problem: Problem, run: int) -> xr.Dataset:
         range(arena.size + 1), True, key=lambda n: _branching(among(orders["degree"], n)) >= 1
     )
     numbers = {
-        "nodes": arena.size,
-        "edges": degrees.sum() / 2,
-        "mean_degree": degrees.mean(),
+        **local_statistics(links),
         "median_degree": np.median(degrees),
-        "largest_degree": degrees.max(),
-        "global_clustering": closed.sum() / max(triples.sum(), 1),
-        "mean_clustering": np.mean(closed / np.maximum(triples, 1)),
         "largest_component": len(giant),
         "diameter": longest.max(),
         "mean_path": total.mean() / max(len(giant) - 1, 1),

@@ -18,6 +18,7 @@ from . import (
     lattice_plots,
     sensitivity,
     series_plots,
+    spin_plots,
     sweep_plots,
     zone_plots,
 )
@@ -57,6 +58,10 @@ KINDS: dict[str, dict[str, Drawing]] = {
     "clusters": {"clusters": chance_plots.clusters},
     "sensitivity": {"sensitivity": sensitivity.bars},
     "graph": {"graph": chance_plots.graph},
+    "topology": {"degrees": chance_plots.degrees},
+    "mean_field": {"order": spin_plots.mean_field},
+    "phases": {"phases": spin_plots.phases},
+    "crossings": {"crossings": spin_plots.crossings},
     "zones": {"lags": zone_plots.comparison},
 }
 

@@ -59,7 +59,9 @@ def curve(found: xr.Dataset, view: View) -> Figure:
         dates = found["date"].values
         label = f"{found.attrs['kind'].replace('_', ' ')}: R² = {float(found['r2']):.3f}"
         keys = {
-            found.attrs.get("data", "data"): canvas.line(axes, dates, found["observed"].values, **DOTS),
+            found.attrs.get("data", "data"): canvas.line(
+                axes, dates, found["observed"].values, **DOTS
+            ),
             label: canvas.line(axes, dates, found["fitted"].values, c=COLOURS[0]),
         }
         if "forecast" in found:

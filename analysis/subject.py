@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..engine.errors import InputError
+from ..engine.outline import Outline
 from ..engine.plan import Plan
 from ..engine.problem import Problem
 from ..engine.reproduction import Generations, checked_roles
@@ -16,14 +17,14 @@ from ..kernels.system import cast
 
 def chosen_run(
     scenario: Scenario, run: int, needs_days: bool
-) -> tuple[Problem, dict[str, np.ndarray], str]:
+) -> tuple[Outline, dict[str, np.ndarray], str]:
     """One run of a scenario's sweep: its problem, its swept values, and a title."""
     spec = scenario.spec
     output = {"max_waves": spec.output.max_waves, "final": ["N"]}
     changes: dict[str, Any] = {"output": output, "precision": "float64"}
     if not needs_days and spec.days is None and "days" not in spec.sweep.values:
         changes["days"] = 1
-    plan = Plan(scenario.replace(changes))
+    plan = Plan(scenario if spec.engine == "spin" else scenario.replace(changes))
     plan.check_runs()
     if not 0 <= run < plan.design.size:
         raise InputError(f"there is no run {run}: this sweep has runs 0 to {plan.design.size - 1}")
@@ -38,7 +39,9 @@ def chosen_run(
 class Subject:
     """Its problem reports every compartment and stage, in every cell."""
 
-    def __init__(self, chosen: Problem, varied: dict[str, np.ndarray], run: int) -> None:
+    def __init__(self, chosen: Outline, varied: dict[str, np.ndarray], run: int) -> None:
+        if not isinstance(chosen, Problem):
+            raise InputError("spins have no reproduction number; try mean_field")
         self.varied, self.run, self.roles = varied, run, checked_roles(chosen)
         request = chosen.request._replace(series=chosen.dynamics.scheme.compartments, final=())
         self.problem = Problem(chosen.scenario, varied, request)

@@ -14,6 +14,7 @@ from ..engine.wording import number_text
 from . import canvas, selection
 from .selection import View
 from .series_panel import MOST_LINES, over_time
+from .spin_plots import against_temperature
 from .zone_map import ZoneMap, name_ticks
 
 
@@ -31,6 +32,12 @@ def overview(results: xr.Dataset, view: View) -> Figure:
         if results.sizes["run"] == 1
         else {1: _against_key, 2: _heatmap}.get(len(keys), _histogram)
     )
+    if (
+        "T" in keys
+        and json.loads(results.attrs["scenario"])["engine"] == "spin"
+        and len(selection.points(results)) <= MOST_LINES * len(np.unique(results["T"]))
+    ):
+        draw = against_temperature
     panels = [partial(over_time, results, name) for name in series]
     panels += [partial(_by_cell, results, name) for name in by_cell]
     panels += [partial(draw, results, name) for name in plain]

@@ -208,8 +208,9 @@ def analyse(
     kind: Annotated[
         str | None,
         Option(
-            help="r0, rt, first_peak or graph; for a store, bands, extinction, threshold, "
-            "sensitivity, clusters or zones; for a case table, autoregression, pacf, "
+            help="r0, rt, first_peak, graph, topology, mean_field or phases; for a store, bands, "
+            "extinction, threshold, sensitivity, clusters, crossings "
+            "or zones; for a case table, autoregression, pacf, "
             "critical_count, spread, gaussian or generalised_growth."
         ),
     ] = None,

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..engine.plan import Plan
+from ..engine.problem import Problem
 from ..engine.wording import counted, number_text, size_text
 from ..fit.setup import FitSetup
 from .arguments import load_scenario
@@ -12,7 +13,12 @@ from .terminal import caution, command, say, say_table
 def check_scenario(path: Path, settings: list[str]) -> None:
     scenario = load_scenario(path, settings)
     spec, model = scenario.spec, scenario.model
-    rows = [("model", f"{model.name} ({', '.join(model.compartments)}) on {spec.engine}")]
+    rows = [
+        (
+            "model",
+            f"{model.name} ({', '.join(model.compartments or model.parameters)}) on {spec.engine}",
+        )
+    ]
     notes, files = [], {}
     if spec.days is not None or spec.fit is None:
         plan = Plan(scenario)
@@ -42,7 +48,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         *problem.strata.summary,
         *problem.arena.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
-        ("days", f"{problem.request.days:,}"),
+        *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
         ("results", ", ".join(problem.variables)),
         ("size", size_text(plan.bytes)),
     ]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..analysis.first_peak import QUANTITIES
-from . import series_findings
+from . import series_findings, spin_findings
 from .terminal import cell_text, say, say_rows, say_table
 
 
@@ -179,6 +179,10 @@ REPORTS: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = {
     "sensitivity": _sensitivity,
     "clusters": _clusters,
     "zones": _zones,
+    "topology": spin_findings.topology,
+    "mean_field": spin_findings.mean_field,
+    "phases": spin_findings.phases,
+    "crossings": spin_findings.crossings,
     "critical_count": series_findings.critical_count,
     "spread": series_findings.spread,
     "pacf": series_findings.partial_autocorrelation,

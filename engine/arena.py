@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels import chance
+from .concept_graph import block_law, grown
 from .discs import discs, nearest_sizes
 from .errors import InputError, located, unknown
 from .graph_files import Graph, read_graph
 from .inputs import Inputs
 from .random_graphs import Generator, generator
+from .scale_free import expected_degrees
 from .scenario import Scenario
 from .schema_individuals import FILE_KEYS, GRAPH_KEYS, MAX_NODES
 from .seeds import SHARED, Use, run_keys
@@ -29,13 +31,15 @@ class Arena:
         self.numbers: dict[str, np.ndarray | float] = {}
         # The parameters that differ between types of node.
         self.typed: tuple[str, ...] = ()
+        # Spins see a complete or an annealed graph as an average, in which all pairs are linked.
+        self.expected_degrees: np.ndarray | None = None
         self._given: Graph | None = None
         self._generator: Generator | None = None
         if spec.engine == "lattice":
             with located("lattice"):
                 self._add_lattice()
             self.numbers |= {"@sites": self.size, "lattice.immune": spec.lattice.immune}
-        elif spec.engine == "network":
+        elif spec.engine in ("network", "spin"):
             with located("network"):
                 self._add_network()
             self.numbers |= {"@sites": self.size, "network.immune": spec.network.immune}
@@ -104,11 +108,22 @@ class Arena:
                 raise InputError(
                     f"{kind or 'a given graph'} takes {', '.join(allowed)}, but not `{key}`"
                 )
-        if kind:
+        if kind == "blocks":
+            self._given = self._grown()
+            self.size, source = self._given.nodes, "generated (blocks)"
+        elif kind:
             people = round(scenario.spec.population or 0)
             self.size = spec.nodes or (people if people > 1 else NODES)
             if self.size > MAX_NODES:
                 raise InputError(f"a node for each of {people:,} people is too many; set `nodes`")
+            if scenario.spec.engine == "spin" and kind in ("complete", "annealed"):
+                self.expected_degrees = (
+                    np.ones(self.size)
+                    if kind == "complete"
+                    else expected_degrees(self.size, spec).astype(float)
+                )
+                self.summary.append(("network", f"{self.size:,} nodes, {kind}"))
+                return
             self._generator = generator(kind, self.size, spec)
             source = f"generated ({kind}{', fresh for each run' if spec.fresh else ''})"
         else:
@@ -125,6 +140,18 @@ class Arena:
         if spec.node_types:
             with self._inputs.open(spec.node_types) as file:
                 self._add_types(file.table())
+
+    def _grown(self) -> Graph:
+        spec = self._scenario.spec.network
+        if spec.articles is None or spec.block is None or spec.novelty is None:
+            raise InputError("blocks needs `articles`, `block` and `novelty`")
+        if isinstance(spec.block, str):
+            with self._inputs.open(spec.block) as file:
+                law = block_law(file.table())
+        else:
+            law = np.array([spec.block]), np.ones(1)
+        rng = np.random.default_rng([self._scenario.spec.seed, SHARED, Use.GRAPH])
+        return grown(spec.articles, law, spec.novelty, rng)
 
     def _add_types(self, table: Table) -> None:
         """Each row is a type of node: its `population`, and its values of some parameters."""

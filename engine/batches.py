@@ -120,15 +120,25 @@ def in_batches(
 _lookup = threading.Lock()
 
 
-def tiled(one_run: Callable[..., Any], layout: Layout, *static: Hashable) -> Callable[..., Any]:
-    """`one_run(*static, shared, varied)`, compiled for a batch. Equal requests share the code."""
+def tiled(
+    one_run: Callable[..., Any], layout: Layout, *static: Hashable, alone: bool = False
+) -> Callable[..., Any]:
+    """`one_run(*static, shared, varied)`, compiled for a batch. Equal requests share the code.
+
+    A kernel that lays out its own runs is called `alone`, with a layout of one.
+    """
     with _lookup:
-        return _tiled(one_run, layout, *static)
+        return _tiled(one_run, layout, alone, *static)
 
 
 @lru_cache(maxsize=128)
-def _tiled(one_run: Callable[..., Any], layout: Layout, *static: Hashable) -> Callable[..., Any]:
+def _tiled(
+    one_run: Callable[..., Any], layout: Layout, alone: bool, *static: Hashable
+) -> Callable[..., Any]:
     def batch(shared: Any, columns: dict[str, Array], used: Array) -> Any:
+        if alone:
+            results = one_run(*static, shared, {key: x[0, 0] for key, x in columns.items()})
+            return tree_map(lambda x: x[None, None], results)
         shape = layout.tiles, layout.width
         return over_tiles(partial(one_run, *static), shared, columns, shape, used, layout.fenced)
 

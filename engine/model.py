@@ -18,6 +18,8 @@ BUILT_IN = Path(__file__).parent / "models"
 RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
 RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
 RESERVED |= {"neighbours", "snapshot", "snapshot_day", "site_row", "site_column"}
+SPIN_MODELS = {"ising": "Ising spins on a graph", "potts": "q-state Potts spins on a graph"}
+SPIN_OUTPUTS = ("order", "energy", "susceptibility", "heat_capacity", "binder")
 
 
 class FlowSpec(Section):
@@ -80,6 +82,8 @@ class Model:
     @classmethod
     def load(cls, name: str | Path, folder: Path = Path()) -> Self:
         """The built-in model `name`, or else the model file at that path."""
+        if name in SPIN_MODELS:
+            return cls._spins(str(name))
         if name in built_in_models():
             path = BUILT_IN / f"{name}.toml"
         else:
@@ -89,6 +93,23 @@ class Model:
         with located(name):
             model = cls(**read_document(path))
         model.name = path.stem
+        return model
+
+    @classmethod
+    def _spins(cls, name: str) -> Self:
+        """Spins have parameters and outputs, but no compartments or flows."""
+        model = cls.__new__(cls)
+        model.name, model.outputs, model._identity = name, SPIN_OUTPUTS, name
+        model.compartments, model.flows, model.flow_names, model.observables = (), (), (), {}
+        model.parameters = {"T": 1.0, "J": 1.0, "H": 0.0}
+        model.spec = ModelSpec.model_construct(
+            description=SPIN_MODELS[name],
+            source="Ilnytskyi et al. 2021, chapter 3",
+            compartments=[],
+            flows=[],
+            parameters=model.parameters,
+            meanings={"T": "temperature", "J": "coupling", "H": "field"},
+        )
         return model
 
     @property
@@ -180,4 +201,4 @@ class Model:
 
 
 def built_in_models() -> list[str]:
-    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+    return sorted([*(path.stem for path in BUILT_IN.glob("*.toml")), *SPIN_MODELS])

@@ -18,19 +18,23 @@ from .inputs import Inputs
 from .lattice import LatticeEngine
 from .network import NetworkEngine
 from .ode import OdeEngine
-from .problem import Problem, is_batchable
+from .outline import Outline, is_batchable
+from .problem import Problem
 from .protocol import Engine, Results
 from .provenance import provenance
 from .reproduction import BasicNumbers
 from .scenario import Scenario
+from .spin import SpinEngine
+from .spin_problem import SpinProblem
 from .stochastic import StochasticEngine
 
-ENGINES: dict[str, Callable[[Problem], Engine]] = {
+ENGINES: dict[str, Callable[[Any], Engine]] = {
     "ode": OdeEngine,
     "discrete": DiscreteEngine,
     "stochastic": StochasticEngine,
     "lattice": LatticeEngine,
     "network": NetworkEngine,
+    "spin": SpinEngine,
 }
 
 MAX_VARIANTS = 10_000
@@ -71,12 +75,21 @@ class Plan:
                     )
         variants = self._variants()
         with located(scenario.origin):
-            self.problems = [Problem(one, self._batched, inputs=self.inputs) for one in variants]
+            self.problems = [
+                (SpinProblem if one.spec.engine == "spin" else Problem)(
+                    one, self._batched, inputs=self.inputs
+                )
+                for one in variants
+            ]
             self.problem = self.problems[0]
             self._check_shapes()
             self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
             wants_r0 = scenario.spec.output.r0
-            self._numbers = [BasicNumbers(problem) for problem in self.problems if wants_r0]
+            self._numbers = [
+                BasicNumbers(problem)
+                for problem in self.problems
+                if wants_r0 and isinstance(problem, Problem)
+            ]
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -103,7 +116,11 @@ class Plan:
             for first in range(0, self.design.size, CHECKED_AT_ONCE):
                 runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
                 for variant, _, varied in self.by_variant(runs):
-                    feasibility.check(self.problems[variant], varied)
+                    problem = self.problems[variant]
+                    if isinstance(problem, SpinProblem):
+                        problem.check(varied)
+                    else:
+                        feasibility.check(problem, varied)
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
@@ -177,7 +194,7 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _result_shapes(problem: Problem) -> tuple[Any, ...]:
+def _result_shapes(problem: Outline) -> tuple[Any, ...]:
     labels = {
         name: [problem.coordinates[dim].tolist() for dim in dims]
         for name, dims in problem.variables.items()

@@ -1,4 +1,4 @@
-"""A scenario made ready to compute: fixed numbers, varied keys, and the outputs asked for."""
+"""A scenario of compartments, made ready to compute: its numbers, structure and outputs."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -8,22 +8,18 @@ import numpy as np
 
 from ..kernels.system import Request
 from . import expression
-from .arena import Arena
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers
 from .errors import InputError, located, unknown
 from .expression import Expression
 from .inputs import Inputs
+from .outline import Outline
 from .scenario import Scenario
 from .stages import staged
-from .strata import Strata
 from .timeline import timeline_numbers, timeline_of
 
 
-class Problem:
-    """`varied` are the keys whose values will come with each run, from a sweep or a fit.
-
-    `derived` defines further outputs, which `request` may name.
-    """
+class Problem(Outline):
+    """Of a compartmental model. `derived` defines further outputs, which `request` may name."""
 
     def __init__(
         self,
@@ -33,18 +29,8 @@ class Problem:
         derived: Mapping[str, Expression] | None = None,
         inputs: Inputs | None = None,
     ) -> None:
-        self.scenario, self.spec = scenario, scenario.spec
-        self.dtype = np.dtype(self.spec.precision)
-        self.varied = {key: scenario.full_key(key) for key in varied}
-        for key, full_key in self.varied.items():
-            if list(self.varied.values()).count(full_key) > 1:
-                raise InputError(f"{full_key} is given twice")
-            if not is_batchable(full_key):
-                raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
+        super().__init__(scenario, varied, inputs)
         self.request = request or _request(scenario)
-        self.inputs = inputs or Inputs(scenario.find, self.spec.files)
-        self.strata = Strata(scenario, self.inputs)
-        self.arena = Arena(scenario, self.inputs)
         self._derived = derived or {}
         self._slots: dict[str, str] = {}
         self.fixed = {
@@ -52,7 +38,7 @@ class Problem:
             for key, x in self._fixed_values().items()
         }
         self.dynamics = self._dynamics()
-        self.coordinates: dict[str, np.ndarray] = {
+        self.coordinates = {
             "time": np.arange(self.request.days + 1),
             "wave": np.arange(1, self.request.max_waves + 1),
             "snapshot_day": np.array(sorted(set(self.spec.lattice.snapshots)), int),
@@ -66,7 +52,6 @@ class Problem:
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of each result of one run."""
         request = self.request
         cells = tuple(dim for dim in self.dynamics.dims if dim not in self.spec.output.sum_over)
         found = [(name, ("time", *cells)) for name in request.series]
@@ -90,15 +75,7 @@ class Problem:
         return dict(found)
 
     @property
-    def bytes_per_run(self) -> int:
-        return sum(
-            self.dtype_of(name).itemsize * math.prod(len(self.coordinates[dim]) for dim in dims)
-            for name, dims in self.variables.items()
-        )
-
-    @property
     def people(self) -> float:
-        """The population on day 0, with nothing varied."""
         residents = self.dynamics.residents(self.fixed, np)
         return float(
             np.sum(
@@ -107,12 +84,6 @@ class Problem:
                 else residents
             )
         )
-
-    def dtype_of(self, name: str) -> np.dtype:
-        return np.dtype(np.int8) if name == "snapshot" else self.dtype
-
-    def by_full_key(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {full_key: values[key] for key, full_key in self.varied.items()}
 
     def _fixed_values(self) -> dict[str, Any]:
         spec, model, strata = self.spec, self.scenario.model, self.strata
@@ -246,14 +217,6 @@ class Problem:
             discrete=spec.engine == "discrete",
             whole=spec.is_random,
         )
-
-
-def is_batchable(full_key: str) -> bool:
-    """Whether runs that differ in this number can share compiled code."""
-    tables = ("parameters.", "initial.", "schedules.", "triggers.", "migration.")
-    return full_key in ("population", "lattice.immune", "network.immune") or full_key.startswith(
-        tables
-    )
 
 
 def _request(scenario: Scenario) -> Request:

@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels import chance
 from ..kernels.chance import Key
 from .errors import InputError
+from .scale_free import LinkChances, degree_law
 from .schema_individuals import NetworkSpec
 
 MAX_EDGES = 5 * 10**7
@@ -135,14 +136,9 @@ def _barabasi_albert(nodes: int, spec: NetworkSpec) -> Generator:
 
 def _configuration(nodes: int, spec: NetworkSpec) -> Generator:
     """Degrees from a power law, joined at random."""
-    lowest, highest = spec.min_degree or 2, spec.max_degree or math.isqrt(nodes)
-    if not lowest <= highest < nodes:
-        raise InputError(f"degrees from {lowest} to {highest} do not suit {nodes:,} nodes")
-    degrees = np.arange(lowest, highest + 1)
-    law = (degrees / lowest) ** -(spec.exponent or 2.5)
-    law /= law.sum()
+    degrees, law = degree_law(nodes, spec)
     mean, spread = law @ degrees, math.sqrt(max(law @ degrees**2 - (law @ degrees) ** 2, 0))
-    edges = math.ceil((nodes * mean + 10 * spread * math.sqrt(nodes) + highest) / 2)
+    edges = math.ceil((nodes * mean + 10 * spread * math.sqrt(nodes) + degrees[-1]) / 2)
 
     def one(rng: np.random.Generator) -> np.ndarray:
         stubs = rng.permutation(np.repeat(np.arange(nodes), rng.choice(degrees, nodes, p=law)))
@@ -157,9 +153,27 @@ def _configuration(nodes: int, spec: NetworkSpec) -> Generator:
             ends[traded] = rng.permutation(ends[traded].ravel()).reshape(-1, 2)
         raise InputError("these degrees cannot be joined without repeated edges; lower max_degree")
 
+    return _one_by_one(edges, one)
+
+
+def _by_chance(nodes: int, spec: NetworkSpec) -> Generator:
+    chances = LinkChances(nodes, spec)
+    return _one_by_one(chances.most_edges, chances.draw)
+
+
+def _one_by_one(edges: int, one: Callable[[np.random.Generator], np.ndarray]) -> Generator:
     return Generator(
         edges, lambda key: np.stack([one(np.random.default_rng(seed)) for seed in np.hstack(key)])
     )
+
+
+def _square(nodes: int, spec: NetworkSpec) -> Generator:
+    """A periodic lattice, on which each node has four neighbours."""
+    if (side := math.isqrt(nodes)) ** 2 != nodes or side < 3:
+        raise InputError(f"a square needs a square number of nodes, such as {max(side, 3) ** 2:,}")
+    sites = np.arange(nodes).reshape(side, side)
+    ends = [np.stack([sites, np.roll(sites, 1, axis)], -1) for axis in (0, 1)]
+    return Generator(2 * nodes, lambda key: np.reshape(ends, (1, -1, 2)))
 
 
 KINDS: dict[str, Callable[[int, NetworkSpec], Generator]] = {
@@ -168,4 +182,7 @@ KINDS: dict[str, Callable[[int, NetworkSpec], Generator]] = {
     "watts_strogatz": _watts_strogatz,
     "barabasi_albert": _barabasi_albert,
     "configuration": _configuration,
+    "annealed": _by_chance,
+    "correlated": _by_chance,
+    "square": _square,
 }

@@ -236,6 +236,7 @@ def scenario_or_model(
             if is_scenario:
                 return Scenario.load(target, changes)
         target = Model.load(target)
-    scenario = Scenario(model=target)
+    is_spin = not target.compartments
+    scenario = Scenario(model=target, engine="spin") if is_spin else Scenario(model=target)
     scenario.origin = target.name
     return scenario.replace(changes or {})

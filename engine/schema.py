@@ -6,14 +6,26 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .documents import Day, Section, as_list, flatten
+from .model import SPIN_MODELS
 from .schema_cluster import SlurmSpec
 from .schema_files import Files
 from .schema_fit import Fit
-from .schema_individuals import MAX_SIDE, LatticeSpec, NetworkSpec, StochasticSpec
+from .schema_individuals import (
+    FILE_KEYS,
+    GRAPH_KEYS,
+    MAX_SIDE,
+    LatticeSpec,
+    NetworkSpec,
+    SpinSpec,
+    StochasticSpec,
+)
 from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
 from .schema_time import Schedule, TriggerSpec
 
 MAX_DAYS = 100_000
+SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
+SPIN_KEYS |= {"sweep", "files", "slurm"}
+SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
 
 
 def table_or_plain(value: Any) -> str:
@@ -97,7 +109,7 @@ class Output(Section):
 class ScenarioSpec(Section):
     title: str = ""
     model: str
-    engine: Literal["ode", "discrete", "stochastic", "lattice", "network"] = "ode"
+    engine: Literal["ode", "discrete", "stochastic", "lattice", "network", "spin"] = "ode"
     days: int | None = Field(default=None, ge=1, le=MAX_DAYS)
     start: Day | None = None
     population: float | None = Field(default=None, gt=0)
@@ -115,6 +127,7 @@ class ScenarioSpec(Section):
     stochastic: StochasticSpec = Field(default_factory=StochasticSpec)
     lattice: LatticeSpec = Field(default_factory=LatticeSpec)
     network: NetworkSpec = Field(default_factory=NetworkSpec)
+    spin: SpinSpec = Field(default_factory=SpinSpec)
     schedules: dict[str, Schedule] = {}
     triggers: dict[str, TriggerSpec] = {}
     sweep: Sweep = Field(default_factory=Sweep)
@@ -125,6 +138,16 @@ class ScenarioSpec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (self.model in SPIN_MODELS) != (self.engine == "spin"):
+            raise ValueError('engine = "spin" and the models "ising" and "potts" go together')
+        if self.engine == "spin":
+            given = self.model_dump(exclude_defaults=True)
+            keys = {
+                *given.keys() - SPIN_KEYS,
+                *(f"network.{key}" for key in given.get("network", {}).keys() - SPIN_NETWORK_KEYS),
+            }
+            if keys:
+                raise ValueError(f"the spin engine cannot honour {', '.join(sorted(keys))}")
         if self.precision == "float32" and self.tolerance < 1e-4:
             raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
         if self.migration and not (self.zones and self.engine == "discrete"):
@@ -149,7 +172,7 @@ class ScenarioSpec(Section):
 
     @property
     def has_sites(self) -> bool:
-        return self.engine in ("lattice", "network")
+        return self.engine in ("lattice", "network", "spin")
 
     @property
     def lattice_side(self) -> int:

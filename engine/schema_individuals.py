@@ -1,4 +1,4 @@
-"""The keys of the engines that draw whole people: stochastic, lattice and network."""
+"""The keys of the engines that draw individuals: stochastic, lattice, network and spin."""
 
 from typing import Annotated, Literal, Self
 
@@ -18,6 +18,10 @@ GRAPH_KEYS = {
     "watts_strogatz": ("nodes", "degree", "rewiring", "fresh"),
     "barabasi_albert": ("nodes", "m", "degree", "fresh"),
     "configuration": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
+    "annealed": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
+    "correlated": ("nodes", "exponent", "epsilon", "min_degree", "max_degree", "fresh"),
+    "square": ("nodes",),
+    "blocks": ("articles", "block", "novelty"),
 }
 FILE_KEYS = ("weight", "directed")
 
@@ -41,6 +45,15 @@ class LatticeSpec(Section):
     snapshots: list[Annotated[int, Field(ge=0)]] = []
 
 
+class SpinSpec(Section):
+    method: Literal["monte_carlo", "mean_field"] = "monte_carlo"
+    states: int | None = Field(default=None, ge=2, le=32)
+    strength_exponent: float | None = Field(default=None, ge=1.5, le=100)
+    sweeps: int = Field(default=2000, ge=2, le=10**9)
+    burn_in: int | None = Field(default=None, ge=0, le=10**9)
+    start: Literal["ordered", "random"] = "ordered"
+
+
 class NetworkSpec(Section):
     graph: str | None = None
     file: str | None = None
@@ -52,6 +65,16 @@ class NetworkSpec(Section):
     exponent: float | None = Field(default=None, gt=0)
     min_degree: int | None = Field(default=None, ge=1)
     max_degree: int | None = Field(default=None, ge=1)
+    epsilon: float | None = Field(default=None, ge=-10, le=20)
+    articles: int | None = Field(default=None, ge=1, le=10**7)
+    block: (
+        Annotated[
+            Annotated[int, Field(ge=2, le=2000), Tag("<plain>")] | Annotated[str, Tag("<text>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<plain>"),
+        ]
+        | None
+    ) = None
+    novelty: Share | None = None
     fresh: bool | None = None
     weight: str | bool | None = None
     directed: bool | None = None

@@ -61,7 +61,7 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
         calendar = {"units": f"days since {start}", "calendar": "proleptic_gregorian"}
         array("date", ("time",), int, attributes=calendar)[:] = problem.coordinates["time"]
 
-    about_cells = _cell_coordinates(problem, set(used))
+    about_cells = _cell_coordinates(problem, set(used)) if isinstance(problem, Problem) else {}
     for name, (dims, values, about) in about_cells.items():
         array(name, dims, values.dtype, attributes=about)[:] = values
 
