@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from ..engine import hardware
+from ..engine.attributes import FORMAT
 from ..engine.errors import InputError, located, unknown
 from ..engine.model import Model
-from ..engine.provenance import FORMAT
 from ..engine.results import as_results
 from ..engine.scenario import Scenario, scenario_or_model
 from . import (

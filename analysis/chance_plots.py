@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..engine.results import titled
+from ..engine.attributes import titled
 from ..engine.wording import number_text
 from . import canvas, selection
 from .selection import View

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..engine.attributes import titled
 from ..engine.errors import InputError, unknown
-from ..engine.results import titled
 from ..engine.wording import number_text
 from . import canvas
 from .canvas import COLOURS, DOTS

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..engine.attributes import titled
 from ..engine.errors import unknown
-from ..engine.results import titled
 from . import canvas
 from .canvas import COLOURS, DOTS
 from .selection import View

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..engine.attributes import titled
 from ..engine.errors import InputError, unknown
 from ..engine.expression import is_weighted_sum
 from ..engine.model import Model
-from ..engine.results import swept_keys, titled
+from ..engine.results import swept_keys
 from ..engine.wording import counted, settings_text
 from ..kernels.system import Status
 

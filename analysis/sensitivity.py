@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import sobol_indices
 
+from ..engine.attributes import titled
 from ..engine.errors import InputError
-from ..engine.results import swept_keys, titled
+from ..engine.results import swept_keys
 from ..kernels.system import Status
 from . import canvas, selection
 from .selection import View

@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..engine.results import titled
+from ..engine.attributes import titled
 from . import canvas
 from .canvas import COLOURS, DOTS
 from .selection import View

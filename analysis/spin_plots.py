@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..engine.attributes import titled
 from ..engine.errors import InputError
-from ..engine.results import titled
 from ..engine.wording import number_text, settings_text
 from . import canvas, selection
 from .selection import View

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis import analyse, plot
+from ..engine.attributes import titled, warnings_of
 from ..engine.errors import InputError
 from ..engine.export import write_table
-from ..engine.results import titled, warnings_of
 from .arguments import parse_settings
 from .findings import REPORTS
 from .terminal import caution, say

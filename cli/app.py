@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -19,7 +19,7 @@ from .options import (
     Store,
     Zone,
 )
-from .process import choose_device, configure, exit_code
+from .process import choose_device, configure, exit_code, sparing_collector
 from .stopping import stoppable
 
 app = typer.Typer(
@@ -37,6 +37,13 @@ def _show_version(asked: bool) -> None:
 
         print(f"epibatch {version('epibatch')}")
         raise typer.Exit
+
+
+def _loaded(path: Path, settings: list[str] | None) -> Any:
+    """This comes before the engines are imported, so that a mistake is named at once."""
+    from .arguments import load_scenario
+
+    return load_scenario(path, settings or [])
 
 
 @app.callback()
@@ -62,9 +69,10 @@ def run(
     """Run a scenario's sweep into a Zarr store."""
     with stoppable(requeue) as stop:
         choose_device(device)
+        loaded = _loaded(scenario, settings)
         from .sweeping import run_sweep
 
-        raise typer.Exit(run_sweep(scenario, out, settings or [], shard, runs, overwrite, stop))
+        raise typer.Exit(run_sweep(loaded, out, shard, runs, overwrite, stop))
 
 
 @app.command()
@@ -80,9 +88,10 @@ def fit(
     """Calibrate a scenario's free keys to case data."""
     with stoppable(requeue) as stop:
         choose_device(device)
+        loaded = _loaded(scenario, settings)
         from .fitting import run_fit
 
-        raise typer.Exit(run_fit(scenario, out, settings or [], shard, overwrite, stop))
+        raise typer.Exit(run_fit(loaded, out, shard, overwrite, stop))
 
 
 @app.command()
@@ -168,9 +177,10 @@ def export(
 @app.command()
 def check(scenario: ScenarioFile, settings: Settings = None) -> None:
     """Validate a scenario, and say what it would compute."""
+    loaded = _loaded(scenario, settings)
     from .checking import check_scenario
 
-    check_scenario(scenario, settings or [])
+    check_scenario(loaded, settings or [])
 
 
 @app.command()
@@ -287,6 +297,7 @@ def data(
 def main() -> None:
     configure()
     try:
-        app(prog_name="epibatch")
+        with sparing_collector():
+            app(prog_name="epibatch")
     except Exception as error:
         sys.exit(exit_code(error))

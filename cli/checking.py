@@ -1,18 +1,20 @@
 """`epibatch check`: everything that run and fit verify, and nothing that they compute."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..engine.plan import Plan
 from ..engine.problem import Problem
+from ..engine.scenario import Scenario
 from ..engine.wording import counted, number_text, size_text
-from ..fit.setup import FitSetup
-from .arguments import load_scenario
 from .terminal import caution, command, say, say_table
 
+if TYPE_CHECKING:
+    from ..fit.setup import FitSetup
 
-def check_scenario(path: Path, settings: list[str]) -> None:
-    scenario = load_scenario(path, settings)
-    spec, model = scenario.spec, scenario.model
+
+def check_scenario(scenario: Scenario, settings: list[str]) -> None:
+    spec, model, path = scenario.spec, scenario.model, Path(scenario.origin)
     rows = [
         (
             "model",
@@ -25,6 +27,8 @@ def check_scenario(path: Path, settings: list[str]) -> None:
         rows += _sweep_rows(plan)
         notes, files = plan.inputs.warnings, dict(plan.inputs.summary)
     if spec.fit is not None:
+        from ..fit.setup import FitSetup
+
         setup = FitSetup(scenario)
         rows += _fit_rows(setup, with_strata=spec.days is None)
         notes += setup.inputs.warnings + setup.data.warnings
@@ -54,7 +58,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     ]
 
 
-def _fit_rows(setup: FitSetup, with_strata: bool) -> list[tuple[str, str]]:
+def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
     dates, fit, data = setup.data.dates, setup.fit, setup.data
     rows = [
         *(setup.problem.strata.summary if with_strata else ()),

@@ -7,20 +7,19 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..engine.results import titled, warnings_of
+from ..engine.attributes import titled, warnings_of
+from ..engine.scenario import Scenario
 from ..engine.wording import number_text
 from ..fit import calibrate
 from ..fit.calibration import calibrate_shard
 from ..fit.dataset import START_STATUS
-from .arguments import load_scenario, parse_shard
+from .arguments import parse_shard
 from .stopping import Stop
 from .terminal import caution, command, say, say_table, stage_progress
 
 
-def run_fit(
-    path: Path, out: Path, settings: list[str], shard: str | None, overwrite: bool, stop: Stop
-) -> int:
-    scenario, began, share = load_scenario(path, settings), time.monotonic(), parse_shard(shard)
+def run_fit(scenario: Scenario, out: Path, shard: str | None, overwrite: bool, stop: Stop) -> int:
+    began, share = time.monotonic(), parse_shard(shard)
     with stage_progress() as show:
 
         def report(stage: str) -> None:

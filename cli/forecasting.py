@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ..engine.attributes import titled, warnings_of
 from ..engine.errors import InputError
 from ..engine.export import write_table
-from ..engine.results import titled, warnings_of
 from ..engine.wording import counted, number_text
 from ..fit import backtest, calibrate, forecast
 from ..fit.quantiles import check_horizon, hub_table, score_table

@@ -1,10 +1,13 @@
 """What belongs to the command's own process: its settings and its exit code."""
 
+import atexit
+import gc
 import os
 import platform
 import sys
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import platformdirs
 
@@ -38,9 +41,23 @@ def choose_device(device: str) -> None:
     """Must come before JAX is imported."""
     if device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
-    from ..engine import hardware
+    if device == "gpu":
+        from ..engine import hardware
 
-    hardware.require(device)
+        hardware.require_gpu()
+
+
+@contextmanager
+def sparing_collector() -> Iterator[None]:
+    """Imports make a million objects that never die. Searching them again and again for cycles,
+    and once more at the exit, would take a third of a short command's time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000, 10, 10)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def exit_code(error: Exception) -> int:

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine import hardware, run
-from ..engine.results import titled, warnings_of
-from ..engine.store import tally
+from ..engine import hardware
+from ..engine.attributes import titled, warnings_of
+from ..engine.runner import fill_store
+from ..engine.scenario import Scenario
+from ..engine.store import stored_status, tally
 from ..engine.wording import counted
 from ..kernels.system import Status
-from .arguments import load_scenario, parse_runs, parse_shard
+from .arguments import parse_runs, parse_shard
 from .process import SOME_FAILED
 from .stopping import Stop
 from .terminal import caution, command, run_progress, say, say_table
@@ -26,15 +28,14 @@ CAUSES = {
 
 
 def run_sweep(
-    path: Path,
+    scenario: Scenario,
     out: Path,
-    settings: list[str],
     shard: str | None,
     runs: str | None,
     overwrite: bool,
     stop: Stop,
 ) -> int:
-    scenario, began, computed = load_scenario(path, settings), time.monotonic(), 0
+    began, computed = time.monotonic(), 0
     share, chosen = parse_shard(shard), parse_runs(runs)
     with run_progress() as show:
 
@@ -45,12 +46,12 @@ def run_sweep(
             if done < total:
                 stop.check()
 
-        results = run(scenario, out, shard=share, runs=chosen, overwrite=overwrite, progress=report)
-    seconds, status = time.monotonic() - began, results["status"].values
+        plan, _ = fill_store(scenario, out, share, chosen, overwrite, report)
+    seconds, status = time.monotonic() - began, stored_status(out)[0]
     good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
     failed = len(status) - good - missing
 
-    say(titled(results))
+    say(titled(plan))
     counts = f"{len(status):,}: {good:,} good, {failed:,} failed"
     rows = [("runs", counts + (f", {missing:,} not run yet" if missing else ""))]
     for kind, cause in CAUSES.items():
@@ -64,5 +65,5 @@ def run_sweep(
         ("next", "run the remaining shards or runs" if missing else command("plot", out)),
     ]
     say_table(rows)
-    caution(warnings_of(results))
+    caution(warnings_of(plan))
     return SOME_FAILED if failed else 0

@@ -1,10 +1,26 @@
 """Declare a model, run it in batches, and open the results."""
 
-from .errors import InputError
-from .model import Model
-from .results import open_results
-from .runner import run
-from .scenario import Scenario
-from .simulation import simulate
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .errors import InputError
+    from .model import Model
+    from .results import open_results
+    from .runner import run
+    from .scenario import Scenario
+    from .simulation import simulate
 
 __all__ = ["InputError", "Model", "Scenario", "open_results", "run", "simulate"]
+_MODULES = ("errors", "model", "scenario", "results", "runner", "simulation")
+
+
+def __getattr__(name: str) -> Any:
+    """Each is imported on use, so that a mistake in a file is named before JAX has loaded."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[__all__.index(name)]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

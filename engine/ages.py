@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .errors import InputError, located
+from .headings import folded
 from .inputs import Inputs, Source
 from .schema_strata import AgesSpec
-from .tables import folded
 from .zones import Zones, named_amounts
 
 

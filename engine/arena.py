@@ -2,21 +2,24 @@
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..kernels import chance
-from .concept_graph import block_law, grown
 from .discs import discs, nearest_sizes
 from .errors import InputError, located, unknown
-from .graph_files import Graph, read_graph
+from .graphs import Graph
+from .headings import spelt_as
 from .inputs import Inputs
 from .random_graphs import Generator, generator
 from .scale_free import expected_degrees
 from .scenario import Scenario
 from .schema_individuals import FILE_KEYS, GRAPH_KEYS, MAX_NODES
 from .seeds import SHARED, Use, run_keys
-from .tables import Table, spelt_as
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 NODES = 1000
 
@@ -129,6 +132,8 @@ class Arena:
         else:
             self._given = scenario.graph
             if spec.file:
+                from .graph_files import read_graph
+
                 with self._inputs.open(spec.file) as file:
                     self._given = read_graph(file, spec.weight, spec.directed)
             assert self._given
@@ -142,6 +147,8 @@ class Arena:
                 self._add_types(file.table())
 
     def _grown(self) -> Graph:
+        from .concept_graph import block_law, grown
+
         spec = self._scenario.spec.network
         if spec.articles is None or spec.block is None or spec.novelty is None:
             raise InputError("blocks needs `articles`, `block` and `novelty`")
@@ -153,7 +160,7 @@ class Arena:
         rng = np.random.default_rng([self._scenario.spec.seed, SHARED, Use.GRAPH])
         return grown(spec.articles, law, spec.novelty, rng)
 
-    def _add_types(self, table: Table) -> None:
+    def _add_types(self, table: "Table") -> None:
         """Each row is a type of node: its `population`, and its values of some parameters."""
         sizes, parameters = table.numbers("population"), self._scenario.parameters
         table.require(sizes >= 0, "population", "is negative")

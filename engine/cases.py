@@ -10,8 +10,9 @@ import pandas as pd
 from .dates import is_date
 from .errors import InputError, unknown
 from .framing import is_total
+from .headings import spelt_as
 from .schema_files import CasesSpec
-from .tables import Table, spelt_as
+from .tables import Table
 
 # As `zone`, this says that each zone has a column of its own.
 COLUMNS = "columns"

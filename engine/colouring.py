@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.spins import DEPTH, Links
-from .graph_files import Graph
+from .graphs import Graph
 
 MOST_IN_A_CHUNK = 128
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .errors import InputError
-from .graph_files import Graph
+from .graphs import Graph
 from .tables import Table
 
 MAX_USES = 5 * 10**7

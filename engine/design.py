@@ -9,11 +9,11 @@ import numpy as np
 
 from .errors import InputError, located
 from .fitted import Fitted
+from .headings import spelt_as
 from .inputs import Inputs
 from .sampling import Hypercube, Sobol
 from .scenario import Scenario
 from .schema import Range, ScenarioSpec
-from .tables import spelt_as
 
 MAX_RUNS = 10**9
 

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .attributes import FORMAT, FORMAT_VERSION
 from .errors import InputError
-from .provenance import FORMAT, FORMAT_VERSION
 
 
 def stored_attributes(path: Path) -> dict[str, Any] | None:

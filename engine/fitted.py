@@ -6,7 +6,6 @@ import numpy as np
 
 from .errors import InputError, located
 from .inputs import Inputs
-from .results import open_results
 from .scenario import Scenario
 
 
@@ -14,6 +13,8 @@ class Fitted:
     """`scenario` is the given one, with the fit's day 0 and the schedules of its knots."""
 
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        from .results import open_results
+
         spec = scenario.spec
         with located("sweep.fit"), inputs.open(spec.sweep.fit or "") as source:
             fit = open_results(source.path)

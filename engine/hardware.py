@@ -36,9 +36,9 @@ def free_memory() -> int:
     return min(limits)
 
 
-def require(device: str) -> None:
+def require_gpu() -> None:
     """JAX falls back to the CPU with a warning at most, which would waste a GPU job's hours."""
-    if device == "gpu" and jax.default_backend() != "gpu":
+    if jax.default_backend() != "gpu":
         raise InputError(
             'a GPU was asked for, but JAX finds none that it can use. Install the "cuda" extra '
             "and check the driver, or use --device cpu."

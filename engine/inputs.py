@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from .decoding import decode
 from .errors import InputError, Undecided
 from .files import read_bytes
 from .schema_files import FileSpec
-from .tables import Table
 from .unpacking import unpack
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 
 class Source:
@@ -39,8 +42,12 @@ class Source:
         where: Mapping[str, Sequence[str]] | None = None,
         header: bool = True,
         loose: bool = False,
-    ) -> Table:
-        self._table = Table(self.content, self.spec, where, header, loose)
+    ) -> "Table":
+        content = self.content
+        # pandas is slow to import, and many scenarios have no table.
+        from .tables import Table
+
+        self._table = Table(content, self.spec, where, header, loose)
         return self._table
 
     @property

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, unknown
-from .tables import Table, spelt_as
+from .headings import spelt_as
+from .tables import Table
 from .zones import Zones
 
 # How far from 1 a row of shares may add up, having been rounded.

@@ -17,7 +17,7 @@ from . import expression, feasibility
 from .course import course_of
 from .drawing import Draws, Run, as_counts, check_fixed_sites, layout_of
 from .errors import InputError, located
-from .graph_files import Graph
+from .graphs import Graph
 from .problem import Problem
 from .protocol import Results
 from .seeds import Use

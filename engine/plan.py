@@ -92,7 +92,7 @@ class Plan:
             ]
 
     @cached_property
-    def attributes(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Any]:
         notes = dict.fromkeys(note for one in self.problems for note in one.strata.notes)
         return provenance("sweep", self.scenario, self.inputs, notes)
 

@@ -8,13 +8,12 @@ from importlib.metadata import version
 from typing import Any
 
 from . import hardware
+from .attributes import FORMAT, FORMAT_VERSION
 from .files import sha256
 from .inputs import Inputs
 from .scenario import Scenario
 from .schema import ScenarioSpec
 
-FORMAT = "epibatch"
-FORMAT_VERSION = 1
 LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "numpy", "zarr")
 
 

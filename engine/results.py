@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .attributes import FORMAT
 from .destination import check_version, stored_attributes
 from .errors import InputError
-from .provenance import FORMAT
 
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
@@ -43,15 +43,6 @@ def open_location(location: Any) -> xr.Dataset:
         if "run" in results.dims
         else results
     )
-
-
-def titled(results: xr.Dataset, addition: str = "") -> str:
-    """The title, above the notes that must go with the results."""
-    return "\n".join([results.attrs["title"] + addition, *json.loads(results.attrs["notes"])])
-
-
-def warnings_of(results: xr.Dataset) -> list[str]:
-    return json.loads(results.attrs.get("warnings", "[]"))
 
 
 def swept_keys(results: xr.Dataset) -> list[str]:

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from zarr.storage import MemoryStore
 
 from ..kernels.system import Status
@@ -14,9 +13,11 @@ from . import destination, hardware, store
 from .blocks import blocks_of, checked_shard
 from .errors import InputError
 from .plan import Plan
-from .results import open_location
 from .scenario import Scenario, as_scenario
 from .wording import size_text
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def run(
@@ -27,15 +28,33 @@ def run(
     runs: Iterable[int] | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], object] | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Run a scenario's sweep, and return the results.
 
     With `out` they stream into that Zarr store, only missing runs are computed, and the dataset
     is lazy. `shard=(i, n)` takes the i-th of n shares of the blocks, counting from 0, and `runs`
     only those run numbers. `progress(done, total)` hears of the runs that this call computes.
     """
-    path, (index, shards) = None if out is None else Path(out), checked_shard(shard, overwrite)
-    plan = checked_plan(as_scenario(scenario), path, overwrite)
+    from .results import open_location
+
+    path = None if out is None else Path(out)
+    results = open_location(
+        fill_store(as_scenario(scenario), path, shard, runs, overwrite, progress)[1]
+    )
+    return results if path else results.load()
+
+
+def fill_store(
+    scenario: Scenario,
+    path: Path | None,
+    shard: tuple[int, int] | None,
+    runs: Iterable[int] | None,
+    overwrite: bool,
+    progress: Callable[[int, int], object] | None,
+) -> tuple[Plan, Any]:
+    """The plan, and the location of its store. The command stops here, and so needs no xarray."""
+    index, shards = checked_shard(shard, overwrite)
+    plan = checked_plan(scenario, path, overwrite)
     chosen = None if runs is None else _chosen_runs(runs, plan.design.size)
     location = prepare_store(plan, path, overwrite, shards)
     with closing(store.SweepStore(location, plan)) as sweep:
@@ -59,8 +78,7 @@ def run(
                 progress(sum(sizes[index] for index in finished), sum(sizes))
 
         hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
-    results = open_location(location)
-    return results if path else results.load()
+    return plan, location
 
 
 def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
@@ -75,7 +93,7 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
 def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
     """Room is checked first, since going through the runs of a huge sweep takes a while."""
     plan = Plan(scenario)
-    if out is None or not destination.can_reuse(out, plan.attributes["fingerprint"], overwrite):
+    if out is None or not destination.can_reuse(out, plan.attrs["fingerprint"], overwrite):
         # In memory the results exist twice for a moment.
         free = hardware.free_memory() // 2 if out is None else destination.free_bytes(out)
         if plan.bytes > free:
@@ -92,7 +110,7 @@ def prepare_store(
     plan: Plan, out: Path | None, overwrite: bool, shards: int, memory: int | None = None
 ) -> Any:
     """The location of a store for `plan`, created if need be."""
-    fingerprint, block_size = plan.attributes["fingerprint"], plan.block_size(shards, memory)
+    fingerprint, block_size = plan.attrs["fingerprint"], plan.block_size(shards, memory)
     if out is None:
         store.create(location := MemoryStore(), plan, block_size)
         return location

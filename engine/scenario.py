@@ -10,7 +10,7 @@ from .documents import Document, assign, plain, read_document, texts_in, validat
 from .errors import InputError, located, unknown
 from .files import find_input
 from .frozen import thaw
-from .graph_files import Graph, digest, from_networkx
+from .graphs import Graph, digest, from_networkx
 from .model import RESERVED, Model, built_in_models
 from .schema import ScenarioSpec
 

@@ -10,7 +10,6 @@ from ..kernels import mean_field, spins
 from ..kernels.system import Status
 from . import hardware
 from .batches import Layout, in_batches, tiled
-from .colouring import chunked
 from .protocol import Results
 from .seeds import run_keys
 from .spin_problem import SpinProblem
@@ -32,6 +31,8 @@ class SpinEngine:
             return
         degrees, strengths = problem.arena.expected_degrees, problem.strengths
         if degrees is None:
+            from .colouring import chunked
+
             links, strengths = chunked(problem.arena.shared_graph, strengths)
             bonds = np.sum(links.weights, dtype=float) / 2
         else:

@@ -28,7 +28,7 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
     design, problem = plan.design, plan.problem
     swept = [coordinate_name(key) for key in design.keys]
     listed = {"swept": swept, "results": list(problem.variables)}
-    attributes = plan.attributes | {
+    attributes = plan.attrs | {
         k: json.dumps(names, ensure_ascii=False) for k, names in listed.items()
     }
     attributes["people"] = problem.people

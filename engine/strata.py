@@ -7,9 +7,7 @@ import numpy as np
 from .ages import read_ages
 from .documents import flatten
 from .errors import InputError, located, unknown
-from .generated_mobility import generate_mobility
 from .inputs import Inputs
-from .mobility import Trips, read_mobility
 from .scenario import Scenario
 from .schema_strata import Mobility
 from .zones import Zones, read_zones
@@ -129,6 +127,10 @@ class Strata:
         return self.residents[:, None] * (population / np.where(totals > 0, totals, 1))
 
     def _add_mobility(self, spec: Mobility, zones: Zones, inputs: Inputs) -> None:
+        # These bring pandas and SciPy, which a small sweep should not wait for.
+        from .generated_mobility import generate_mobility
+        from .mobility import Trips, read_mobility
+
         if spec.file is None:
             trips, source = (
                 generate_mobility(spec, zones),

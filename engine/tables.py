@@ -1,7 +1,6 @@
 """The one reader of users' tables. Cells stay text until a caller says what a column holds."""
 
 import itertools
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -12,23 +11,13 @@ from . import framing, numerals, records
 from .dates import is_date, parse_dates
 from .decoding import decode
 from .errors import InputError, Undecided, unknown
+from .headings import folded
 from .schema_files import FileSpec
 from .unpacking import is_workbook
 from .wording import counted
 
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000
-
-
-def folded(name: str) -> str:
-    """A heading without its case and its stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
-
-
-def spelt_as(name: str, known: Iterable[str]) -> str:
-    """The one of `known` that the heading `name` means, or else `name` itself."""
-    alike = [other for other in known if folded(other) == folded(name)]
-    return alike[0] if len(alike) == 1 else name
 
 
 class Table:

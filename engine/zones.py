@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from .errors import InputError, located, unknown
 from .framing import is_total
 from .inputs import Inputs
 from .schema_strata import ZonesSpec
-from .tables import Table
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 
 class Zones(NamedTuple):
@@ -42,7 +44,9 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
     return zones._replace(column=column)
 
 
-def named_amounts(table: Table, name_column: str | int, kind: str) -> tuple[list[str], np.ndarray]:
+def named_amounts(
+    table: "Table", name_column: str | int, kind: str
+) -> tuple[list[str], np.ndarray]:
     """The distinct names in a column, and the population beside each."""
     names, population = table.text(name_column), table.numbers("population")
     table.require(names != "", name_column, f"is empty, but each {kind} needs a name")
@@ -60,7 +64,7 @@ def _no_columns(name: str) -> np.ndarray:
     raise InputError(f"{name!r} would be a column of zones.table, which is not given")
 
 
-def _from_table(table: Table, name_column: str | None) -> Zones:
+def _from_table(table: "Table", name_column: str | None) -> Zones:
     default = "zone" if table.has("zone") or table.position("population") == 0 else 0
     names, population = named_amounts(table, name_column or default, "zone")
     for pair, geographic in ((("longitude", "latitude"), True), (("x", "y"), False)):

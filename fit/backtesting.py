@@ -75,7 +75,7 @@ def backtest(
             data.zones,
         ),
         (data.dates, data.reported),
-        setup.attributes,
+        setup.attrs,
         notes,
     )
     return quantiles.scored(found, _truth(setup, origins, horizon))

@@ -53,7 +53,7 @@ def as_dataset(
         "warnings": [*setup.inputs.warnings, *data.warnings, *sure.warnings],
     }
     texts = {name: json.dumps(items, ensure_ascii=False) for name, items in lists.items()}
-    return xr.Dataset(variables, coordinates, setup.attributes | texts)
+    return xr.Dataset(variables, coordinates, setup.attrs | texts)
 
 
 def r_squared(observed: np.ndarray, fitted: np.ndarray) -> np.ndarray:

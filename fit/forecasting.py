@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from ..engine import hardware
+from ..engine.attributes import warnings_of
 from ..engine.errors import InputError, located
 from ..engine.files import sha256
 from ..engine.inputs import Inputs
-from ..engine.results import as_results, warnings_of
+from ..engine.results import as_results
 from ..engine.scenario import Scenario
 from . import quantiles
 from .outlook import Basis, paths

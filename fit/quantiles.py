@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..engine.attributes import FORMAT
 from ..engine.errors import InputError
-from ..engine.provenance import FORMAT
 
 # The 23 levels of the COVID-19 forecast hubs.
 LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)

@@ -84,7 +84,7 @@ class FitSetup(Fittable):
                 raise InputError(f"the data on {name} do not vary, so there is nothing to fit")
 
     @cached_property
-    def attributes(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, Any]:
         found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes)
         return found | {
             "paths": json.dumps({n: str(x.absolute()) for n, x in self.inputs.paths.items()}),
@@ -93,7 +93,7 @@ class FitSetup(Fittable):
 
     @property
     def fingerprint(self) -> str:
-        return self.attributes["fingerprint"]
+        return self.attrs["fingerprint"]
 
     def _feasible(self, values: np.ndarray) -> np.ndarray:
         """Bounds may take in impossible corners, such as more infected than people."""

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import tree_map
 
-from . import tsit5
+from . import rk4, tsit5
 from .fence import apart
-from .rk4 import RK4
 from .system import Outputs, State, System, cast
 
 
@@ -83,11 +81,9 @@ class PairedRK4(Stepper):
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        term, solver = diffrax.ODETerm(system.field), RK4(self.fenced)
-
         def step(start: Array, end: Array, y: State) -> State:
             start, end, numbers = cast((start, end, args), y[0].dtype)
-            return solver.step(term, start, end, y, numbers, None, False)[0]
+            return rk4.step(system.field, start, end, y, numbers, self.fenced)
 
         halfway = (t0 + t1) / 2
         middle, twin = step(t0, halfway, state), step(t0, t1, memory)
@@ -140,23 +136,6 @@ class PairedTsit5(Stepper):
         return Stride(second.end, jnp.array(True), memory, between, rough.end, rough.at(0.5))
 
 
-class _FromOneDay(diffrax.PIDController):
-    """Tries a whole day first. Given as `dt0`, that would be checked by a call back to the host."""
-
-    def init(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
-        return super().init(terms, t0, t1, y0, jnp.ones_like(t0), args, func, error_order)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Stepper):
     """diffrax's Tsit5, or Kvaerno5 if stiff. It lands on each day, so nothing is interpolated."""
@@ -169,26 +148,10 @@ class Adaptive(Stepper):
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        # Local errors add up and grow, hence the margin. The control is relative even for tiny
-        # values, since a trough of one in a trillion sets the time of the next wave.
-        rtol = max(self.tolerance * 1e-3, 8 * float(jnp.finfo(t0.dtype).eps))
-        controller = _FromOneDay(rtol=rtol, atol=1e-20 * system.population)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(system.field),
-            diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5(),
-            t0,
-            t1,
-            None,
-            state,
-            args,
-            stepsize_controller=controller,
-            max_steps=4096 if self.stiff else 512,
-            adjoint=diffrax.ForwardMode() if self.forward else diffrax.RecursiveCheckpointAdjoint(),
-            throw=False,
-        )
-        ends: Any = solution.ys
-        solved = jnp.asarray(solution.result == diffrax.RESULTS.successful)
-        return Stride(tuple(y[0] for y in ends), solved)
+        # Importing diffrax takes longer than most sweeps, which never come here.
+        from .adaptive import solve
+
+        return Stride(*solve(system, t0, t1, state, args, self.tolerance, self.stiff, self.forward))
 
 
 @dataclass(frozen=True, kw_only=True)

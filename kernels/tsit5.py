@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +29,8 @@ class Step(NamedTuple):
 def step(
     field: Callable[[Any, State], State], t0: Array, t1: Array, start: State, slope: State
 ) -> Step:
+    import diffrax
+
     tableau, length = diffrax.Tsit5.tableau, t1 - t0
     slopes, state = [slope], start
     for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
@@ -49,6 +50,8 @@ def _advanced(
 
 @cache
 def _weights_at(fraction: float) -> list[float]:
+    import diffrax
+
     with jax.enable_x64(), jax.ensure_compile_time_eval():
         curve = diffrax.Tsit5.interpolation_cls(
             t0=0.0, t1=1.0, y0=jnp.zeros(7), y1=jnp.zeros(7), k=jnp.eye(7)

@@ -27,7 +27,7 @@ class SweepWork:
     def __init__(self, scenario: Scenario, out: Path, overwrite: bool) -> None:
         self._plan = plan = runner.checked_plan(scenario, out, overwrite)
         self._out, self._overwrite = out, overwrite
-        self.fingerprint = plan.attributes["fingerprint"]
+        self.fingerprint = plan.attrs["fingerprint"]
         self._stored = destination.can_reuse(out, self.fingerprint, overwrite)
         self.files = plan.inputs.paths
         for one in (scenario, *(problem.scenario for problem in plan.problems)):
