@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 
+from ..engine.errors import InputError
 from ..engine.model import Model
 from . import canvas
 
@@ -19,6 +20,8 @@ ALONG = np.linspace(0, 1, 41)
 
 
 def diagram(model: Model) -> Figure:
+    if not model.flows:
+        raise InputError(f"{model.name} has no flows to draw")
     """Arrows carry each flow's rate. Those that need a contact are orange."""
     places = _places(model)
     labels: dict[tuple[str | None, str | None], list[str]] = defaultdict(list)

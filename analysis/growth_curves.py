@@ -58,7 +58,7 @@ def _fitted(
         )
     days, (start, *bounds) = np.arange(len(daily), dtype=float), np.array([*terms.values()]).T
     found = least_squares(
-        lambda x: curve(days, *x) - daily, start, bounds=bounds, x_scale="jac", max_nfev=5000
+        lambda x: curve(days, *x) - daily, start, bounds=bounds, x_scale="jac", max_nfev=600
     )  # pyright: ignore[reportArgumentType]
     if not found.success:
         series.warnings.append("The fit of the curve did not converge.")

@@ -27,7 +27,7 @@ def autoregression(series: CaseSeries) -> xr.Dataset:
     found = model.regress(logs, order)
     fitted, actual = found.fittedvalues, logs[order:]
     centred = [(x - x.mean()) / (x.std() or 1) for x in (fitted, actual)]
-    crossed = np.pad(np.correlate(*centred, "full") / len(actual), len(SHIFTS))
+    crossed = np.pad(np.correlate(centred[0], centred[1], "full") / len(actual), len(SHIFTS))
     # The forecast is of the counts as reported, so it rests on no filter.
     paths = model.continued(raw, order, series.spec.horizon, PATHS, np.random.default_rng(0))
     last = dates[-1] + series.spec.smooth

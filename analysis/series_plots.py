@@ -1,5 +1,7 @@
 """Figures of what `analyse` finds in a case table."""
 
+from typing import Any
+
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -58,7 +60,7 @@ def curve(found: xr.Dataset, view: View) -> Figure:
     def draw(axes: Axes) -> dict:
         dates = found["date"].values
         label = f"{found.attrs['kind'].replace('_', ' ')}: R² = {float(found['r2']):.3f}"
-        keys = {
+        keys: dict[str, Any] = {
             found.attrs.get("data", "data"): canvas.line(
                 axes, dates, found["observed"].values, **DOTS
             ),

@@ -1,6 +1,7 @@
 """A graph's degrees and triangles, beside those of two random graphs of its size."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -35,7 +36,7 @@ def _matrix(ends: np.ndarray, nodes: int) -> sparse.csr_array:
     return links
 
 
-def local_statistics(links: sparse.csr_array) -> dict[str, float]:
+def local_statistics(links: sparse.csr_array) -> dict[str, Any]:
     degrees, closed = links.sum(1), 2 * _triangles(links)
     triples, nodes, stubs = degrees * (degrees - 1), len(degrees), max(degrees.sum(), 1)
     # The degree at the end of a link, less its mean.

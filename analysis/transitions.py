@@ -1,4 +1,4 @@
-"""Case series as phase transitions (Soukhovolsky and Kovalev 2020): the threshold and the spread."""
+"""Case series as phase transitions (Soukhovolsky and Kovalev 2020): threshold and spread."""
 
 import numpy as np
 import xarray as xr
@@ -48,7 +48,8 @@ def _state_function(logs: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.
     state = 1 / np.maximum(density, 1e-6 * density.max())
     curve = Polynomial.fit(grid, state, DEGREE)(grid)
     peaks = 1 + np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] > curve[2:]))
-    return state, curve, np.expm1(grid[peaks[curve[peaks].argmax()]]) if len(peaks) else np.nan
+    top = grid[peaks[curve[peaks].argmax()]] if len(peaks) else np.nan
+    return state, curve, float(np.expm1(top))
 
 
 def spread(series: CaseSeries) -> xr.Dataset:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 
-from ..engine.zones import rings
+from ..engine.geojson import rings
 from . import canvas
 
 MOST_NAMED_ON_A_MAP = 12
@@ -24,7 +24,10 @@ class ZoneMap:
         geographic = results["zone_y"].attrs.get("units") == "degrees_north"
         self.aspect = 1 / np.cos(np.radians(self.centres[:, 1].mean())) if geographic else 1.0
         self.shapes = (
-            [_shape(text) for text in results["zone_outline"].values]
+            [
+                _shape(text) if text else self._dot(centre)
+                for text, centre in zip(results["zone_outline"].values, self.centres, strict=True)
+            ]
             if "zone_outline" in results.coords
             else []
         )
@@ -39,6 +42,12 @@ class ZoneMap:
         # Height over width, kept within what a page can show.
         self.proportion = float(np.clip(self.aspect * height / width, 0.4, 1.4))
 
+    def _dot(self, centre: np.ndarray) -> Path:
+        """For a zone without an outline."""
+        circle = Path.unit_circle()
+        radius = 0.015 * np.ptp(self.centres, axis=0).max() * np.array([1, 1 / self.aspect])
+        return Path(centre + radius * np.asarray(circle.vertices), circle.codes)
+
     @staticmethod
     def possible(results: xr.Dataset) -> bool:
         return "zone_x" in results.coords
@@ -46,14 +55,15 @@ class ZoneMap:
     def draw(self, axes: Axes, values: np.ndarray, named: bool = False, **colours: Any) -> Any:
         """Returns what a colour bar needs. Zones without a value are grey."""
         colours["cmap"] = canvas.colour_map(colours.get("cmap", "viridis"))
-        edge = {
+        edge: dict[str, Any] = {
             "edgecolors": "0.35",
             "linewidths": 0.4 if len(values) < 50 else 0.15 if len(values) < 1000 else 0,
         }
         if self.shapes:
-            drawn = PathCollection(
-                self.shapes, array=np.ma.masked_invalid(values), **edge, **colours
-            )  # pyright: ignore[reportArgumentType]
+            # Small shapes go last, so that a city shows within its region.
+            order = np.argsort([-np.ptp(x.vertices, axis=0).prod() for x in self.shapes])
+            shapes, array = [self.shapes[i] for i in order], np.ma.masked_invalid(values)[order]
+            drawn = PathCollection(shapes, array=array, **edge, **colours)
             axes.add_collection(drawn)
         else:
             size = min(120, 4000 / len(values))
@@ -65,7 +75,7 @@ class ZoneMap:
                 plotnonfinite=True,
                 **edge,
                 **colours,
-            )  # pyright: ignore[reportArgumentType]
+            )
         axes.set(aspect=self.aspect, **self.limits)
         axes.set_axis_off()
         if named and len(self.names) <= MOST_NAMED_ON_A_MAP:

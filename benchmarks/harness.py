@@ -14,6 +14,8 @@ import numpy as np
 from epibatch.engine import hardware
 from threadpoolctl import threadpool_limits
 
+from .tables import print_table
+
 CORES = hardware.cores()
 ROUNDS = 7
 TOLERANCE = 1e-4
@@ -86,13 +88,6 @@ def race(
     ]
     print_table(title, ("", unit, "epibatch's lead", "worst error", "compiling"), rows)
     return measured
-
-
-def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    used = [index for index, cells in enumerate(zip(*rows, strict=True)) if any(cells)]
-    print(f"\n**{title}**\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row[index] for index in used) + " |", flush=True)
 
 
 def describe_machine() -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from epibatch.engine import Scenario, run
 from epibatch.engine.discs import discs
 
-from .harness import CORES, Rival, compile_seconds, print_table, race
+from .harness import CORES, Rival, compile_seconds, race
+from .tables import print_table
 
 DAYS, SIDE = 60, 700
 BETA, ALPHA, GAMMA, PHI = 0.5, 0.1, 1 / 14, 1 / 120

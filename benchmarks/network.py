@@ -8,9 +8,10 @@ import EoN
 import networkx as nx
 import numpy as np
 from epibatch.engine import Scenario, run
-from epibatch.engine.arena import Arena
+from epibatch.engine.plan import Plan
 
-from .harness import CORES, Rival, compile_seconds, print_table, process_pool, race
+from .harness import CORES, Rival, compile_seconds, process_pool, race
+from .tables import print_table
 from .whole_command import measured
 
 NODES, DAYS, BETA, GAMMA = 200, 100, 0.2, 0.1
@@ -60,7 +61,7 @@ def main() -> None:
                 Rival("EoN `fast_SIR`", peer, CORES * PEER_RUNS),
             ]
             if is_fresh:
-                arena, chunks = Arena(ours), np.arange(count).reshape(-1, 1024)
+                arena, chunks = Plan(ours).problem.arena, np.arange(count).reshape(-1, 1024)
                 rivals.append(
                     Rival(
                         "epibatch's graphs alone, on one core",

@@ -16,12 +16,12 @@ from .harness import (
     Rival,
     compile_seconds,
     loosest,
-    print_table,
     process_pool,
     race,
     rates,
     spread,
 )
+from .tables import print_table
 from .whole_command import EXAMPLES, measured
 
 DAYS, RUNS = 120, 8192

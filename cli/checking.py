@@ -68,11 +68,7 @@ def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
     for number, (name, one) in enumerate(fit.series.items()):
         values = data.points.observed[data.points.series == number]
         span = f"from {number_text(values.min())} to {number_text(values.max())}"
-        rows.append(
-            (
-                "observed",
-                f"{one.output or name} = {one.column} ({one.kind}): {counted(len(values), 'value')} {span}",
-            )
-        )
+        meaning = f"{one.output or name} = {one.column} ({one.kind})"
+        rows.append(("observed", f"{meaning}: {counted(len(values), 'value')} {span}"))
     free = f"{', '.join(fit.free)}: {counted(len(setup.unknowns.keys), 'number')}"
     return [*rows, ("free", f"{free}, by {fit.loss} from {counted(fit.starts, 'start')}")]

@@ -24,12 +24,9 @@ def critical_count(found: xr.Dataset) -> pd.DataFrame:
 def spread(found: xr.Dataset) -> pd.DataFrame:
     stage = found["date"].values[found["in_stage"].values].astype("datetime64[D]")
     rate, error, r2 = (float(found[name]) for name in ("rate", "rate_error", "r2"))
-    say(
-        f"Over {found.attrs['regions']:,} regions, mass spread lasts from {stage[0]} to {stage[-1]}."
-    )
-    say(
-        f"w² falls by {rate:.4f} ± {error:.4f} a day (R² {r2:.3f}), to zero on {found.attrs['t_c']}."
-    )
+    regions, end = found.attrs["regions"], found.attrs["t_c"]
+    say(f"Over {regions:,} regions, mass spread lasts from {stage[0]} to {stage[-1]}.")
+    say(f"w² falls by {rate:.4f} ± {error:.4f} a day (R² {r2:.3f}), to zero on {end}.")
     return found.to_dataframe()
 
 
@@ -50,9 +47,7 @@ def curve(found: xr.Dataset) -> pd.DataFrame:
 def autoregression(found: xr.Dataset) -> pd.DataFrame:
     table, crossed = curve(found), found["cross_correlation"].to_series()
     say(f"F = {number_text(float(found['f']))}")
-    say(
-        f"Fit and data correlate best, at {crossed.max():.3f}, with a shift of {crossed.idxmax()} days."
-    )
+    say(f"Fit and data correlate best ({crossed.max():.3f}) at a shift of {crossed.idxmax()} days.")
     low, middle, high = found["forecast"].values
     dates = found["forecast_date"].values.astype("datetime64[D]").astype(str)
     say("\nForecast, from the unsmoothed counts")

@@ -66,12 +66,16 @@ def _read_contacts(source: Source, names: list[str]) -> np.ndarray:
     if len(bare.header) == len(bare.rows) == len(names):
         return np.stack([bare.numbers(column) for column in range(len(names))], 1)
     table = source.table()
-    wanted = sorted(map(folded, names))
-    if any(sorted(map(folded, side)) != wanted for side in (table.text(0), table.header[1:])):
+    table.drop_remarks(names)
+    table.as_matrix(names)
+    if not len(table.rows) == len(table.header) - 1 == len(names):
         raise InputError(
             f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {len(names)} age "
             "groups need as many of each, or their names in a first row and column as well."
         )
+    for side, given in (("row", table.text(0)), ("column", table.header[1:])):
+        for name in (name for name in names if folded(name) not in map(folded, given)):
+            raise InputError(f"there is no {side} for {name!r} among {', '.join(given)!s:.200}")
     order = [[*map(folded, table.text(0))].index(folded(name)) for name in names]
     return np.stack([table.numbers(name)[order] for name in names], 1)
 

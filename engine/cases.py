@@ -10,7 +10,7 @@ import pandas as pd
 from .dates import is_date
 from .errors import InputError, unknown
 from .framing import is_total
-from .headings import spelt_as
+from .headings import all_spelt_as
 from .schema_files import CasesSpec
 from .tables import Table
 
@@ -122,7 +122,7 @@ class Cases:
         if spec.zone == COLUMNS:
             dated = spec.date or _date_column(table)
             titles = [name for i, name in enumerate(table.header) if i != table.position(dated)]
-            names = np.array([spelt_as(name, expected or ()) for name in titles], dtype=object)
+            names = np.array(titles, dtype=object)
         else:
             # A pattern such as "{fips}000" builds the name from columns and fixed text.
             pieces = re.split(r"\{(.*?)\}", spec.zone) if "{" in spec.zone else ["", spec.zone]
@@ -133,11 +133,14 @@ class Cases:
                 ],
                 0,
             )
+        if expected:
+            names = np.array(all_spelt_as(names, [*expected, *spec.exclude_zones]), dtype=object)
         distinct = pd.unique(names).tolist()
         for name in set(spec.exclude_zones) - set(distinct):
             raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
         kept = [name for name in distinct if name not in spec.exclude_zones]
-        strangers = [name for name in kept if is_total(name) or (expected and name not in expected)]
+        known = set(expected or filter(None, kept))
+        strangers = [name for name in kept if is_total(name) or name not in known]
         if strangers:
             place = (
                 "header"
@@ -145,6 +148,7 @@ class Cases:
                 else f"row {table.rows[np.argmax(names == strangers[0])]}"
             )
             cause = unknown("zone", strangers[0], expected) if expected else "this is a total."
+            cause = cause if strangers[0] else "the zone has no name."
             listed = ", ".join(f'"{name}"' for name in strangers[:12])
             raise InputError(f"{place}: {cause} To do without, set exclude_zones = [{listed}]")
         if not kept:

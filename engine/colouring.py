@@ -48,7 +48,7 @@ def chunked(graph: Graph, strengths: np.ndarray) -> tuple[Links, np.ndarray]:
 
 def _colours(links: sparse.csr_array) -> np.ndarray:
     """Each site takes the first colour that no neighbour has, the best linked first."""
-    starts, neighbours = links.indptr.tolist(), links.indices.tolist()
+    starts, neighbours = (np.asarray(x).ravel().tolist() for x in (links.indptr, links.indices))
     colours = [-1] * (len(starts) - 1)
     for site in np.argsort(-np.diff(starts), kind="stable").tolist():
         taken = {colours[other] for other in neighbours[starts[site] : starts[site + 1]]}

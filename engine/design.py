@@ -9,7 +9,7 @@ import numpy as np
 
 from .errors import InputError, located
 from .fitted import Fitted
-from .headings import spelt_as
+from .headings import all_spelt_as
 from .inputs import Inputs
 from .sampling import Hypercube, Sobol
 from .scenario import Scenario
@@ -108,7 +108,8 @@ class Listed(Design):
             table, model = source.table(), scenario.model
             known = [*scenario.parameters, *ScenarioSpec.model_fields]
             known += [f"initial.{name}" for name in model.compartments]
-            table.header = [spelt_as(title, known) for title in table.header]
+            table.drop_remarks(known)
+            table.header = all_spelt_as(table.header, known)
             scenario.check_swept(table.header)
             for key in table.header:
                 # One number makes it a column of numbers, so that a slip of the pen is named.

@@ -60,9 +60,10 @@ def validate(schema: type[Schema], document: Document) -> Schema:
 
 
 def read_document(path: Path) -> Document:
+    text = decode(read_bytes(path, MAX_DOCUMENT_BYTES))[0]
     try:
-        return tomllib.loads(decode(read_bytes(path, MAX_DOCUMENT_BYTES))[0])
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
 
 
@@ -70,7 +71,7 @@ def parse_value(text: str) -> Any:
     """A value typed on the command line: TOML if it reads as such, else plain text."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+    except (ValueError, RecursionError):
         return text
 
 

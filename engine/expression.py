@@ -14,6 +14,7 @@ from .errors import InputError, unknown
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
 MAX_EXPANDED_SIZE = 20_000
+MAX_EXPANDED_DEPTH = 300
 
 
 class Call(NamedTuple):
@@ -147,13 +148,16 @@ def names(tree: Expression) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
-def size(tree: Expression) -> int:
-    return 1 + sum(map(size, tree.arguments)) if isinstance(tree, Call) else 1
-
-
 def check_size(tree: Expression) -> None:
-    if size(tree) > MAX_EXPANDED_SIZE:
-        raise InputError(f"written out, this has more than {MAX_EXPANDED_SIZE:,} operations")
+    """Level by level, so that a tree far past the limits is not walked to its end."""
+    level, count = [tree], 1
+    for _ in range(MAX_EXPANDED_DEPTH):
+        level = [part for one in level if isinstance(one, Call) for part in one.arguments]
+        if (count := count + len(level)) > MAX_EXPANDED_SIZE:
+            raise InputError(f"written out, this has more than {MAX_EXPANDED_SIZE:,} operations")
+        if not level:
+            return
+    raise InputError(f"written out, this is more than {MAX_EXPANDED_DEPTH} operations deep")
 
 
 def has_kink(tree: Expression) -> bool:

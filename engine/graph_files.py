@@ -42,9 +42,9 @@ def _from_edge_list(source: Source, weight: str | bool | None, directed: bool) -
         weight_column = name if weight or (weight is None and table.has(name)) else None
     else:
         numbered = np.array([name.isdecimal() for name in table.text(0)])
-        if not 2 <= len(titles) <= 3 or (
-            len(numbered) > 1 and numbered[1:].all() and not numbered[0]
-        ):
+        has_header = len(numbered) > 1 and numbered[1:].all() and not numbered[0]
+        has_header |= bool({"weight", *END_NAMES[0], *END_NAMES[1]} & set(titles))
+        if has_header or not 2 <= len(titles) <= 3:
             raise InputError(
                 "give the columns `source` and `target`, or two or three columns and no header"
             )

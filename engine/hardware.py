@@ -15,7 +15,8 @@ import psutil
 from ..kernels.fence import CPU_OPTIONS
 from .errors import InputError
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 # Seconds between reports of progress while nothing ends.
 HEARTBEAT = 0.5
 

@@ -2,14 +2,26 @@
 
 import unicodedata
 from collections.abc import Iterable
+from functools import cache
+
+# Ukrainian names have apostrophes, and keyboards have three of them.
+APOSTROPHES = str.maketrans("’ʼ", "''")
 
 
 def folded(name: str) -> str:
     """A heading without its case and its stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFC", name).translate(APOSTROPHES).casefold().split())
 
 
 def spelt_as(name: str, known: Iterable[str]) -> str:
     """The one of `known` that the heading `name` means, or else `name` itself."""
-    alike = [other for other in known if folded(other) == folded(name)]
-    return alike[0] if len(alike) == 1 else name
+    return all_spelt_as([name], known)[0]
+
+
+def all_spelt_as(names: Iterable[str], known: Iterable[str]) -> list[str]:
+    alike: dict[str, set[str]] = {}
+    for other in known:
+        alike.setdefault(folded(other), set()).add(other)
+    meant = {form: others.pop() for form, others in alike.items() if len(others) == 1}
+    spell = cache(lambda name: meant.get(folded(name), name))
+    return list(map(spell, names))

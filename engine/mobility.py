@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError, unknown
-from .headings import spelt_as
+from .headings import all_spelt_as
 from .tables import Table
 from .zones import Zones
 
@@ -29,8 +29,9 @@ class Trips(NamedTuple):
 def read_mobility(table: Table, zones: Zones, units: str | None) -> tuple[Trips, str]:
     """The trips, and the units in which the file was understood."""
     names = pd.Index(zones.names)
-    if len(table.header) == len(names) + 1 and not names.isin(table.header).all():
-        table.header = [spelt_as(title, names) for title in table.header]
+    table.drop_remarks(zones.names)
+    if len(table.header) == len(names) + 1:
+        table.as_matrix(zones.names)
     ends = [[table.position(name) for name in options if table.has(name)] for options in HEADERS]
     is_matrix = names.isin(table.header[1:]).any() or (len(table.header) != 3 and not all(ends))
     if is_matrix:
@@ -80,7 +81,7 @@ def _evident_units(amounts: np.ndarray, zones: Zones) -> str:
 
 
 def _positions(table: Table, column: int, names: pd.Index) -> np.ndarray:
-    found = names.get_indexer(pd.Index(table.text(column)))
+    found = names.get_indexer(pd.Index(all_spelt_as(table.text(column), names)))
     for index in np.flatnonzero(found < 0):
         raise InputError(
             f"row {table.rows[index]}: {unknown('zone', table.text(column)[index], names)}"
@@ -99,7 +100,8 @@ def _from_rows(table: Table, names: pd.Index, ends: list[list[int]]) -> tuple[np
         raise InputError("the rows need a header of three columns: origin, destination and count")
     origin, destination = (ends[0][0], ends[1][0]) if all(ends) else (0, 1)
     origins, destinations = _positions(table, origin, names), _positions(table, destination, names)
-    table.require_distinct(table.text(origin) + " → " + table.text(destination), "pair")
+    spelt = names.to_numpy(object)
+    table.require_distinct(spelt[origins] + " → " + spelt[destinations], "pair")
     return origins, destinations, _amounts(table, 3 - origin - destination)
 
 
@@ -116,7 +118,7 @@ def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:
     for index in np.flatnonzero(pd.Index(columns).duplicated()):
         raise InputError(f"the header repeats the zone {columns[index]!r}")
     origins = _positions(table, 0, names)
-    table.require_distinct(table.text(0), "zone")
+    table.require_distinct(names.to_numpy(object)[origins], "zone")
     for side, present in (("row", origins), ("column", destinations)):
         for zone in np.setdiff1d(np.arange(len(names)), present):
             raise InputError(f"the matrix has no {side} for zone {names[int(zone)]!r}")

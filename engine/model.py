@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -47,7 +48,7 @@ class ModelSpec(Section):
     illustrative: list[str] = []
     meanings: dict[str, str] = {}
     flows: list[FlowSpec] = Field(min_length=1)
-    observables: dict[str, str] = {}
+    observables: dict[str, str] = Field(default={}, max_length=5000)
     initial: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
 
 
@@ -74,8 +75,10 @@ class Model:
         self._check_names()
         # Observables are written out wherever they are used, so later steps never meet them.
         self.observables: dict[str, Expression] = {}
-        for name in spec.observables:
-            self._expand_observable(name, ())
+        for name in self._observables_in_order():
+            with located(f"observables.{name}"):
+                self.observables[name] = self.resolve(spec.observables[name])
+        self.observables = {name: self.observables[name] for name in spec.observables}
         self.flows = tuple(self._flow(flow) for flow in spec.flows)
         self._identity = json.dumps(spec.document())
 
@@ -153,28 +156,32 @@ class Model:
             if sum(self.spec.initial.values()) > 1 + 1e-12:
                 raise InputError("the starting shares add up to more than 1")
 
-    def resolve(
-        self, text: str, within: tuple[str, ...] = (), also: Iterable[str] = ()
-    ) -> Expression:
+    def resolve(self, text: str, also: Iterable[str] = ()) -> Expression:
         """Parse `text`, check its names against ours and `also`, and write out observables."""
         known = [*self.parameters, *self.outputs, *also, "t"]
 
         def replace(name: str) -> Expression:
             if name not in known:
                 raise unknown("name", name, known)
-            return self._expand_observable(name, within) if name in self.spec.observables else name
+            return self.observables.get(name, name)
 
         tree = expression.substitute(expression.parse(text), replace)
         expression.check_size(tree)
         return tree
 
-    def _expand_observable(self, name: str, within: tuple[str, ...]) -> Expression:
-        if name in within:
-            raise InputError(f"{name} is defined by itself: {' → '.join((*within, name))}")
-        if name not in self.observables:
+    def _observables_in_order(self) -> list[str]:
+        """Each comes after those that it mentions."""
+        texts, uses = self.spec.observables, {}
+        for name, text in texts.items():
             with located(f"observables.{name}"):
-                self.observables[name] = self.resolve(self.spec.observables[name], (*within, name))
-        return self.observables[name]
+                uses[name] = sorted(expression.names(expression.parse(text)) & texts.keys())
+        try:
+            return list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            raise InputError(
+                f"observables: {circle[0]} is defined by itself: {' → '.join(circle):.200}"
+            ) from None
 
     def _flow(self, flow: FlowSpec) -> Flow:
         ends = f"{flow.source or '(birth)'} → {flow.target or '(death)'}"

@@ -91,8 +91,12 @@ class Plan:
                 if wants_r0 and isinstance(problem, Problem)
             ]
 
-    @cached_property
+    @property
     def attrs(self) -> dict[str, Any]:
+        return self._provenance
+
+    @cached_property
+    def _provenance(self) -> dict[str, Any]:
         notes = dict.fromkeys(note for one in self.problems for note in one.strata.notes)
         return provenance("sweep", self.scenario, self.inputs, notes)
 

@@ -59,8 +59,8 @@ def _split(text: str, delimiter: str) -> Records:
     try:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         for row, cells in enumerate(reader, 1):
-            if any(cells := list(map(str.strip, cells))):
-                yield row, cells
+            if any(trimmed := [cell.strip() for cell in cells]):
+                yield row, trimmed
     except (csv.Error, ValueError) as error:
         raise InputError(f"row {row + 1} is not valid CSV: {error}") from None
 
@@ -96,12 +96,13 @@ def _sheet_rows(content: bytes, name: str | None) -> tuple[str, list[list[str]]]
 
     written = sheets(values=False)
     if name is None:
-        filled = [
-            title
+        # A sheet of notes has one cell to a row.
+        widths = {
+            title: _width(sheet)
             for title, sheet in written.items()
             if sheet.sheet_state == "visible"
-            and any(x is not None for row in sheet.iter_rows(values_only=True) for x in row)
-        ]
+        }
+        filled = [title for title, width in widths.items() if width == max(widths.values()) > 0]
         if len(filled) > 1:
             raise Undecided(f"the sheets {', '.join(filled)} all hold data", "sheet", filled[0])
         name = [*filled, *written][0]
@@ -119,6 +120,17 @@ def _sheet_rows(content: bytes, name: str | None) -> tuple[str, list[list[str]]]
                 continue
             rows[row][column] = _as_text(cells[column])
     return name, rows
+
+
+def _width(sheet: Any) -> int:
+    """0 if the sheet is empty, 2 if it has cells side by side or a number, and otherwise 1."""
+    width = 0
+    for row in sheet.iter_rows(values_only=True):
+        cells = [cell for cell in row if cell is not None]
+        if len(cells) > 1 or any(not isinstance(cell, str) for cell in cells):
+            return 2
+        width = max(width, len(cells))
+    return width
 
 
 def _as_text(cell: Any) -> str:

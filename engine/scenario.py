@@ -75,7 +75,9 @@ class Scenario:
     def full_key(self, key: str) -> str:
         """`key` as a path from the top of the scenario: `beta` becomes `parameters.beta`."""
         head = key.partition(".")[0]
-        if head in ScenarioSpec.model_fields:
+        # Models may have had parameters of these names before the tables existed.
+        is_parameter = head in ("files", "spin") and head in self._parameter_names
+        if head in ScenarioSpec.model_fields and not is_parameter:
             return key
         if head in self._parameter_names:
             return f"parameters.{key}"

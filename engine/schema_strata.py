@@ -39,11 +39,20 @@ def _mobility_table(value: Any) -> Any:
     return value
 
 
+class Outlines(Section):
+    file: str
+    name_column: str = "zone"
+    pattern: str = "{}"
+
+
 class ZonesSpec(Section):
     table: str | None = None
     name_column: str | None = None
     population: dict[str, Amount] | None = Field(None, min_length=1)
     mobility: Annotated[Mobility | None, BeforeValidator(_mobility_table)] = None
+    outlines: Annotated[
+        Outlines | None, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)
+    ] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -10,7 +10,7 @@ from .errors import InputError, located, unknown
 from .inputs import Inputs
 from .scenario import Scenario
 from .schema_strata import Mobility
-from .zones import Zones, read_zones
+from .zones import Zones, read_zones, with_outlines
 
 # With fewer links than this share of all pairs, a list of them is faster than a matrix.
 SPARSE = 1 / 40
@@ -35,7 +35,14 @@ class Strata:
         self.residents = np.ones(())
         if spec.zones:
             with located("zones"):
-                self.zones = zones = read_zones(spec.zones, inputs)
+                zones = read_zones(spec.zones, inputs)
+            if outlines := spec.zones.outlines:
+                with located("zones.outlines"), inputs.open(outlines.file) as source:
+                    zones = with_outlines(zones, outlines, source.text())
+                pairs = zip(zones.names, zones.outlines or (), strict=True)
+                bare = ", ".join(name for name, outline in pairs if not outline)
+                self.summary += [("no outline", f"{bare:.200}: drawn as dots")] if bare else []
+            self.zones = zones
             self._add("zone", zones.names, zones.population)
             if spec.zones.mobility:
                 with located("zones.mobility"):

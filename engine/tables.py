@@ -1,6 +1,7 @@
 """The one reader of users' tables. Cells stay text until a caller says what a column holds."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -11,13 +12,14 @@ from . import framing, numerals, records
 from .dates import is_date, parse_dates
 from .decoding import decode
 from .errors import InputError, Undecided, unknown
-from .headings import folded
+from .headings import all_spelt_as, folded
 from .schema_files import FileSpec
 from .unpacking import is_workbook
 from .wording import counted
 
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000
+REMARKS = re.compile(r"(remark|note|comment)s?|примітк[аи]|коментарі?")
 
 
 class Table:
@@ -68,6 +70,27 @@ class Table:
     def keep(self, wanted: np.ndarray) -> None:
         self.rows, self._cells = self.rows[wanted], self._cells[wanted]
 
+    def drop_remarks(self, known: Iterable[str] = ()) -> None:
+        """For a caller that takes every column. One of the `known` names is no remark."""
+        meant, kept = set(map(folded, known)), []
+        for index, title in enumerate(map(folded, self.header)):
+            if REMARKS.fullmatch(title) and title not in meant:
+                self.findings[title] = f"the column {self.header[index]!r} is left out as remarks"
+            else:
+                kept.append(index)
+        self._arrange(kept)
+
+    def as_matrix(self, names: Sequence[str]) -> None:
+        """Spell the headings as in `names`, and put the column of the rows' names first."""
+        self.header, known = all_spelt_as(self.header, names), set(names)
+        others = [index for index, title in enumerate(self.header) if title not in known]
+        if len(others) == 1 and len(self.header) == len(names) + 1:
+            self._arrange(sorted(range(len(self.header)), key=lambda index: index not in others))
+
+    def _arrange(self, columns: list[int]) -> None:
+        if columns != list(range(len(self.header))):
+            self.header, self._cells = [self.header[i] for i in columns], self._cells[:, columns]
+
     def numbers(self, column: str | int, gaps: bool = False) -> np.ndarray:
         """The column as finite numbers. With `gaps`, an empty cell or NA gives NaN."""
         codes, cells = pd.factorize(self.text(column))
@@ -87,6 +110,8 @@ class Table:
         days = self.as_dates(cells.tolist())[codes]
         order = self.findings.get("dates", "")
         hint = f"when {order}" if order else "such as 2021-02-15, 15.02.2021 or 2/15/21"
+        if cells[0].isdecimal() and len(cells[0]) == 5:
+            hint += ". If it is a spreadsheet's day number, format the column as dates"
         self.require(~np.isnat(days), column, f"is not a date {hint}")
         return days
 

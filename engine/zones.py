@@ -1,15 +1,16 @@
 """Zones: their names, residents and places, from a table or from GeoJSON."""
 
-import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .errors import InputError, located, unknown
+from .errors import InputError, unknown
 from .framing import is_total
+from .geojson import Features, as_text, centre
+from .headings import all_spelt_as
 from .inputs import Inputs
-from .schema_strata import ZonesSpec
+from .schema_strata import Outlines, ZonesSpec
 
 if TYPE_CHECKING:
     from .tables import Table
@@ -77,79 +78,38 @@ def _from_table(table: "Table", name_column: str | None) -> Zones:
 
 
 def _from_geojson(text: str, name_column: str | None) -> Zones:
-    try:
-        features = json.loads(text)["features"]
-        properties = [dict(feature["properties"]) for feature in features]
-        geometries = [feature["geometry"] for feature in features]
-    except json.JSONDecodeError as error:
-        raise InputError(f"not valid JSON: {error}") from None
-    except (KeyError, TypeError, RecursionError):
-        raise InputError("not a GeoJSON FeatureCollection with properties and geometries") from None
-    if not features:
-        raise InputError("there are no features")
-
-    def cells(name: str) -> list[Any]:
-        for number, row in enumerate(properties, 1):
-            if row.get(name) is None:
-                with located(f"feature {number}"):
-                    raise unknown("property", name, [key for key in row if key != name])
-        return [row[name] for row in properties]
-
-    names = [str(name).strip() for name in cells(name_column or "zone")]
-    first_seen: dict[str, int] = {}
-    for number, name in enumerate(names, 1):
-        if first_seen.setdefault(name, number) != number:
-            raise InputError(
-                f"feature {number} repeats the zone {name!r} of feature {first_seen[name]}"
-            )
-
-    def column(name: str) -> np.ndarray:
-        for zone, value in zip(names, cells(name), strict=True):
-            if type(value) not in (int, float) or not abs(value) < 1e300:
-                raise InputError(f"zone {zone!r}: {name} = {value!r:.60} is not a number")
-        return np.array(cells(name), float)
-
-    population = column("population")
+    features = Features(text, name_column or "zone")
+    names, geometries = features.names, features.geometries
+    population = features.numbers("population")
     if population.min() < 0:
         raise InputError(f"zone {names[population.argmin()]!r}: the population is negative")
     if not any(geometries):
-        return Zones(names, population, column)
-    centres = np.array([_centre(*pair) for pair in zip(names, geometries, strict=True)])
-    geographic = bool(np.all(np.abs(centres) <= (180, 90)))
+        return Zones(names, population, features.numbers)
+    centres = np.array([centre(*pair) for pair in zip(names, geometries, strict=True)])
     areas = all(geometry["type"] != "Point" for geometry in geometries)
-    outlines = [json.dumps(geometry, separators=(",", ":")) for geometry in geometries]
-    return Zones(names, population, column, centres, geographic, outlines if areas else None)
+    outlines = list(map(as_text, geometries)) if areas else None
+    return Zones(names, population, features.numbers, centres, _on_globe(centres), outlines)
 
 
-def rings(geometry: dict[str, Any]) -> list[np.ndarray]:
-    """The rings of a polygon or multipolygon: outer ones anticlockwise, and holes clockwise."""
-    polygons = {"Polygon": [geometry["coordinates"]], "MultiPolygon": geometry["coordinates"]}
-    turned = []
-    for polygon in polygons[geometry["type"]]:
-        for index, points in enumerate(polygon):
-            ring = np.array(points, float)[:, :2]
-            anticlockwise = _crossings(ring - ring[0]).sum() > 0
-            turned.append(ring if anticlockwise == (index == 0) else ring[::-1])
-    return turned
+def _on_globe(centres: np.ndarray) -> bool:
+    return bool(np.all(np.abs(centres) <= (180, 90)))
 
 
-def _crossings(ring: np.ndarray) -> np.ndarray:
-    following = np.roll(ring, -1, 0)
-    return ring[:, 0] * following[:, 1] - ring[:, 1] * following[:, 0]
-
-
-def _centre(name: str, geometry: Any) -> np.ndarray:
-    try:
-        if geometry["type"] == "Point":
-            return np.array(geometry["coordinates"][:2], float).reshape(2)
-        outline = rings(geometry)
-        origin = outline[0][0]
-    except (KeyError, TypeError, ValueError, IndexError):
-        raise InputError(f"zone {name!r}: the geometry is not a polygon or a point") from None
-    outline = [ring - origin for ring in outline]
-    area = sum(_crossings(ring).sum() for ring in outline)
-    if not area > 0:
-        raise InputError(f"zone {name!r}: the outline has no area")
-    return origin + sum(_crossings(ring) @ (ring + np.roll(ring, -1, 0)) for ring in outline) / (
-        3 * area
+def with_outlines(zones: Zones, spec: Outlines, text: str) -> Zones:
+    """A zone without a feature has an empty outline, and needs a centre of its own."""
+    features = Features(text, spec.name_column)
+    wanted = all_spelt_as(
+        (spec.pattern.replace("{}", name) for name in zones.names), features.names
+    )
+    shapes = dict(zip(features.names, features.geometries, strict=True))
+    missing = [name for name in wanted if name not in shapes]
+    if len(missing) == len(wanted) or (missing and zones.centres is None):
+        hint = 'If the names are built alike, set a `pattern` such as "{} область".'
+        raise InputError(f"{unknown('feature', missing[0], features.names)} {hint}")
+    found = np.array([centre(name, shapes[name]) for name in wanted if name in shapes])
+    drawn = [name in shapes and shapes[name]["type"] != "Point" for name in wanted]
+    if zones.centres is None:
+        zones = zones._replace(centres=found, geographic=_on_globe(found))
+    return zones._replace(
+        outlines=[as_text(shapes[x]) if has else "" for x, has in zip(wanted, drawn, strict=True)]
     )

@@ -101,7 +101,8 @@ def _origins(
         )
         raise InputError(
             f"origins from {ends[0]} to {ends[1]} do not suit the data. They need "
-            f"{days_needed(horizon)} days of data before them and a report after, so they can lie from {span}."
+            f"{days_needed(horizon)} days of data before them and a report after, "
+            f"so they can lie from {span}."
         )
     nominal = np.arange(low, min(high, reports[-1] - 1) + 1, every)
     return np.unique(reports[np.searchsorted(reports, nominal, "right") - 1])

@@ -33,7 +33,8 @@ def judge(objective: Objective, optima: Optima, gaussian: Gaussian, ends: np.nda
     loose = (ends[0] <= unknowns.lower) & (ends[1] >= unknowns.upper) & ~flat
     if loose.any():
         notes.append(
-            f"The data do not determine {listed(keys[loose])}: all values within the bounds fit about equally well."
+            f"The data do not determine {listed(keys[loose])}: "
+            "all values within the bounds fit about equally well."
         )
     # A rival optimum lies within the confidence region by its loss, yet far outside the intervals.
     rivals = optima.values[optima.objective < optima.objective[0] + gaussian.quantile**2 / 2]
@@ -43,7 +44,8 @@ def judge(objective: Objective, optima: Optima, gaussian: Gaussian, ends: np.nda
         other = rivals[beyond.any(1).argmax()]
         values = listed([f"{keys[i]} = {other[i]:.4g}" for i in np.flatnonzero(torn)])
         notes.append(
-            f"The data do not determine {listed(keys[torn])}: another start fits as well with {values}."
+            f"The data do not determine {listed(keys[torn])}: "
+            f"another start fits as well with {values}."
         )
     undetermined = flat | loose | torn
     if (assumed := _from_prior(objective, gaussian) & ~undetermined).any():

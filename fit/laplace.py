@@ -25,7 +25,7 @@ class Gaussian(NamedTuple):
     root: np.ndarray
     # The weighted residuals' derivatives, by key.
     jacobian: np.ndarray
-    # Rows that span the directions in which nothing changes, each key scaled by its column's length.
+    # Rows that span the directions in which nothing changes, with each key scaled by its effect.
     flat: np.ndarray
     # −1 on the lower bound, +1 on the upper, else 0.
     side: np.ndarray
@@ -68,7 +68,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
             influence = _inverse(np.hstack([jacobian, np.diag(springs)[:, side != 0]]))[0]
         noise = np.ones(influence.shape[1])
         noise[:points] = spread * np.sqrt(points / freedom)
-        root = np.linalg.qr((influence * noise).T, mode="r").T
+        root = np.asarray(np.linalg.qr((influence * noise).T, mode="r")).T
         centre, own = _on_scale(objective, values), influence[:, : len(misfit)]
         found.append(
             Gaussian(

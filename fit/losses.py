@@ -46,7 +46,7 @@ class Loss(ABC):
 
 
 class Squares(Loss):
-    """Each series in each zone counts by its 1 − R². One scale of noise weighs them against priors."""
+    """Each series in each zone counts by its 1 − R². One noise weighs them against priors."""
 
     def __init__(self, points: Points, weights: np.ndarray) -> None:
         super().__init__(points)

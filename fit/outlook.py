@@ -55,7 +55,7 @@ def paths(
             raise ArithmeticError("none of the fit's draws can be run that far")
         curve = np.tile(curve[:, basis.day[number].min() :], (-(-PATHS // len(curve)), 1, 1))
         day, value, noise, interval = (part[number] for part in basis[1:])
-        seen = np.isfinite(value + noise)
+        seen = np.isfinite(value) & ~np.isnan(noise)
 
         def reported(mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
             noise, mean = np.where(np.isnan(noise), 1, noise), np.maximum(mean, 0)

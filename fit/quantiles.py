@@ -40,7 +40,7 @@ def as_dataset(
     about: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> xr.Dataset:
-    """`labels` are those of the models, origins, targets and zones; `history` has dates and data."""
+    """`labels` are those of the models, origins, targets and zones. `history`: dates, data."""
     models, origins, targets, zones = labels
     coordinates = {
         "model": np.array(models, dtype=object),
@@ -89,7 +89,7 @@ def scored(found: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
         scores[f"coverage_{share}"] = ((low <= actual) & (actual <= high)).where(
             scores["wis"].notnull()
         )
-    return found.assign(truth=actual, **{name: x.transpose(*DIMS) for name, x in scores.items()})
+    return found.assign({"truth": actual} | {n: x.transpose(*DIMS) for n, x in scores.items()})
 
 
 def score_table(found: xr.Dataset) -> pd.DataFrame:

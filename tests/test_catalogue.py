@@ -5,8 +5,10 @@ import oracles
 import pytest
 from epibatch.engine import Model, Scenario, run
 from epibatch.engine.equations import Equations
-from epibatch.engine.model import built_in_models
+from epibatch.engine.model import SPIN_MODELS, built_in_models
 from epibatch.engine.problem import Problem
+
+MODELS = [name for name in built_in_models() if name not in SPIN_MODELS]
 
 
 def slopes(name, state, changes=()):
@@ -17,7 +19,7 @@ def slopes(name, state, changes=()):
     return np.array(equations.field(0.0, equations.start, equations.settings((), ())))
 
 
-@pytest.mark.parametrize("name", built_in_models())
+@pytest.mark.parametrize("name", MODELS)
 def test_people_are_conserved_or_births_and_deaths_balance(name):
     spec = Model.load(name).spec.document()
     for flow in spec["flows"]:
@@ -34,7 +36,7 @@ def test_people_are_conserved_or_births_and_deaths_balance(name):
     assert result[model.compartments[0]].min() < 0.9 * result[model.compartments[0]][0, 0]
 
 
-@pytest.mark.parametrize("name", built_in_models())
+@pytest.mark.parametrize("name", MODELS)
 def test_it_has_a_source_meanings_an_example_and_a_diagram(name, cli, tmp_path):
     model = Model.load(name)
     assert model.spec.source
@@ -44,7 +46,7 @@ def test_it_has_a_source_meanings_an_example_and_a_diagram(name, cli, tmp_path):
     assert (tmp_path / "flows.svg").stat().st_size > 1000
 
 
-@pytest.mark.parametrize("name", built_in_models())
+@pytest.mark.parametrize("name", MODELS)
 def test_the_printed_equations_are_those_computed(name, cli, x64):
     model = Model.load(name)
     state = np.random.default_rng(0).random(len(model.compartments))

@@ -9,6 +9,7 @@ import jax
 import pytest
 import xarray as xr
 from epibatch.engine import Scenario, batches, hardware, open_results, run
+from epibatch.fit import calibrate
 
 SCENARIO = """
 model = "sir"
@@ -54,6 +55,7 @@ class LoweredError(Exception):
 
 TRIGGER = {"triggers": {"q": {"watch": "I", "on": 9, "off": 2, "factors": {"beta": 0.5}}}}
 ZONES = {"zones": {"table": "zones.csv", "mobility": {"generator": "gravity", "links": 2}}}
+SPINS = {"model": "potts", "engine": "spin", "days": None, "population": None, "sweep": {}}
 KERNELS = {
     "rk4": TRIGGER,
     "tsit5": {"solver": "tsit5"},
@@ -66,12 +68,19 @@ KERNELS = {
     "lattice": {"engine": "lattice", "lattice": {"keep_one": "I", "snapshots": [3]}},
     "exact network": {"engine": "network", "network": {"fresh": True}},
     "stepped network": TRIGGER | {"engine": "network"},
+    "spins on links": SPINS | {"network": {"graph": "square", "nodes": 64}},
+    "spins, all to all": SPINS | {"network": {"graph": "complete"}},
+    "mean field": SPINS | {"network": {"graph": "complete"}, "spin": {"method": "mean_field"}},
+    "fit": {
+        "fit": {"data": "i.csv", "observe": {"I": "i"}, "free": {"gamma": {"min": 0, "max": 1}}}
+    },
 }
 
 
 @pytest.mark.parametrize("keys", KERNELS.values(), ids=KERNELS)
 def test_every_kernel_lowers_for_cuda_without_a_host_callback(keys, write, monkeypatch):
     write("zones.csv", "\n".join(["zone,population,x,y", *(f"z{i},9,{i},0" for i in range(200))]))
+    write("i.csv", "date,i\n2021-01-01,1\n2021-01-02,2\n2021-01-04,5")
     monkeypatch.setattr(hardware, "on_cpu", lambda: False)
     monkeypatch.setattr(hardware, "compiler_options", dict)
     build = batches._tiled.__wrapped__
@@ -92,7 +101,7 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(keys, write, monke
         "sweep": {"values": {"beta": [0.2, 0.3]}},
     }
     with pytest.raises(LoweredError) as lowered:
-        run(Scenario(**usual | keys))
+        (calibrate if "fit" in keys else run)(Scenario(**usual | keys))
     text = str(lowered.value)
     assert "stablehlo.while" in text
     assert not [name for name in re.findall(r"custom_call @([\w.]+)", text) if "callback" in name]

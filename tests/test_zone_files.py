@@ -6,7 +6,8 @@ import numpy as np
 import oracles
 import pytest
 from epibatch.engine import InputError, Scenario
-from epibatch.engine.strata import Strata
+from epibatch.engine.geojson import rings
+from inside import strata_of
 
 ZONES = "zone,population,x,y\nА,100,0,0\nБ,200,3,0\n007,400,0,4\n"
 SHARES = [[0.7, 0.1, 0.2], [0, 1, 0], [0.25, 0, 0.75]]
@@ -17,7 +18,7 @@ def strata(write, mobility=None, zones=ZONES, name="zones.csv", **options):
     if isinstance(mobility, str):
         write("trips.csv", mobility)
         mobility = {"file": "trips.csv"} | options
-    return Strata(Scenario(model="sir", zones={"table": name, "mobility": mobility}))
+    return strata_of(Scenario(model="sir", zones={"table": name, "mobility": mobility}))
 
 
 @pytest.mark.parametrize(
@@ -28,9 +29,20 @@ def strata(write, mobility=None, zones=ZONES, name="zones.csv", **options):
         ("a,b,share\n007,А,0.25\nА,Б,0.1\nА,007,0.2", {}),
         (",007,А,Б\nБ,0,0,1\nА,0.2,0.7,0.1\n007,0.75,0.25,0", {}),
         ("zone,А,Б,007\nА,0,10,20\nБ,0,0,0\n007,100,0,0", {}),
+        ("А,Б,007,zone,Remarks\n0,10,20,А,seen\n0,0,0,Б,\n100,0,0,007,", {}),
+        ("from,to,n,Примітка\n007,а,100,так\nА,б,10,\nА,007,20,", {}),
         ("zone,А,Б,007\nА,700,100,200\nБ,0,5,0\n007,1,0,3", {"units": "weights"}),
     ],
-    ids=["rows", "reordered", "shares", "matrix of shares", "matrix of people", "weights"],
+    ids=[
+        "rows",
+        "reordered",
+        "shares",
+        "matrix of shares",
+        "matrix of people",
+        "names last",
+        "remarks",
+        "weights",
+    ],
 )
 def test_every_form_gives_the_same_matrix(write, text, options):
     np.testing.assert_allclose(strata(write, text, **options).numbers["@commuting"], SHARES)
@@ -61,7 +73,7 @@ def test_a_fault_in_mobility_names_the_zone_or_row(write, text, message):
     [
         (ZONES + "Б,5,9,9", "row 5 repeats the zone 'Б' of row 3"),
         (ZONES + "В,-5,9,9", "row 5, column 'population': '-5' is negative"),
-        (ZONES + "Total,700,0,0", "totals row"),
+        (ZONES + "Total,700,0,0\nВ,5,1,1", "totals row"),
         (ZONES + "В,5,3,0", "zones 'Б' and 'В' have the same centre"),
         ("zone,population\nА,1\nБ,2", "needs the zones' places"),
     ],
@@ -126,17 +138,32 @@ def test_each_zone_can_have_its_own_ages(write):
         "contacts": [[2, 0], [0, 4]],
         "normalise": True,
     }
-    made = Strata(Scenario(model="sir", zones={"table": "zones.csv"}, ages=ages))
+    made = strata_of(Scenario(model="sir", zones={"table": "zones.csv"}, ages=ages))
     np.testing.assert_allclose(made.residents, [[25, 75], [40, 20]])
     np.testing.assert_allclose(made.numbers["@contacts"], [[0.5, 0], [0, 1]])
 
 
 def test_the_reference_files_load_as_they_are(reference_data):
     lviv, states, ages = (
-        Strata(Scenario.load(oracles.EXAMPLES / f"{name}.toml"))
+        strata_of(Scenario.load(oracles.EXAMPLES / f"{name}.toml"))
         for name in ("lviv_districts", "us_states", "ukraine_ages")
     )
     assert lviv.residents.sum() == 718_186
     assert "01000" in states.labels["zone"]
     np.testing.assert_allclose(states.numbers["@commuting"].sum(1), np.ones(51))
     assert ages.residents.sum() == pytest.approx(43.73e6, rel=1e-3)
+
+
+def test_outlines_may_come_from_a_file_that_spells_names_otherwise(reference_data):
+    outlines = {"file": "ukraine_oblasts.geojson", "name_column": "region"}
+    scenario = Scenario(
+        model="sir", zones={"table": "ukraine_oblast_zones.csv", "outlines": outlines}
+    )
+    with pytest.raises(InputError, match=r"Did you mean 'Вінницька область'.*`pattern`"):
+        strata_of(scenario)
+    made = strata_of(scenario.replace({"zones.outlines.pattern": "{} область"}))
+    assert ("no outline", "м. Київ: drawn as dots") in made.summary
+    for outline, place in zip(made.zones.outlines[:-1], made.zones.centres, strict=False):
+        corners = np.concatenate(rings(json.loads(outline)))
+        assert (corners.min(0) < place).all()
+        assert (place < corners.max(0)).all()

@@ -1,0 +1,76 @@
+"""How often 90% intervals hold the truth, over generated data sets that are fitted as one batch."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from epibatch.engine import Scenario, hardware
+from epibatch.fit import laplace, refitting
+from epibatch.fit.objective import Targets
+from epibatch.fit.optimiser import minimise
+from epibatch.fit.search import Searcher
+from epibatch.fit.setup import FitSetup
+from scipy.integrate import odeint
+
+from .tables import print_table
+
+LOSSES = ("squares", "poisson", "negative_binomial")
+METHODS = ("laplace", "profile", "bootstrap")
+PEOPLE, DAYS, LEVEL = 100_000, np.arange(0, 81, 2), 0.9
+TRUTH = {"beta": 0.3, "gamma": 0.1, "initial.I": 50}
+DISPERSION, DEVIATION = 20, 15
+
+
+def generated(loss: str, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A tenth of the infectious in an SIR wave, by SciPy, with the noise that the loss assumes."""
+    beta, gamma, first = TRUTH.values()
+
+    def field(y: np.ndarray, t: float) -> list[float]:
+        return [-beta * y[0] * y[1] / PEOPLE, (beta * y[0] / PEOPLE - gamma) * y[1]]
+
+    mean = np.tile(odeint(field, [PEOPLE - first, first], DAYS, rtol=1e-10)[:, 1] / 10, (count, 1))
+    if loss == "squares":
+        return rng.normal(mean, DEVIATION)
+    if loss == "poisson":
+        return rng.poisson(mean).astype(float)
+    return rng.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + mean)).astype(float)
+
+
+def coverage(loss: str, count: int, methods: tuple[str, ...] = METHODS) -> dict[str, np.ndarray]:
+    """By method: for each parameter, the share of the intervals that hold its true value."""
+    rng = np.random.default_rng(0)
+    data = generated(loss, count, rng)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [
+            f"{np.datetime64('2021-01-01') + d},{x}" for d, x in zip(DAYS, data[0], strict=True)
+        ]
+        (path := Path(folder, "generated.csv")).write_text("\n".join(["date,seen", *rows]))
+        fit = {"data": path, "loss": loss, "allow_falls": True, "starts": 4}
+        fit["observe"] = {"seen": {"output": "I / 10"}}
+        fit["free"] = {key: {"min": x / 20, "max": x * 10} for key, x in TRUTH.items()}
+        setup = FitSetup(Scenario(model="sir", population=PEOPLE, fit=fit))
+    with hardware.computing("float64"):
+        searcher = Searcher(setup, lambda stage: None)
+        first, objective = searcher.best(searcher.starts).values[:1], searcher.objective
+        targets = Targets(data, np.zeros((count, 0)))
+        best = minimise(objective, np.repeat(first, count, 0), targets)
+        found = laplace.gaussians(objective, best, targets, LEVEL)
+        ends = {
+            "laplace": lambda: laplace.intervals(objective, found),
+            "profile": lambda: refitting.profile(objective, best, targets, found),
+            "bootstrap": lambda: refitting.percentiles(
+                refitting.bootstrap(objective, best, targets, found, loss, 99, rng), LEVEL
+            ),
+        }
+        signs = {name: np.sign(ends[name]() - list(TRUTH.values())) for name in methods}
+    return {name: ((x[:, 0] <= 0) & (x[:, 1] >= 0)).mean(0) for name, x in signs.items()}
+
+
+def main(count: int = 1000) -> None:
+    rows = [
+        (loss, method, *(f"{share:.1%}" for share in shares))
+        for loss in LOSSES
+        for method, shares in coverage(loss, count).items()
+    ]
+    title = f"Coverage of 90% intervals, over {count:,} generated SIR waves"
+    print_table(title, ("loss", "intervals", *TRUTH), rows)
