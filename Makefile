@@ -7,7 +7,7 @@ export EPIBATCH_DATA := $(abspath ../shared/data)
 endif
 endif
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all lint bench reproduce
 
 # Each set of extras is installed when it is first needed, at the tested versions.
 .PRECIOUS: .venv/installed-%
@@ -32,13 +32,24 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-all: .venv/installed-dev
-	$(PYTEST)
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 
-bench: .venv/installed-bench
+# summerepi2 pins an older JAX.
+.venv/summer/installed: | .venv/installed-bench
+	$(PYTHON) -m venv .venv/summer
+	.venv/summer/bin/pip install --quiet summerepi2==1.3.6
+	touch $@
+
+bench: .venv/installed-bench .venv/summer/installed
 	$(BIN)/python -m benchmarks $(SECTIONS)
+
+reproduce: .venv/installed-base
+	$(BIN)/python -m reproduction

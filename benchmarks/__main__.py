@@ -5,7 +5,9 @@ import sys
 
 from .harness import describe_machine
 
-SECTIONS = ("ode", "interventions", "zones", "lattice", "network", "scale", "whole_command")
+# `fit` times a cold start, so nothing may have compiled before it.
+SECTIONS = ("fit", "coverage", "ode", "packages", "interventions", "zones", "lattice", "network")
+SECTIONS += ("spin", "reading", "scale", "whole_command")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS

@@ -80,7 +80,7 @@ def race(
         (
             rival.name,
             f"{float(f'{rate:.3g}'):,.10g}",
-            f"{measured[0] / rate:,.1f}×" if index else "",
+            f"{float(f'{measured[0] / rate:.3g}'):,.{1 + (measured[0] < rate)}f}×" if index else "",
             "" if rival.error is None else f"{rival.error:.1e}",
             "" if rival.compile_seconds is None else f"{rival.compile_seconds:.1f} s",
         )

@@ -9,19 +9,11 @@ from epibatch.engine import Scenario, run
 from epibatch.engine.discs import discs
 
 from .harness import CORES, Rival, compile_seconds, race
+from .splitmix import advanced
 from .tables import print_table
 
 DAYS, SIDE = 60, 700
 BETA, ALPHA, GAMMA, PHI = 0.5, 0.1, 1 / 14, 1 / 120
-
-
-@numba.njit(inline="always")
-def _random(state: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """SplitMix64, which is several times faster than Numba's own generator."""
-    state += np.uint64(0x9E3779B97F4A7C15)
-    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state, bits ^ (bits >> np.uint64(31))
 
 
 @numba.njit(inline="always")
@@ -42,7 +34,7 @@ def numba_peaks(runs: int, side: int, steps: np.ndarray, days: int, counting: bo
         identified, generator = 0, np.uint64(np.random.randint(1 << 62))
         for _ in range(days):
             for _ in range(size):
-                generator, random = _random(generator)
+                generator, random = advanced(generator)
                 bits = np.int64(random)
                 row, column = (bits & 0xFFFFF) * side >> 20, (bits >> 20 & 0xFFFFF) * side >> 20
                 state, point = sites[row, column], (bits >> 40 & 0xFFFFFF) * 2.0**-24

@@ -1,6 +1,7 @@
-"""A well-mixed ODE sweep through the public `run`, beside Numba, diffrax and SciPy."""
+"""A well-mixed ODE sweep through the public `run`, beside C, Numba, diffrax and SciPy."""
 
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from epibatch.engine import Scenario, run
+from epibatch.engine import Scenario, hardware, run
+from epibatch.engine.plan import Plan
 
-from . import seirs2
+from . import seirs2, yardstick
 from .harness import CORES, TOLERANCES, Rival, compile_seconds, loosest, process_pool, race, spread
 
 # The runs on which every rival's error is measured.
@@ -38,15 +40,22 @@ def main() -> None:
     _series(exact)
 
 
-def _peaks(exact: np.ndarray) -> None:
-    sample = points(SAMPLE)
+def peak_error(exact: np.ndarray, peaks: Any) -> float:
+    return float(np.max(np.abs(np.asarray(peaks) / exact - 1)))
 
-    def error(peaks: Any) -> float:
-        return float(np.max(np.abs(np.asarray(peaks) / exact - 1)))
 
+def peak_sweep(error: Callable[[Any], float]) -> Rival:
     small, large = (scenario(shape, output={"peak": ["I"]}) for shape in (SAMPLE, (1000, 1000)))
     compiling = compile_seconds(lambda: run(small))
-    ours = Rival("epibatch", lambda: run(large), 10**6, error(run(small)["peak_I"]), compiling)
+    return Rival("epibatch", lambda: run(large), 10**6, error(run(small)["peak_I"]), compiling)
+
+
+def _peaks(exact: np.ndarray) -> None:
+    sample, error = points(SAMPLE), partial(peak_error, exact)
+    ours, limit = peak_sweep(error), []
+    if loop := yardstick.compiled():
+        work = partial(loop, points((1000, 1000)))
+        limit.append(Rival("the limit: RK4 in C", work, 10**6, error(loop(sample))))
 
     compiling = compile_seconds(lambda: seirs2.numba_peaks(sample, 1))
     substeps, worst = loosest((1, 2, 4), lambda n: error(seirs2.numba_peaks(sample, n)))
@@ -68,7 +77,7 @@ def _peaks(exact: np.ndarray) -> None:
         work = partial(spread, processes, seirs2.scipy_peaks, [sample] * 2 * CORES, rtol)
         work()
         scipy = Rival("SciPy `odeint` loop", work, 2 * CORES * len(sample), worst)
-        race("SEIRS-2, 365 days, peak only", [ours, numba, plain, scipy])
+        race("SEIRS-2, 365 days, peak only", [ours, *limit, numba, plain, scipy])
 
 
 def _series(exact: np.ndarray) -> None:
@@ -83,9 +92,15 @@ def _series(exact: np.ndarray) -> None:
             for index in range(4 * 100):
                 block.tofile(Path(folder, str(index)))
 
+        def only_compute() -> None:
+            plan = Plan(large)
+            blocks = np.array_split(np.arange(count), -(-count // plan.block_size()))
+            hardware.in_threads(lambda runs: plan.compute(runs).status, blocks)
+
         work = partial(run, large, Path(folder, "out.zarr"), overwrite=True)
         rivals = [
             Rival("epibatch, into a store on disk", work, count, error, compiling),
+            Rival("computing them, and keeping nothing", only_compute, count),
             Rival("writing as many bytes, and nothing else", only_write, count),
         ]
         race("SEIRS-2, 365 days, all four series", rivals)

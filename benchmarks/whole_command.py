@@ -14,17 +14,19 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 # A child's peak memory starts at its parent's size, so a small process stands in between.
 MEASURE = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
+done = subprocess.run(sys.argv[2:], capture_output=True, text=True)
+if done.returncode != int(sys.argv[1]):
+    sys.exit(done.stderr or "the command ended with another code")
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def measured(folder: str, *words: object) -> tuple[float, float]:
+def measured(folder: str, *words: object, code: int = 0) -> tuple[float, float]:
     """The seconds and the peak megabytes of one command, with a compile cache in `folder`."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
     began = time.perf_counter()
-    command = [sys.executable, "-c", MEASURE, COMMAND, *map(str, words)]
-    peak = int(subprocess.run(command, env=environment, check=True, capture_output=True).stdout)
+    command = [sys.executable, "-c", MEASURE, str(code), COMMAND, *map(str, words)]
+    peak = int(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
     return time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
@@ -37,6 +39,7 @@ def main() -> None:
             "`--help`": ("--help",),
             "`run`, 100,000 runs, nothing cached": sweep,
             "the same again": sweep,
+            "the same with 1,000 runs": (*sweep, "--set", "sweep.values.beta.count=4"),
             "`run`, 10,000 runs, series of I": (*series, "--set", "sweep.values.beta.count=40"),
             "`run`, 1,000,000 runs, series of I": (
                 *series,

@@ -22,7 +22,7 @@ from .problem import Problem
 # Small enough to stay in a CPU's cache until it is copied out; a GPU wants one wide batch.
 CPU_CALL_BYTES = 4 << 20
 GPU_CALL_BYTES = 512 << 20
-CPU_CALL_RUNS = 8192
+CPU_CALL_RUNS = 16384
 GPU_CALL_RUNS = 1 << 16
 CPU_TILE_BYTES = 32 << 20
 CPU_WIDTH = 64
@@ -51,7 +51,7 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
         return Layout(1, max(1, min(GPU_CALL_RUNS, GPU_CALL_BYTES // size)))
     width = ADAPTIVE_WIDTH if adaptive else CPU_WIDTH if cells < MANY_CELLS else MANY_CELLS_WIDTH
     width = max(1, min(width, CPU_TILE_BYTES // size))
-    runs = min(CPU_CALL_RUNS, 4 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
+    runs = min(CPU_CALL_RUNS, 2 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
     # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
     return Layout(
         max(1, runs // width),
@@ -101,10 +101,14 @@ def in_batches(
     whole: Any = None
     for first in range(0, count, layout.runs):
         size = min(layout.runs, count - first)
-        # Spare lanes repeat the last run, so they never take longer than a real one.
-        rows = first + np.minimum(np.arange(layout.runs), size - 1).reshape(-1, layout.width)
+        rows: Any = slice(first, first + size)
+        if size < layout.runs:
+            # Spare lanes repeat the last run, so they never take longer than a real one.
+            rows = first + np.minimum(np.arange(layout.runs), size - 1)
         columns = {
-            key: column[rows].astype(column.dtype if key[0] == "@" else dtype)
+            key: np.asarray(column[rows], column.dtype if key[0] == "@" else dtype).reshape(
+                layout.tiles, layout.width, *column.shape[1:]
+            )
             for key, column in varied.items()
         }
         part = kernel(shared, columns, np.int32(-(-size // layout.width)))

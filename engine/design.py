@@ -35,16 +35,17 @@ class Design(ABC):
         """By key: the position on its axis, or the value if it has none."""
 
     def columns(self, runs: np.ndarray) -> dict[str, np.ndarray]:
-        return self._at(runs // self.replicates)
+        # Dividing is several times faster in 32 bits, which hold any run's number.
+        return self._at(runs.astype(np.int32) // self.replicates)
 
     def resolved(self, key: str, column: np.ndarray) -> np.ndarray:
-        return self.axes[key][column] if key in self.axes else column
+        return self.axes[key].take(column) if key in self.axes else column
 
     def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values and the replicate number of the given runs."""
         columns = self.columns(runs)
         values = {key: self.resolved(key, columns[key]) for key in self.keys}
-        return values | {"replicate": runs - runs // self.replicates * self.replicates}
+        return values | {"replicate": runs % self.replicates if self.replicates > 1 else 0 * runs}
 
 
 class Grid(Design):

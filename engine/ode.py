@@ -13,6 +13,8 @@ MAX_SUBSTEPS = 128
 MAX_LIGHT_SUBSTEPS = 8
 # The stiff solver factorises a dense matrix as wide as the state.
 MAX_STIFF_STATE = 2000
+# By status. Any other failure may be the fault of too long a step.
+TRUSTED = np.isin(list(Status), (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES))
 
 
 def allowed_gap(problem: Problem) -> float:
@@ -52,9 +54,10 @@ class OdeEngine:
         results = Results({}, np.zeros(len(runs), np.int8))
 
         def attempt(which: np.ndarray, stepper: Stepper, layout: Layout, substeps: int) -> Solution:
-            chosen = {key: column[which] for key, column in varied.items()}
+            rows = slice(None) if len(which) == len(runs) else which
+            chosen = {key: column[rows] for key, column in varied.items()}
             solution = solve(problem, stepper, layout, chosen, len(which), substeps)
-            results.status[which] = solution.status
+            results.status[rows] = solution.status
             for name, value in solution.values.items():
                 if len(which) == len(runs):
                     results.values[name] = np.asarray(value)
@@ -65,7 +68,9 @@ class OdeEngine:
         # The substeps that each run needs next; 0 once it is settled.
         # Triggers look at their outputs once a step, so they start with shorter ones.
         coarsest = 2 if spec.triggers else 1
-        wanted = np.full(len(runs), coarsest if spec.solver == "auto" else 2 * MAX_SUBSTEPS)
+        wanted = np.full(
+            len(runs), coarsest if spec.solver == "auto" else 2 * MAX_SUBSTEPS, np.int16
+        )
         for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
             if len(which := np.flatnonzero(wanted == substeps)):
                 light = (
@@ -78,11 +83,9 @@ class OdeEngine:
                     substeps,
                 )
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
-                # Any other failure may be the fault of too long a step.
-                trusted = np.isin(
-                    solution.status, (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES)
-                )
-                wanted[which] = np.where(trusted & (excess <= 1), 0, finer(substeps, excess))
+                again = ~(TRUSTED[solution.status] & (excess <= 1))
+                wanted[which] = 0
+                wanted[which[again]] = finer(substeps, excess[again])
 
         which = np.flatnonzero(wanted)
         for stiff in self._stiffness:

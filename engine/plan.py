@@ -171,6 +171,9 @@ class Plan:
     def by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
         """For each variant among `runs`: its number, its places in `runs`, and their values."""
         axes, positions = self.design.axes, self.design.columns(runs)
+        if not self._shaping:
+            varied = {key: self.design.resolved(key, positions[key]) for key in self._batched}
+            return [(0, np.arange(len(runs)), varied)]
         variants = np.zeros(len(runs), int)
         for key in self._shaping:
             variants = variants * len(axes[key]) + positions[key]

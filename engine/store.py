@@ -41,6 +41,8 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
             options["compressors"] = None
         # Zarr's variable-length UTF-8 is the one text type that its specification defines.
         dtype = str if np.dtype(dtype) == object else dtype
+        # Saves a pass over each chunk to see whether it is all fill value.
+        options["config"] = {"write_empty_chunks": True}
         return group.create_array(name, shape=shape, dtype=dtype, dimension_names=dims, **options)
 
     chunk = min(design.size, COORDINATE_CHUNK)
@@ -108,7 +110,6 @@ class SweepStore:
     def __init__(self, location: Any, plan: Plan) -> None:
         def opened(name: str) -> zarr.Array:
             array = zarr.open_array(store=location, path=name, mode="r+", zarr_format=3)
-            # Saves a pass over each chunk to see whether it is all fill value.
             return array.with_config({"write_empty_chunks": True})
 
         self._results = {name: opened(name) for name in plan.problem.variables}

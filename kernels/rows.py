@@ -18,7 +18,7 @@ def put(rows: Array, row: Array, index: Array, fenced: bool) -> Array:
     When each run of a batch has its own index, vmap would make this a scatter. If `fenced` it is a
     loop over the runs.
     """
-    return (_put_run_by_run if fenced else _put)(rows, row, index)
+    return (_put_fenced if fenced else _put)(rows, row, index)
 
 
 def _put(rows: Array, row: Array, index: Array) -> Array:
@@ -44,6 +44,15 @@ def _(runs: int, batched: Any, rows: Array, row: Array, index: Array) -> tuple[A
         )
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(runs), one, rows), True
+
+
+# JAX's own derivative of a custom vmap fails when the index is batched.
+_put_fenced = jax.custom_jvp(_put_run_by_run.__call__)
+
+
+@_put_fenced.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _put_fenced(*primals), _put_fenced(tangents[0], tangents[1], primals[2])
 
 
 def with_runs(runs: int, batched: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:

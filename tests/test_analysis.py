@@ -195,8 +195,8 @@ def test_a_map_colours_each_outline_by_its_own_zone():
     assert "not measured" in figure.get_suptitle()
     axes = figure.axes[3]
     day, drawn = int(axes.get_title().split()[1]), axes.collections[0]
-    np.testing.assert_allclose(drawn.get_array(), 100 * result["I"][0, day] / result["residents"])
-    centres = zip(result["zone_x"].values, result["zone_y"].values, strict=True)
-    assert all(
-        path.contains_point(centre) for path, centre in zip(drawn.get_paths(), centres, strict=True)
-    )
+    centres = np.stack([result["zone_x"], result["zone_y"]], 1)
+    zones = [np.flatnonzero(path.contains_points(centres)).item() for path in drawn.get_paths()]
+    assert sorted(zones) == list(range(len(centres)))
+    shares = 100 * result["I"][0, day] / result["residents"]
+    np.testing.assert_allclose(drawn.get_array(), shares[zones])

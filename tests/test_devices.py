@@ -32,6 +32,7 @@ print(sorted(used))
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_store_of_one(write):
     path = write("s.toml", SCENARIO)
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}

@@ -215,6 +215,7 @@ def test_of_beta_and_w_h_only_the_product_is_determined(cli):
     assert open_results("f.zarr")["lower"].isnull().values.tolist() == [True, False, False, True]
 
 
+@pytest.mark.slow
 def test_lviv_wave_meets_active_and_confirmed_cases_together(reference_data):
     result = calibrate(Scenario.load(oracles.EXAMPLES / "lviv_wave.toml", {"fit.starts": 4}))
     data = pd.read_csv(reference_data / "lviv_city.csv", index_col="date", parse_dates=True)

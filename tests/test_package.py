@@ -77,6 +77,7 @@ def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+@pytest.mark.slow
 def test_a_million_runs_take_little_more_memory_and_few_files(write, tmp_path):
     program = """
 import re, sys

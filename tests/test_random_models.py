@@ -88,6 +88,7 @@ def test_asking_for_one_summary_changes_nothing(seed):
     assert abs(result["final_X1"].item() - exact[-1]) < 1e-4 * exact.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 21, 22])
 def test_gradients_equal_finite_differences_of_scipy(seed, x64):
     case = RandomModel(seed)

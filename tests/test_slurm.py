@@ -61,6 +61,7 @@ def until(condition):
     return found
 
 
+@pytest.mark.slow
 def test_twenty_tasks_with_one_cancelled_and_one_requeued(slurm, study, cli, write):
     out, expected = study.with_name("out.zarr"), run(study)
 

@@ -57,6 +57,7 @@ def test_interventions_act_and_one_of_zero_strength_changes_nothing(name):
     assert (strict["infection"].where(strict["time"] > day, 0) == 0).all()
 
 
+@pytest.mark.slow
 def test_it_has_the_law_of_gillespies_method_with_births_and_deaths():
     def events(state):
         S, I, R = state
@@ -106,6 +107,7 @@ def test_one_person_with_two_fast_exits_is_never_lost_or_doubled():
     assert result["B"][:, -1].mean() == pytest.approx(0.75, abs=4 * np.sqrt(0.75 * 0.25 / 1000))
 
 
+@pytest.mark.slow
 def test_a_large_population_over_zones_approaches_the_ode(write):
     write("trips.csv", "o,d,n\na,b,3e7\nb,a,1e7")
     zones = {"population": {"a": 3e8, "b": 7e8 + 1, "empty": 0}, "mobility": "trips.csv"}

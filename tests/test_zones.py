@@ -98,6 +98,7 @@ def test_the_scale_can_change_over_time_and_by_zone(write):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_scale_equals_finite_differences(write, x64):
     city = City(write)
     scenario = city.scenario(tolerance=1e-8, output={"final": ["I"]})

@@ -1,0 +1,93 @@
+"""A fit from 64 starts, beside SciPy's `least_squares` around `odeint` from the same starts."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from epibatch.engine import Scenario, hardware
+from epibatch.fit import calibrate
+from epibatch.fit.search import Searcher
+from epibatch.fit.setup import FitSetup
+from scipy.integrate import odeint
+from scipy.optimize import least_squares
+
+from .harness import CORES, TOLERANCES, Rival, loosest, process_pool, rates, seconds
+from .tables import print_table
+from .whole_command import EXAMPLES
+
+STARTS, PEOPLE = 64, 700_000
+ALPHA, GAMMA, HIDDEN = 0.125, 0.059, 0.5
+# The keys of the example `lviv`, on data that need no download.
+BOUNDS = {"beta": (0.01, 5), "delta": (0.001, 0.99), "initial.I": (0, 2e5), "initial.E": (0, 2e5)}
+# A start has reached the optimum if its sum of squares is within this share of the lowest.
+SAME = 1e-3
+
+
+def identified(days: np.ndarray, rtol: float, values: np.ndarray) -> np.ndarray:
+    beta, delta, I, E = values.tolist()
+    force = beta * HIDDEN * (1 - delta) / PEOPLE
+
+    def field(y: np.ndarray, t: float) -> tuple[float, ...]:
+        S, E, I = y.tolist()
+        return -force * S * I, force * S * I - ALPHA * E, ALPHA * E - GAMMA * I
+
+    return delta * odeint(field, [PEOPLE - E - I, E, I], days, rtol=rtol, atol=rtol)[:, 2]
+
+
+def scipy_fit(days: np.ndarray, seen: np.ndarray, rtol: float, start: np.ndarray) -> np.ndarray:
+    return least_squares(
+        lambda values: identified(days, rtol, values) - seen,
+        start,
+        bounds=np.transpose(list(BOUNDS.values())),
+        x_scale="jac",
+    ).x
+
+
+def main() -> None:
+    table = pd.read_csv(EXAMPLES / "simulated_wave.csv", parse_dates=["date"])
+    days = (table["date"] - table["date"][0]).dt.days.to_numpy(float)
+    seen = table["simulated_active"].to_numpy(float)
+    free = {key: {"min": low, "max": high} for key, (low, high) in BOUNDS.items()}
+    changes = {"fit.starts": STARTS, "fit.free": free}
+    scenario = Scenario.load(EXAMPLES / "simulated_wave.toml", changes)
+    cold = seconds(partial(calibrate, scenario))
+    result = calibrate(scenario)
+    with hardware.computing("float64"):
+        searcher = Searcher(FitSetup(scenario), lambda stage: None)
+
+    def descend() -> np.ndarray:
+        with hardware.computing("float64"):
+            return searcher.best(searcher.starts).values
+
+    curve = partial(identified, days, values=result["estimate"].values)
+    exact = curve(1e-12)
+    rtol, _ = loosest(TOLERANCES, lambda rtol: np.abs(curve(rtol) - exact).max() / exact.max())
+    with process_pool() as pool:
+
+        def peer() -> np.ndarray:
+            work = partial(scipy_fit, days, seen, rtol)
+            return np.array(list(pool.map(work, searcher.starts, chunksize=8 // CORES or 1)))
+
+        works = {
+            "epibatch, the descents": descend,
+            "SciPy, the descents": peer,
+            "epibatch's whole `calibrate`": lambda: calibrate(scenario)["start_estimate"].values,
+        }
+        squares = [
+            np.array([np.sum((identified(days, 1e-10, end) - seen) ** 2) for end in work()])
+            for work in works.values()
+        ]
+        waits = 1 / rates([Rival(name, work, 1) for name, work in works.items()])
+    rows = [
+        (
+            name,
+            f"{wait:.3f} s",
+            f"{waits[1] / wait:.1f}×",
+            f"{np.sqrt(ends.min() / len(seen)):.3f}",
+            str(np.sum(ends <= (1 + SAME) * np.min(squares))),
+        )
+        for name, wait, ends in zip(works, waits, squares, strict=True)
+    ]
+    header = ("", "warm time", "lead over SciPy", "best RMSE", "starts at the optimum")
+    print_table(f"SEI(HU)R(DP), four free keys, {STARTS} starts, generated data", header, rows)
+    print(f"\nThe first `calibrate`, with compiling, takes {cold:.1f} s.")
