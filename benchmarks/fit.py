@@ -16,6 +16,8 @@ from .tables import print_table
 from .whole_command import EXAMPLES
 
 STARTS, PEOPLE = 64, 700_000
+# The slowest start sets a batch's time, so one set of starts would say little.
+SEEDS = range(8)
 ALPHA, GAMMA, HIDDEN = 0.125, 0.059, 0.5
 # The keys of the example `lviv`, on data that need no download.
 BOUNDS = {"beta": (0.01, 5), "delta": (0.001, 0.99), "initial.I": (0, 2e5), "initial.E": (0, 2e5)}
@@ -48,46 +50,54 @@ def main() -> None:
     days = (table["date"] - table["date"][0]).dt.days.to_numpy(float)
     seen = table["simulated_active"].to_numpy(float)
     free = {key: {"min": low, "max": high} for key, (low, high) in BOUNDS.items()}
-    changes = {"fit.starts": STARTS, "fit.free": free}
-    scenario = Scenario.load(EXAMPLES / "simulated_wave.toml", changes)
-    cold = seconds(partial(calibrate, scenario))
-    result = calibrate(scenario)
+    scenario = Scenario.load(EXAMPLES / "simulated_wave.toml", {"fit.free": free})
+    scenarios = [scenario.replace({"fit.starts": STARTS, "seed": seed}) for seed in SEEDS]
+    cold = seconds(partial(calibrate, scenarios[0]))
+    result = calibrate(scenarios[0])
     with hardware.computing("float64"):
-        searcher = Searcher(FitSetup(scenario), lambda stage: None)
+        searchers = [Searcher(FitSetup(one), lambda stage: None) for one in scenarios]
 
-    def descend() -> np.ndarray:
+    def descend() -> list[np.ndarray]:
         with hardware.computing("float64"):
-            return searcher.best(searcher.starts).values
+            return [one.best(one.starts).values for one in searchers]
 
     curve = partial(identified, days, values=result["estimate"].values)
     exact = curve(1e-12)
     rtol, _ = loosest(TOLERANCES, lambda rtol: np.abs(curve(rtol) - exact).max() / exact.max())
     with process_pool() as pool:
 
-        def peer() -> np.ndarray:
+        def peer() -> list[np.ndarray]:
             work = partial(scipy_fit, days, seen, rtol)
-            return np.array(list(pool.map(work, searcher.starts, chunksize=8 // CORES or 1)))
+            return [np.array(list(pool.map(work, x.starts, chunksize=4))) for x in searchers]
 
         works = {
             "epibatch, the descents": descend,
             "SciPy, the descents": peer,
-            "epibatch's whole `calibrate`": lambda: calibrate(scenario)["start_estimate"].values,
+            "epibatch's whole `calibrate`": lambda: [
+                calibrate(one)["start_estimate"].values for one in scenarios
+            ],
         }
         squares = [
-            np.array([np.sum((identified(days, 1e-10, end) - seen) ** 2) for end in work()])
+            np.array(
+                [np.sum((identified(days, 1e-10, end) - seen) ** 2) for end in np.vstack(work())]
+            )
             for work in works.values()
         ]
-        waits = 1 / rates([Rival(name, work, 1) for name, work in works.items()])
+        waits = 1 / rates([Rival(name, work, len(SEEDS)) for name, work in works.items()], 5)
     rows = [
         (
             name,
             f"{wait:.3f} s",
             f"{waits[1] / wait:.1f}×",
             f"{np.sqrt(ends.min() / len(seen)):.3f}",
-            str(np.sum(ends <= (1 + SAME) * np.min(squares))),
+            f"{np.mean(ends <= (1 + SAME) * np.min(squares)):.0%}",
         )
         for name, wait, ends in zip(works, waits, squares, strict=True)
     ]
-    header = ("", "warm time", "lead over SciPy", "best RMSE", "starts at the optimum")
-    print_table(f"SEI(HU)R(DP), four free keys, {STARTS} starts, generated data", header, rows)
+    header = ("", "warm time for a set", "lead over SciPy", "best RMSE", "starts at the optimum")
+    print_table(
+        f"SEI(HU)R(DP), four free keys, {len(SEEDS)} sets of {STARTS} starts, generated data",
+        header,
+        rows,
+    )
     print(f"\nThe first `calibrate`, with compiling, takes {cold:.1f} s.")

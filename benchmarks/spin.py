@@ -16,7 +16,7 @@ SWEEPS, RUNS = 1000, 32 * CORES
 @numba.njit(parallel=True, fastmath=True)
 def numba_orders(starts: np.ndarray, linked: np.ndarray, heats: np.ndarray) -> np.ndarray:
     """The mean of |m|. With equal links, a table of chances spares it every exponential."""
-    size, orders, most = len(starts) - 1, np.zeros(len(heats)), np.diff(starts).max()
+    size, orders, most = len(starts) - 1, np.zeros(len(heats)), np.int64(np.diff(starts).max())
     for number in numba.prange(len(heats)):
         chances = 2.0**53 / (1 + np.exp(-2 * np.arange(-most, most + 1) / heats[number]))
         limits, generator = chances.astype(np.uint64), np.uint64(np.random.randint(1 << 62))

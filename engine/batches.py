@@ -97,7 +97,9 @@ def in_batches(
     count: int,
 ) -> Any:
     """The results of a `tiled` kernel for `count` runs, as NumPy arrays with the run first."""
-    shared, dtype = jax.device_put(shared), jax.numpy.result_type(float)
+    # For a lone call, as a fit makes many of, `device_put` costs more than the call's own copy.
+    shared = jax.device_put(shared) if count > layout.runs else shared
+    dtype = jax.numpy.result_type(float)
     whole: Any = None
     for first in range(0, count, layout.runs):
         size = min(layout.runs, count - first)

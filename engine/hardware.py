@@ -64,6 +64,8 @@ def device_name() -> str:
 @contextmanager
 def computing(precision: str, device: Any = None) -> Iterator[None]:
     """Settings for this thread alone, so a host program's JAX stays as it was."""
+    # JAX compiles anew for each default, so "none" would not share code with the first worker.
+    device = device or jax.local_devices()[0]
     with jax.enable_x64(precision == "float64"), jax.default_device(device):
         yield
 

@@ -14,9 +14,12 @@ MAX_STEPS = 400
 # In units of log-likelihood, where 0.5 is one standard deviation.
 CLOSE, ROUGH = 1e-9, 1e-4
 PATIENCE = 12
+GOOD_SHARE = 0.75
 # The longest step in any coordinate.
 REACH = 2.0
 BYTES_AT_ONCE = 32 << 20
+# With fewer bytes of results to a step, threads would only queue for the interpreter.
+BYTES_FOR_THREADS = 1 << 20
 
 
 class Optima(NamedTuple):
@@ -44,7 +47,8 @@ def minimise(
     aims = targets or objective.own_targets(count)
     pinned = np.zeros(starts.shape, bool) if held is None else held
     each = size * max(objective.predictor.problem.bytes_per_run, 8 * size)
-    shares = max(len(hardware.workers()), -(-count * each // BYTES_AT_ONCE))
+    threads = len(hardware.workers()) if count * each > BYTES_FOR_THREADS else 1
+    shares = max(threads, -(-count * each // BYTES_AT_ONCE))
 
     def descend(rows: np.ndarray) -> Optima:
         with np.errstate(all="ignore"):
@@ -80,15 +84,16 @@ def _descend(
     rows = np.flatnonzero(np.isfinite(lowest))
     settle(rows, slopes[rows])
     # Relative to the steepest curvature, since estimating the noise keeps changing the scale.
-    damping, growth = np.full(count, 1e-3), np.full(count, 2.0)
+    damping, growth = np.full(count, 1e-4), np.full(count, 2.0)
     idle, converged = np.zeros(count, int), np.zeros(count, bool)
+    straight = np.zeros(count, bool)
     for _ in range(MAX_STEPS):
         if not len(rows):
             break
         here, slope, bend = unknowns.coordinates(values[rows]), gradient[rows], curvature[rows]
         step = _step(here, unknowns.width, slope, bend, damping[rows], held[rows])
         promised = -(step * (slope + (bend @ step[:, :, None])[:, :, 0] / 2)).sum(1)
-        trial = np.where(step == 0, values[rows], unknowns.values(here + step))
+        trial = unknowns.moved(values[rows], step, straight[rows])
         new = predictor(trial, loss.points)
         before = lowest[rows]
         gain = before - objective.value(trial, new.fitted, noise[rows], targets.take(rows))
@@ -103,6 +108,9 @@ def _descend(
         # Nielsen's rule: trust the model more the better it foretold the gain.
         eased = np.maximum(0.1, 1 - (2 * np.minimum(gain / np.abs(promised), 1) - 1) ** 3)
         damping[rows] = np.clip(damping[rows] * np.where(better, eased, growth[rows]), 1e-15, 1e9)
+        # A valley along a product of keys is straight in their logarithms, and one along a sum
+        # is straight in their values. After a poor step, try the other way.
+        straight[rows] ^= gain < GOOD_SHARE * promised
         growth[rows] = np.where(better, 2, 2 * growth[rows])
         idle[rows] = np.where(before - lowest[rows] < 100 * tolerance, idle[rows] + 1, 0)
         # Near the bottom, see whether an undamped step would still promise anything.

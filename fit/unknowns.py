@@ -80,6 +80,13 @@ class Unknowns:
         """The derivative of each value by its coordinate."""
         return np.where(self._curved, values + self._shift, (self.upper - self.lower) / EVEN_WIDTH)
 
+    def moved(self, values: np.ndarray, step: np.ndarray, straight: np.ndarray) -> np.ndarray:
+        """After a step in coordinates. The `straight` rows follow its tangent, within bounds."""
+        there, tangent = self.coordinates(values) + step, values + self.stretch(values) * step
+        inside = (there > 0) & (there < self.width) & (tangent > self.lower)
+        ends = np.where(straight[:, None] & inside, tangent, self.values(there))
+        return np.where(step == 0, values, ends)
+
     def columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.keys, np.atleast_2d(values).T, strict=True))
 

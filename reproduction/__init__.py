@@ -1,0 +1,1 @@
+"""The papers' experiments, recomputed from the shipped examples. Run with `make reproduce`."""

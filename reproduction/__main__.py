@@ -1,0 +1,74 @@
+"""Run every experiment, and write docs/reproduction.md and its figures."""
+
+import sys
+from collections import Counter
+
+from epibatch.engine import hardware
+from epibatch.engine.files import data_folder
+
+from . import collective, contacts, lviv, mixed, series
+from .page import CLOSE, ROOT, Page
+
+# By source: each experiment's title, its function, and the public data that it reads.
+EXPERIMENTS = {
+    "Lviv and Ukraine": [
+        ("Constant parameters", lviv.constant, ["lviv_city.csv"]),
+        ("A changing transmission rate", lviv.changing, ["lviv_city.csv"]),
+        ("Backtest", lviv.backtested, ["lviv_city.csv"]),
+        ("The regions together", lviv.regions, lviv.REGIONAL_FILES),
+    ],
+    "Ilnytskyi et al. 2021": [
+        ("Quarantine in SEIRS-1", mixed.quarantine, []),
+        ("The first peak of SEIRS-2", mixed.first_peak, []),
+        ("Vaccination against quarantine", contacts.vaccination, []),
+        ("Thresholds on a lattice", contacts.lattice_thresholds, []),
+        ("Vaccinating a network", contacts.percolation, []),
+        ("A city of zones", mixed.city, []),
+        ("Spins", collective.spins, []),
+        ("The concept network", collective.concepts, []),
+    ],
+    "Kuryliak et al. 2021": [("Three kinds of graph", contacts.graphs, [])],
+    "Liapina 2023": [("Wartime SEIRD", mixed.wartime, [])],
+    "Salo 2021": [
+        ("Eleven compartments", mixed.eleven, []),
+        ("Conflict migration", mixed.migration, []),
+    ],
+    "Soukhovolsky and Kovalev 2020": [
+        ("The critical count", series.critical_counts, [series.WORLD, series.STATES]),
+        ("The spread", series.spread, [series.WORLD, series.STATES]),
+        ("Autoregressions", series.autoregressions, [series.WORLD]),
+    ],
+}
+
+
+def main() -> None:
+    body, top = Page(ROOT / "docs"), Page(ROOT / "docs")
+    for source, experiments in EXPERIMENTS.items():
+        body.heading(source, 2)
+        for title, experiment, files in experiments:
+            body.heading(title, 3)
+            missing = ", ".join(f"`{x}`" for x in files if not (data_folder() / x).exists())
+            print(f"{source}: {title}{f' is left out for lack of {missing}' * bool(missing)}")
+            sys.stdout.flush()
+            body.say(f"Not run: the data folder lacks {missing}.") if missing else experiment(body)
+    counts = Counter(verdict.strip("*") for verdict in body.verdicts)
+    top.heading("The papers, reproduced", 1)
+    top.say(
+        "`make reproduce` computes every result on this page from the shipped examples, and "
+        "writes the page. Only the published values are copied, from the "
+        "[sources](models.md#sources). Where a print is wrong, epibatch follows the corrected form."
+    )
+    top.say(
+        f"Of {counts.total()} values, {counts['agrees']} *agree* to the last printed digit, "
+        f"{counts['close']} are *close*, within {CLOSE:.0%}, and {counts['differs']} *differ*. "
+        f"Times include compiling, on {hardware.cores()} cores with the device "
+        f"`{hardware.device_name()}`."
+    )
+    (path := ROOT / "docs" / "reproduction.md").write_text(
+        "\n\n".join(top.parts + body.parts) + "\n"
+    )
+    print(f"Wrote {path.relative_to(ROOT)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""The papers' experiments on lattices and networks."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from epibatch.analysis import analyse
+from epibatch.engine import Scenario, run
+
+from .page import ROOT, Claim, Page, example
+
+# The power of time by which two-dimensional percolation spreads.
+SPREADING = 0.586
+GRAPHS = 40
+# Table 3 of Kuryliak et al. 2021.
+MEASURES = ("global_clustering", "mean_clustering", "diameter", "mean_path")
+TABLE_3 = {
+    ("Erdős–Rényi", "erdos_renyi"): ("0.0198", "0.021", "8", "3.91"),
+    ("Watts–Strogatz", "watts_strogatz"): ("0.2567", "0.28", "10", "5.09"),
+    ("Barabási–Albert", "barabasi_albert"): ("0.0348", "0.058", "6", "3.5"),
+}
+
+
+def vaccination(page: Page) -> None:
+    results = run(example("lattice_vaccination", {"replicates": 4}))
+    peaks = results["peak_I"].to_dataframe().groupby(["neighbours", "omega"])["peak_I"].mean()
+    paired = np.interp(-peaks[768][0.0065], -peaks[192], peaks[192].index)
+    page.compare(Claim("ω at q = 192 with the peak of ω = 0.0065 at q = 768", "0.0135", paired))
+    page.figure("lattice_vaccination", "The example lattice_vaccination", results, show="peak_I")
+    page.say("The pairing depends on the start, which the report's figure 1.9 does not state.")
+    page.erratum("No disc has the q = 16 neighbours of section 1.3.")
+
+
+def lattice_thresholds(page: Page) -> None:
+    sis = analyse(run(example("sis_threshold")), kind="threshold")
+    sir = analyse(run(example("sir_threshold")), kind="threshold", exponent=SPREADING)
+    page.compare(
+        Claim("SIS: β / γ", "1.64872", sis["threshold"]),
+        Claim("SIR: γ, with β = 1 − γ", "0.1765", sir["threshold"]),
+    )
+    page.figure("sis_threshold", "The example sis_threshold", sis)
+
+
+def _mean_of_graphs(scenario: Scenario, count: int) -> xr.Dataset:
+    fresh = scenario.replace({"sweep": {}, "network.fresh": True, "replicates": count})
+    found = [analyse(fresh, run=number) for number in range(count)]
+    return xr.concat([one.drop_dims(list(one.dims)) for one in found], "graph").mean()
+
+
+def percolation(page: Page) -> None:
+    printed = {2.1: ("0.06", "0.76"), 2.5: ("0.10", "0.85"), 2.9: ("0.16", "0.91")}
+    found = {
+        exponent: _mean_of_graphs(example("network_vaccination", {"network.exponent": exponent}), 8)
+        for exponent in printed
+    }
+    page.say("Each threshold is the susceptible share at which a giant cluster forms.")
+    page.compare(
+        *(
+            Claim(f"{title}, λ = {x}", printed[x][column], found[x][f"threshold_{way}"])
+            for column, (way, title) in enumerate(
+                (("random", "At random"), ("degree", "By degree"))
+            )
+            for x in printed
+        )
+    )
+    page.figure("percolation", "A scale-free graph", analyse(example("network_vaccination")))
+    page.erratum(
+        "These thresholds need degrees of at most √N, which the report does not say. Those for "
+        "vaccination by degree vary less with λ than printed."
+    )
+
+
+def graphs(page: Page) -> None:
+    ages, claims = pd.read_csv(ROOT / "examples" / "kuryliak_ages.csv"), []
+    for (title, kind), printed in TABLE_3.items():
+        found = _mean_of_graphs(example("kuryliak_graphs", {"network.graph": kind}), GRAPHS)
+        claims += [
+            Claim(f"{title}: {name.replace('_', ' ')}", text, found[name])
+            for name, text in zip(MEASURES, printed, strict=True)
+        ]
+    page.say(f"The graphs' measures are those of Table 3, here as means over {GRAPHS} graphs.")
+    death = np.average(ages["fatality"], weights=ages["population"])
+    page.compare(Claim("Mean chance of death", "0.018", death), *claims)
+    page.figure(
+        "kuryliak", "The example kuryliak_graphs", run(example("kuryliak_graphs")), kind="bands"
+    )
+    page.erratum("Eq. 13 prints a sum where the mean chance of death needs a product.")

@@ -1,0 +1,115 @@
+"""The flagship model against Ukraine's cases: fits and a backtest."""
+
+import time
+
+import xarray as xr
+from epibatch.analysis import analyse
+from epibatch.engine.attributes import warnings_of
+from epibatch.fit import backtest, calibrate
+from epibatch.fit.quantiles import score_table
+
+from .page import Claim, Page, example, number
+
+REGIONAL_FILES = ["ukraine_oblasts.csv", "ukraine_oblast_zones.csv"]
+FIRST, LAST, HORIZON = "2020-11-01", "2021-06-30", 14
+
+
+def constant(page: Page) -> None:
+    fit = calibrate(scenario := example("lviv"))
+    estimate, seen, theirs = fit["estimate"].to_series(), fit["observed_U"], fit["published_U"]
+    page.say(
+        "The example `lviv` fits the identified cases U of `seihurdp` to the active cases on "
+        f"{seen.size} dates, with RMSE {number(fit['rmse_U'])} and R² = {number(fit['r2_U'], 3)}. "
+        "The published column is Table 4.1 of Ilnytskyi et al. 2021. All data in this part: "
+        "National Health Service of Ukraine."
+    )
+    page.compare(
+        Claim("β", "0.125", estimate["beta"]),
+        Claim("δ", "0.15", estimate["delta"]),
+        Claim("E(0) / N", "0.06", estimate["initial.E"] / scenario.spec.population),
+    )
+    page.figure("lviv", "The constant-parameter fit, and the curve of Table 4.1", fit)
+    top = (seen.idxmax() - seen["date"][0]).dt.days
+    page.erratum(
+        f"Table 4.1 does not fit this series. It gives R0 = {number(analyse('seihurdp')['R0'], 2)} "
+        f"and a peak of {number(theirs.max())} on day {number(theirs.idxmax())}, where the data "
+        f"peak at {number(seen.max())} on day {number(top)}. Its R² is "
+        f"{number(theirs.attrs['r2'], 2)}. The report used a later revision of the data."
+    )
+    page.erratum(
+        "Eq. 4.3 omits −γI and gives U and H as derivatives, so it does not conserve people. "
+        "`seihurdp` follows eq. 4.1."
+    )
+
+
+def _timed_fit(name: str) -> tuple[xr.Dataset, str]:
+    began = time.perf_counter()
+    fit = calibrate(example(name))
+    return fit, f"{fit.sizes['parameter']} numbers in {time.perf_counter() - began:.0f} s"
+
+
+def _caveats(page: Page, fit: xr.Dataset) -> None:
+    page.say(f"The fit warns: “{' '.join(warnings_of(fit))}”")
+
+
+def changing(page: Page) -> None:
+    fit, work = _timed_fit("lviv_wave")
+    estimate = fit["estimate"].to_series()
+    page.say(
+        "One exponential stay and one β cannot fit active and confirmed cases together. The "
+        f"example `lviv_wave` adds Erlang stages and knots, and estimates {work}, among them "
+        f"γ = {number(estimate['gamma'], 4)} and μ = {number(estimate['mu'], 4)}."
+    )
+    rows = [
+        (
+            fit[f"observed_{name}"].attrs["column"],
+            number(fit[f"rmse_{name}"]),
+            number(fit[f"r2_{name}"], 3),
+        )
+        for name in fit["series"].values
+    ]
+    page.table(("series", "RMSE", "R²"), rows)
+    page.figure("lviv_wave", "Three series fitted together, with bands and R_t", fit)
+    _caveats(page, fit)
+
+
+def backtested(page: Page) -> None:
+    found = backtest(example("lviv_backtest"), FIRST, LAST, horizon=HORIZON)
+    scores = score_table(found).droplevel("target")
+    page.say(
+        f"The example `lviv_backtest` forecasts confirmed cases up to {HORIZON} days ahead, from "
+        f"{found.sizes['origin']} origins between {FIRST} and {LAST}. The lowest "
+        "[weighted interval score](forecasting.md#backtests) is that of "
+        f"`{scores['wis'].idxmin()}`."
+    )
+    rows = [
+        (
+            f"`{model}`",
+            number(row["wis"]),
+            number(row["relative"], 2),
+            f"{row['coverage_50']:.0%}",
+            f"{row['coverage_90']:.0%}",
+        )
+        for model, row in scores.iterrows()
+    ]
+    page.table(("model", "WIS", "÷ flat", "in the 50% interval", "in the 90% interval"), rows)
+    page.figure("backtest", "Each model's forecasts beside the reports", found)
+
+
+def regions(page: Page) -> None:
+    fit, work = _timed_fit("ukraine_regions")
+    page.say(
+        f"The example `ukraine_regions` fits {fit.sizes['zone']} regions over the spring wave, "
+        f"with generated mobility, and estimates {work}."
+    )
+    rows = [
+        (
+            fit[f"observed_{name}"].attrs["column"],
+            number(fit[f"r2_{name}"], 3),
+            f"{number(fit[f'zone_r2_{name}'].min(), 3)} ({fit[f'zone_r2_{name}'].idxmin().item()})",
+        )
+        for name in fit["series"].values
+    ]
+    page.table(("series", "median R²", "lowest R²"), rows)
+    page.figure("regions", "Active cases in each region", fit, show="U")
+    _caveats(page, fit)
