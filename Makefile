@@ -20,7 +20,7 @@ endif
 demo: .venv/installed-base
 	$(BIN)/epibatch run examples/sweep.toml -o out/sweep.zarr --overwrite
 	$(BIN)/epibatch plot out/sweep.zarr
-	@if $(BIN)/epibatch check examples/lviv.toml > /dev/null; then name=lviv; else \
+	@if $(BIN)/epibatch check examples/lviv_wave.toml > /dev/null; then name=lviv_wave; else \
 		name=simulated_wave; \
 		echo "Fitting a simulated wave instead. For the real data: $(BIN)/epibatch data lviv"; \
 	fi; \

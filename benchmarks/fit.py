@@ -11,7 +11,7 @@ from epibatch.fit.setup import FitSetup
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
-from .harness import CORES, TOLERANCES, Rival, loosest, process_pool, rates, seconds
+from .harness import TOLERANCES, Rival, loosest, process_pool, rates, seconds
 from .tables import print_table
 from .whole_command import EXAMPLES
 

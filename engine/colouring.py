@@ -6,7 +6,8 @@ from scipy import sparse
 from ..kernels.spins import DEPTH, Links
 from .graphs import Graph
 
-MOST_IN_A_CHUNK = 128
+# A chunk costs as much as its best linked site, so larger ones lose more than they save.
+MOST_IN_A_CHUNK = 32
 
 
 def chunked(graph: Graph, strengths: np.ndarray) -> tuple[Links, np.ndarray]:

@@ -78,7 +78,7 @@ def _one_run(
     return kernel(run, settings)
 
 
-def layout_of(problem: Problem, elements: int, per_tile: int, tiles: int = 1) -> Layout:
+def drawing_layout(problem: Problem, elements: int, per_tile: int, tiles: int = 1) -> Layout:
     """On a CPU, a tile holds about `per_tile` elements, of which each run has `elements`."""
     size = 64 * elements + problem.bytes_per_run
     if not hardware.on_cpu():

@@ -23,5 +23,5 @@ def all_spelt_as(names: Iterable[str], known: Iterable[str]) -> list[str]:
     for other in known:
         alike.setdefault(folded(other), set()).add(other)
     meant = {form: others.pop() for form, others in alike.items() if len(others) == 1}
-    spell = cache(lambda name: meant.get(folded(name), name))
+    spell = cache(lambda name: meant.get(folded(name), str(name)))
     return list(map(spell, names))

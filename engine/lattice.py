@@ -12,7 +12,7 @@ from ..kernels.rows import put
 from ..kernels.steppers import Drawn
 from ..kernels.system import Outputs, Solution, State
 from . import hardware
-from .drawing import Draws, Run, as_counts, check_fixed_sites, layout_of, states_of
+from .drawing import Draws, Run, as_counts, check_fixed_sites, drawing_layout, states_of
 from .dynamics import NEIGHBOURS
 from .errors import InputError
 from .expression import evaluate
@@ -47,7 +47,7 @@ class LatticeEngine:
             snapshots=tuple(problem.coordinates["snapshot_day"].tolist()),
             fenced=hardware.fences(),
         )
-        self.layout = layout_of(problem, size, SITES_PER_TILE)
+        self.layout = drawing_layout(problem, size, SITES_PER_TILE)
         self._draws = Draws(problem, _kernel, settings, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:

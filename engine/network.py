@@ -15,7 +15,7 @@ from ..kernels.steppers import Drawn
 from ..kernels.system import Solution, State, Status
 from . import expression, feasibility
 from .course import course_of
-from .drawing import Draws, Run, as_counts, check_fixed_sites, layout_of
+from .drawing import Draws, Run, as_counts, check_fixed_sites, drawing_layout
 from .errors import InputError, located
 from .graphs import Graph
 from .problem import Problem
@@ -53,7 +53,9 @@ class NetworkEngine:
             self._arena.typed,
         )
         elements = self._arena.size + 2 * self._arena.edges
-        self.layout = layout_of(problem, elements, LINKS_PER_TILE, EXACT_TILES if course else 1)
+        self.layout = drawing_layout(
+            problem, elements, LINKS_PER_TILE, EXACT_TILES if course else 1
+        )
         self._draws, self._fresh = Draws(problem, _kernel, settings, self.layout), bool(spec.fresh)
         if not self._fresh:
             self._draws.shared |= _links(self._arena.shared_graph)

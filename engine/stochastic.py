@@ -10,7 +10,7 @@ from ..kernels import chance
 from ..kernels.crowd import drawn_events
 from ..kernels.steppers import Drawn
 from ..kernels.system import Solution, State
-from .drawing import Draws, Run, layout_of
+from .drawing import Draws, Run, drawing_layout
 from .problem import Problem
 from .protocol import Results
 from .seeds import Use
@@ -20,7 +20,7 @@ CELLS_PER_TILE = 256
 
 class StochasticEngine:
     def __init__(self, problem: Problem) -> None:
-        self.layout = layout_of(problem, problem.strata.residents.size, CELLS_PER_TILE)
+        self.layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
         self._draws = Draws(problem, _kernel, problem.spec.stochastic.steps_per_day, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:

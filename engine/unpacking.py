@@ -1,16 +1,17 @@
 """Taking a file out of its gzip or zip wrapping, without letting it swell past the limit."""
 
-import gzip
 import io
 import zipfile
 import zlib
 from collections.abc import Callable
 from typing import IO, Any
 
+from zlib_ng import gzip_ng, zlib_ng
+
 from .errors import InputError, Undecided, unknown
 from .files import MAX_BYTES, too_large
 
-DAMAGED = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, NotImplementedError)
+DAMAGED: Any = (zipfile.BadZipFile, zlib.error, zlib_ng.error, OSError, EOFError, RuntimeError)
 AT_ONCE = 4 << 20
 
 
@@ -23,7 +24,8 @@ def unpack(content: bytes, member: str | None = None, limit: int = MAX_BYTES) ->
     try:
         if content.startswith(b"\x1f\x8b"):
             _check_size(int.from_bytes(content[-4:], "little"), content, limit)
-            return _inflate(lambda: gzip.open(io.BytesIO(content)), limit), "gzipped"
+            # zlib-ng reaches the limit several times sooner than the standard library does.
+            return _inflate(lambda: gzip_ng.open(io.BytesIO(content)), limit), "gzipped"
         if content.startswith(b"PK\3\4") and not is_workbook(content):
             archive = _archive(content)
             entry = archive.getinfo(_chosen(archive.namelist(), member))

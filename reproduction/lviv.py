@@ -93,7 +93,7 @@ def backtested(page: Page) -> None:
         for model, row in scores.iterrows()
     ]
     page.table(("model", "WIS", "÷ flat", "in the 50% interval", "in the 90% interval"), rows)
-    page.figure("backtest", "Each model's forecasts beside the reports", found)
+    page.figure("backtest", "The fit's forecasts, and each model's scores", found)
 
 
 def regions(page: Page) -> None:
