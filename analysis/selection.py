@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..engine.attributes import titled
@@ -93,10 +94,15 @@ def times(results: xr.Dataset) -> np.ndarray:
 
 
 def varied_keys(results: xr.Dataset) -> list[str]:
-    """The swept keys that take more than one value."""
-    return [
-        key for key in swept_keys(results) if (results[key].values != results[key].values[0]).any()
-    ]
+    """The swept keys that take more than one value, apart from those drawn from a fit."""
+    keys = swept_keys(results)[drawn_key_count(results) :]
+    return [key for key in keys if (results[key].values != results[key].values[0]).any()]
+
+
+def drawn_key_count(results: xr.Dataset) -> int:
+    """How many of the swept keys come from a fit. They are the first."""
+    sweep = json.loads(results.attrs["scenario"])["sweep"]
+    return len(swept_keys(results)) - len(sweep["values"]) if sweep.get("fit") else 0
 
 
 def run_label(results: xr.Dataset, run: int) -> str:
@@ -123,8 +129,12 @@ def totals(results: xr.Dataset, name: str, runs: np.ndarray) -> np.ndarray:
 
 
 def points(results: xr.Dataset) -> list[np.ndarray]:
-    """The good runs, in groups of replicates."""
+    """The good runs, in groups of replicates. A fit's draws count as replicates."""
     good = good_runs(results)
+    if drawn_key_count(results):
+        table = pd.DataFrame({key: results[key].values[good] for key in varied_keys(results)})
+        groups = table.groupby(list(table), sort=False).indices if table.size else {0: slice(None)}
+        return [good[rows] for rows in groups.values()]
     firsts = (results["run"].values - results["replicate"].values)[good]
     return np.split(good, np.flatnonzero(np.diff(firsts)) + 1)
 

@@ -112,7 +112,9 @@ def _summary(results: xr.Dataset, name: str) -> tuple[pd.DataFrame, str]:
     keys = selection.varied_keys(results)
     table = pd.DataFrame({index: np.asarray(results[key].values) for index, key in enumerate(keys)})
     label = f"peak of {name}" if timed else name
-    if keys and results["replicate"].values.max() > 0:
+    if keys and selection.drawn_key_count(results):
+        label += ", mean over the fit's draws"
+    elif keys and results["replicate"].values.max() > 0:
         label += ", mean of replicates"
     return table.assign(value=np.concatenate(parts)), label
 
@@ -163,6 +165,7 @@ def _histogram(results: xr.Dataset, name: str, axes: Axes) -> None:
     values = _summary(results, name)[0]["value"].dropna().to_numpy()
     axes.hist(values, bins=min(50, max(5, int(len(values) ** 0.5))))
     axes.set(title=name, ylabel="runs")
+    axes.locator_params("x", nbins=5)
     canvas.plain_ticks(axes.xaxis)
 
 
