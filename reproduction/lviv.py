@@ -34,7 +34,7 @@ def constant(page: Page) -> None:
         f"Table 4.1 does not fit this series. It gives R0 = {number(analyse('seihurdp')['R0'], 2)} "
         f"and a peak of {number(theirs.max())} on day {number(theirs.idxmax())}, where the data "
         f"peak at {number(seen.max())} on day {number(top)}. Its R² is "
-        f"{number(theirs.attrs['r2'], 2)}. The report used a later revision of the data."
+        f"{number(theirs.attrs['r2'], 2)}. The report used a revised table."
     )
     page.erratum(
         "Eq. 4.3 omits −γI and gives U and H as derivatives, so it does not conserve people. "
