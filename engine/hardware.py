@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 import psutil
 
 from ..kernels.fence import CPU_OPTIONS
@@ -19,6 +20,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Seconds between reports of progress while nothing ends.
 HEARTBEAT = 0.5
+# Just under the size at which glibc stops adapting to what a program frees.
+LARGEST_KEPT_BYTES = 31 << 20
 
 
 def cores() -> int:
@@ -89,6 +92,7 @@ def in_threads(
         finally:
             devices.put(device)
 
+    _keep_freed_memory()
     report(finished := [])
     pool = ThreadPoolExecutor(devices.qsize())
     try:
@@ -103,6 +107,16 @@ def in_threads(
     finally:
         # On an error or an interrupt, items under way finish and no other begins.
         pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large array, untouched. glibc then keeps freed memory up to twice that size.
+
+    Otherwise it hands each call's buffers back to the system, and faulting them in again takes as
+    long as computing the series that go into them.
+    """
+    np.empty(LARGEST_KEPT_BYTES, np.uint8)
 
 
 def fences() -> bool:
