@@ -34,7 +34,7 @@ class SpinEngine:
             from .colouring import chunked
 
             links, strengths = chunked(problem.arena.shared_graph, strengths)
-            bonds = np.sum(links.weights, dtype=float) / 2
+            bonds = sum(np.sum(part.weights, dtype=float) for part in links) / 2
         else:
             links = (degrees * strengths / np.sqrt(degrees.sum())).astype(np.float32)
             bonds = (links.sum(dtype=float) ** 2 - np.sum(links.astype(float) ** 2)) / 2

@@ -87,10 +87,11 @@ def sample(
     return (*(x / measured for x in sums), origin)
 
 
-def on_links(links: Links, strengths: Array, states: int, fenced: bool) -> Sweep:
-    size = links.neighbours.shape[2]
+def on_links(parts: tuple[Links, ...], strengths: Array, states: int, fenced: bool) -> Sweep:
+    """The sites of each of `parts` follow those of the one before."""
 
     def sweep(
+        first: int,
         spins: Array,
         neighbours: Array,
         weights: Array,
@@ -98,7 +99,7 @@ def on_links(links: Links, strengths: Array, states: int, fenced: bool) -> Sweep
         strengths: Array,
         numbers: Any,
     ) -> Any:
-        key, pulls = numbers
+        (key, pulls), size = numbers, neighbours.shape[2]
 
         def gather(spins: Array, neighbours: Array, weights: Array, row: Array, near: Any) -> Any:
             places, sizes = (
@@ -117,24 +118,28 @@ def on_links(links: Links, strengths: Array, states: int, fenced: bool) -> Sweep
 
         def chunk(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             spins, change = carry
-            old, own = (
-                lax.dynamic_slice_in_dim(x, number * size, size) for x in (spins, strengths)
-            )
+            begin = first + number * size
+            old, own = (lax.dynamic_slice_in_dim(x, begin, size) for x in (spins, strengths))
             near = (jnp.zeros(old.shape, jnp.float32),) * (states - 1)
             add = partial(fence(gather, fenced), spins, neighbours, weights)
             near = lax.fori_loop(starts[number], starts[number + 1], add, near)
-            sites = number * size + jnp.arange(size, dtype=jnp.int32)
+            sites = begin + jnp.arange(size, dtype=jnp.int32)
             new = fence(_drawn, fenced)(chance.bits(key, sites[:, None]), near, own[:, None], pulls)
             change += (_chosen(near, new) - _chosen(near, old)).astype(float)
-            return lax.dynamic_update_slice_in_dim(spins, new, number * size, 0), change
+            return lax.dynamic_update_slice_in_dim(spins, new, begin, 0), change
 
         change = jnp.zeros((size, spins.shape[1]))
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(starts) - 1), chunk, (spins, change))
 
     def whole(key: Key, spins: Array, pulls: tuple[Array, Array]) -> tuple[Array, Array]:
-        tables = links.neighbours, links.weights, links.starts, strengths
-        spins, change = native(sweep, fenced, large=5)(spins, *tables, (key, pulls))
-        return spins, change.sum(0)
+        first, change = 0, jnp.zeros(spins.shape[1])
+        for links in parts:
+            tables = links.neighbours, links.weights, links.starts, strengths
+            over_part = native(partial(sweep, first), fenced, large=5)
+            spins, changes = over_part(spins, *tables, (key, pulls))
+            first += (len(links.starts) - 1) * links.neighbours.shape[2]
+            change += changes.sum(0)
+        return spins, change
 
     return whole
 

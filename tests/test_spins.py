@@ -47,20 +47,22 @@ def enumerated(model, bonds, strengths, T, J, H):
     )
 
 
-@pytest.mark.parametrize("graph", ["given", "complete", "annealed"])
+@pytest.mark.parametrize("graph", ["given", "star", "complete", "annealed"])
 @pytest.mark.parametrize(("model", "size"), [("ising", 12), ("potts", 9)])
 def test_the_samplers_equal_exact_enumeration(model, size, graph):
     # A graph with triangles and a hub cannot be updated as a chessboard.
-    given = nx.gnm_random_graph(size, 2 * size, seed=3)
+    # The hub of a near star is so far above the mean degree that it gets a chunk of its own.
+    given = nx.gnm_random_graph(size, 2 * size if graph == "given" else 1, seed=3)
     given.add_edges_from((0, other) for other in range(1, size))
     nx.set_edge_attributes(
         given, {edge: 0.1 + sum(edge) % 4 / 10 for edge in given.edges}, "weight"
     )
-    network = {"graph": given} if graph == "given" else {"graph": graph, "nodes": size}
+    is_given = graph in ("given", "star")
+    network = {"graph": given} if is_given else {"graph": graph, "nodes": size}
     spin = {"sweeps": 50_000, "strength_exponent": 4, "start": "random"}
     scenario = spins(model, network, 16, spin, T=[14], J=[1, -0.7], H=[0, 1.5])
     problem, found = Plan(scenario).problem, run(scenario)
-    if graph == "given":
+    if is_given:
         bonds = nx.to_numpy_array(given)
     else:
         degrees = problem.arena.expected_degrees if graph == "annealed" else np.ones(size)
