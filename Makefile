@@ -20,9 +20,9 @@ endif
 demo: .venv/installed-base
 	$(BIN)/epibatch run examples/sweep.toml -o out/sweep.zarr --overwrite
 	$(BIN)/epibatch plot out/sweep.zarr
-	@if $(BIN)/epibatch check examples/lviv_wave.toml > /dev/null; then name=lviv_wave; else \
+	@if why=$$($(BIN)/epibatch check examples/lviv_wave.toml 2>&1); then name=lviv_wave; else \
 		name=simulated_wave; \
-		echo "Fitting a simulated wave instead. For the real data: $(BIN)/epibatch data lviv"; \
+		printf "Fitting a simulated wave, since Lviv's data are not ready:\n  %s\n" "$${why#error: }"; \
 	fi; \
 	$(BIN)/epibatch fit examples/$$name.toml -o out/$$name.zarr --overwrite && \
 	$(BIN)/epibatch plot out/$$name.zarr
