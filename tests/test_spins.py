@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from epibatch.analysis import analyse, plot
 from epibatch.engine import InputError, Scenario, run
+from epibatch.engine.colouring import chunked
 from epibatch.engine.plan import Plan
 from scipy.optimize import brentq
 
@@ -48,7 +49,7 @@ def enumerated(model, bonds, strengths, T, J, H):
 
 
 @pytest.mark.parametrize("graph", ["given", "star", "complete", "annealed"])
-@pytest.mark.parametrize(("model", "size"), [("ising", 12), ("potts", 9)])
+@pytest.mark.parametrize(("model", "size"), [("ising", 12), ("potts", 10)])
 def test_the_samplers_equal_exact_enumeration(model, size, graph):
     # A graph with triangles and a hub cannot be updated as a chessboard.
     # The hub of a near star is so far above the mean degree that it gets a chunk of its own.
@@ -64,6 +65,8 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
     problem, found = Plan(scenario).problem, run(scenario)
     if is_given:
         bonds = nx.to_numpy_array(given)
+        parts, _ = chunked(problem.arena.shared_graph, problem.strengths)
+        assert len(parts) == (2 if graph == "star" else 1)
     else:
         degrees = problem.arena.expected_degrees if graph == "annealed" else np.ones(size)
         bonds = np.outer(degrees, degrees) / degrees.sum()
@@ -74,6 +77,26 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
             error = point[name].std(ddof=1).item() / 4
             assert point[name].mean().item() == pytest.approx(value, abs=5 * error), name
             assert error < 0.02 * max(abs(value), 0.1)
+
+
+def test_chunks_keep_every_link_and_hold_no_two_linked_sites():
+    # Unlike any graph small enough to enumerate, this one has hubs that are linked to each other.
+    given = nx.barabasi_albert_graph(300, 3, seed=1)
+    graph = Plan(spins("ising", {"graph": given}, T=[1])).problem.arena.shared_graph
+    # Each site's strength is its number, from 1, so it can be recognised in its new place.
+    parts, numbers = chunked(graph, np.arange(1.0, 301))
+    assert len(parts) == 2
+    found, first = np.zeros((301, 301)), 0
+    numbers = numbers.astype(int)
+    for starts, neighbours, weights in parts:
+        for begin, end in itertools.pairwise(starts):
+            own = numbers[first : first + neighbours.shape[2]]
+            first += len(own)
+            assert given.subgraph(own[own > 0] - 1).number_of_edges() == 0
+            np.add.at(found, (own, numbers[neighbours[begin:end]]), weights[begin:end])
+    assert sorted(numbers[numbers > 0]) == list(range(1, 301))
+    expected = np.pad(nx.to_numpy_array(given), (1, 0)) * np.outer(range(301), range(301))
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_a_run_is_the_same_alone_and_in_a_batch():
