@@ -7,7 +7,7 @@ export EPIBATCH_DATA := $(abspath ../shared/data)
 endif
 endif
 
-.PHONY: demo test test-slow test-all lint bench reproduce
+.PHONY: demo test test-slow test-all lint bench gpu-audit reproduce
 
 # Each set of extras is installed when it is first needed, at the tested versions.
 .PRECIOUS: .venv/installed-%
@@ -32,7 +32,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/installed-dev
+test-slow: .venv/installed-dev .venv/cuda/installed
 	$(PYTEST) -m slow
 
 test-all: test test-slow
@@ -50,6 +50,15 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-bench .venv/summer/installed
 	$(BIN)/python -m benchmarks $(SECTIONS)
+
+# XLA's compiler for CUDA, without its libraries. In a folder of its own, so JAX does not see it.
+.venv/cuda/installed: constraints.txt | .venv/installed-base
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps --upgrade --target .venv/cuda \
+		jax-cuda13-pjrt jax-cuda13-plugin nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
+
+gpu-audit: .venv/cuda/installed
+	benchmarks/compile-for-gpu -m benchmarks.gpu_audit
 
 reproduce: .venv/installed-base
 	$(BIN)/python -m reproduction

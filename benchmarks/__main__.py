@@ -6,7 +6,17 @@ import sys
 from .harness import describe_machine
 
 # `fit` times a cold start, so nothing may have compiled before it.
-SECTIONS = ("fit", "coverage", "ode", "packages", "interventions", "zones", "lattice", "network")
+SECTIONS = (
+    "fit",
+    "optimisers",
+    "coverage",
+    "ode",
+    "packages",
+    "interventions",
+    "zones",
+    "lattice",
+    "network",
+)
 SECTIONS += ("spin", "reading", "scale", "whole_command")
 
 if __name__ == "__main__":

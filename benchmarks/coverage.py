@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from epibatch.engine import Scenario, hardware
 from epibatch.fit import laplace, refitting
+from epibatch.fit.descent import minimise
 from epibatch.fit.objective import Targets
-from epibatch.fit.optimiser import minimise
 from epibatch.fit.search import Searcher
 from epibatch.fit.setup import FitSetup
 from scipy.integrate import odeint

@@ -158,6 +158,17 @@ def status(
 
 
 @app.command()
+def doctor(
+    device: DeviceOption = Device.auto,
+    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+) -> None:
+    """Check this installation: run each engine briefly, and compare the device with the CPU."""
+    from .doctor import examine
+
+    raise typer.Exit(examine(device, as_json))
+
+
+@app.command()
 def export(
     store: Store,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="A .csv or .parquet file.")],

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ..engine.hardware import Gpus, planning_for
 from ..engine.scenario import Scenario
 from ..engine.wording import counted
 from ..slurm.ledger import Ledger
@@ -13,7 +14,7 @@ from ..slurm.status import status
 from ..slurm.submission import submit
 from ..slurm.work import SweepWork, Work
 from .arguments import parse_settings
-from .process import OTHER, SOME_FAILED
+from .process import OTHER, SOME_FAILED, USER_ENVIRONMENT
 from .terminal import command, say, say_table, warn
 
 MOST_LOGS = 10
@@ -33,7 +34,11 @@ def submit_jobs(
 ) -> int:
     given = {f"slurm.{key}": value for key, value in slurm.items() if value is not None}
     scenario = Scenario.load(path, parse_settings(settings) | given)
-    outcome = submit(scenario, _work(scenario, out, overwrite), out, tasks, overwrite, dry_run)
+    # The store's blocks must suit the tasks' devices, and not those of the login node.
+    gpus = scenario.spec.slurm.gpus
+    with planning_for(Gpus(int(gpus.rpartition(":")[2])) if gpus else None):
+        work = _work(scenario, out, overwrite)
+        outcome = submit(scenario, work, out, tasks, overwrite, dry_run, USER_ENVIRONMENT)
     if dry_run:
         print(outcome.script, end="")
         warn(f"\nThis would send {counted(outcome.sent, 'task')}:")

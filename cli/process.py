@@ -12,10 +12,14 @@ from contextlib import contextmanager, suppress
 import platformdirs
 
 BAD_INPUT, SOME_FAILED, OTHER = 2, 3, 1
+# As it was before the command, and the libraries that it imports, set anything for themselves.
+USER_ENVIRONMENT: dict[str, str] = {}
 
 
 def configure() -> None:
     """Must come before JAX is imported. The user's own settings win."""
+    USER_ENVIRONMENT.clear()
+    USER_ENVIRONMENT.update(os.environ)
     defaults = {
         "JAX_COMPILATION_CACHE_DIR": str(
             platformdirs.user_cache_path("epibatch") / f"compiled-{_processor()}"
@@ -42,9 +46,9 @@ def choose_device(device: str) -> None:
     if device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
     if device == "gpu":
-        from ..engine import hardware
+        from ..engine.gpu_faults import require_gpu
 
-        hardware.require_gpu()
+        require_gpu()
 
 
 @contextmanager

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 FORMAT = "epibatch"
 FORMAT_VERSION = 1
+# Those whose versions a result records.
+LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
 
 
 class Described(Protocol):

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from .batches import Layout
 from .errors import InputError
+from .layout import Layout
 
 BLOCK_BYTES = 64 << 20
 # Blocks grow beyond that size, memory allowing, to keep a store below this many files.
@@ -19,16 +19,23 @@ def block_size(
     bytes_per_run: int,
     variables: int,
     shards: int,
+    workers: int,
     memory: int,
 ) -> int:
     """Enough blocks for many cores and shards, but few files. `memory` is that of one worker."""
     call, width = min(one.runs for one in layouts), min(one.width for one in layouts)
-    wanted = max(runs // 96, min(4 * call, runs // 16), call // 4, width)
-    if shards > 1:
-        wanted = min(
-            wanted, max(runs // (BLOCKS_PER_SHARD * shards), min(width, runs // (2 * shards)))
-        )
-    largest = max(BLOCK_BYTES // bytes_per_run, runs * (variables + 1) // MOST_FILES + call)
+    if least := min(one.least for one in layouts):
+        # A GPU wants the widest batches that still give every thread a block.
+        share, width = -(-runs // (shards * workers)), 1
+        wanted = max(least, min(share, max(call, runs // 96)))
+    else:
+        wanted = max(runs // 96, min(4 * call, runs // 16), call // 4, width)
+        if shards > 1:
+            most = max(runs // (BLOCKS_PER_SHARD * shards), min(width, runs // (2 * shards)))
+            wanted = min(wanted, most)
+    largest = max(
+        BLOCK_BYTES // bytes_per_run, runs * (variables + 1) // MOST_FILES + (least or call)
+    )
     block = max(1, min(wanted, largest, memory // COPIES // bytes_per_run))
     # Whole calls or whole tiles, so that no lane idles.
     return min(runs, block - block % (call if block > call else width if block > width else 1))

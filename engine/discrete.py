@@ -3,12 +3,13 @@
 import numpy as np
 
 from ..kernels.steppers import Daily
-from .batches import layout_for, solve
+from .batches import solve
+from .layout import layout_for
 from .problem import Problem
-from .protocol import Results
+from .protocol import Engine, Results
 
 
-class DiscreteEngine:
+class DiscreteEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout = problem, layout_for(problem)
 

@@ -15,10 +15,11 @@ from ..kernels.steppers import Drawn
 from ..kernels.system import Request, Solution, State
 from ..kernels.tiles import RUNS
 from . import hardware
-from .batches import CPU_WIDTH, GPU_CALL_BYTES, Layout, in_batches, tiled
+from .batches import as_floats, tiled
 from .dynamics import Dynamics
 from .equations import Equations
 from .errors import InputError
+from .layout import CPU_WIDTH, Layout, gpu_layout
 from .problem import Problem
 from .protocol import Results
 from .seeds import Use, run_keys
@@ -30,6 +31,7 @@ class Run(NamedTuple):
     equations: Equations
     request: Request
     root: Key
+    burst: int
 
     def key(self, use: Use, day: Array | None = None) -> Key:
         key = chance.child(self.root, use)
@@ -40,7 +42,7 @@ class Run(NamedTuple):
         return self.equations.start[: len(self.equations.compartments)]
 
     def march(self, stepper: Drawn) -> Solution:
-        return march(self.equations.system(), stepper, self.request, 0.0, 1, RUNS)
+        return march(self.equations.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
 
 
 class Draws:
@@ -50,7 +52,7 @@ class Draws:
         self, problem: Problem, kernel: Callable[..., Solution], settings: Hashable, layout: Layout
     ) -> None:
         self.problem, self.layout, self.shared = problem, layout, dict(problem.fixed)
-        self._static = kernel, settings, problem.dynamics, problem.request
+        self._static = kernel, settings, problem.dynamics, problem.request, layout.burst
 
     def compute(
         self,
@@ -60,9 +62,9 @@ class Draws:
     ) -> Results:
         """`own` holds further arrays with a row for each run."""
         keys = {"@key": np.stack(run_keys(self.problem.spec.seed, runs), 1)}
-        columns = self.problem.by_full_key(varied) | keys | (own or {})
+        columns = as_floats(self.problem.by_full_key(varied)) | keys | (own or {})
         kernel = tiled(_one_run, self.layout, *self._static)
-        return Results.of(in_batches(kernel, self.layout, self.shared, columns, len(runs)))
+        return Results.of(kernel(self.shared, columns, len(runs)))
 
 
 def _one_run(
@@ -70,11 +72,12 @@ def _one_run(
     settings: Hashable,
     dynamics: Dynamics,
     request: Request,
+    burst: int,
     shared: Any,
     own: Any,
 ) -> Solution:
     values = shared | own
-    run = Run(Equations(dynamics, values), request, (values["@key"][0], values["@key"][1]))
+    run = Run(Equations(dynamics, values), request, (values["@key"][0], values["@key"][1]), burst)
     return kernel(run, settings)
 
 
@@ -82,7 +85,7 @@ def drawing_layout(problem: Problem, elements: int, per_tile: int, tiles: int = 
     """On a CPU, a tile holds about `per_tile` elements, of which each run has `elements`."""
     size = 64 * elements + problem.bytes_per_run
     if not hardware.on_cpu():
-        return Layout(1, int(np.clip(GPU_CALL_BYTES // size, 1, 4096)))
+        return gpu_layout(size, elements)
     width = int(np.clip(min(per_tile // elements, (64 << 20) // size), 1, CPU_WIDTH))
     return Layout(
         int(

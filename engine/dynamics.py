@@ -183,8 +183,13 @@ class Dynamics:
         value = values.get(f"@{key}", values.get(key, 0.0))
         if self.dims and key.startswith("initial.") and key in values:
             value = value * (values["@residents"] / values["@population"])
-        for slot, base in self.slots:
-            if base == key:
-                weights = values[f"@weights.{slot}"]
-                value = xp.where(weights > 0, values[slot] * weights, value)
+        if own := [slot for slot, base in self.slots if base == key]:
+            # One gather, so that the code does not grow with the number of varied places.
+            stacked = values.get(f"@stacked.{key}")
+            if stacked is None:
+                stacked = xp.stack([xp.asarray(values[slot]) for slot in own], -1)
+                stacked = stacked.reshape(*stacked.shape[: -1 - len(self.dims)], -1)
+            spread = stacked[..., values[f"@slots.{key}"]]
+            weights = values[f"@weights.{key}"]
+            value = xp.where(weights > 0, spread * weights, value)
         return value

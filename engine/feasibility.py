@@ -4,10 +4,13 @@ Arrays here have the axes run, time, and then those of the cells.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from . import expression
 from .discs import nearest_sizes
@@ -206,6 +209,11 @@ def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> I
         leaving = scale * values["@away"].reshape(-1, *[1] * (len(dynamics.dims) - 1))
         complaint = "there would be {} commuters for each resident"
         yield Rule(leaving <= 1 + 1e-6, leaving, complaint, shown(tree))
+
+
+def holds(dynamics: Dynamics, values: Values) -> Array:
+    """Inside a kernel: whether one run breaks no rule on day 0 or at a change."""
+    return reduce(jnp.logical_and, (jnp.all(rule.holds) for rule in rules(dynamics, values, jnp)))
 
 
 def allowed(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:

@@ -7,14 +7,13 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import psutil
 
-from ..kernels.fence import CPU_OPTIONS
-from .errors import InputError
+from ..kernels.fence import CPU_OPTIONS, QUICK_CPU_OPTIONS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,6 +21,32 @@ Result = TypeVar("Result")
 HEARTBEAT = 0.5
 # Just under the size at which glibc stops adapting to what a program frees.
 LARGEST_KEPT_BYTES = 31 << 20
+# While one of a GPU's threads writes its block, the other has the next one computed.
+THREADS_PER_GPU = 2
+# The share of a GPU's memory that batches may take. The rest is lost between allocations.
+GPU_MEMORY_SHARE = 0.8
+
+
+class Gpus(NamedTuple):
+    """GPUs that work is planned for, on a machine that need not have them."""
+
+    number: int = 1
+    # What JAX may use of each: by default, three quarters of a 16 GB card.
+    memory: int = 12 * 10**9
+
+
+_planned: Gpus | None = None
+
+
+@contextmanager
+def planning_for(gpus: Gpus | None) -> Iterator[None]:
+    """Lay out blocks and batches as for `gpus`, in all threads."""
+    global _planned
+    before, _planned = _planned, gpus
+    try:
+        yield
+    finally:
+        _planned = before
 
 
 def cores() -> int:
@@ -40,24 +65,39 @@ def free_memory() -> int:
     return min(limits)
 
 
-def require_gpu() -> None:
-    """JAX falls back to the CPU with a warning at most, which would waste a GPU job's hours."""
-    if jax.default_backend() != "gpu":
-        raise InputError(
-            'a GPU was asked for, but JAX finds none that it can use. Install the "cuda" extra '
-            "and check the driver, or use --device cpu."
-        )
-
-
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return not _planned and jax.default_backend() == "cpu"
+
+
+def device_count() -> int:
+    return _planned.number if _planned else jax.local_device_count()
 
 
 def workers() -> list[Any]:
-    """A device for each thread: a thread per core on a CPU, and one per GPU."""
+    """A device for each thread: a thread per core on a CPU, and two per GPU."""
     devices = jax.local_devices()
-    count = max(cores(), len(devices)) if on_cpu() else len(devices)
+    count = max(cores(), len(devices)) if on_cpu() else THREADS_PER_GPU * device_count()
     return [devices[index % len(devices)] for index in range(count)]
+
+
+def batch_memory() -> int:
+    """The bytes of a GPU that one batch may take."""
+    if _planned:
+        limit = _planned.memory
+    else:
+        known = (device.memory_stats() or {} for device in jax.local_devices())
+        limit = min(stats.get("bytes_limit", Gpus().memory) for stats in known)
+    return int(GPU_MEMORY_SHARE * limit / THREADS_PER_GPU)
+
+
+def bytes_needed(program: Any, arguments: tuple[Any, ...]) -> int:
+    """By the compiler's own account. A later call of `program` does not compile again."""
+    return bytes_of(program.lower(*arguments).compile())
+
+
+def bytes_of(compiled: Any) -> int:
+    need = compiled.memory_analysis()
+    return need.argument_size_in_bytes + need.temp_size_in_bytes + need.output_size_in_bytes
 
 
 def device_name() -> str:
@@ -124,13 +164,16 @@ def fences() -> bool:
     return bool(compiler_options())
 
 
-@cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(quick: bool = False) -> dict[str, Any]:
     """The CPU tuning options, if this release of XLA still knows them."""
-    if not on_cpu():
-        return {}
+    return _known_cpu_options(quick) if on_cpu() else {}
+
+
+@cache
+def _known_cpu_options(quick: bool) -> dict[str, Any]:
+    options = QUICK_CPU_OPTIONS if quick else CPU_OPTIONS
     try:
-        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return CPU_OPTIONS
+        return _known_cpu_options(False) if quick else {}
+    return options

@@ -17,7 +17,7 @@ from .dynamics import NEIGHBOURS
 from .errors import InputError
 from .expression import evaluate
 from .problem import Problem
-from .protocol import Results
+from .protocol import Engine, Results
 from .seeds import Use
 
 SITES_PER_TILE = 1 << 18
@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     fenced: bool
 
 
-class LatticeEngine:
+class LatticeEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         check_fixed_sites(problem)
         spec, size = problem.spec.lattice, problem.arena.size
@@ -85,6 +85,7 @@ def _kernel(run: Run, settings: Settings) -> Solution:
             geometry,
             settings.fenced,
             kept,
+            run.burst,
         )
         state = equations.after(equations.at_dawn(state), as_counts(events))
         return state, (sites, pictured(hidden[1], sites, t + 1)), possible

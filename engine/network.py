@@ -19,7 +19,7 @@ from .drawing import Draws, Run, as_counts, check_fixed_sites, drawing_layout
 from .errors import InputError, located
 from .graphs import Graph
 from .problem import Problem
-from .protocol import Results
+from .protocol import Engine, Results
 from .seeds import Use
 
 LINKS_PER_TILE = 1 << 16
@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     typed: tuple[str, ...]
 
 
-class NetworkEngine:
+class NetworkEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         check_fixed_sites(problem)
         self._arena, spec = problem.arena, problem.spec.network
@@ -64,10 +64,9 @@ class NetworkEngine:
         if not self._fresh:
             return self._draws.compute(varied, runs)
         # A whole block of graphs may not fit in memory.
-        parts, step = (
-            [],
-            self.layout.runs * max(1, EDGES_AT_ONCE // (self.layout.runs * self._arena.edges)),
-        )
+        parts, some_runs = [], max(1, EDGES_AT_ONCE // self._arena.edges)
+        call = self.layout.holding(some_runs).runs
+        step = call * max(1, some_runs // call)
         for first in range(0, len(runs), step):
             some = slice(first, first + step)
             links = _links(self._arena.graphs(runs[some]))

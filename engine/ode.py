@@ -1,12 +1,15 @@
 """The ODE engine: each run gets the cheapest solver that meets the tolerance."""
 
+from functools import partial
+
 import numpy as np
 
 from ..kernels.steppers import Adaptive, PairedRK4, PairedTsit5, Stepper
 from ..kernels.system import Solution, Status
-from .batches import Layout, layout_for, solve
+from .batches import solve
+from .layout import Layout, layout_for
 from .problem import Problem
-from .protocol import Results
+from .protocol import Engine, Results
 
 MAX_SUBSTEPS = 128
 # With shorter steps than this, slow flows would vanish in the rounding of a float32 twin.
@@ -34,7 +37,17 @@ def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
     return substeps * 2 ** np.minimum(doublings, 3).astype(int)
 
 
-class OdeEngine:
+def adaptive_steppers(problem: Problem) -> list[Adaptive]:
+    """diffrax's solvers in the order to try them: the named one, or Tsit5 and then Kvaerno5."""
+    solver, stepper = problem.scenario.solver, partial(Adaptive, tolerance=problem.spec.tolerance)
+    if problem.spec.solver != "auto":
+        return [stepper(solver=solver)]
+    if problem.strata.residents.size * len(problem.dynamics.scheme.compartments) > MAX_STIFF_STATE:
+        return [stepper(solver="tsit5")]
+    return [stepper(solver="tsit5", hands_over=True), stepper(solver="kvaerno5")]
+
+
+class OdeEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.layout = layout_for(problem)
@@ -43,11 +56,17 @@ class OdeEngine:
         mixes = "@commuting" in problem.fixed or "@contacts" in problem.fixed
         steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
         self._paired = PairedTsit5 if mixes and steady else PairedRK4
-        state = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
-        automatic = (False, True) if state <= MAX_STIFF_STATE else (False,)
-        self._stiffness = {"auto": automatic, "tsit5": (False,), "kvaerno5": (True,)}[
-            problem.spec.solver
-        ]
+        self._fallbacks = adaptive_steppers(problem)
+
+    def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        if self.problem.spec.solver != "auto":
+            return self.compute(varied, runs)
+        return Results.of(solve(self.problem, self._tuned(1), self.layout, varied, len(runs)))
+
+    def _tuned(self, substeps: int) -> Stepper:
+        spec = self.problem.spec
+        light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
+        return self._paired(fenced=self.layout.fenced, light=light)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         problem, spec = self.problem, self.problem.spec
@@ -73,23 +92,15 @@ class OdeEngine:
         )
         for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
             if len(which := np.flatnonzero(wanted == substeps)):
-                light = (
-                    spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
-                )
-                solution = attempt(
-                    which,
-                    self._paired(fenced=self.layout.fenced, light=light),
-                    self.layout,
-                    substeps,
-                )
+                solution = attempt(which, self._tuned(substeps), self.layout, substeps)
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
                 again = ~(TRUSTED[solution.status] & (excess <= 1))
                 wanted[which] = 0
                 wanted[which[again]] = finer(substeps, excess[again])
 
         which = np.flatnonzero(wanted)
-        for stiff in self._stiffness:
+        for stepper in self._fallbacks:
             if len(which):
-                attempt(which, Adaptive(tolerance=spec.tolerance, stiff=stiff), self.adaptive, 1)
+                attempt(which, stepper, self.adaptive, 1)
                 which = which[results.status[which] == Status.SOLVER_FAILED]
         return results

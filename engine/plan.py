@@ -109,10 +109,10 @@ class Plan:
     def block_size(self, shards: int = 1, memory: int | None = None) -> int:
         """`memory` is that of one worker; by default, a share of what is free here."""
         layouts, problem = [engine.layout for engine in self._engines], self.problem
-        memory = memory or hardware.free_memory() // len(hardware.workers())
-        return blocks.block_size(
-            self.design.size, layouts, problem.bytes_per_run, len(problem.variables), shards, memory
-        )
+        workers = len(hardware.workers())
+        memory = memory or hardware.free_memory() // workers
+        sizes = problem.bytes_per_run, len(problem.variables)
+        return blocks.block_size(self.design.size, layouts, *sizes, shards, workers, memory)
 
     def check_runs(self) -> None:
         """Raise an InputError if any run has impossible numbers."""

@@ -143,10 +143,15 @@ class Problem(Outline):
             if f"@{key}" in values:
                 raise InputError(f"it is given by place, so vary one place, as in {key}.NAME")
             return {}
-        self._slots[key] = f"{table}.{name}"
-        place, weights = self.strata.place(path), np.zeros(self.strata.residents.shape)
-        weights[place] = self.strata.weights(place) if table == "initial" else 1
-        return {f"@weights.{key}": weights}
+        base, shape = f"{table}.{name}", self.strata.residents.shape
+        place, own = self.strata.place(path), np.zeros(shape)
+        own[place] = self.strata.weights(place) if table == "initial" else 1
+        slots = np.where(
+            own > 0, [*self._slots.values()].count(base), values.get(f"@slots.{base}", 0)
+        )
+        self._slots[key] = base
+        weights = np.where(own > 0, own, values.get(f"@weights.{base}", 0))
+        return {f"@weights.{base}": weights, f"@slots.{base}": slots.astype(np.int32)}
 
     def _dynamics(self) -> Dynamics:
         spec, model, dims = self.spec, self.scenario.model, tuple(self.strata.labels)

@@ -1,11 +1,12 @@
 """What the runner needs from an engine."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.system import Solution
-from .batches import Layout
+from .layout import Layout
 
 
 class Results(NamedTuple):
@@ -18,12 +19,16 @@ class Results(NamedTuple):
         return cls(values, np.asarray(solution.status))
 
 
-class Engine(Protocol):
+class Engine(ABC):
     """Built from a Problem; raises an InputError there for anything that it cannot honour."""
 
     # How many runs its kernel takes at once.
     layout: Layout
 
+    @abstractmethod
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         """The results of `runs`, given each one's varied values. Called from several threads."""
-        ...
+
+    def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        """The same by the usual kernel alone, however inaccurate. It serves to compile that."""
+        return self.compute(varied, runs)

@@ -8,21 +8,24 @@ from importlib.metadata import version
 from typing import Any
 
 from . import hardware
-from .attributes import FORMAT, FORMAT_VERSION
+from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES
 from .files import sha256
 from .inputs import Inputs
 from .scenario import Scenario
 from .schema import ScenarioSpec
 
-LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "numpy", "zarr")
-
 
 def provenance(
-    kind: str, scenario: Scenario, inputs: Inputs, notes: Iterable[str] = ()
+    kind: str,
+    scenario: Scenario,
+    inputs: Inputs,
+    notes: Iterable[str] = (),
+    objects: Iterable[str] = (),
 ) -> dict[str, Any]:
     """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF.
 
     `notes` are what every report of these results must say, such as that an input is generated.
+    `objects` name what Python gave beside the scenario, and the results depend on.
     """
     spec, model = scenario.spec, scenario.model
     hashes = {name: sha256(path) for name, path in inputs.paths.items()}
@@ -38,6 +41,7 @@ def provenance(
         # Sorting the keys would hide the order of these tables, which matters.
         [list(table) for table in _ordered_tables(spec)],
         hashes,
+        *objects,
     ]
     return {
         "format": FORMAT,

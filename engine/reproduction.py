@@ -1,7 +1,6 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche and Watmough 2002)."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..kernels.mixing import inverse
-from ..kernels.spectra import perron_root, settle
+from ..kernels.spectra import perron_root, settle, solve
 from ..kernels.system import State, Status, cast
 from . import hardware
-from .batches import Layout, in_batches, tiled
+from .batches import as_floats, tiled
 from .dynamics import Dynamics, Values
 from .equations import Equations
 from .errors import InputError
+from .layout import Layout, gpu_layout
 from .problem import Problem
 from .protocol import Results
 from .roles import Roles, roles_of
@@ -115,7 +115,7 @@ class Generations:
         entering = np.eye(ill.size)[
             :, np.repeat([name in entries for name in infected], ill[0].size)
         ]
-        matrix = new @ jnp.linalg.solve(lost, entering)
+        matrix = new @ solve(lost, jnp.asarray(entering))
         # If some of the infected never leave, one case goes on infecting for ever.
         endless = jnp.all(jnp.isfinite(lost)) & ~jnp.all(jnp.isfinite(matrix))
         unbounded = jnp.where(jnp.any(new > 0), jnp.inf, 0)
@@ -129,15 +129,13 @@ class BasicNumbers:
         self.problem, self.roles = problem, checked_roles(problem)
         size = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
         width = max(1, min(256, (1 << 16) // size**2))
-        self.layout = Layout(16, width)
+        self.layout = Layout(16, width) if hardware.on_cpu() else gpu_layout(64 * size**2, size)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         problem = self.problem
         with hardware.computing("float64", jax.config.jax_default_device):  # pyright: ignore[reportAttributeAccessIssue]
             kernel = tiled(_kernel, self.layout, problem.dynamics, self.roles)
-            numbers = in_batches(
-                kernel, self.layout, problem.fixed, problem.by_full_key(varied), len(runs)
-            )
+            numbers = kernel(problem.fixed, as_floats(problem.by_full_key(varied)), len(runs))
         status = np.where(np.isnan(numbers), Status.NO_DISEASE_FREE_STATE, Status.GOOD)
         return Results({"R0": numbers.astype(problem.dtype)}, status.astype(np.int8))
 
@@ -154,22 +152,20 @@ def along_runs(
     in_force: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
     """R_t by run and day, from every compartment's series and the days under each measure."""
-    fixed, days = jax.device_put(problem.fixed), np.arange(problem.request.days + 1.0)
-
-    def of_run(run: int) -> Array:
-        values = fixed | problem.by_full_key({key: np.float64(x[run]) for key, x in varied.items()})
-        series = (tuple(x[run] for x in part) for part in (states, in_force))
-        return _along_a_run(problem.dynamics, roles, values, (days, *series))
-
-    return np.array([of_run(run) for run in range(len(states[0]))])
+    days, size = problem.request.days + 1, states[0][0, 0].size * len(states)
+    tiles = max(1, min(64, (1 << 16) // (days * size)))
+    layout = Layout(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
+    kernel = tiled(_along_a_run, layout, problem.dynamics, roles, quick=True)
+    columns = as_floats(problem.by_full_key(varied)), tuple(states), tuple(in_force)
+    return kernel(problem.fixed, columns, len(states[0]))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _along_a_run(dynamics: Dynamics, roles: Roles, values: Values, days: Any) -> Array:
-    generations = Generations(dynamics, roles, cast(values, jnp.float64))
+def _along_a_run(dynamics: Dynamics, roles: Roles, fixed: Any, own: Any) -> Array:
+    varied, states, in_force = own
+    generations = Generations(dynamics, roles, cast(fixed | varied, jnp.float64))
 
     def on_day(day: tuple[Array, State, tuple[Array, ...]]) -> Array:
         t, state, measures = day
         return generations.number(t, state, generations.equations.settings_on(t, measures))
 
-    return lax.map(on_day, days)
+    return lax.map(on_day, (jnp.arange(float(len(states[0]))), states, in_force))

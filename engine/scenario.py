@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from . import expression
+from . import expression, solvers
 from .documents import Document, assign, plain, read_document, texts_in, validate
 from .errors import InputError, located, unknown
 from .files import find_input
@@ -48,6 +48,9 @@ class Scenario:
             for name, path in json.loads(attributes["paths"]).items()
             if Path(path).exists()
         }
+        if document["solver"].startswith(solvers.OBJECT):
+            # An object is not stored. Any solver meets the same tolerance.
+            document["solver"] = "auto"
         scenario._read(document | {"model": model}, Path.cwd(), "scenario")
         return scenario
 
@@ -138,7 +141,8 @@ class Scenario:
                 with located(f"setting {key}"):
                     assign(document, self.full_key(key), value)
             name = model if isinstance(model, str) else self.model.name
-            self.spec = validate(ScenarioSpec, document | {"model": name} | self._take_graph())
+            objects = {"model": name} | self._take_graph() | self._take_solver()
+            self.spec = validate(ScenarioSpec, document | objects)
             self._check_names()
             self._changes = changes
             self.check_swept(self.spec.sweep.values)
@@ -152,6 +156,19 @@ class Scenario:
         with located("network.graph"):
             self.graph = from_networkx(network["graph"], network.get("weight"))
         return {"network": network | {"graph": f"networkx:{digest(self.graph)}"}}
+
+    def _take_solver(self) -> Document:
+        """`solver` is a name or a diffrax object. The keys name an object by its settings."""
+        self.solver: Any = self._document.get("solver", "auto")
+        with located("solver"):
+            if not solvers.is_object(self.solver):
+                if str(self.solver).startswith(solvers.OBJECT):
+                    raise InputError(f"{self.solver} stands for an object, which only Python gives")
+                return {}
+            name = solvers.name_of(self.solver)
+        if name in solvers.SOLVERS:
+            self.solver = name
+        return {"solver": name}
 
     def _check_names(self) -> None:
         spec, model = self.spec, self.model

@@ -21,6 +21,7 @@ from .schema_individuals import (
 )
 from .schema_strata import AgesSpec, MigrationSpec, ZonesSpec
 from .schema_time import Schedule, TriggerSpec
+from .solvers import checked_name
 
 MAX_DAYS = 100_000
 SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
@@ -116,7 +117,7 @@ class ScenarioSpec(Section):
     replicates: int = Field(default=1, ge=1)
     seed: int = Field(default=0, ge=0)
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
-    solver: Literal["auto", "tsit5", "kvaerno5"] = "auto"
+    solver: Annotated[str, BeforeValidator(checked_name)] = "auto"
     precision: Literal["float64", "float32"] = "float64"
     parameters: dict[str, ByPlace] = {}
     initial: dict[str, ByPlace] = {}
@@ -150,6 +151,8 @@ class ScenarioSpec(Section):
                 raise ValueError(f"the spin engine cannot honour {', '.join(sorted(keys))}")
         if self.precision == "float32" and self.tolerance < 1e-4:
             raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
+        if self.precision == "float32" and self.solver == "impliciteuler":
+            raise ValueError("impliciteuler needs steps too short for float32; use float64")
         if self.migration and not (self.zones and self.engine == "discrete"):
             raise ValueError(
                 '[migration] follows each daily step: it needs [zones] and engine = "discrete"'

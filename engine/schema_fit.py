@@ -54,6 +54,7 @@ class Fit(CasesSpec):
     data: str
     loss: Literal["squares", "poisson", "negative_binomial"] = "squares"
     starts: int = Field(default=32, ge=1, le=4096)
+    optimiser: Literal["auto", "gauss_newton", "lbfgs", "adam"] = "auto"
     intervals: Literal["laplace", "profile", "bootstrap"] = "laplace"
     level: float = Field(default=0.9, ge=0.5, le=0.999)
     draws: int = Field(default=400, ge=20, le=100_000)

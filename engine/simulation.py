@@ -13,12 +13,13 @@ from jax import Array
 from jax.core import Tracer
 
 from ..kernels.march import march
-from ..kernels.steppers import Adaptive, Daily, Stepper
+from ..kernels.steppers import Daily, Stepper
 from ..kernels.system import Request, Solution, Status, cast
 from . import feasibility
 from .dynamics import Dynamics, Values
 from .equations import Equations
 from .errors import InputError, located
+from .ode import adaptive_steppers
 from .problem import Problem
 from .scenario import Scenario, as_scenario
 
@@ -53,21 +54,18 @@ def simulate(
         numbers |= _without_gradient(problem.by_full_key(given))
     numbers = cast(numbers, dtype)
 
-    def attempt(stiff: bool) -> Solution:
-        stepper = (
-            Daily()
-            if spec.engine == "discrete"
-            else Adaptive(tolerance=spec.tolerance, stiff=stiff)
-        )
+    first, *others = [Daily()] if spec.engine == "discrete" else adaptive_steppers(problem)
+
+    def attempt(stepper: Stepper) -> Solution:
         return differentiable_run(
             numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1
         )
 
-    solution = attempt(stiff=spec.solver == "kvaerno5")
-    # A traced status cannot choose a solver without compiling both for everybody.
-    known = not isinstance(solution.status, Tracer)
-    if spec.solver == "auto" and known and solution.status == Status.SOLVER_FAILED:
-        solution = attempt(stiff=True)
+    solution = attempt(first)
+    for stepper in others:
+        # A traced status cannot choose a solver without compiling both for everybody.
+        if not isinstance(solution.status, Tracer) and solution.status == Status.SOLVER_FAILED:
+            solution = attempt(stepper)
     return solution.values
 
 
@@ -99,9 +97,8 @@ def differentiable_run(
     """One run, whose results are NaN if it fails or if its numbers are not feasible."""
     dtype = jnp.result_type(float)
     solution = march(Equations(dynamics, values).system(), stepper, request, tolerance, substeps)
-    good = solution.status == Status.GOOD
-    for rule in feasibility.rules(dynamics, values, jnp):
-        good &= jnp.all(rule.holds)
-    # A product spoils the gradient too; `where` would report a gradient of zero.
-    spoiler = jnp.where(good, 1, jnp.nan).astype(dtype)
-    return solution._replace(values={name: x * spoiler for name, x in solution.values.items()})
+    good = (solution.status == Status.GOOD) & feasibility.holds(dynamics, values)
+    # The numbers' sum spoils the gradient too, and no NaN has to pass back through the solver.
+    spoiler = jnp.where(good, 0, jnp.nan).astype(dtype) * sum(map(jnp.sum, jax.tree.leaves(values)))
+    results = {name: jnp.where(good, x, 0) + spoiler for name, x in solution.values.items()}
+    return solution._replace(values=results)

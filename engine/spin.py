@@ -7,21 +7,25 @@ import numpy as np
 from jax import Array
 
 from ..kernels import mean_field, spins
+from ..kernels.chance import Key
 from ..kernels.system import Status
 from . import hardware
-from .batches import Layout, in_batches, tiled
-from .protocol import Results
+from .batches import as_floats, tiled
+from .layout import Layout, gpu_layout
+from .protocol import Engine, Results
 from .seeds import run_keys
 from .spin_problem import SpinProblem
 
-# The runs that fill a CPU's vector of 32-bit numbers, and a GPU's warps.
-CPU_LANES, GPU_LANES = 16, 256
+# The runs that fill a CPU's vector of 32-bit numbers.
+CPU_LANES = 16
 
 
-class SpinEngine:
+class SpinEngine(Engine):
     def __init__(self, problem: SpinProblem) -> None:
         self.problem, spin = problem, problem.spin
-        self.layout = Layout(1, CPU_LANES if hardware.on_cpu() else GPU_LANES)
+        # One site of each run changes at a time, at the least, so only the runs fill a GPU.
+        size = 32 * problem.states * problem.arena.size
+        self.layout = Layout(1, CPU_LANES) if hardware.on_cpu() else gpu_layout(size, 1)
         if spin.method == "mean_field":
             self._shared: Any = problem.classes()
             sites = self._shared
@@ -30,10 +34,12 @@ class SpinEngine:
             self._strength = float(sites.share @ sites.strength)
             return
         degrees, strengths = problem.arena.expected_degrees, problem.strengths
+        self._depths: tuple[int, ...] = ()
         if degrees is None:
             from .colouring import chunked
 
             links, strengths = chunked(problem.arena.shared_graph, strengths)
+            self._depths = tuple(int(np.diff(part.starts).max()) for part in links)
             bonds = sum(np.sum(part.weights, dtype=float) for part in links) / 2
         else:
             links = (degrees * strengths / np.sqrt(degrees.sum())).astype(np.float32)
@@ -59,21 +65,20 @@ class SpinEngine:
         self, columns: dict[str, np.ndarray], runs: np.ndarray
     ) -> dict[str, np.ndarray]:
         kernel = tiled(_solved, self.layout, self.problem.states)
-        return in_batches(kernel, self.layout, self._shared, columns, len(runs))
+        return kernel(self._shared, as_floats(columns), len(runs))
 
     def _monte_carlo(
         self, columns: dict[str, np.ndarray], runs: np.ndarray
     ) -> dict[str, np.ndarray]:
-        problem, lanes, size = self.problem, self.layout.width, self.problem.people
-        # The kernel lays out its own runs, so a whole tile of them goes in as one.
-        rows = np.minimum(np.arange(-(-len(runs) // lanes) * lanes), len(runs) - 1).reshape(
-            -1, lanes
+        problem, layout, size = self.problem, self.layout, self.problem.people
+        static = (
+            problem.states,
+            hardware.fences(),
+            layout.compiled_in((self._shared[-1], self._depths)),
         )
-        keys = dict(zip(("@first", "@second"), run_keys(problem.spec.seed, runs), strict=True))
-        tiles = {name: column[rows] for name, column in (columns | keys).items()}
-        kernel = tiled(_sampled, Layout(1, 1), problem.states, hardware.fences(), alone=True)
-        means = in_batches(kernel, Layout(1, 1), self._shared, tiles, len(rows))
-        m, m2, m4, energy, energy2, origin = (x.ravel()[: len(runs)] for x in means)
+        kernel = tiled(_sampled, layout, *static, whole_tile=True)
+        own = spins.Heat(*as_floats(columns).values()), run_keys(problem.spec.seed, runs)
+        m, m2, m4, energy, energy2, origin = kernel(self._shared, own, len(runs))
         with np.errstate(all="ignore"):
             return {
                 "order": m / size,
@@ -88,11 +93,13 @@ def _solved(states: int, sites: mean_field.Classes, own: dict[str, Array]) -> di
     return mean_field.solve(sites, states, own["T"], own["J"], own["H"])
 
 
-def _sampled(states: int, fenced: bool, shared: Any, own: dict[str, Array]) -> tuple[Array, ...]:
-    links, strengths, bonds, counts = shared
-    sweeper: Any = spins.all_to_all if isinstance(links, jax.Array) else spins.on_links
-    heat = spins.Heat(own["T"], own["J"], own["H"])
-    sweep = sweeper(links, strengths, states, fenced)
-    return spins.sample(
-        (own["@first"], own["@second"]), heat, strengths, bonds, sweep, states, counts
-    )
+def _sampled(
+    states: int, fenced: bool, trips: Any, shared: Any, own: tuple[spins.Heat, Key]
+) -> tuple[Array, ...]:
+    (links, strengths, bonds, counts), (heat, key) = shared, own
+    counts, depths = trips or (counts, None)
+    if isinstance(links, jax.Array):
+        sweep = spins.all_to_all(links, strengths, states, fenced)
+    else:
+        sweep = spins.on_links(links, strengths, states, fenced, depths)
+    return spins.sample(key, heat, strengths, bonds, sweep, states, counts)

@@ -12,13 +12,13 @@ from ..kernels.steppers import Drawn
 from ..kernels.system import Solution, State
 from .drawing import Draws, Run, drawing_layout
 from .problem import Problem
-from .protocol import Results
+from .protocol import Engine, Results
 from .seeds import Use
 
 CELLS_PER_TILE = 256
 
 
-class StochasticEngine:
+class StochasticEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
         self._draws = Draws(problem, _kernel, problem.spec.stochastic.steps_per_day, self.layout)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from ..engine import destination, hardware
 from ..engine.blocks import checked_shard
 from ..engine.results import open_results
 from ..engine.scenario import Scenario, as_scenario
+from .curves import compiling_curves
 from .dataset import as_dataset
 from .parts import Parts
 from .search import Searcher
@@ -25,16 +27,18 @@ def calibrate(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
+    optimiser: Any = None,
 ) -> xr.Dataset:
     """Fit the free keys of a scenario's [fit] table to its data.
 
     With `out` the result is also stored there; if that store holds this very fit, it is only
-    opened. `progress(stage)` hears of each stage of the work.
+    opened. `progress(stage)` hears of each stage of the work. `optimiser` is a name, or any
+    optax transformation, in place of the scenario's.
     """
-    setup = FitSetup(as_scenario(scenario))
+    setup = FitSetup(as_scenario(scenario), optimiser=optimiser)
     if out is not None and destination.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
-    with hardware.computing("float64"):
+    with hardware.computing("float64"), compiling_curves(setup):
         searcher = Searcher(setup, progress or (lambda stage: None))
         return _conclude(searcher, searcher.starts, out, overwrite)
 

@@ -1,7 +1,8 @@
 """The runs of a fit's estimate and draws, by the scenario's own engine."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..engine.problem import Problem
 from ..engine.reproduction import along_runs, checked_roles
 from ..engine.scenario import Scenario
 from ..kernels.system import Request, Status
-from .setup import Fittable
+from .setup import FitSetup, Fittable
 
 RT = "Rt"
 BYTES_AT_ONCE = 64 << 20
@@ -22,16 +23,17 @@ BYTES_AT_ONCE = 64 << 20
 RT_STATE, RT_BAND_STATE = 1000, 60
 
 
-def run_all(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
+def run_all(problem: Problem, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
     """Each output by row of `values`, day and cell. NaN where a run fails."""
     varied = dict(zip(problem.varied, values.T, strict=True))
-    curves, status = ENGINES[problem.spec.engine](problem).compute(varied, np.arange(len(values)))
+    engine = ENGINES[problem.spec.engine](problem)
+    curves, status = (engine.first_try if rough else engine.compute)(varied, np.arange(len(values)))
     for curve in curves.values():
         curve[status != Status.GOOD] = np.nan
     return curves
 
 
-def curves_of(subject: Fittable, values: np.ndarray) -> dict[str, np.ndarray]:
+def curves_of(subject: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
     """The compartments, observables, observed series and R_t. Row 0 must be the estimate."""
     fitted, model = subject.problem, subject.scenario.model
     summed = tuple(2 + axis for axis in fitted.dynamics.summed)
@@ -53,7 +55,7 @@ def curves_of(subject: Fittable, values: np.ndarray) -> dict[str, np.ndarray]:
     problem = Problem(by_cell, fitted.varied, request, subject.derived, subject.inputs)
 
     def of_rows(rows: np.ndarray) -> dict[str, np.ndarray]:
-        curves = run_all(problem, values[rows])
+        curves = run_all(problem, values[rows], rough)
         found = {name: curves[name].sum(summed) for name in names}
         if roles:
             found[RT] = np.full((len(rows), request.days + 1), np.nan)
@@ -68,6 +70,22 @@ def curves_of(subject: Fittable, values: np.ndarray) -> dict[str, np.ndarray]:
         of_rows, np.array_split(np.arange(len(values)), min(shares, len(values)))
     )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@contextmanager
+def compiling_curves(setup: FitSetup) -> Iterator[None]:
+    """Compile the kernels of a fit's curves on a spare core, while its search is compiled."""
+
+    def compile_all() -> None:
+        with hardware.computing("float64"):
+            curves_of(setup, setup.candidates[:1], rough=True)
+            published_curves(setup, setup.data.day_zero)
+
+    with ThreadPoolExecutor(1) as pool:
+        # Any error comes again, and is reported, when the curves are really computed.
+        if hardware.on_cpu() and hardware.cores() > 1 and setup.problem.spec.solver == "auto":
+            pool.submit(compile_all)
+        yield
 
 
 def published_curves(subject: Fittable, day_zero: np.datetime64) -> dict[str, np.ndarray]:

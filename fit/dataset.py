@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from .curves import RT, band, curves_of, published_curves
+from .descent import Optima
 from .objective import Objective
 from .observations import NO_DAY
-from .optimiser import Optima
 from .outlook import Basis, basis_of
 from .setup import FitSetup
 from .uncertainty import Uncertainty, agreeing

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .descent import Optima
 from .laplace import Gaussian
 from .objective import Objective
-from .optimiser import Optima
 
 # A key whose variance the data shrink by less than this share rests on its prior.
 LEARNT = 0.2

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
+from .descent import Optima
 from .objective import Objective, Targets
-from .optimiser import Optima
 
 # A direction in which the fit changes this much less than in the steepest one counts as flat.
 FLAT = 1e-6
@@ -47,7 +47,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
     """One for each row of `best`."""
     predictor, unknowns, loss = objective
     slopes = predictor(best.values, loss.points).slopes
-    residuals, jacobians = objective.linearised(
+    residuals, jacobians = objective.posterior.linearised(
         best.values, best.fitted, slopes, best.noise, targets
     )
     scatter = loss.variances(targets.observed, best.fitted, best.noise)
@@ -61,7 +61,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
         influence, flat = _inverse(jacobian)
         used = np.sum(influence[:, :points] * jacobian[:, :points]) if loss.has_noise else 0
         freedom = max(points - used, 1)
-        quantile = stats.t.ppf((1 + level) / 2, freedom if loss.has_noise else np.inf)
+        quantile = special.stdtrit(freedom if loss.has_noise else np.inf, (1 + level) / 2)
         side = (values >= unknowns.upper).astype(int) - (values <= unknowns.lower)
         springs = _springs(influence, jacobian @ misfit, side, float(quantile))
         if side.any():
@@ -134,12 +134,12 @@ def draw(
     scaled = _within(gaussian.centre + normal @ gaussian.root.T, covariance, bounds)
     root = np.sqrt(loss.weights(best.fitted, best.noise))
     aims = (scaled - gaussian.centre) @ gaussian.jacobian
-    aims += np.hstack([root * best.fitted, unknowns.penalised(best.values)[0]])
+    aims += np.hstack([root * best.fitted, unknowns.priors.terms(best.values)])
 
     def misses(rows: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         values = as_values(objective, scaled)
         fitted = predictor(values, loss.points, slopes=False).fitted
-        return np.hstack([root * fitted, unknowns.penalised(values)[0]]) - aims[rows]
+        return np.hstack([root * fitted, unknowns.priors.terms(values)]) - aims[rows]
 
     rows, length = np.arange(count), np.ones(count)
     miss = misses(rows, scaled)

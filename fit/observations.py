@@ -1,7 +1,7 @@
 """The data of a fit, as a flat list of points that a model's outputs are compared with."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..engine.errors import InputError, located
 from ..engine.inputs import Inputs
 from ..engine.schema import MAX_DAYS
 from ..engine.schema_fit import Fit
+from .coordinates import library
 
 NO_DAY = -1
 
@@ -35,17 +36,17 @@ class Points(NamedTuple):
             | (np.diff(self.zone, prepend=self.zone[:1]) != 0)
         )
 
-    def read_off(self, curves: Sequence[np.ndarray]) -> np.ndarray:
+    def read_off(self, curves: Sequence[Any]) -> Any:
         """The points' changes in `curves`, each of which is by run, day and any zone."""
-        values = np.empty((len(curves[0]), len(self.day)))
-        for number, curve in enumerate(curves):
-            own, flat = np.flatnonzero(self.series == number), curve.reshape(len(curve), -1)
-            zones, since = flat.shape[1] // curve.shape[1], self.since[own]
-            part = flat[:, self.day[own] * zones + self.zone[own]]
-            if (since != NO_DAY).any():
-                part = part - flat[:, since * zones + self.zone[own]]
-            values[:, own] = part
-        return values
+        xp, (runs, days) = library(curves[0]), curves[0].shape[:2]
+        zones = curves[0].size // (runs * days)
+        # The 0 in front stands for the output on no day.
+        flat = xp.concatenate([xp.zeros((runs, 1)), *(x.reshape(runs, -1) for x in curves)], 1)
+
+        def on(day: Any) -> Any:
+            return flat[:, (1 + (self.series * days + day) * zones + self.zone) * (day != NO_DAY)]
+
+        return on(self.day) - on(self.since)
 
 
 class Observations(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .curves import run_all
+from .descent import Optima
 from .losses import scattered
 from .observations import NO_DAY, Points, last_reports
-from .optimiser import Optima
 from .setup import FitSetup, Fittable
 from .uncertainty import Uncertainty
 

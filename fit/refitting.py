@@ -1,12 +1,16 @@
-"""Intervals that fit again and again: profile likelihood and the bootstrap, each as one batch."""
+"""Intervals that fit again and again: profile likelihood and the bootstrap, each as one batch.
+
+They begin near an optimum, where Gauss–Newton steps are at their best, and they never move the
+estimate. So they take those steps whichever optimiser found it.
+"""
 
 import numpy as np
 
 from . import laplace
+from .descent import ROUGH, Optima, minimise
 from .laplace import Gaussian
 from .losses import scattered
 from .objective import Objective, Targets
-from .optimiser import ROUGH, Optima, minimise
 
 PROFILE_ROUNDS = 16
 # An end is found once its root deviance is within this share of the one wanted.
@@ -17,13 +21,13 @@ def profile(
     objective: Objective, best: Optima, targets: Targets, found: list[Gaussian]
 ) -> np.ndarray:
     """By fit, end and key: how far a key can go while the others make up for it."""
-    unknowns, (count, size) = objective.unknowns, best.values.shape
+    box, (count, size) = objective.unknowns.box, best.values.shape
     fit, end, key = np.indices((count, 2, size)).reshape(3, -1)
     wanted = np.array([_root_deviance(objective, one) for one in found])[fit, key]
-    centre = unknowns.coordinates(best.values)[fit, key]
+    centre = box.coordinates(best.values)[fit, key]
     sign, each = 2 * end - 1, np.arange(len(fit))
-    room = np.where(end, unknowns.width[key] - centre, centre)
-    first = unknowns.coordinates(laplace.intervals(objective, found))[fit, end, key]
+    room = np.where(end, box.width[key] - centre, centre)
+    first = box.coordinates(laplace.intervals(objective, found))[fit, end, key]
     # Distances from the optimum, and the root deviances there, on both sides of the end.
     near, far = np.zeros((2, len(fit))), np.full((2, len(fit)), np.inf)
     distance = np.clip(np.abs(first - centre), 1e-6 * room, room)
@@ -32,7 +36,7 @@ def profile(
         if not len(rows):
             break
         held = np.eye(size, dtype=bool)[key[rows]]
-        there = unknowns.values((centre + sign * distance)[rows, None] * held)
+        there = box.values((centre + sign * distance)[rows, None] * held)
         starts = np.where(held, there, inner[rows])
         optima = minimise(objective, starts, targets.take(fit[rows]), held, ROUGH)
         root = np.sqrt(2 * np.maximum(optima.objective - best.objective[fit[rows]], 0))
@@ -45,7 +49,7 @@ def profile(
         distance[rows] = np.minimum(_next(near[:, rows], far[:, rows], wanted[rows]), room[rows])
     # An end that was not reached takes the wider of its two guesses.
     distance[rows] = np.minimum(far[0, rows], room[rows])
-    return unknowns.values((centre + sign * distance).reshape(count, 2, size))
+    return box.values((centre + sign * distance).reshape(count, 2, size))
 
 
 def _root_deviance(objective: Objective, gaussian: Gaussian) -> np.ndarray:
@@ -84,7 +88,7 @@ def bootstrap(
     offset = loss.points.offset
     observed = offset + scattered(kind, best.fitted[fit] - offset, variances[fit], rng)
     # A prior is one more observation, so it is simulated too.
-    centres = objective.unknowns.penalised(best.values)[0][fit]
+    centres = objective.unknowns.priors.terms(best.values)[fit]
     resampled = Targets(observed, centres + rng.standard_normal(centres.shape))
     optima = minimise(objective, best.values[fit], resampled, tolerance=ROUGH)
     values = np.where(np.isfinite(optima.objective)[:, None], optima.values, np.nan)

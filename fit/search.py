@@ -7,10 +7,10 @@ import numpy as np
 from ..engine import hardware
 from ..engine.ode import allowed_gap, finer
 from ..engine.wording import counted
+from .descent import Optima, minimise
 from .losses import loss_of
 from .objective import Objective
 from .observations import Points
-from .optimiser import Optima, minimise
 from .predictor import Predictor
 from .setup import FitSetup
 
@@ -27,7 +27,7 @@ class Searcher:
     ) -> None:
         self.setup, self.report = setup, report
         loss = loss_of(setup.fit, points or setup.data.points)
-        self.objective = Objective(Predictor(setup.problem), setup.unknowns, loss)
+        self.objective = Objective(self._predictor(1), setup.unknowns, loss)
         report("screening starting points")
         candidates = setup.candidates
         parts = np.array_split(candidates, -(-len(candidates) // SCREENED_AT_ONCE))
@@ -48,7 +48,7 @@ class Searcher:
     def descend(self, starts: np.ndarray, verb: str = "descending from") -> Optima:
         """The optima, best first."""
         self.report(f"{verb} {counted(len(starts), 'start')}")
-        found = minimise(self.objective, starts)
+        found = minimise(self.objective, starts, optimiser=self.setup.optimiser)
         return found.take(np.argsort(found.objective))
 
     def best(self, starts: np.ndarray) -> Optima:
@@ -66,12 +66,15 @@ class Searcher:
             optima = self.descend(optima.values, "refining")
 
     def _refine(self, substeps: int) -> None:
-        self.objective = self.objective._replace(predictor=Predictor(self.setup.problem, substeps))
+        self.objective = self.objective._replace(predictor=self._predictor(substeps))
+
+    def _predictor(self, substeps: int) -> Predictor:
+        return Predictor(self.setup.problem, substeps, len(self.setup.data.points.day))
 
     def _screen(self, values: np.ndarray) -> np.ndarray:
         objective = self.objective
         targets = objective.own_targets(len(values))
         fitted, _, gap = objective.predictor(values, objective.loss.points, slopes=False)
         with np.errstate(all="ignore"):
-            noise = objective.loss.noise(targets.observed, fitted, None)
-            return np.stack([objective.value(values, fitted, noise, targets), gap])
+            noise = objective.loss.first_noise(targets.observed, fitted)
+            return np.stack([objective.posterior.value(values, fitted, noise, targets)[1], gap])

@@ -18,6 +18,7 @@ from ..engine.simulation import NO_GRADIENT
 from ..engine.strata import Strata
 from ..engine.wording import counted
 from ..kernels.system import Request
+from . import optimisers
 from .observations import Points, read_observations
 from .unknowns import Unknowns
 
@@ -45,9 +46,11 @@ class Fittable:
 
 
 class FitSetup(Fittable):
-    """Runs go on for `beyond` days after the window."""
+    """Runs go on for `beyond` days after the window. An `optimiser` replaces the scenario's."""
 
-    def __init__(self, scenario: Scenario, beyond: int = 0) -> None:
+    def __init__(self, scenario: Scenario, beyond: int = 0, optimiser: Any = None) -> None:
+        if isinstance(optimiser, str) and scenario.spec.fit:
+            scenario, optimiser = scenario.replace({"fit.optimiser": optimiser}), None
         spec = scenario.spec
         with located(scenario.origin):
             if spec.fit is None:
@@ -67,6 +70,10 @@ class FitSetup(Fittable):
             self.data = read_observations(spec.fit, inputs, spec.start, zones)
             super().__init__(scenario, self.data.span + beyond, inputs)
             self.require_enough(self.data.points)
+            self._own_optimiser = optimiser is not None
+            self.optimiser = optimisers.chosen(
+                optimiser if self._own_optimiser else spec.fit.optimiser, len(self.unknowns.keys)
+            )
             with located("fit.free"):
                 spread = self.unknowns.spread(CANDIDATES_PER_START * spec.fit.starts, spec.seed)
                 self.candidates = self._feasible(spread)
@@ -85,8 +92,10 @@ class FitSetup(Fittable):
 
     @cached_property
     def attrs(self) -> dict[str, Any]:
-        found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes)
+        objects = [self.optimiser.name] * self._own_optimiser
+        found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes, objects)
         return found | {
+            "optimiser": self.optimiser.name,
             "paths": json.dumps({n: str(x.absolute()) for n, x in self.inputs.paths.items()}),
             "schedules": json.dumps(self.unknowns.schedules, ensure_ascii=False),
         }

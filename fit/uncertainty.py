@@ -6,9 +6,9 @@ import numpy as np
 
 from ..engine.schema_fit import Fit
 from . import laplace, refitting
+from .descent import Optima
 from .identifiability import judge, listed
 from .objective import Objective
-from .optimiser import Optima
 
 # Starts whose loss is within this much log-likelihood of the best one's have found its optimum.
 AGREEMENT = 0.02

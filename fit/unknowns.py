@@ -10,14 +10,11 @@ from ..engine.errors import InputError, located
 from ..engine.scenario import Scenario
 from ..engine.schema_fit import Free
 from ..engine.schema_time import MAX_CHANGES
+from .coordinates import Box, Priors
 
 # By default the logarithm changes by about this much in a fortnight.
 DRIFT = 0.5
 MAX_UNKNOWNS = 2000
-# A range from 0 is searched on a logarithmic scale, down to this share of its top.
-FROM_ZERO = 1e-3
-# The width in search coordinates of a range that takes in negative numbers.
-EVEN_WIDTH = 4.0
 
 
 class Knots(NamedTuple):
@@ -29,7 +26,7 @@ class Knots(NamedTuple):
 
 
 class Unknowns:
-    """The search moves in *coordinates*, from 0 to `width`: logarithms, wherever they exist."""
+    """The free keys in one order, with their bounds and their priors."""
 
     def __init__(self, scenario: Scenario, span: int, labels: Mapping[str, Sequence[str]]) -> None:
         assert scenario.spec.fit
@@ -55,47 +52,15 @@ class Unknowns:
         self.lower, self.upper, self.logarithmic, self._entry = map(
             np.array, zip(*self._rows, strict=True)
         )
-        self._curved = self.lower >= 0
-        self._shift = np.where(self.lower == 0, FROM_ZERO * self.upper, 0)
-        self._bottom = np.where(self._curved, self.lower + self._shift, 1)
-        top = np.where(self._curved, self.upper + self._shift, 1)
-        self.width = np.where(self._curved, np.log(top / self._bottom), EVEN_WIDTH)
-        self._weights = np.zeros((2, len(self._terms), len(self.keys)))
+        self.box = Box.between(self.lower.astype(float), self.upper.astype(float))
+        table = np.zeros((2, len(self._terms), len(self.keys)))
         for term, (weights, on_logs, _) in enumerate(self._terms):
-            self._weights[int(on_logs), term, list(weights)] = list(weights.values())
+            table[int(on_logs), term, list(weights)] = list(weights.values())
+        self.priors = Priors(*table)
         self.centres = np.array([centre for *_, centre in self._terms])
-
-    def values(self, coordinates: np.ndarray) -> np.ndarray:
-        even = self.lower + (self.upper - self.lower) * coordinates / EVEN_WIDTH
-        inner = np.where(self._curved, self.lower + self._bottom * np.expm1(coordinates), even)
-        return np.where(coordinates >= self.width, self.upper, inner)
-
-    def coordinates(self, values: np.ndarray) -> np.ndarray:
-        above = np.maximum(values - self.lower, 0)
-        even = EVEN_WIDTH * above / (self.upper - self.lower)
-        inner = np.where(self._curved, np.log1p(above / self._bottom), even)
-        return np.where(values >= self.upper, self.width, inner)
-
-    def stretch(self, values: np.ndarray) -> np.ndarray:
-        """The derivative of each value by its coordinate."""
-        return np.where(self._curved, values + self._shift, (self.upper - self.lower) / EVEN_WIDTH)
-
-    def moved(self, values: np.ndarray, step: np.ndarray, straight: np.ndarray) -> np.ndarray:
-        """After a step in coordinates. The `straight` rows follow its tangent, within bounds."""
-        there, tangent = self.coordinates(values) + step, values + self.stretch(values) * step
-        inside = (there > 0) & (there < self.width) & (tangent > self.lower)
-        ends = np.where(straight[:, None] & inside, tangent, self.values(there))
-        return np.where(step == 0, values, ends)
 
     def columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.keys, np.atleast_2d(values).T, strict=True))
-
-    def penalised(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the priors hold near `centres`, in their own deviations; and its derivatives."""
-        plain, on_logs = self._weights
-        positive = np.where(on_logs.any(0), values, 1)
-        terms = values @ plain.T + np.log(positive) @ on_logs.T
-        return terms, plain + on_logs / positive[..., None, :]
 
     def spread(self, count: int, seed: int) -> np.ndarray:
         """Sobol points, half of them even in the values. Knots and zones start out level."""
@@ -105,7 +70,9 @@ class Unknowns:
         even = self.lower + (self.upper - self.lower) * units
         # A handful of first cases among millions lies far below where coordinates turn even.
         tiny = np.where(
-            self.lower == 0, self.upper * 1e-6 ** (1 - units), self.values(units * self.width)
+            self.lower == 0,
+            self.upper * 1e-6 ** (1 - units),
+            self.box.values(units * self.box.width),
         )
         return np.concatenate([np.where(self._entry < 0, 1, even), tiny])
 

@@ -24,6 +24,9 @@ CPU_OPTIONS = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
+# For code that runs too briefly to repay its compilation: the older emitters take half as long.
+QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+
 
 def native(function: Callable[..., Result], enabled: bool, large: int = 0) -> Callable[..., Result]:
     """Have XLA compile `function` as one routine, so that it dispatches no small operations.

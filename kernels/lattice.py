@@ -18,6 +18,7 @@ from . import chance
 from .chance import Key
 from .fence import fence, native
 from .individuals import IMMUNE, Transition, looked_up
+from .loops import in_bursts
 from .rows import AT_ONCE, put_each, taken
 from .tiles import RUNS
 
@@ -51,6 +52,7 @@ def day(
     geometry: Geometry,
     fenced: bool,
     protected: tuple[tuple[int, ...], Array] | None = None,
+    burst: int = 1,
 ) -> tuple[Array, Array, Array]:
     """The new sites, how often each flow fired, and whether the rates allowed it.
 
@@ -87,8 +89,8 @@ def day(
     def all_groups(sites: Array, offsets: Array, numbers: Any) -> tuple[Array, Array]:
         key, reach, kinds, thresholds, groups, kept = numbers
 
-        def group(number: Array, carry: Any) -> Any:
-            sites, tally, kept = carry
+        def group(carry: Any) -> Any:
+            number, sites, tally, kept = carry
             # Each gather is fenced off from the arithmetic, which then uses vector instructions.
             pick = fence(partial(_pick, side, stripe, len(sites) // stripe), fenced)
             chosen, rank, random = pick(chance.child(key, number), reach, kinds)
@@ -102,13 +104,12 @@ def day(
                 fired, kept = _spare_the_last(fired, flows, safe, kept)
             new = fence(partial(_moved, flows), fenced)(own, fired)
             tally = tuple(count + (fired == flow) for flow, count in enumerate(tally))
-            return put_each(sites, chosen, new, fenced), tally, kept
+            return number + 1, put_each(sites, chosen, new, fenced), tally, kept
 
         tally = (jnp.zeros(len(sites) // stripe, jnp.int32),) * len(flows)
         # One trip count for the whole tile, or vmap would copy every lattice after every group.
-        sites, tally, _ = lax.fori_loop(
-            jnp.int32(0), lax.pmax(groups, RUNS), group, (sites, tally, kept)
-        )
+        most, first = lax.pmax(groups, RUNS), (jnp.int32(0), sites, tally, kept)
+        _, sites, tally, _ = in_bursts(lambda carry: carry[0] < most, group, first, burst)
         return sites, jnp.stack(tally)
 
     kept = (protected[1] if protected else jnp.zeros(())).astype(jnp.int32)

@@ -6,7 +6,7 @@ change, a trigger's deadline or a threshold crossing, so no step straddles a jum
 
 from collections.abc import Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,8 +14,12 @@ from jax.tree_util import tree_map
 
 from . import record as recording
 from . import switches as switching
-from .steppers import Stepper, Stride
+from .loops import in_bursts
+from .steppers import Adaptive, Stepper, Stride
 from .system import Request, Solution, State, Status, System, cast
+
+if TYPE_CHECKING:
+    from .adaptive import Days
 
 # The shortest stride, in days, that the search for a crossing tries.
 INSTANT = 1e-9
@@ -43,13 +47,17 @@ def march(
     tolerance: float,
     substeps: int | Array = 1,
     batch_axis: str | None = None,
+    burst: int = 1,
 ) -> Solution:
     """Integrate one run on a grid of `substeps` points a day, a power of two.
 
-    A traced `substeps` lets one compilation serve every resolution. With a plain int, no
-    `batch_axis` and no triggers, the loop is differentiable in reverse mode. `batch_axis` names
-    the axis of an enclosing vmap, whose runs then take only as many strides as the slowest needs.
+    A traced `substeps` lets one compilation serve every resolution. With a plain int and no
+    triggers the loop has a fixed trip count, and so is differentiable in reverse mode. `batch_axis`
+    names the axis of an enclosing vmap. With triggers, the loop asks whether all its runs have
+    ended after every `burst` strides.
     """
+    if isinstance(stepper, Adaptive) and not system.triggers:
+        return _in_one_solve(system, stepper, request, tolerance)
     zero = jnp.zeros((), system.start[0].dtype)
     end = zero + request.days
     if system.changes and batch_axis is None:
@@ -74,26 +82,41 @@ def march(
         reach=zero + jnp.inf,
         switch_gap=zero,
     )
-    if system.triggers or (system.changes and batch_axis):
+    if system.triggers or (system.changes and not isinstance(substeps, int)):
 
         def unfinished(now: Progress) -> Array:
             going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
             return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
 
-        last = lax.while_loop(unfinished, stride, first)
+        last = in_bursts(unfinished, stride, first, burst)
     else:
         strides = stepper.strides(request.days * substeps)
         # A change costs at most two more; any that are not needed have no length.
-        last = lax.fori_loop(0, strides + 2 * len(system.changes), lambda _, x: stride(x), first)
+        strides += 2 * len(system.changes) * stepper.continuous
+        last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
 
     outputs = system.observe(last.t, last.state, _args_from(system, last.t, last.switches))
     values = recording.results(last.record, request, outputs)
     slack = tolerance if stepper.continuous else 16 * float(jnp.finfo(end.dtype).eps)
     status = _judge(last, values.values(), slack, system.population)
+    status = jnp.where(
+        (status == Status.GOOD) & _any(map(switching.overflowed, last.switches)),
+        jnp.int8(Status.TOO_MANY_WAVES),
+        status,
+    )
     for trigger, switch in zip(system.triggers, last.switches, strict=True):
         values |= switching.results(trigger, switch, end)
     gap = jnp.maximum(recording.relative_gap(last.record, request), last.switch_gap)
     return Solution(values | stepper.results(last.memory), status, gap)
+
+
+def _in_one_solve(
+    system: System, stepper: Adaptive, request: Request, tolerance: float
+) -> Solution:
+    days = stepper.whole_run(system, request.days)
+    values = recording.summarised(days.outputs, request)
+    status = _judge(days, values.values(), tolerance, system.population)
+    return Solution(values, status, jnp.zeros((), system.start[0].dtype))
 
 
 def nudged(system: System) -> System:
@@ -230,16 +253,17 @@ def _any(conditions: Iterable[Array]) -> Array:
     return reduce(jnp.logical_or, conditions, jnp.array(False))
 
 
-def _judge(last: Progress, values: Iterable[Array], slack: float, population: Array) -> Array:
+def _judge(
+    last: "Progress | Days", values: Iterable[Array], slack: float, population: Array
+) -> Array:
     # A solver that gives up near the top of the number range has overflowed in all but name.
-    huge = float(jnp.finfo(last.t.dtype).max) ** 0.5
+    huge = float(jnp.finfo(population.dtype).max) ** 0.5
     unbounded = [~jnp.all(jnp.abs(y) < huge) for y in last.state]
     verdicts = {
         Status.OVERFLOW: _any(unbounded + [~jnp.all(jnp.isfinite(value)) for value in values]),
         Status.SOLVER_FAILED: ~last.solved,
         Status.NEGATIVE_RATE: jnp.any(last.lowest_rate < -max(1e-3 * slack, 1e-15)),
         Status.NEGATIVE_STATE: jnp.any(last.lowest_state < -slack * population),
-        Status.TOO_MANY_WAVES: _any(map(switching.overflowed, last.switches)),
     }
     status = jnp.int8(Status.GOOD)
     for verdict, applies in reversed(verdicts.items()):

@@ -4,12 +4,14 @@ The energy is −J Σ w_ij δ(s_i, s_j) − H Σ S_i δ(s_i, 0). Arrays have the
 so that fetching a neighbour is one vector load for all of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import tree_map
 
 from . import chance
 from .chance import Key
@@ -48,7 +50,7 @@ def sample(
     bonds: Array,
     sweep: Sweep,
     states: int,
-    counts: tuple[Array, Array, Array],
+    counts: Sequence[Array | int],
 ) -> tuple[Array, ...]:
     """Means of m, m², m⁴, the energy and its square, with m and the energy summed over the sites.
 
@@ -83,15 +85,25 @@ def sample(
         )
 
     first = jnp.zeros((len(strengths), len(zero)), jnp.int32), zero + bonds, (zero,) * 5, zero
-    *_, sums, origin = lax.fori_loop(jnp.int32(0), hot + burn_in + measured, step, first)
+    *_, sums, origin = lax.fori_loop(np.int32(0), hot + burn_in + measured, step, first)
     return (*(x / measured for x in sums), origin)
 
 
-def on_links(parts: tuple[Links, ...], strengths: Array, states: int, fenced: bool) -> Sweep:
-    """The sites of each of `parts` follow those of the one before."""
+def on_links(
+    parts: tuple[Links, ...],
+    strengths: Array,
+    states: int,
+    fenced: bool,
+    depths: tuple[int, ...] | None = None,
+) -> Sweep:
+    """The sites of each of `parts` follow those of the one before.
+
+    With `depths`, the most rows of any chunk in each part, every loop has a fixed trip count.
+    """
 
     def sweep(
         first: int,
+        depth: int | None,
         spins: Array,
         neighbours: Array,
         weights: Array,
@@ -122,20 +134,28 @@ def on_links(parts: tuple[Links, ...], strengths: Array, states: int, fenced: bo
             old, own = (lax.dynamic_slice_in_dim(x, begin, size) for x in (spins, strengths))
             near = (jnp.zeros(old.shape, jnp.float32),) * (states - 1)
             add = partial(fence(gather, fenced), spins, neighbours, weights)
-            near = lax.fori_loop(starts[number], starts[number + 1], add, near)
+            top, end = starts[number], starts[number + 1]
+
+            def add_if_own(row: Array, near: Any) -> Any:
+                return tree_map(partial(jnp.where, top + row < end), add(top + row, near), near)
+
+            if depth is None:
+                near = lax.fori_loop(top, end, add, near)
+            else:
+                near = lax.fori_loop(np.int32(0), np.int32(depth), add_if_own, near)
             sites = begin + jnp.arange(size, dtype=jnp.int32)
             new = fence(_drawn, fenced)(chance.bits(key, sites[:, None]), near, own[:, None], pulls)
             change += (_chosen(near, new) - _chosen(near, old)).astype(float)
             return lax.dynamic_update_slice_in_dim(spins, new, begin, 0), change
 
         change = jnp.zeros((size, spins.shape[1]))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(starts) - 1), chunk, (spins, change))
+        return lax.fori_loop(np.int32(0), np.int32(len(starts) - 1), chunk, (spins, change))
 
     def whole(key: Key, spins: Array, pulls: tuple[Array, Array]) -> tuple[Array, Array]:
         first, change = 0, jnp.zeros(spins.shape[1])
-        for links in parts:
+        for links, depth in zip(parts, depths or [None] * len(parts), strict=True):
             tables = links.neighbours, links.weights, links.starts, strengths
-            over_part = native(partial(sweep, first), fenced, large=5)
+            over_part = native(partial(sweep, first, depth), fenced, large=5)
             spins, changes = over_part(spins, *tables, (key, pulls))
             first += (len(links.starts) - 1) * links.neighbours.shape[2]
             change += changes.sum(0)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,9 @@ from jax.tree_util import tree_map
 from . import rk4, tsit5
 from .fence import apart
 from .system import Outputs, State, System, cast
+
+if TYPE_CHECKING:
+    from .adaptive import Days, Method
 
 
 class Stride(NamedTuple):
@@ -138,20 +141,33 @@ class PairedTsit5(Stepper):
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Stepper):
-    """diffrax's Tsit5, or Kvaerno5 if stiff. It lands on each day, so nothing is interpolated."""
+    """One of diffrax's adaptive solvers. Without triggers it takes the whole run in one solve.
 
+    The fields are those of `adaptive.Method`. That module is imported on use, since importing
+    diffrax takes longer than most sweeps, which never come here.
+    """
+
+    solver: Any
     tolerance: float
-    stiff: bool = False
-    # Whether it is differentiated in forward mode; diffrax offers one mode at a time.
     forward: bool = False
+    hands_over: bool = False
+
+    def whole_run(self, system: System, days: int) -> "Days":
+        from .adaptive import whole_run
+
+        return whole_run(system, self._method(), days)
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        # Importing diffrax takes longer than most sweeps, which never come here.
-        from .adaptive import solve
+        from .adaptive import stride
 
-        return Stride(*solve(system, t0, t1, state, args, self.tolerance, self.stiff, self.forward))
+        return Stride(*stride(system, self._method(), t0, t1, state, args))
+
+    def _method(self) -> "Method":
+        from .adaptive import Method
+
+        return Method(self.solver, self.tolerance, self.forward, self.hands_over)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,9 +15,9 @@ RUNS = "runs"
 
 
 def over_tiles(
-    one_run: Callable[[Any, dict[str, Array]], Any],
+    one_run: Callable[[Any, Any], Any],
     shared: Any,
-    columns: dict[str, Array],
+    columns: Any,
     shape: tuple[int, int],
     used: Array,
     fenced: bool,
@@ -30,8 +30,8 @@ def over_tiles(
     tiles, width = shape
     one_tile = jax.jit(jax.vmap(one_run, (None, 0), axis_name=RUNS, axis_size=width))
 
-    def tile_at(index: Array | int) -> dict[str, Array]:
-        return {key: column[index] for key, column in columns.items()}
+    def tile_at(index: Array | int) -> Any:
+        return tree_map(lambda column: column[index], columns)
 
     def fill(index: Array, results: Any) -> Any:
         tile = native(one_tile, fenced)(shared, tile_at(index))
@@ -41,6 +41,8 @@ def over_tiles(
             tile,
         )
 
+    if tiles == 1 and not fenced:
+        return tree_map(lambda x: x[None], one_tile(shared, tile_at(0)))
     layout = one_tile.eval_shape(shared, tile_at(0))
     empty = tree_map(lambda leaf: jnp.zeros((tiles, *leaf.shape), leaf.dtype), layout)
     return lax.fori_loop(0, used, fill, empty)

@@ -3,7 +3,7 @@
 import re
 import shutil
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 DEFAULT_MAX_ARRAY_SIZE = 1001
 
@@ -12,9 +12,11 @@ def available() -> bool:
     return shutil.which("sbatch") is not None
 
 
-def _call(words: Sequence[str]) -> str:
+def _call(words: Sequence[str], environment: Mapping[str, str] | None = None) -> str:
     try:
-        done = subprocess.run(words, capture_output=True, text=True, errors="replace", check=False)
+        done = subprocess.run(
+            words, capture_output=True, text=True, errors="replace", check=False, env=environment
+        )
     except FileNotFoundError:
         raise OSError(f"{words[0]} was not found: this needs a machine with SLURM") from None
     if done.returncode:
@@ -31,9 +33,12 @@ def max_array_size() -> int:
     return int(found[1]) if found else DEFAULT_MAX_ARRAY_SIZE
 
 
-def submit(words: Sequence[str]) -> str:
-    """The job's id. On a federation, sbatch prints the cluster's name after it."""
-    return _call(words).split()[-1].partition(";")[0]
+def submit(words: Sequence[str], environment: Mapping[str, str]) -> str:
+    """The job's id. On a federation, sbatch prints the cluster's name after it.
+
+    The job inherits the whole `environment`.
+    """
+    return _call(words, environment).split()[-1].partition(";")[0]
 
 
 def queue() -> dict[tuple[str, int], str]:

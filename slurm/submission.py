@@ -2,6 +2,7 @@
 
 import tempfile
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,9 +27,15 @@ class Outcome(NamedTuple):
 
 
 def submit(
-    scenario: Scenario, work: Work, out: Path, tasks: int, overwrite: bool, dry_run: bool
+    scenario: Scenario,
+    work: Work,
+    out: Path,
+    tasks: int,
+    overwrite: bool,
+    dry_run: bool,
+    environment: Mapping[str, str],
 ) -> Outcome:
-    """A dry run writes nothing and sends nothing."""
+    """A dry run writes nothing and sends nothing. Tasks get the `environment`."""
     if not 1 <= tasks <= MAX_TASKS:
         raise InputError(f"--tasks is {tasks:,}, but must be from 1 to {MAX_TASKS:,}")
     ledger, spec, out = Ledger(out), scenario.spec.slurm, out.resolve()
@@ -80,7 +87,7 @@ def submit(
         previous = next((task.job for task in reversed(ledger.live())), None)
         for array in arrays(needed, limit):
             commands.append(command(array, jobs[-1] if jobs else previous))
-            jobs.append(client.submit(commands[-1]))
+            jobs.append(client.submit(commands[-1], environment))
             ledger.record(jobs[-1], array, tasks)
     return Outcome(text, commands, jobs, len(needed), len(waiting))
 

@@ -10,7 +10,7 @@ import xarray as xr
 from decay import DAYS, FREE, curve, decay, table
 from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, hardware, open_results, run
-from epibatch.fit import calibrate, optimiser
+from epibatch.fit import calibrate, descent, optimisers
 from epibatch.fit.search import Searcher
 from epibatch.fit.setup import FitSetup
 from scipy import optimize, stats
@@ -97,14 +97,14 @@ def test_one_start_that_overflows_spoils_no_other(write):
     starts = np.array([[0.05, 500], [9e6, 500], [0.3, 900]])
     with hardware.computing("float64"):
         objective = Searcher(FitSetup(decay()), print).objective._replace(unknowns=setup.unknowns)
-        found = optimiser.minimise(objective, starts)
+        found = descent.minimise(objective, starts)
     np.testing.assert_allclose(found.values[::2], [[0.12, 800]] * 2, rtol=1e-4)
     assert np.isinf(found.objective[1])
 
 
 def test_an_optimiser_that_stops_early_says_so(write, monkeypatch):
     write("cases.csv", table(a=NOISY))
-    monkeypatch.setattr(optimiser, "MAX_STEPS", 1)
+    monkeypatch.setattr(optimisers, "GAUSS_NEWTON", optimisers.GAUSS_NEWTON._replace(most_steps=2))
     warnings = calibrate(decay()).attrs["warnings"]
     assert "had not converged" in warnings
     assert "Only one start reached this optimum" in warnings

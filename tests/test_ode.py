@@ -6,8 +6,9 @@ import numpy as np
 import oracles
 import pytest
 from epibatch.engine import InputError, Model, Scenario, run, simulate
-from epibatch.engine.batches import Layout, solve
+from epibatch.engine.batches import solve
 from epibatch.engine.hardware import computing
+from epibatch.engine.layout import Layout
 from epibatch.engine.problem import Problem
 from epibatch.kernels.steppers import PairedRK4
 from epibatch.kernels.system import Status

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -127,6 +129,29 @@ def test_the_starts_of_a_fit_spread_over_an_array(slurm, cli):
     assert result.sizes["start"] == 6
     assert result["estimate"].values == pytest.approx([0.45, 0.1, 5000], rel=0.05)
     assert "3 rows" in cli("export", "fit.zarr", "-o", "estimates.csv").out
+
+
+def test_a_task_gets_the_users_environment_and_fails_at_once_without_its_gpu(
+    slurm, write, monkeypatch, tmp_path
+):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    # A fresh process, since this one has JAX's own variables already.
+    user = {name: os.environ[name] for name in ("PATH", "HOME", "SLURM_CONF")}
+    user |= {"LANG": "C.UTF-8", "MINE": "kept", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    words = ["submit", write("s.toml", 'model = "sir"\ndays = 5'), "-o", "out.zarr", "--tasks", "1"]
+    words += ["--gpus", "1", "--setup", f"env -0 > {tmp_path}/seen", "--wait"]
+    done = subprocess.run([sys.executable, "-m", "epibatch.cli", *words], env=user, check=False)
+    assert done.returncode == 1
+
+    seen = dict(entry.split("=", 1) for entry in Path("seen").read_text().split("\0")[:-1])
+    assert seen.items() >= user.items()
+    from_slurm = r"SLURM.*|.*_VISIBLE_DEVICES|GPU_DEVICE_ORDINAL|ENVIRONMENT|HOSTNAME|TMPDIR"
+    added = [name for name in seen.keys() - user.keys() if not re.fullmatch(from_slurm, name)]
+    assert set(added) <= {"PWD", "SHLVL", "_"}
+    (log,) = Path("out.zarr.jobs/logs").iterdir()
+    assert (
+        "JAX finds none that it can use. JAX's CUDA packages are not installed" in log.read_text()
+    )
 
 
 def test_a_dry_run_writes_nothing_and_its_script_keeps_paths_as_text(
