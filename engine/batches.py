@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import tree_leaves, tree_map
 
 from ..kernels.march import march
-from ..kernels.steppers import Stepper
+from ..kernels.steppers import Adaptive, Stepper
 from ..kernels.system import Request, Solution
 from ..kernels.tiles import RUNS, over_tiles
 from . import hardware
@@ -25,11 +25,11 @@ class Kernel:
     """`one_run(shared, columns)`, compiled for batches. `columns` is any tree of one run's rows.
 
     A kernel that lays out its own runs is not mapped over them, but given a `whole_tile`. A
-    `quick` one runs so briefly that its compilation matters more than its speed.
+    `plain` one is compiled without the tuning that suits the time loop.
     """
 
     def __init__(
-        self, one_run: Callable[[Any, Any], Any], layout: Layout, whole_tile: bool, quick: bool
+        self, one_run: Callable[[Any, Any], Any], layout: Layout, whole_tile: bool, plain: bool
     ) -> None:
         self._room = Room(layout)
 
@@ -41,7 +41,7 @@ class Kernel:
 
         # From a layout, the shared numbers, columns by tile and lane, and the tiles in use.
         self.program = jax.jit(
-            batch, static_argnums=0, compiler_options=hardware.compiler_options(quick)
+            batch, static_argnums=0, compiler_options=hardware.compiler_options(plain)
         )
 
     def __call__(self, shared: Any, columns: Any, count: int) -> Any:
@@ -78,18 +78,18 @@ def tiled(
     layout: Layout,
     *static: Hashable,
     whole_tile: bool = False,
-    quick: bool = False,
+    plain: bool = False,
 ) -> Kernel:
     """`one_run(*static, shared, columns)` as a kernel. Equal requests share the code."""
     with _lookup:
-        return _tiled(one_run, layout, whole_tile, quick, *static)
+        return _tiled(one_run, layout, whole_tile, plain, *static)
 
 
 @lru_cache(maxsize=128)
 def _tiled(
-    one_run: Callable[..., Any], layout: Layout, whole_tile: bool, quick: bool, *static: Hashable
+    one_run: Callable[..., Any], layout: Layout, whole_tile: bool, plain: bool, *static: Hashable
 ) -> Kernel:
-    return Kernel(partial(one_run, *static), layout, whole_tile, quick)
+    return Kernel(partial(one_run, *static), layout, whole_tile, plain)
 
 
 def as_floats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -107,7 +107,14 @@ def solve(
 ) -> Solution:
     """March `count` runs. The solution holds NumPy arrays with the run first."""
     static = problem.dynamics, problem.request, problem.spec.tolerance, stepper
-    kernel = tiled(_march, layout, *static, layout.burst, layout.compiled_in(substeps))
+    kernel = tiled(
+        _march,
+        layout,
+        *static,
+        layout.burst,
+        layout.compiled_in(substeps),
+        plain=isinstance(stepper, Adaptive),
+    )
     shared = problem.fixed, np.int32(substeps)
     return kernel(shared, as_floats(problem.by_full_key(varied)), count)
 

@@ -27,7 +27,7 @@ def block_size(
     if least := min(one.least for one in layouts):
         # A GPU wants the widest batches that still give every thread a block.
         share, width = -(-runs // (shards * workers)), 1
-        wanted = max(least, min(share, max(call, runs // 96)))
+        wanted = max(least * (shards == 1), min(share, max(call, runs // 96)))
     else:
         wanted = max(runs // 96, min(4 * call, runs // 16), call // 4, width)
         if shards > 1:

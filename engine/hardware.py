@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import psutil
 
-from ..kernels.fence import CPU_OPTIONS, QUICK_CPU_OPTIONS
+from ..kernels.fence import CPU_OPTIONS, PLAIN_CPU_OPTIONS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -164,16 +164,16 @@ def fences() -> bool:
     return bool(compiler_options())
 
 
-def compiler_options(quick: bool = False) -> dict[str, Any]:
+def compiler_options(plain: bool = False) -> dict[str, Any]:
     """The CPU tuning options, if this release of XLA still knows them."""
-    return _known_cpu_options(quick) if on_cpu() else {}
+    return _known_cpu_options(plain) if on_cpu() else {}
 
 
 @cache
-def _known_cpu_options(quick: bool) -> dict[str, Any]:
-    options = QUICK_CPU_OPTIONS if quick else CPU_OPTIONS
+def _known_cpu_options(plain: bool) -> dict[str, Any]:
+    options = PLAIN_CPU_OPTIONS if plain else CPU_OPTIONS
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return _known_cpu_options(False) if quick else {}
+        return {}
     return options

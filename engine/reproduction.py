@@ -155,7 +155,7 @@ def along_runs(
     days, size = problem.request.days + 1, states[0][0, 0].size * len(states)
     tiles = max(1, min(64, (1 << 16) // (days * size)))
     layout = Layout(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
-    kernel = tiled(_along_a_run, layout, problem.dynamics, roles, quick=True)
+    kernel = tiled(_along_a_run, layout, problem.dynamics, roles, plain=True)
     columns = as_floats(problem.by_full_key(varied)), tuple(states), tuple(in_force)
     return kernel(problem.fixed, columns, len(states[0]))
 

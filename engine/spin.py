@@ -77,7 +77,7 @@ class SpinEngine(Engine):
             layout.compiled_in((self._shared[-1], self._depths)),
         )
         kernel = tiled(_sampled, layout, *static, whole_tile=True)
-        own = spins.Heat(*as_floats(columns).values()), run_keys(problem.spec.seed, runs)
+        own = spins.Heat._make(as_floats(columns).values()), run_keys(problem.spec.seed, runs)
         m, m2, m4, energy, energy2, origin = kernel(self._shared, own, len(runs))
         with np.errstate(all="ignore"):
             return {

@@ -179,4 +179,4 @@ def _compiled(program: Program) -> Any:
 
 @lru_cache(maxsize=64)
 def _jitted(program: Program) -> Any:
-    return jax.jit(partial(step, program), compiler_options=hardware.compiler_options(quick=True))
+    return jax.jit(partial(step, program), compiler_options=hardware.compiler_options(plain=True))

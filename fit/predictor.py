@@ -97,7 +97,9 @@ class Predictor:
         self.layout, self.stepper = layout, replace(stepper, fenced=layout.fenced)
         keys = tuple(problem.varied.values())
         self.solve = Solve(problem.dynamics, problem.request, spec.tolerance, self.stepper, keys)
-        self.kernel = tiled(_with_slope, layout, self.solve, layout.compiled_in(self.substeps))
+        self.kernel = tiled(
+            _with_slope, layout, self.solve, layout.compiled_in(self.substeps), plain=adaptive
+        )
         self.shared = problem.fixed, np.int32(self.substeps)
 
     def __call__(self, values: np.ndarray, points: Points, slopes: bool = True) -> Prediction:

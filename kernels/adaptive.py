@@ -97,7 +97,7 @@ def _with_finite_derivatives(field: Any, t: Any, state: State, args: Any) -> Sta
 
     An implicit step is differentiated by a linear solve, at which one NaN would end the batch.
     """
-    huge = float(jnp.finfo(state[0].dtype).max) ** 0.5
+    huge = float(jnp.finfo(state[0].dtype).max) ** 0.6
 
     def tame(arrays: State) -> Array:
         return reduce(jnp.logical_and, (jnp.all(jnp.abs(x) < huge) for x in arrays))
@@ -109,7 +109,7 @@ def _with_finite_derivatives(field: Any, t: Any, state: State, args: Any) -> Sta
 class _DayByDay(diffrax.PIDController):
     """Lands on every whole day, so no result is interpolated. Gives up on a day that never ends."""
 
-    most_steps: int
+    most_steps: int = 0
 
     def __init__(self, rtol: float, atol: Array, most_steps: int) -> None:
         super().__init__(rtol=rtol, atol=atol, norm=optimistix.max_norm)  # pyright: ignore[reportCallIssue]

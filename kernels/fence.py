@@ -1,4 +1,4 @@
-"""Compiler hints for XLA's CPU back end. Results never depend on them, only speed.
+"""Compiler hints for XLA's CPU back end. They change speed, and no result beyond rounding.
 
 The hints travel with each function, so the host program's XLA_FLAGS stay untouched. XLA aborts
 on a scatter or a matrix product in a native routine, so code that has one must go without.
@@ -24,8 +24,13 @@ CPU_OPTIONS = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
-# For code that runs too briefly to repay its compilation: the older emitters take half as long.
-QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+# For all but the tuned kernels. The older emitters compile in half the time. The analysis of
+# regions has let a loop of diffrax's overwrite a value that it still needed, so it serves only code
+# that the tests hold against an independent solution.
+PLAIN_CPU_OPTIONS = CPU_OPTIONS | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_copy_insertion_use_region_analysis": False,
+}
 
 
 def native(function: Callable[..., Result], enabled: bool, large: int = 0) -> Callable[..., Result]:

@@ -239,7 +239,7 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(keys, gpu, write, 
         "model": "sir",
         "days": 9,
         "population": 1800,
-        "sweep": {"values": {"beta": [0.2, 0.3]}},
+        "sweep": {"values": {"beta": np.linspace(0.2, 0.3, 8)}},
     }
     with pytest.raises(LoweredError) as lowered:
         (calibrate if "fit" in keys else run)(Scenario(**usual | keys))

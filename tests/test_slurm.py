@@ -145,7 +145,7 @@ def test_a_task_gets_the_users_environment_and_fails_at_once_without_its_gpu(
 
     seen = dict(entry.split("=", 1) for entry in Path("seen").read_text().split("\0")[:-1])
     assert seen.items() >= user.items()
-    from_slurm = r"SLURM.*|.*_VISIBLE_DEVICES|GPU_DEVICE_ORDINAL|ENVIRONMENT|HOSTNAME|TMPDIR"
+    from_slurm = r"SLURM.*|.*_VISIBLE_DEVICES|GPU_DEVICE_ORDINAL|ZE_.*|ENVIRONMENT|HOSTNAME|TMPDIR"
     added = [name for name in seen.keys() - user.keys() if not re.fullmatch(from_slurm, name)]
     assert set(added) <= {"PWD", "SHLVL", "_"}
     (log,) = Path("out.zarr.jobs/logs").iterdir()

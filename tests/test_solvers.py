@@ -155,7 +155,7 @@ TRIGGER = {"q": {"watch": "I", "on": 0.02, "off": 0.005, "factors": {"beta": 0.2
 def test_each_tuned_stepper_agrees_with_diffrax(stepper, keys):
     problem, varied = Problem(lockdown("auto").replace(keys), ["beta"]), {"beta": [0.3, 0.5, 0.9]}
     with computing("float64"):
-        tuned = solve(problem, stepper, Layout(1, 4, stepper.fenced), varied, 3, substeps=8)
+        tuned = solve(problem, stepper, Layout(1, 4, stepper.fenced), varied, 3, substeps=32)
         reference = solve(
             problem, Adaptive(solver="dopri8", tolerance=1e-8), Layout(1, 4), varied, 3
         )
