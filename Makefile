@@ -58,7 +58,7 @@ bench: .venv/installed-bench .venv/summer/installed
 	touch $@
 
 gpu-audit: .venv/cuda/installed
-	benchmarks/compile-for-gpu -m benchmarks.gpu_audit
+	benchmarks/gpu/python -m benchmarks.gpu.audit
 
 reproduce: .venv/installed-base
 	$(BIN)/python -m reproduction

@@ -1,6 +1,6 @@
 """Look at models and results: analyses and plots."""
 
-from .analyses import analyse
-from .plots import plot
+from .dispatch import analyse
+from .plots.dispatch import plot
 
 __all__ = ["analyse", "plot"]

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-from .harness import describe_machine
+from .support.harness import describe_machine
 
 # `fit` times a cold start, so nothing may have compiled before it.
 SECTIONS = (

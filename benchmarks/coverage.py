@@ -4,15 +4,16 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from epibatch.engine import Scenario, hardware
-from epibatch.fit import laplace, refitting
-from epibatch.fit.descent import minimise
-from epibatch.fit.objective import Targets
-from epibatch.fit.search import Searcher
-from epibatch.fit.setup import FitSetup
+from epibatch.engine import Scenario
+from epibatch.engine.common import hardware
+from epibatch.fit.inference import laplace, profile_bootstrap
+from epibatch.fit.inference.descent import minimise
+from epibatch.fit.inference.multistart import Searcher
+from epibatch.fit.likelihood.objective import Targets
+from epibatch.fit.likelihood.problem import FitSetup
 from scipy.integrate import odeint
 
-from .tables import print_table
+from .support.tables import print_table
 
 LOSSES = ("squares", "poisson", "negative_binomial")
 METHODS = ("laplace", "profile", "bootstrap")
@@ -57,9 +58,9 @@ def coverage(loss: str, count: int, methods: tuple[str, ...] = METHODS) -> dict[
         found = laplace.gaussians(objective, best, targets, LEVEL)
         ends = {
             "laplace": lambda: laplace.intervals(objective, found),
-            "profile": lambda: refitting.profile(objective, best, targets, found),
-            "bootstrap": lambda: refitting.percentiles(
-                refitting.bootstrap(objective, best, targets, found, loss, 99, rng), LEVEL
+            "profile": lambda: profile_bootstrap.profile(objective, best, targets, found),
+            "bootstrap": lambda: profile_bootstrap.percentiles(
+                profile_bootstrap.bootstrap(objective, best, targets, found, loss, 99, rng), LEVEL
             ),
         }
         signs = {name: np.sign(ends[name]() - list(TRUTH.values())) for name in methods}

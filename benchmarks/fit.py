@@ -4,15 +4,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from epibatch.engine import Scenario, hardware
+from epibatch.engine import Scenario
+from epibatch.engine.common import hardware
 from epibatch.fit import calibrate
-from epibatch.fit.search import Searcher
-from epibatch.fit.setup import FitSetup
+from epibatch.fit.inference.multistart import Searcher
+from epibatch.fit.likelihood.problem import FitSetup
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
-from .harness import TOLERANCES, Rival, loosest, process_pool, rates, seconds
-from .tables import print_table
+from .support.harness import TOLERANCES, Rival, loosest, process_pool, rates, seconds
+from .support.tables import print_table
 from .whole_command import EXAMPLES
 
 STARTS, PEOPLE = 64, 700_000

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from epibatch.engine import run
 
-from .harness import Rival, compile_seconds, rates
 from .ode import scenario
-from .tables import print_table
+from .support.harness import Rival, compile_seconds, rates
+from .support.tables import print_table
 
 SHAPE = (500, 400)
 STEPS = {"schedules": {"beta": {"days": [45, 90, 200], "factors": [0.4, 0.7, 1.0]}}}

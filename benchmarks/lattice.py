@@ -6,11 +6,11 @@ from typing import Any
 import numba
 import numpy as np
 from epibatch.engine import Scenario, run
-from epibatch.engine.discs import discs
+from epibatch.engine.graphs.neighbourhoods import discs
 
-from .harness import CORES, Rival, compile_seconds, race
-from .splitmix import advanced
-from .tables import print_table
+from .peers.splitmix import advanced
+from .support.harness import CORES, Rival, compile_seconds, race
+from .support.tables import print_table
 
 DAYS, SIDE = 60, 700
 BETA, ALPHA, GAMMA, PHI = 0.5, 0.1, 1 / 14, 1 / 120

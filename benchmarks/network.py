@@ -8,10 +8,10 @@ import EoN
 import networkx as nx
 import numpy as np
 from epibatch.engine import Scenario, run
-from epibatch.engine.plan import Plan
+from epibatch.engine.sweep.plan import Plan
 
-from .harness import CORES, Rival, compile_seconds, process_pool, race
-from .tables import print_table
+from .support.harness import CORES, Rival, compile_seconds, process_pool, race
+from .support.tables import print_table
 from .whole_command import measured
 
 NODES, DAYS, BETA, GAMMA = 200, 100, 0.2, 0.1

@@ -9,11 +9,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from epibatch.engine import Scenario, hardware, run
-from epibatch.engine.plan import Plan
+from epibatch.engine import Scenario, run
+from epibatch.engine.common import hardware
+from epibatch.engine.sweep.plan import Plan
 
-from . import seirs2, yardstick
-from .harness import CORES, TOLERANCES, Rival, compile_seconds, loosest, process_pool, race, spread
+from .peers import seirs2, yardstick
+from .support.harness import (
+    CORES,
+    TOLERANCES,
+    Rival,
+    compile_seconds,
+    loosest,
+    process_pool,
+    race,
+    spread,
+)
 
 # The runs on which every rival's error is measured.
 SAMPLE = (24, 16)

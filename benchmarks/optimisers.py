@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from epibatch.engine import hardware
-from epibatch.fit.descent import Optima
-from epibatch.fit.optimisers import NAMED
-from epibatch.fit.search import Searcher
-from epibatch.fit.setup import FitSetup
+from epibatch.engine.common import hardware
+from epibatch.fit.inference.descent import Optima
+from epibatch.fit.inference.multistart import Searcher
+from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.optimisers.choice import NAMED
 
-from .generated_fits import zones_fit
-from .harness import Rival, rates, seconds
-from .tables import print_table
+from .support.generated_fits import zones_fit
+from .support.harness import Rival, rates, seconds
+from .support.tables import print_table
 
 STARTS = 2
 

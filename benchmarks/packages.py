@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from epibatch.engine import Scenario, run
 
-from . import ode, seirs2
-from .harness import CORES, TOLERANCES, Rival, compile_seconds, loosest, process_pool, race
+from . import ode
+from .peers import seirs2
+from .support.harness import CORES, TOLERANCES, Rival, compile_seconds, loosest, process_pool, race
 
 SUMMER = Path(sys.prefix, "summer", "bin", "python")
 PEOPLE, FIRST, DAYS, BETA, GAMMA = 100_000, 50, 120, 0.3, 0.1
@@ -29,7 +30,7 @@ def main() -> None:
 def _deterministic() -> None:
     sample = ode.points(ode.SAMPLE)
     error = partial(ode.peak_error, seirs2.scipy_peaks(sample, 1e-12))
-    command = [SUMMER, "-P", Path(__file__).with_name("summer.py")]
+    command = [SUMMER, "-P", Path(__file__).parent / "peers/summer.py"]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as peer:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from epibatch.engine.cases import Cases
-from epibatch.engine.files import MAX_BYTES
-from epibatch.engine.schema_files import CasesSpec
-from epibatch.engine.tables import Table
+from epibatch.engine.common.files import MAX_BYTES
+from epibatch.engine.io.cases import Cases
+from epibatch.engine.io.table import Table
+from epibatch.engine.schema.files import CasesSpec
 
-from .harness import Rival, rates
-from .tables import print_table
+from .support.harness import Rival, rates
+from .support.tables import print_table
 from .whole_command import measured
 
 DAYS = 1000

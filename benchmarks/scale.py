@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from .tables import print_table
+from .support.tables import print_table
 from .whole_command import EXAMPLES, measured
 
 

@@ -7,8 +7,8 @@ import numba
 import numpy as np
 from epibatch.engine import Scenario, run
 
-from .harness import CORES, Rival, compile_seconds, race
-from .splitmix import advanced
+from .peers.splitmix import advanced
+from .support.harness import CORES, Rival, compile_seconds, race
 
 SWEEPS, RUNS = 1000, 32 * CORES
 

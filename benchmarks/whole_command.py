@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from .tables import print_table
+from .support.tables import print_table
 
 COMMAND = Path(sys.executable).with_name("epibatch")
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from epibatch.engine import Scenario, run
-from epibatch.engine.problem import Problem
+from epibatch.engine.problem.compartmental import Problem
 from scipy.integrate import odeint
 
-from .harness import (
+from .support.harness import (
     CORES,
     TOLERANCES,
     Rival,
@@ -21,7 +21,7 @@ from .harness import (
     rates,
     spread,
 )
-from .tables import print_table
+from .support.tables import print_table
 from .whole_command import EXAMPLES, measured
 
 DAYS, RUNS = 120, 8192

@@ -70,7 +70,7 @@ def run(
     with stoppable(requeue) as stop:
         choose_device(device)
         loaded = _loaded(scenario, settings)
-        from .sweeping import run_sweep
+        from .commands.run import run_sweep
 
         raise typer.Exit(run_sweep(loaded, out, shard, runs, overwrite, stop))
 
@@ -89,7 +89,7 @@ def fit(
     with stoppable(requeue) as stop:
         choose_device(device)
         loaded = _loaded(scenario, settings)
-        from .fitting import run_fit
+        from .commands.fit import run_fit
 
         raise typer.Exit(run_fit(loaded, out, shard, overwrite, stop))
 
@@ -111,7 +111,7 @@ def forecast(
     overwrite: Overwrite = False,
 ) -> None:
     """Forecast from a fit, or score such forecasts on past data."""
-    from .forecasting import run_forecast
+    from .commands.forecast import run_forecast
 
     run_forecast(target, out or [], settings or [], horizon, backtest, every, overwrite)
 
@@ -138,7 +138,7 @@ def submit(
 ) -> None:
     """Send a sweep or a fit to SLURM as a job array. Repeat it to send what is unfinished."""
     choose_device(Device.cpu)
-    from .cluster import submit_jobs
+    from .commands.submit import submit_jobs
 
     slurm = {"partition": partition, "account": account, "time": time, "memory": memory}
     slurm |= {"cpus": cpus, "gpus": gpus, "throttle": throttle, "setup": setup}
@@ -152,7 +152,7 @@ def status(
     store: Store, as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False
 ) -> None:
     """Count done, failed and missing runs, and show the queue and the logs."""
-    from .cluster import show_status
+    from .commands.submit import show_status
 
     show_status(store, as_json)
 
@@ -163,7 +163,7 @@ def doctor(
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
 ) -> None:
     """Check this installation: run each engine briefly, and compare the device with the CPU."""
-    from .doctor import examine
+    from .commands.doctor import examine
 
     raise typer.Exit(examine(device, as_json))
 
@@ -179,7 +179,7 @@ def export(
 ) -> None:
     """Write results as a table."""
     from ..engine import open_results
-    from ..engine.export import export as write
+    from ..engine.store.export import export as write
     from .terminal import say
 
     say(f"Wrote {write(open_results(store), out, show or (), overwrite):,} rows to {out}")
@@ -189,7 +189,7 @@ def export(
 def check(scenario: ScenarioFile, settings: Settings = None) -> None:
     """Validate a scenario, and say what it would compute."""
     loaded = _loaded(scenario, settings)
-    from .checking import check_scenario
+    from .commands.check import check_scenario
 
     check_scenario(loaded, settings or [])
 
@@ -253,7 +253,7 @@ def analyse(
     ] = None,
 ) -> None:
     """Find R0, equilibria, thresholds and other figures."""
-    from .analysing import run_analysis
+    from .commands.analyse import run_analysis
 
     options = {"kind": kind, "critical": critical or (), "run": run, "show": show, "zone": zone}
     run_analysis(target, out, settings or [], exponent=exponent, **options)
@@ -268,11 +268,11 @@ def models(
     ] = None,
 ) -> None:
     """List the built-in models, or describe one."""
-    from . import catalogue
+    from .commands.models import describe_model, list_models
 
     if out and not name:
         raise typer.BadParameter("-o draws one model, so give its name")
-    catalogue.describe_model(name, out) if name else catalogue.list_models()
+    describe_model(name, out) if name else list_models()
 
 
 @app.command()
@@ -281,9 +281,9 @@ def example(
     folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to put the files.")] = Path(),
 ) -> None:
     """Copy an example scenario, with its files, into a folder."""
-    from . import examples
+    from .commands.example import copy_example, list_examples
 
-    examples.copy_example(name, folder) if name else examples.list_examples()
+    copy_example(name, folder) if name else list_examples()
 
 
 @app.command()
@@ -295,8 +295,8 @@ def data(
     overwrite: Overwrite = False,
 ) -> None:
     """Download public case data into the data folder."""
-    from ..engine import nhsu
-    from ..engine.errors import unknown
+    from ..engine.common.errors import unknown
+    from ..engine.io import nhsu
     from .terminal import say
 
     if name != "lviv":

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..engine.documents import parse_value
-from ..engine.errors import InputError
-from ..engine.scenario import Scenario
+from ..engine.common.errors import InputError
+from ..engine.scenario.scenario import Scenario
+from ..engine.schema.section import parse_value
 
 
 def load_scenario(path: Path, settings: list[str]) -> Scenario:

@@ -46,7 +46,7 @@ def choose_device(device: str) -> None:
     if device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
     if device == "gpu":
-        from ..engine.gpu_faults import require_gpu
+        from ..engine.common.gpu_faults import require_gpu
 
         require_gpu()
 
@@ -66,7 +66,7 @@ def sparing_collector() -> Iterator[None]:
 
 def exit_code(error: Exception) -> int:
     """Report an expected error in one message. Any other is a bug, and keeps its traceback."""
-    from ..engine.errors import InputError
+    from ..engine.common.errors import InputError
     from .terminal import warn
 
     if not isinstance(error, InputError | OSError | ArithmeticError | MemoryError):

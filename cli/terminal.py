@@ -12,7 +12,7 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
-from ..engine.wording import number_text
+from ..engine.common.formatting import number_text
 
 # A log file gets a line of progress this often, in seconds.
 LOG_INTERVAL = 30

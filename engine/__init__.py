@@ -4,15 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .errors import InputError
-    from .model import Model
-    from .results import open_results
-    from .runner import run
-    from .scenario import Scenario
-    from .simulation import simulate
+    from .common.errors import InputError
+    from .scenario.model import Model
+    from .scenario.scenario import Scenario
+    from .simulators.single_run import simulate
+    from .store.read import open_results
+    from .sweep.runner import run
 
 __all__ = ["InputError", "Model", "Scenario", "open_results", "run", "simulate"]
-_MODULES = ("errors", "model", "scenario", "results", "runner", "simulation")
+_MODULES = (
+    "common.errors",
+    "scenario.model",
+    "scenario.scenario",
+    "store.read",
+    "sweep.runner",
+    "simulators.single_run",
+)
 
 
 def __getattr__(name: str) -> Any:

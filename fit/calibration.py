@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import destination, hardware
-from ..engine.blocks import checked_shard
-from ..engine.results import open_results
-from ..engine.scenario import Scenario, as_scenario
-from .curves import compiling_curves
-from .dataset import as_dataset
-from .parts import Parts
-from .search import Searcher
-from .setup import FitSetup
-from .uncertainty import assess
+from ..engine.common import hardware
+from ..engine.scenario.scenario import Scenario, as_scenario
+from ..engine.store import publish
+from ..engine.store.read import open_results
+from ..engine.sweep.blocks import checked_shard
+from .inference.multistart import Searcher
+from .inference.uncertainty import assess
+from .likelihood.problem import FitSetup
+from .likelihood.trajectories import compiling_curves
+from .results import as_dataset
+from .shards import Parts
 
 Progress = Callable[[str], object]
 
@@ -36,7 +37,7 @@ def calibrate(
     optax transformation, in place of the scenario's.
     """
     setup = FitSetup(as_scenario(scenario), optimiser=optimiser)
-    if out is not None and destination.can_reuse(Path(out), setup.fingerprint, overwrite):
+    if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
     with hardware.computing("float64"), compiling_curves(setup):
         searcher = Searcher(setup, progress or (lambda stage: None))
@@ -48,7 +49,7 @@ def calibrate_shard(
 ) -> xr.Dataset | None:
     """Descend from a share of the starts. The shard that finds the others done concludes."""
     (index, shards), setup = checked_shard(shard, overwrite), FitSetup(scenario)
-    if destination.can_reuse(out, setup.fingerprint, overwrite=False):
+    if publish.can_reuse(out, setup.fingerprint, overwrite=False):
         return open_results(out).load()
     parts = Parts(out, setup.fingerprint, shards)
     # Parts hold shares of each key's range.
@@ -78,5 +79,5 @@ def _conclude(
         result.to_zarr(path, zarr_format=3, consolidated=False)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     if out is not None:
-        destination.publish(Path(out), write, setup.fingerprint, overwrite)
+        publish.publish(Path(out), write, setup.fingerprint, overwrite)
     return result

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from ..engine import destination
-from ..engine.errors import InputError
-from ..engine.scenario import Scenario
-from .parts import Parts
-from .setup import FitSetup
+from ..engine.common.errors import InputError
+from ..engine.scenario.scenario import Scenario
+from ..engine.store import publish
+from .likelihood.problem import FitSetup
+from .shards import Parts
 
 
 class FitWork:
@@ -20,7 +20,7 @@ class FitWork:
         self.files = self._setup.inputs.paths | scenario.model_files
         if overwrite and out.exists():
             raise InputError(f"a submitted fit ends later, so it replaces nothing: move {out} away")
-        self._done = destination.can_reuse(out, self.fingerprint, overwrite=False)
+        self._done = publish.can_reuse(out, self.fingerprint, overwrite=False)
 
     def prepare(self, shards: int, memory: int | None) -> None:
         """A fit's store appears only when the fit is done."""

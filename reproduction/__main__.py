@@ -3,8 +3,8 @@
 import sys
 from collections import Counter
 
-from epibatch.engine import hardware
-from epibatch.engine.files import data_folder
+from epibatch.engine.common import hardware
+from epibatch.engine.common.files import data_folder
 
 from . import collective, contacts, lviv, mixed, series
 from .page import CLOSE, ROOT, Page

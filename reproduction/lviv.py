@@ -4,9 +4,9 @@ import time
 
 import xarray as xr
 from epibatch.analysis import analyse
-from epibatch.engine.attributes import warnings_of
+from epibatch.engine.store.attributes import warnings_of
 from epibatch.fit import backtest, calibrate
-from epibatch.fit.quantiles import score_table
+from epibatch.fit.forecasting.quantiles import score_table
 
 from .page import Claim, Page, example, number
 

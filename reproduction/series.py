@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 from epibatch.analysis import analyse
-from epibatch.engine.files import data_folder
+from epibatch.engine.common.files import data_folder
 
 from .page import Claim, Page
 

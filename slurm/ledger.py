@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ..engine.locks import locked
+from ..engine.common.locks import locked
 from . import client
 from .script import Array
 

@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
-from ..engine.schema_cluster import SlurmSpec
+from ..engine.schema.slurm import SlurmSpec
 
 TEMPLATE = Path(__file__).with_name("template.sbatch")
 # Seconds before the time limit at which a task is told to wrap up.

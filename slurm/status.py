@@ -4,10 +4,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from ..engine.destination import check_version, stored_attributes
-from ..engine.errors import InputError
-from ..engine.store import stored_status, tally
-from ..kernels.system import Status
+from ..engine.common.errors import InputError
+from ..engine.store.publish import check_version, stored_attributes
+from ..engine.sweep.writer import stored_status, tally
+from ..kernels.compartmental.system import Status
 from .ledger import Ledger
 
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from ..engine import frozen
-from ..engine.errors import InputError
-from ..engine.scenario import Scenario
+from ..engine.common.errors import InputError
+from ..engine.scenario import frozen
+from ..engine.scenario.scenario import Scenario
 from . import client
 from .ledger import Ledger
 from .script import Array, arrays, memory_bytes, script

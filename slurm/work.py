@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Protocol
 
-from ..engine import destination, runner
-from ..engine.blocks import blocks_of
-from ..engine.scenario import Scenario
-from ..engine.store import stored_status
+from ..engine.scenario.scenario import Scenario
+from ..engine.store import publish
+from ..engine.sweep import runner
+from ..engine.sweep.blocks import blocks_of
+from ..engine.sweep.writer import stored_status
 
 
 class Work(Protocol):
@@ -28,7 +29,7 @@ class SweepWork:
         self._plan = plan = runner.checked_plan(scenario, out, overwrite)
         self._out, self._overwrite = out, overwrite
         self.fingerprint = plan.attrs["fingerprint"]
-        self._stored = destination.can_reuse(out, self.fingerprint, overwrite)
+        self._stored = publish.can_reuse(out, self.fingerprint, overwrite)
         self.files = plan.inputs.paths
         for one in (scenario, *(problem.scenario for problem in plan.problems)):
             self.files |= one.model_files

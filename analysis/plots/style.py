@@ -1,0 +1,132 @@
+"""The look that all figures share. Nothing here touches pyplot or a host program's settings."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ...engine.common.errors import InputError
+from ...engine.common.formatting import number_text
+
+# Draws on the axes, and may return the entries of a legend by label.
+Panel = Callable[[Axes], dict[str, Any] | None]
+# Matplotlib declares little of the x and y axis objects.
+Axis = Any
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31"]
+DOTS: Any = {"ls": "", "marker": "o", "ms": 3, "c": "0.2"}
+STYLE: Any = {
+    # Users' labels are text: a dollar sign must not start a formula.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),  # pyright: ignore[reportAttributeAccessIssue]
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "font.size": 9,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+}
+
+# For each animated figure: a function that shows a frame, and the number of frames.
+FRAMES: WeakKeyDictionary[Figure, tuple[Callable[[int], list], int]] = WeakKeyDictionary()
+
+
+def styled() -> Any:
+    return mpl.rc_context(STYLE)
+
+
+def new_figure(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+    lines = [textwrap.fill(line, int(width * 11.5)) for line in title.splitlines()]
+    figure.suptitle("\n".join(lines), fontsize=11)
+    return figure
+
+
+def panel_figure(
+    title: str,
+    panels: Sequence[Panel],
+    size: tuple[float, float] = (4.2, 3.1),
+    most_columns: int = 3,
+) -> Figure:
+    """`size` is that of one panel, in inches."""
+    columns = 2 if len(panels) == 4 else min(len(panels), most_columns)
+    rows = -(-len(panels) // columns)
+    height = size[1] * rows + (0.9 if len(panels) == 1 else 0.4)
+    figure = new_figure(title, max(size[0] * columns, 6.4), height)
+    keys: dict[str, Any] = {}
+    for index, draw in enumerate(panels):
+        keys = (draw(figure.add_subplot(rows, columns, index + 1)) or {}) | keys
+    if keys:
+        # One legend below all the panels, where it hides no curve.
+        fitting = max(1, int(figure.get_figwidth() * 15 / (max(map(len, keys)) + 9)))
+        legend(
+            figure,
+            [*keys.values()],
+            [*keys],
+            loc="outside lower center",
+            ncols=min(len(keys), fitting),
+        )
+    return figure
+
+
+def legend(
+    axes: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **options: Any
+) -> None:
+    """A legend that keeps labels starting with an underscore, which Matplotlib would hide."""
+    axes.legend(handles, [f" {label}" for label in labels], **options)
+
+
+def colour_map(name: str) -> Any:
+    """Missing values are grey."""
+    return mpl.colormaps[name].with_extremes(bad="0.85")
+
+
+def line(axes: Axes, x: Any, y: Any, **options: Any) -> Line2D:
+    return axes.plot(x, y, **options)[0]
+
+
+def band(axes: Axes, x: Any, low: Any, high: Any, colour: str, alpha: float = 0.25) -> Any:
+    return axes.fill_between(x, low, high, color=colour, alpha=alpha, lw=0)
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> None:
+    axes.margins(x=0.01)
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("day")
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Ticks such as 12,000 and 1e-05. Matplotlib's own log ticks are formulas."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number_text(value)))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def save(figure: Figure, path: Path) -> None:
+    suffix, animated = path.suffix[1:].lower(), figure in FRAMES
+    if suffix != "gif" if animated else suffix not in figure.canvas.get_supported_filetypes():
+        raise InputError(
+            f"{path}: the name must end in {'.gif' if animated else '.png, .pdf or .svg'}"
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if animated:
+        FuncAnimation(figure, *FRAMES.pop(figure)).save(path, "pillow", fps=6, dpi=110)
+    else:
+        figure.savefig(path)

@@ -1,0 +1,109 @@
+"""Drawing one number per zone: on outlines, on centres, or failing both as a list."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
+
+from ...engine.io.geojson import rings
+from .style import Axis, colour_map
+
+MOST_NAMED_ON_A_MAP = 12
+MOST_NAMED_ON_AN_AXIS = 60
+
+
+class ZoneMap:
+    def __init__(self, results: xr.Dataset) -> None:
+        self.names = [str(name) for name in results["zone"].values]
+        self.centres = np.stack([results["zone_x"].values, results["zone_y"].values], 1)
+        geographic = results["zone_y"].attrs.get("units") == "degrees_north"
+        self.aspect = 1 / np.cos(np.radians(self.centres[:, 1].mean())) if geographic else 1.0
+        self.shapes = (
+            [
+                _shape(text) if text else self._dot(centre)
+                for text, centre in zip(results["zone_outline"].values, self.centres, strict=True)
+            ]
+            if "zone_outline" in results.coords
+            else []
+        )
+        corners = np.concatenate([self.centres, *(shape.vertices for shape in self.shapes)])
+        low, high = corners.min(0), corners.max(0)
+        margin = (0.02 if self.shapes else 0.08) * ((high - low).max() or 1)
+        self.limits = {
+            "xlim": (low[0] - margin, high[0] + margin),
+            "ylim": (low[1] - margin, high[1] + margin),
+        }
+        width, height = high - low + 2 * margin
+        # Height over width, kept within what a page can show.
+        self.proportion = float(np.clip(self.aspect * height / width, 0.4, 1.4))
+
+    def _dot(self, centre: np.ndarray) -> Path:
+        """For a zone without an outline."""
+        circle = Path.unit_circle()
+        radius = 0.015 * np.ptp(self.centres, axis=0).max() * np.array([1, 1 / self.aspect])
+        return Path(centre + radius * np.asarray(circle.vertices), circle.codes)
+
+    @staticmethod
+    def possible(results: xr.Dataset) -> bool:
+        return "zone_x" in results.coords
+
+    def draw(self, axes: Axes, values: np.ndarray, named: bool = False, **colours: Any) -> Any:
+        """Returns what a colour bar needs. Zones without a value are grey."""
+        colours["cmap"] = colour_map(colours.get("cmap", "viridis"))
+        edge: dict[str, Any] = {
+            "edgecolors": "0.35",
+            "linewidths": 0.4 if len(values) < 50 else 0.15 if len(values) < 1000 else 0,
+        }
+        if self.shapes:
+            # Small shapes go last, so that a city shows within its region.
+            order = np.argsort([-np.ptp(x.vertices, axis=0).prod() for x in self.shapes])
+            shapes, array = [self.shapes[i] for i in order], np.ma.masked_invalid(values)[order]
+            drawn = PathCollection(shapes, array=array, **edge, **colours)
+            axes.add_collection(drawn)
+        else:
+            size = min(120, 4000 / len(values))
+            drawn = axes.scatter(
+                self.centres[:, 0],
+                self.centres[:, 1],
+                size,
+                values,
+                plotnonfinite=True,
+                **edge,
+                **colours,
+            )
+        axes.set(aspect=self.aspect, **self.limits)
+        axes.set_axis_off()
+        if named and len(self.names) <= MOST_NAMED_ON_A_MAP:
+            self.label(axes, [name.replace(" ", "\n") for name in self.names])
+        return drawn
+
+    def label(self, axes: Axes, texts: list[str]) -> None:
+        halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+        for text, (x, y) in zip(texts, self.centres, strict=True):
+            axes.text(x, y, text, ha="center", va="center", size=6.5, path_effects=halo)
+
+
+def name_ticks(axis: Axis, names: list[str], kind: str) -> None:
+    """Name the places along an axis, or only say how many there are."""
+    if len(names) > MOST_NAMED_ON_AN_AXIS:
+        axis.set_ticks([])
+        axis.set_label_text(f"{len(names):,} {kind}")
+        return
+    turned = {
+        "rotation": 45 if len(names) <= 20 else 90,
+        "ha": "right",
+        "rotation_mode": "anchor",
+        "va": "center",
+    }
+    style = turned if axis.axis_name == "x" else {}
+    axis.set_ticks(range(len(names)), names, size=8 if len(names) <= 20 else 4.5, **style)
+
+
+def _shape(text: str) -> Path:
+    closed = [Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings(json.loads(text))]
+    return Path.make_compound_path(*closed)

@@ -1,0 +1,131 @@
+"""R0, what it depends on, where it crosses 1, and R_t."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy.optimize import brentq
+
+from ...engine.common.errors import InputError, unknown
+from ...engine.problem import feasibility
+from ...engine.simulators.next_generation import along_runs
+from ...engine.sweep.plan import ENGINES
+from ...kernels.compartmental.system import Status
+from .selected_run import Subject
+
+# A critical value is looked for between these multiples of the parameter's own value.
+SEARCHED = np.concatenate([[0], np.geomspace(1e-6, 1e6, 49)])
+
+
+def basic(subject: Subject, critical: Sequence[str]) -> xr.Dataset:
+    """A parameter that differs by place is changed everywhere by one factor."""
+    problem = subject.problem
+    own = problem.dynamics.parameter_values(subject.values, np)
+    for name in set(critical) - own.keys():
+        raise unknown("parameter", name, own)
+    uniform = {name: np.ptp(value) == 0 for name, value in own.items()}
+
+    def changes(numbers: dict[str, Any]) -> dict[str, Any]:
+        """`numbers` holds the value of each uniform parameter, and the factor of each other."""
+        found = {
+            key: subject.values[key] * 0
+            for key in subject.values
+            if key.startswith("@weights.parameters.")
+        }
+        for name, number in numbers.items():
+            key = f"parameters.{name}"
+            if np.ndim(own[name]):
+                found[f"@{key}"] = number * (
+                    np.ones_like(own[name]) if uniform[name] else own[name]
+                )
+            else:
+                found[key] = number
+        return found
+
+    numbers = {
+        name: np.float64(np.max(value) if uniform[name] else 1) for name, value in own.items()
+    }
+    with_slopes = jax.jit(
+        jax.value_and_grad(lambda at: subject.generations(changes(at)).basic_number())
+    )
+    number, slopes = with_slopes(numbers)
+    if np.isnan(number):
+        raise InputError(
+            "there is no disease-free steady state, so R0 is not defined. Either infections are "
+            "imported, or births and deaths do not balance."
+        )
+
+    def excess(name: str, value: float) -> float:
+        """R0 − 1, or NaN where the value is not allowed."""
+        trial = numbers | {name: np.float64(value)}
+        with np.errstate(all="ignore"):
+            rules = feasibility.rules(problem.dynamics, subject.values | changes(trial), np)
+            allowed = all(np.all(rule.holds) for rule in rules)
+        return min(float(with_slopes(trial)[0]), 1e300) - 1 if allowed else np.nan
+
+    value = np.array([numbers[name] for name in own])
+    defined = 0 < number < np.inf
+    slope = np.array([float(slopes[name]) if number < np.inf else np.nan for name in own])
+    # Rounding leaves traces where a parameter has no effect at all.
+    slope[(np.abs(slope * value) < 1e-12 * number) & (value != 0)] = 0
+    variables = {
+        "R0": ((), float(number)),
+        "value": ("parameter", value),
+        "is_factor": ("parameter", [not uniform[name] for name in own]),
+        "derivative": ("parameter", slope),
+        "elasticity": ("parameter", slope * value / (float(number) if defined else np.nan)),
+        "critical": (
+            "critical_parameter",
+            [_root(partial(excess, n), numbers[n]) for n in critical],
+        ),
+    }
+    names = {"parameter": list(own), "critical_parameter": list(critical)}
+    coordinates = {dim: np.array(labels, dtype=object) for dim, labels in names.items()}
+    return xr.Dataset(variables, coordinates, {"infected": ", ".join(subject.roles.infected)})
+
+
+def _root(excess: Callable[[float], float], own: float) -> float:
+    """The zero of `excess` nearest to `own` among the allowed values, or NaN."""
+    points = list((own or 1) * SEARCHED)
+    found = [excess(point) for point in points]
+    # The zero may lie between the last value tried and the edge of what is allowed.
+    for index in reversed(np.flatnonzero(np.diff(np.isnan(found)))):
+        inside, outside = points[index : index + 2][:: -1 if np.isnan(found[index]) else 1]
+        for _ in range(45):
+            middle = (inside + outside) / 2
+            inside, outside = (inside, middle) if np.isnan(excess(middle)) else (middle, outside)
+        points.insert(index + 1, inside)
+        found.insert(index + 1, excess(inside))
+    crossings = np.flatnonzero(np.sign(found[:-1]) * np.sign(found[1:]) <= 0)
+    roots = [brentq(excess, points[i], points[i + 1], xtol=1e-300, rtol=1e-12) for i in crossings]  # pyright: ignore[reportArgumentType]
+    return min(map(float, roots), key=lambda root: abs(root - own), default=np.nan)  # pyright: ignore[reportArgumentType]
+
+
+def along_a_run(subject: Subject) -> xr.Dataset:
+    problem = subject.problem
+    results = ENGINES[problem.spec.engine](problem).compute(subject.varied, np.array([subject.run]))
+    if results.status[0] != Status.GOOD:
+        raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
+    days = np.arange(problem.request.days + 1.0)
+    states = [results.values[name] for name in problem.request.series]
+    in_force = {
+        name: (days[:, None] >= results.values[f"on_day_{name}"][0]).sum(1)
+        > (days[:, None] >= results.values[f"off_day_{name}"][0]).sum(1)
+        for name in problem.spec.triggers
+    }
+
+    measures = [holds[None] for holds in in_force.values()]
+    (numbers,) = along_runs(problem, subject.roles, subject.varied, states, measures)
+    ill = [results.values[name][0].reshape(len(days), -1).sum(1) for name in subject.roles.infected]
+    variables = {"Rt": ("time", np.asarray(numbers)), "infected": ("time", np.sum(ill, 0))}
+    variables |= {f"under_{name}": ("time", holds) for name, holds in in_force.items()}
+    coordinates: dict[str, Any] = {"time": days.astype(int)}
+    if start := problem.spec.day_zero:
+        coordinates["date"] = (
+            "time",
+            (np.datetime64(start) + days.astype(int)).astype("datetime64[s]"),
+        )
+    return xr.Dataset(variables, coordinates, {"infected": ", ".join(subject.roles.infected)})

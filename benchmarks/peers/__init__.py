@@ -1,0 +1,1 @@
+"""What epibatch is measured against."""

@@ -1,0 +1,1 @@
+"""Timing, tables and generated problems."""

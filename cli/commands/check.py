@@ -1,0 +1,74 @@
+"""`epibatch check`: everything that run and fit verify, and nothing that they compute."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...engine.common.formatting import counted, number_text, size_text
+from ...engine.problem.compartmental import Problem
+from ...engine.scenario.scenario import Scenario
+from ...engine.sweep.plan import Plan
+from ..terminal import caution, command, say, say_table
+
+if TYPE_CHECKING:
+    from ...fit.likelihood.problem import FitSetup
+
+
+def check_scenario(scenario: Scenario, settings: list[str]) -> None:
+    spec, model, path = scenario.spec, scenario.model, Path(scenario.origin)
+    rows = [
+        (
+            "model",
+            f"{model.name} ({', '.join(model.compartments or model.parameters)}) on {spec.engine}",
+        )
+    ]
+    notes, files = [], {}
+    if spec.days is not None or spec.fit is None:
+        plan = Plan(scenario)
+        rows += _sweep_rows(plan)
+        notes, files = plan.inputs.warnings, dict(plan.inputs.summary)
+    if spec.fit is not None:
+        from ...fit.likelihood.problem import FitSetup
+
+        setup = FitSetup(scenario)
+        rows += _fit_rows(setup, with_strata=spec.days is None)
+        notes += setup.inputs.warnings + setup.data.warnings
+        files |= setup.inputs.summary
+    rows += [("file", f"{name}: {findings}") for name, findings in files.items()]
+    flags = [word for setting in settings for word in ("--set", setting)]
+    verb = "run" if spec.fit is None else "fit"
+    say(f"{path} is valid.")
+    say_table([*rows, ("next", command(verb, path, "-o", f"{path.stem}.zarr", *flags))])
+    caution(dict.fromkeys(notes))
+
+
+def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
+    design, problem, kind = plan.design, plan.problem, plan.scenario.spec.sweep.design
+    plan.check_runs()
+    factors = [f"{len(values):,} {key}" for key, values in design.axes.items()]
+    if kind != "grid":
+        factors = [f"{design.points:,} points ({kind}) of {', '.join(design.keys)}"]
+    factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
+    return [
+        *problem.strata.summary,
+        *problem.arena.summary,
+        ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
+        *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
+        ("results", ", ".join(problem.variables)),
+        ("size", size_text(plan.bytes)),
+    ]
+
+
+def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
+    dates, fit, data = setup.data.dates, setup.fit, setup.data
+    rows = [
+        *(setup.problem.strata.summary if with_strata else ()),
+        ("data", str(setup.inputs.paths[fit.data])),
+        ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}"),
+    ]
+    for number, (name, one) in enumerate(fit.series.items()):
+        values = data.points.observed[data.points.series == number]
+        span = f"from {number_text(values.min())} to {number_text(values.max())}"
+        meaning = f"{one.output or name} = {one.column} ({one.kind})"
+        rows.append(("observed", f"{meaning}: {counted(len(values), 'value')} {span}"))
+    free = f"{', '.join(fit.free)}: {counted(len(setup.unknowns.keys), 'number')}"
+    return [*rows, ("free", f"{free}, by {fit.loss} from {counted(fit.starts, 'start')}")]

@@ -1,0 +1,44 @@
+"""`epibatch example`."""
+
+from pathlib import Path
+from typing import Any
+
+from ...engine.common.errors import InputError, unknown
+from ...engine.schema.section import read_document, texts_in
+from ..terminal import command, say, say_table
+
+FOLDER = Path(__file__).parents[2] / "examples"
+
+
+def shipped() -> dict[str, dict[str, Any]]:
+    """The example scenarios by name. Model files lie beside them, and have no `model` key."""
+    documents = {path.stem: read_document(path) for path in sorted(FOLDER.glob("*.toml"))}
+    return {name: document for name, document in documents.items() if "model" in document}
+
+
+def list_examples() -> None:
+    say_table([(name, document["title"]) for name, document in shipped().items()], indent="")
+    say(f"\nTo copy one: {command('example', 'NAME', 'DIR')}")
+
+
+def copy_example(name: str, folder: Path) -> None:
+    examples = shipped()
+    if name not in examples:
+        raise unknown("example", name, examples)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder")
+    beside = {path.name for path in FOLDER.iterdir()}
+    files = [f"{name}.toml", *sorted(beside & set(texts_in(examples[name])))]
+    for file in files:
+        if (folder / file).exists() and (folder / file).read_bytes() != (
+            FOLDER / file
+        ).read_bytes():
+            raise InputError(
+                f"{folder / file} exists and differs from the example. Choose another folder."
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in files:
+        (folder / file).write_bytes((FOLDER / file).read_bytes())
+        say(f"Wrote {folder / file}")
+    verb = "fit" if "fit" in examples[name] else "run"
+    say(f"Next: {command(verb, folder / files[0], '-o', folder / f'{name}.zarr')}")

@@ -1,0 +1,69 @@
+"""`epibatch run`: a sweep, and its closing summary."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from ...engine.common import hardware
+from ...engine.common.formatting import counted
+from ...engine.scenario.scenario import Scenario
+from ...engine.store.attributes import titled, warnings_of
+from ...engine.sweep.runner import fill_store
+from ...engine.sweep.writer import stored_status, tally
+from ...kernels.compartmental.system import Status
+from ..arguments import parse_runs, parse_shard
+from ..process import SOME_FAILED
+from ..stopping import Stop
+from ..terminal import caution, command, run_progress, say, say_table
+
+CAUSES = {
+    Status.OVERFLOW: "a value became infinite or undefined",
+    Status.SOLVER_FAILED: "the rates were beyond every solver",
+    Status.NEGATIVE_RATE: "a rate turned negative during the run",
+    Status.NEGATIVE_STATE: "a compartment turned negative",
+    Status.TOO_MANY_WAVES: "a trigger fired more often than output.max_waves allows",
+    Status.NO_DISEASE_FREE_STATE: "R0 is not defined without a disease-free steady state",
+}
+
+
+def run_sweep(
+    scenario: Scenario,
+    out: Path,
+    shard: str | None,
+    runs: str | None,
+    overwrite: bool,
+    stop: Stop,
+) -> int:
+    began, computed = time.monotonic(), 0
+    share, chosen = parse_shard(shard), parse_runs(runs)
+    with run_progress() as show:
+
+        def report(done: int, total: int) -> None:
+            nonlocal computed
+            computed = done
+            show(done, total)
+            if done < total:
+                stop.check()
+
+        plan, _ = fill_store(scenario, out, share, chosen, overwrite, report)
+    seconds, status = time.monotonic() - began, stored_status(out)[0]
+    good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
+    failed = len(status) - good - missing
+
+    say(titled(plan))
+    counts = f"{len(status):,}: {good:,} good, {failed:,} failed"
+    rows = [("runs", counts + (f", {missing:,} not run yet" if missing else ""))]
+    for kind, cause in CAUSES.items():
+        if len(which := np.flatnonzero(status == kind)):
+            some = ", ".join(map(str, which[:5])) + (", …" if len(which) > 5 else "")
+            rows.append((kind.name.lower(), f"{counted(len(which), 'run')} ({some}): {cause}"))
+    rows += [
+        ("device", f"{hardware.device_name()}, {counted(len(hardware.workers()), 'worker')}"),
+        ("time", f"{seconds:.1f} s for {counted(computed, 'new run')}, set-up included"),
+        ("result", str(out)),
+        ("next", "run the remaining shards or runs" if missing else command("plot", out)),
+    ]
+    say_table(rows)
+    caution(warnings_of(plan))
+    return SOME_FAILED if failed else 0

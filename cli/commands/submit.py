@@ -1,0 +1,99 @@
+"""`epibatch submit` and `epibatch status`."""
+
+import json
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+from ...engine.common.formatting import counted
+from ...engine.common.hardware import Gpus, planning_for
+from ...engine.scenario.scenario import Scenario
+from ...slurm.ledger import Ledger
+from ...slurm.status import status
+from ...slurm.submission import submit
+from ...slurm.work import SweepWork, Work
+from ..arguments import parse_settings
+from ..process import OTHER, SOME_FAILED, USER_ENVIRONMENT
+from ..terminal import command, say, say_table, warn
+
+MOST_LOGS = 10
+# Seconds between looks at the queue, which lengthen so as to spare the scheduler.
+FIRST_PAUSE, LONGEST_PAUSE = 1, 30
+
+
+def submit_jobs(
+    path: Path,
+    out: Path,
+    settings: list[str],
+    slurm: dict[str, Any],
+    tasks: int,
+    overwrite: bool,
+    dry_run: bool,
+    wait: bool,
+) -> int:
+    given = {f"slurm.{key}": value for key, value in slurm.items() if value is not None}
+    scenario = Scenario.load(path, parse_settings(settings) | given)
+    # The store's blocks must suit the tasks' devices, and not those of the login node.
+    gpus = scenario.spec.slurm.gpus
+    with planning_for(Gpus(int(gpus.rpartition(":")[2])) if gpus else None):
+        work = _work(scenario, out, overwrite)
+        outcome = submit(scenario, work, out, tasks, overwrite, dry_run, USER_ENVIRONMENT)
+    if dry_run:
+        print(outcome.script, end="")
+        warn(f"\nThis would send {counted(outcome.sent, 'task')}:")
+        for words in outcome.commands:
+            warn(shlex.join(words))
+        return 0
+    jobs = f", as job {', '.join(outcome.jobs)}" if outcome.jobs else ""
+    say(
+        f"Sent {counted(outcome.sent, 'task')}{jobs}. {outcome.queued:,} were in the queue already."
+    )
+    if not wait:
+        say(f"Next: {command('status', out)}")
+        return 0
+    _wait(Ledger(out))
+    found = show_status(out, as_json=False)
+    return OTHER if found["missing"] else SOME_FAILED if found["failed"] else 0
+
+
+def _work(scenario: Scenario, out: Path, overwrite: bool) -> Work:
+    sweep = scenario.spec.sweep
+    if scenario.spec.fit is None or sweep.values or sweep.table:
+        return SweepWork(scenario, out, overwrite)
+    from ...fit.work import FitWork
+
+    return FitWork(scenario, out, overwrite)
+
+
+def _wait(ledger: Ledger) -> None:
+    pause, last = FIRST_PAUSE, 0
+    try:
+        while live := ledger.live():
+            if len(live) != last:
+                warn(f"{counted(last := len(live), 'task')} in the queue")
+            time.sleep(pause)
+            pause = min(1.1 * pause, LONGEST_PAUSE)
+    except KeyboardInterrupt:
+        warn("No longer waiting. The tasks go on.")
+
+
+def show_status(out: Path, as_json: bool) -> dict[str, Any]:
+    found = status(out)
+    if as_json:
+        print(json.dumps(found, indent=1))
+        return found
+    rows = [
+        ("runs", "{runs:,}: {done:,} done, {failed:,} failed, {missing:,} missing".format(**found))
+    ]
+    rows += [(kind, counted(count, "run")) for kind, count in found["failures"].items()]
+    if found["tasks"]:
+        states = ", ".join(f"{count:,} {state}" for state, count in found["queue"].items())
+        rows.append(("queue", found["queue_error"] or states or "empty"))
+        rows.append(("logs", str(Path(found["tasks"][0]["log"]).parent)))
+        running = [task for task in found["tasks"] if task["state"] == "running"]
+        rows += [(f"shard {task['shard']}", task["log"]) for task in running[:MOST_LOGS]]
+    again = "wait" if found["queue"] else "repeat the command: it does only what is missing"
+    say(str(out))
+    say_table([*rows, ("next", again if found["missing"] else command("plot", out))])
+    return found

@@ -1,0 +1,1 @@
+"""Errors, files, devices, seeds and wording."""

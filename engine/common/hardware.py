@@ -1,0 +1,179 @@
+"""Where work runs: devices, threads and per-thread JAX settings."""
+
+import os
+import queue
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import psutil
+
+from ...kernels.primitives.xla import CPU_OPTIONS, PLAIN_CPU_OPTIONS
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Seconds between reports of progress while nothing ends.
+HEARTBEAT = 0.5
+# Just under the size at which glibc stops adapting to what a program frees.
+LARGEST_KEPT_BYTES = 31 << 20
+# While one of a GPU's threads writes its block, the other has the next one computed.
+THREADS_PER_GPU = 2
+# The share of a GPU's memory that batches may take. The rest is lost between allocations.
+GPU_MEMORY_SHARE = 0.8
+
+
+class Gpus(NamedTuple):
+    """GPUs that work is planned for, on a machine that need not have them."""
+
+    number: int = 1
+    # What JAX may use of each: by default, three quarters of a 16 GB card.
+    memory: int = 12 * 10**9
+
+
+_planned: Gpus | None = None
+
+
+@contextmanager
+def planning_for(gpus: Gpus | None) -> Iterator[None]:
+    """Lay out blocks and batches as for `gpus`, in all threads."""
+    global _planned
+    before, _planned = _planned, gpus
+    try:
+        yield
+    finally:
+        _planned = before
+
+
+def cores() -> int:
+    """The cores that this process may use, which under SLURM are fewer than the node has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_memory() -> int:
+    """The bytes that this process may still take, within any limit of SLURM or a container."""
+    limits = [psutil.virtual_memory().available]
+    for name, times in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cores())):
+        if (megabytes := os.environ.get(name, "")).isdecimal() and int(megabytes):
+            limits.append(times * int(megabytes) << 20)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def on_cpu() -> bool:
+    return not _planned and jax.default_backend() == "cpu"
+
+
+def device_count() -> int:
+    return _planned.number if _planned else jax.local_device_count()
+
+
+def workers() -> list[Any]:
+    """A device for each thread: a thread per core on a CPU, and two per GPU."""
+    devices = jax.local_devices()
+    count = max(cores(), len(devices)) if on_cpu() else THREADS_PER_GPU * device_count()
+    return [devices[index % len(devices)] for index in range(count)]
+
+
+def batch_memory() -> int:
+    """The bytes of a GPU that one batch may take."""
+    if _planned:
+        limit = _planned.memory
+    else:
+        known = (device.memory_stats() or {} for device in jax.local_devices())
+        limit = min(stats.get("bytes_limit", Gpus().memory) for stats in known)
+    return int(GPU_MEMORY_SHARE * limit / THREADS_PER_GPU)
+
+
+def bytes_needed(program: Any, arguments: tuple[Any, ...]) -> int:
+    """By the compiler's own account. A later call of `program` does not compile again."""
+    return bytes_of(program.lower(*arguments).compile())
+
+
+def bytes_of(compiled: Any) -> int:
+    need = compiled.memory_analysis()
+    return need.argument_size_in_bytes + need.temp_size_in_bytes + need.output_size_in_bytes
+
+
+def device_name() -> str:
+    return jax.local_devices()[0].device_kind
+
+
+@contextmanager
+def computing(precision: str, device: Any = None) -> Iterator[None]:
+    """Settings for this thread alone, so a host program's JAX stays as it was."""
+    # JAX compiles anew for each default, so "none" would not share code with the first worker.
+    device = device or jax.local_devices()[0]
+    with jax.enable_x64(precision == "float64"), jax.default_device(device):
+        yield
+
+
+def in_threads(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    precision: str = "float64",
+    report: Callable[[list[int]], object] = lambda finished: None,
+) -> list[Result]:
+    """`work` on each item, on all the workers. `report` hears which items are finished."""
+    devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in workers():
+        devices.put(device)
+
+    def on_a_device(item: Item) -> Result:
+        device = devices.get()
+        try:
+            with computing(precision, device):
+                return work(item)
+        finally:
+            devices.put(device)
+
+    _keep_freed_memory()
+    report(finished := [])
+    pool = ThreadPoolExecutor(devices.qsize())
+    try:
+        futures = [pool.submit(on_a_device, item) for item in items]
+        pending = {future: index for index, future in enumerate(futures)}
+        while pending:
+            for future in wait(pending, HEARTBEAT, FIRST_COMPLETED).done:
+                future.result()
+                finished.append(pending.pop(future))
+            report(finished)
+        return [future.result() for future in futures]
+    finally:
+        # On an error or an interrupt, items under way finish and no other begins.
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large array, untouched. glibc then keeps freed memory up to twice that size.
+
+    Otherwise it hands each call's buffers back to the system, and faulting them in again takes as
+    long as computing the series that go into them.
+    """
+    np.empty(LARGEST_KEPT_BYTES, np.uint8)
+
+
+def fences() -> bool:
+    """Whether native routines may be used. They rely on the compiler options."""
+    return bool(compiler_options())
+
+
+def compiler_options(plain: bool = False) -> dict[str, Any]:
+    """The CPU tuning options, if this release of XLA still knows them."""
+    return _known_cpu_options(plain) if on_cpu() else {}
+
+
+@cache
+def _known_cpu_options(plain: bool) -> dict[str, Any]:
+    options = PLAIN_CPU_OPTIONS if plain else CPU_OPTIONS
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

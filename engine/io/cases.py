@@ -1,0 +1,246 @@
+"""Case tables, long or wide, as counts by date and zone."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..common.errors import InputError, unknown
+from ..schema.files import CasesSpec
+from .dates import is_date
+from .header import is_total
+from .spelling import all_spelt_as
+from .table import Table
+
+# As `zone`, this says that each zone has a column of its own.
+COLUMNS = "columns"
+MAX_CELLS = 50_000_000
+# A spike stands this many usual steps above both its neighbours.
+SPIKE = 10
+MOST_WARNINGS = 3
+
+
+class Counts(NamedTuple):
+    """By date and zone. NaN marks a gap."""
+
+    values: np.ndarray
+    # Whether the table has a row there, even one with an empty cell.
+    reported: np.ndarray
+
+
+class Cases:
+    """The rows within a window. Without `zone` there is one zone, whose name is empty.
+
+    `zones` are the names to expect, in their order. `earlier` keeps the dates before the window
+    from this one on, which tell when the first interval began.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        spec: CasesSpec,
+        zones: Sequence[str] | None = None,
+        first: object = None,
+        earlier: object = None,
+    ) -> None:
+        self._table, self._spec = table, spec
+        self.warnings: list[str] = []
+        # Johns Hopkins' tables have a column for each date.
+        self._days = [i for i, name in enumerate(table.header) if is_date(name)]
+        self.is_wide = len(self._days) > 1 and spec.date is None
+        self.zones, self._zone_of = self._zones(zones)
+        dates = self._all_dates()
+        for day in spec.exclude:
+            if np.datetime64(day) not in dates:
+                raise InputError(f"exclude: the table has no date {day}")
+        self.first = np.datetime64(str(spec.first or first or dates.min()), "D")
+        self.last = np.datetime64(str(spec.last or dates.max()), "D")
+        excluded = np.array(spec.exclude, "datetime64[D]")
+        inside = (dates <= self.last) & ~np.isin(dates, excluded)
+        if not (inside & (dates >= self.first)).any():
+            raise InputError(
+                f"no date lies between {self.first} and {self.last}; "
+                f"the data run from {dates.min()} to {dates.max()}"
+            )
+        begin = min(self.first, np.datetime64(str(earlier))) if earlier else self.first
+        inside &= dates >= begin
+        if self.is_wide:
+            self._days = np.array(self._days)[inside].tolist()
+        else:
+            table.keep(inside)
+            self._zone_of = self._zone_of[inside]
+        # An excluded date stays as a gap, so that no later report seems to cover its days.
+        self._gaps = excluded[(excluded >= begin) & (excluded <= self.last)]
+        self.dates = np.union1d(dates[inside], self._gaps)
+        self._date_of = np.searchsorted(self.dates, dates[inside])
+        if (cells := len(self.dates) * len(self.zones)) > MAX_CELLS:
+            raise InputError(f"dates × zones come to {cells:,}; the limit is {MAX_CELLS:,}")
+        self._check_repeats()
+
+    @property
+    def measures(self) -> list[str]:
+        """The columns that could be counts."""
+        table = self._table
+        if self.is_wide or self._spec.zone == COLUMNS:
+            return ["cases"]
+        return [name for name in table.header if name and table.has_numbers(name)]
+
+    def counts(self, column: str, running: bool, checked: bool = True) -> Counts:
+        """A `running` total must not fall. A wide table has one measure, whatever its name."""
+        table, shape = self._table, (len(self.dates), len(self.zones))
+        if self.is_wide:
+            parts = [(c, d, self._zone_of) for c, d in zip(self._days, self._date_of, strict=True)]
+        elif self._spec.zone == COLUMNS:
+            parts = [(n, self._date_of, z) for z, n in enumerate(self.zones) if table.has(n)]
+        else:
+            parts = [(column, self._date_of, self._zone_of)]
+        values, reported = np.zeros(shape), np.zeros(shape, bool)
+        # For each date and zone, the row and the column that messages name.
+        origins = np.zeros((*shape, 2), np.int32)
+        for name, date, zone in parts:
+            numbers = table.numbers(name, gaps=True)
+            place = tuple(np.broadcast_to(index, numbers.shape) for index in (date, zone))
+            if checked and (running or not self._spec.allow_falls):
+                table.require(~(numbers < 0), name, f"is negative. {self._advice(not running)}")
+            np.add.at(values, place, numbers)
+            reported[place] = True
+            origins[(*place, 0)] = np.arange(len(numbers))
+            origins[(*place, 1)] = table.position(name)
+        values[~reported] = np.nan
+        reported[np.isin(self.dates, self._gaps)] = True
+        if checked:
+            self._inspect(values, origins, running)
+        return Counts(values, reported)
+
+    def _zones(self, expected: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+        table, spec = self._table, self._spec
+        nowhere = np.zeros(len(table.rows), int)
+        if spec.zone is None:
+            return [""], nowhere
+        if spec.zone == COLUMNS:
+            dated = spec.date or _date_column(table)
+            titles = [name for i, name in enumerate(table.header) if i != table.position(dated)]
+            names = np.array(titles, dtype=object)
+        else:
+            # A pattern such as "{fips}000" builds the name from columns and fixed text.
+            pieces = re.split(r"\{(.*?)\}", spec.zone) if "{" in spec.zone else ["", spec.zone]
+            names = np.sum(
+                [
+                    table.text(x) if i % 2 else np.full(len(nowhere), x, object)
+                    for i, x in enumerate(pieces)
+                ],
+                0,
+            )
+        if expected:
+            names = np.array(all_spelt_as(names, [*expected, *spec.exclude_zones]), dtype=object)
+        distinct = pd.unique(names).tolist()
+        for name in set(spec.exclude_zones) - set(distinct):
+            raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
+        kept = [name for name in distinct if name not in spec.exclude_zones]
+        known = set(expected or filter(None, kept))
+        strangers = [name for name in kept if is_total(name) or name not in known]
+        if strangers:
+            place = (
+                "header"
+                if spec.zone == COLUMNS
+                else f"row {table.rows[np.argmax(names == strangers[0])]}"
+            )
+            cause = unknown("zone", strangers[0], expected) if expected else "this is a total."
+            cause = cause if strangers[0] else "the zone has no name."
+            listed = ", ".join(f'"{name}"' for name in strangers[:12])
+            raise InputError(f"{place}: {cause} To do without, set exclude_zones = [{listed}]")
+        if not kept:
+            raise InputError("exclude_zones leaves no zone")
+        if absent := [name for name in expected or () if name not in kept]:
+            self.warnings.append(f"there are no data on {', '.join(absent)!s:.200}")
+        zones = list(expected or kept)
+        if spec.zone == COLUMNS:
+            return zones, nowhere
+        codes = pd.Index(zones).get_indexer(pd.Index(names))
+        wanted = ~pd.Index(names).isin(spec.exclude_zones)
+        table.keep(wanted)
+        return zones, codes[wanted]
+
+    def _all_dates(self) -> np.ndarray:
+        table = self._table
+        if not self.is_wide:
+            return table.dates(self._spec.date or _date_column(table))
+        dates = table.as_dates(titles := [table.header[index] for index in self._days])
+        for index in np.flatnonzero(np.isnat(dates) | pd.Index(dates).duplicated()):
+            raise InputError(
+                f"header: {titles[index]!r} repeats a date, or has its parts in another order"
+            )
+        return dates
+
+    def _check_repeats(self) -> None:
+        table, spec = self._table, self._spec
+        keys = self._zone_of + (0 if self.is_wide else self._date_of * len(self.zones))
+        if not len(repeats := np.flatnonzero(pd.Index(keys).duplicated())):
+            return
+        if spec.sum_rows:
+            for column in range(len(table.header)):
+                if total := next(filter(is_total, pd.unique(table.text(column))), None):
+                    table.require(table.text(column) != total, column, "would be counted twice")
+            return
+        earlier, later = np.flatnonzero(keys == keys[repeats[0]])[:2]
+        what = "place" if self.is_wide else f"date {str(self.dates[self._date_of[later]])!r}"
+        raise InputError(
+            f"row {table.rows[later]} repeats the {what} of row {table.rows[earlier]}. Pick rows "
+            "with `where`, tell them apart with `zone`, or add them up with sum_rows = true."
+        )
+
+    def _advice(self, may_fall: bool, date: object = "DATE") -> str:
+        other = ", or accept it with allow_falls = true" if may_fall else ""
+        return f"Leave the date out with exclude = [{date}]{other}."
+
+    def _inspect(self, values: np.ndarray, origins: np.ndarray, running: bool) -> None:
+        found = []
+        for zone, series in enumerate(values.T):
+            present = np.flatnonzero(np.isfinite(series))
+            spikes = present[_spikes(series[present])]
+            falls = present[1:][np.diff(series[present]) < 0] if running else present[:0]
+            # The fall after a spike is the spike's fault.
+            after = present[np.searchsorted(present, spikes) + 1]
+            faults = [(at, "is a spike, far above the dates on both sides") for at in spikes]
+            faults += [(at, "is below the total before it") for at in np.setdiff1d(falls, after)]
+            for at, fault in sorted(faults):
+                row, column = origins[at, zone].tolist()
+                where = f"{self._table.cell(row, column)} on {self.dates[at]}"
+                where += f" (in the sum for it, {series[at]:,.10g})" if self._spec.sum_rows else ""
+                if len(falls) and not self._spec.allow_falls:
+                    raise InputError(f"{where} {fault}. {self._advice(True, self.dates[at])}")
+                if len(found) < MOST_WARNINGS:
+                    found.append(f"{where} {fault}. {self._advice(False, self.dates[at])[:-1]}")
+                else:
+                    found.append("")
+        more = len(found) - MOST_WARNINGS
+        self.warnings += found[:MOST_WARNINGS]
+        self.warnings += [f"{more:,} more values are spikes or falls"] if more > 0 else []
+
+
+def _spikes(series: np.ndarray) -> np.ndarray:
+    if len(series) < 5:
+        return np.zeros(0, int)
+    steps = np.abs(np.diff(series))
+    usual = pd.Series(steps).rolling(15, center=True, min_periods=1).median().to_numpy()[1:]
+    beside = np.maximum(series[:-2], series[2:])
+    excess = series[1:-1] - beside
+    # Small counts scatter by their square root.
+    noise = np.maximum(usual, np.sqrt(np.abs(beside) + 1) * np.all(series % 1 == 0))
+    return 1 + np.flatnonzero((excess > SPIKE * noise) & (excess > 0.3 * np.abs(beside)))
+
+
+def _date_column(table: Table) -> str:
+    columns = table.date_columns()
+    if len(columns) == 1:
+        return columns[0]
+    if columns:
+        raise InputError(f"{' and '.join(columns)} all hold dates. Choose one with `date`.")
+    for name in filter(table.has, ("date", "дата")):
+        return name
+    raise InputError(
+        "no column holds dates such as 2021-02-15, 15.02.2021 or 2/15/21. "
+        f"The header reads: {', '.join(table.header)!s:.200}"
+    )

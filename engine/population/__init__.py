@@ -1,0 +1,1 @@
+"""How people are divided: zones, ages, mobility and sites."""

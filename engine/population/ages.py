@@ -1,0 +1,94 @@
+"""Age groups and the contacts between them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.errors import InputError, located
+from ..io.inputs import Inputs, Source
+from ..io.spelling import folded
+from ..schema.population import AgesSpec
+from .zones import Zones, named_amounts
+
+
+class Ages(NamedTuple):
+    names: list[str]
+    # By age, or by zone and age if each zone has its own.
+    population: np.ndarray
+    # The daily contacts of one person of the row's age with people of the column's.
+    contacts: np.ndarray
+
+
+def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
+    names, population = _groups(spec, zones, inputs)
+    if population.min() < 0:
+        raise InputError(
+            f"the population of {names[np.argwhere(population < 0)[0, -1]]!r} is negative"
+        )
+    with located("contacts"):
+        if isinstance(spec.contacts, str):
+            with inputs.open(spec.contacts) as source:
+                contacts = _checked(_read_contacts(source, names), names)
+        else:
+            contacts = _checked(spec.contacts, names)
+        if spec.normalise:
+            if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
+                raise InputError("a matrix with no chain of contacts cannot be normalised")
+            contacts = contacts / largest
+    return Ages(names, population * spec.unit, contacts)
+
+
+def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[str], np.ndarray]:
+    if spec.population is not None:
+        return list(spec.population), np.array(list(spec.population.values()), float)
+    columns = spec.columns or {}
+
+    def summed(column: Callable[[str], np.ndarray]) -> np.ndarray:
+        return np.stack([np.sum([*map(column, parts)], 0) for parts in columns.values()], 1)
+
+    if spec.table is None:
+        if zones is None:
+            raise InputError("`columns` needs `table`, or a table of zones to take them from")
+        return list(columns), summed(zones.column)
+    with inputs.open(spec.table) as source:
+        table = source.table({name: [text] for name, text in spec.where.items()})
+        if not columns:
+            return named_amounts(table, "age" if table.has("age") else 0, "age group")
+        if len(table.rows) > 1:
+            raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
+        return list(columns), summed(table.numbers)[0]
+
+
+def _read_contacts(source: Source, names: list[str]) -> np.ndarray:
+    """A bare matrix is in the order of the groups. One with names is matched by them."""
+    bare = source.table(header=False)
+    if len(bare.header) == len(bare.rows) == len(names):
+        return np.stack([bare.numbers(column) for column in range(len(names))], 1)
+    table = source.table()
+    table.drop_remarks(names)
+    table.as_matrix(names)
+    if not len(table.rows) == len(table.header) - 1 == len(names):
+        raise InputError(
+            f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {len(names)} age "
+            "groups need as many of each, or their names in a first row and column as well."
+        )
+    for side, given in (("row", table.text(0)), ("column", table.header[1:])):
+        for name in (name for name in names if folded(name) not in map(folded, given)):
+            raise InputError(f"there is no {side} for {name!r} among {', '.join(given)!s:.200}")
+    order = [[*map(folded, table.text(0))].index(folded(name)) for name in names]
+    return np.stack([table.numbers(name)[order] for name in names], 1)
+
+
+def _checked(rows: Any, names: list[str]) -> np.ndarray:
+    try:
+        contacts = np.array(rows, float)
+    except (TypeError, ValueError):
+        contacts = np.zeros(0)
+    if contacts.shape != (len(names), len(names)):
+        raise InputError(f"give a file, or {len(names)} rows of {len(names)} numbers")
+    for row, column in np.argwhere(~(np.isfinite(contacts) & (contacts >= 0))):
+        raise InputError(
+            f"{names[row]!r} with {names[column]!r} is {contacts[row, column]}; it must be ≥ 0"
+        )
+    return contacts

@@ -1,0 +1,126 @@
+"""Measured mobility: a square matrix or origin-destination rows, as shares of the residents."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..common.errors import InputError, unknown
+from ..io.spelling import all_spelt_as
+from ..io.table import Table
+from .zones import Zones
+
+# How far from 1 a row of shares may add up, having been rounded.
+ROUNDING = 0.005
+HEADERS = (
+    ("origin", "ori", "from", "source"),
+    ("destination", "dest", "to", "target"),
+)
+
+
+class Trips(NamedTuple):
+    """The share of each origin's residents who spend the day in another zone. The rest stay."""
+
+    origins: np.ndarray
+    destinations: np.ndarray
+    shares: np.ndarray
+
+
+def read_mobility(table: Table, zones: Zones, units: str | None) -> tuple[Trips, str]:
+    """The trips, and the units in which the file was understood."""
+    names = pd.Index(zones.names)
+    table.drop_remarks(zones.names)
+    if len(table.header) == len(names) + 1:
+        table.as_matrix(zones.names)
+    ends = [[table.position(name) for name in options if table.has(name)] for options in HEADERS]
+    is_matrix = names.isin(table.header[1:]).any() or (len(table.header) != 3 and not all(ends))
+    if is_matrix:
+        origins, destinations, amounts = _from_matrix(table, names)
+    else:
+        origins, destinations, amounts = _from_rows(table, names, ends)
+    units = units or _evident_units(amounts, zones)
+
+    count, home = len(names), origins == destinations
+    totals = np.bincount(origins, amounts, count)
+    if units == "people":
+        whole = zones.population
+        for zone in np.flatnonzero(totals > whole * (1 + 1e-9)):
+            raise InputError(
+                f"zone {zones.names[zone]!r} has {totals[zone]:,.10g} commuters but "
+                f"{whole[zone]:,.10g} residents. "
+                'If these are trips or a sample, set units = "weights".'
+            )
+    elif units == "shares":
+        complete = np.bincount(origins[home], amounts[home], count) > 0
+        for zone in np.flatnonzero((totals > 1 + ROUNDING) | (complete & (totals < 1 - ROUNDING))):
+            raise InputError(
+                f"the shares of zone {zones.names[zone]!r} add up to {totals[zone]:.6g}, not to 1"
+            )
+        whole = np.where(complete, totals, np.maximum(totals, 1))
+    else:
+        whole = totals
+        listed = np.bincount(origins[home], minlength=count) > 0
+        for zone in np.flatnonzero((totals > 0) & ~listed):
+            raise InputError(
+                f"weights must include those who stay, and zone {zones.names[zone]!r} has none"
+            )
+    away = ~home & (amounts > 0)
+    return Trips(origins[away], destinations[away], amounts[away] / whole[origins[away]]), units
+
+
+def _evident_units(amounts: np.ndarray, zones: Zones) -> str:
+    if amounts.max() > 1:
+        return "people"
+    whole_numbers = np.all(amounts % 1 == 0)
+    if zones.population.max() > 1 and not whole_numbers:
+        return "shares"
+    raise InputError(
+        "these numbers could be people or shares. "
+        'Say which: mobility = { file = "…", units = "shares" }'
+    )
+
+
+def _positions(table: Table, column: int, names: pd.Index) -> np.ndarray:
+    found = names.get_indexer(pd.Index(all_spelt_as(table.text(column), names)))
+    for index in np.flatnonzero(found < 0):
+        raise InputError(
+            f"row {table.rows[index]}: {unknown('zone', table.text(column)[index], names)}"
+        )
+    return found
+
+
+def _amounts(table: Table, column: int) -> np.ndarray:
+    amounts = table.numbers(column)
+    table.require(amounts >= 0, column, "is a negative flow")
+    return amounts
+
+
+def _from_rows(table: Table, names: pd.Index, ends: list[list[int]]) -> tuple[np.ndarray, ...]:
+    if len(table.header) != 3 or table.header[0] in names:
+        raise InputError("the rows need a header of three columns: origin, destination and count")
+    origin, destination = (ends[0][0], ends[1][0]) if all(ends) else (0, 1)
+    origins, destinations = _positions(table, origin, names), _positions(table, destination, names)
+    spelt = names.to_numpy(object)
+    table.require_distinct(spelt[origins] + " → " + spelt[destinations], "pair")
+    return origins, destinations, _amounts(table, 3 - origin - destination)
+
+
+def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:
+    columns = table.header[1:]
+    if not names.isin(columns).any():
+        raise InputError(
+            "a matrix needs the zones' names in its first row and column, since zones are never "
+            "matched by order. Rows of trips need three columns: origin, destination and count."
+        )
+    destinations = names.get_indexer(pd.Index(columns))
+    for index in np.flatnonzero(destinations < 0):
+        raise InputError(f"header: {unknown('zone', columns[index], names)}")
+    for index in np.flatnonzero(pd.Index(columns).duplicated()):
+        raise InputError(f"the header repeats the zone {columns[index]!r}")
+    origins = _positions(table, 0, names)
+    table.require_distinct(names.to_numpy(object)[origins], "zone")
+    for side, present in (("row", origins), ("column", destinations)):
+        for zone in np.setdiff1d(np.arange(len(names)), present):
+            raise InputError(f"the matrix has no {side} for zone {names[int(zone)]!r}")
+    amounts = np.stack([_amounts(table, column + 1) for column in range(len(columns))], 1)
+    return np.repeat(origins, len(columns)), np.tile(destinations, len(origins)), amounts.ravel()

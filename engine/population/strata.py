@@ -1,0 +1,167 @@
+"""The *cells* that a population is divided into: zones, age groups, or both."""
+
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import InputError, located, unknown
+from ..io.inputs import Inputs
+from ..scenario.scenario import Scenario
+from ..schema.population import Mobility
+from ..schema.section import flatten
+from .ages import read_ages
+from .zones import Zones, read_zones, with_outlines
+
+# With fewer links than this share of all pairs, a list of them is faster than a matrix.
+SPARSE = 1 / 40
+OTHERS = "*"
+
+# A place is an index into an array over the cells.
+Place = tuple[int | slice, ...]
+
+
+class Strata:
+    """Without zones and ages there is one cell, and arrays over the cells have no axes."""
+
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        spec = scenario.spec
+        self.labels: dict[str, list[str]] = {}
+        self.notes: list[str] = []
+        # What was read, as (subject, description) for `epibatch check`.
+        self.summary: list[tuple[str, str]] = []
+        # The arrays that kernels need, under keys that no scenario key can equal.
+        self.numbers: dict[str, np.ndarray] = {}
+        self.zones: Zones | None = None
+        self.residents = np.ones(())
+        if spec.zones:
+            with located("zones"):
+                zones = read_zones(spec.zones, inputs)
+            if outlines := spec.zones.outlines:
+                with located("zones.outlines"), inputs.open(outlines.file) as source:
+                    zones = with_outlines(zones, outlines, source.text())
+                pairs = zip(zones.names, zones.outlines or (), strict=True)
+                bare = ", ".join(name for name, outline in pairs if not outline)
+                self.summary += [("no outline", f"{bare:.200}: drawn as dots")] if bare else []
+            self.zones = zones
+            self._add("zone", zones.names, zones.population)
+            if spec.zones.mobility:
+                with located("zones.mobility"):
+                    self._add_mobility(spec.zones.mobility, zones, inputs)
+        if spec.ages:
+            with located("ages"):
+                ages = read_ages(spec.ages, self.zones, inputs)
+                self._add("age", ages.names, self._by_age(ages.population))
+            self.numbers["@contacts"] = ages.contacts
+        if self.labels:
+            self.numbers["@residents"] = self.residents
+        self._positions = [
+            {name: i for i, name in enumerate(names)} for names in self.labels.values()
+        ]
+        for name in set.intersection(*map(set, self._positions)) if len(self.labels) == 2 else ():
+            raise InputError(f"{name!r} names both a zone and an age group")
+
+    def place(self, path: str) -> Place:
+        """The cells that `path` names: a zone, an age group, or `zone.age`."""
+        if not self.labels:
+            raise InputError(f"{path!r} would be a zone or an age group, but there are none")
+        everywhere = [slice(None)] * len(self.labels)
+        for axis, positions in enumerate(self._positions):
+            if path in positions:
+                return (*everywhere[:axis], positions[path], *everywhere[axis + 1 :])
+        for cut in (
+            index for index, letter in enumerate(path) if letter == "." and len(self.labels) == 2
+        ):
+            zones, ages = self._positions
+            if path[:cut] in zones and path[cut + 1 :] in ages:
+                return zones[path[:cut]], ages[path[cut + 1 :]]
+        known = [name for names in self.labels.values() for name in names]
+        raise unknown(" or ".join(self.labels), path, known)
+
+    def weights(self, place: Place) -> np.ndarray:
+        """How people put in `place` are shared out over its cells: by population."""
+        residents = np.asarray(self.residents[place])
+        # With nobody there, any share lets the check on starting values find the mistake.
+        return (
+            residents / residents.sum()
+            if residents.any()
+            else np.full_like(residents, 1 / residents.size)
+        )
+
+    def spread(self, value: str | dict[str, Any], default: float, people: bool) -> np.ndarray:
+        """An array over the cells, from the name of a column or from numbers by place."""
+        if isinstance(value, str):
+            if self.zones is None:
+                raise InputError(f"should be a number, not {value!r:.60}")
+            entries = {(zone,): x for zone, x in enumerate(self.zones.column(value))}.items()
+        else:
+            flat = flatten(value, set())
+            for path, number in flat.items():
+                if type(number) not in (int, float) or not abs(number) < 1e300:
+                    raise InputError(f"{path}: should be a number, not {number!r:.60}")
+            default = default if people else flat.pop(OTHERS, default)
+            entries = [(self.place(path), number) for path, number in flat.items()]
+            if not self.labels:
+                raise InputError("should be a number, since there are no zones or age groups")
+        cells, taken = (
+            np.full(self.residents.shape, float(default)),
+            np.zeros(self.residents.shape, bool),
+        )
+        for place, number in entries:
+            if taken[place].any():
+                raise InputError("some cells get a value both by zone and by age; use `zone.age`")
+            cells[place], taken[place] = number * (self.weights(place) if people else 1), True
+        return cells
+
+    def cell_name(self, index: tuple[Any, ...]) -> str:
+        pairs = zip(self.labels.items(), index, strict=True)
+        return ", ".join(f"{dim} {names[position]!r}" for (dim, names), position in pairs)
+
+    def _add(self, dim: str, names: list[str], residents: np.ndarray) -> None:
+        if not residents.sum() > 0:
+            raise InputError(f"{dim}s: the population is 0 in all of them")
+        self.labels[dim], self.residents = names, residents
+        self.summary.append((f"{dim}s", f"{len(names):,}, with {residents.sum():,.10g} people"))
+
+    def _by_age(self, population: np.ndarray) -> np.ndarray:
+        """Zones keep their totals, and take only their make-up from the ages."""
+        if self.zones is None:
+            return population
+        totals = population.sum(-1, keepdims=True)
+        for zone in np.flatnonzero((totals[..., 0] == 0) & (self.residents > 0)):
+            raise InputError(
+                f"zone {self.zones.names[zone]!r} has residents, but nobody of any age"
+            )
+        return self.residents[:, None] * (population / np.where(totals > 0, totals, 1))
+
+    def _add_mobility(self, spec: Mobility, zones: Zones, inputs: Inputs) -> None:
+        # These bring pandas and SciPy, which a small sweep should not wait for.
+        from .generated_mobility import generate_mobility
+        from .mobility import Trips, read_mobility
+
+        if spec.file is None:
+            trips, source = (
+                generate_mobility(spec, zones),
+                f"generated by the {spec.generator} model",
+            )
+            self.notes.append(f"Mobility is {source}, not measured.")
+        else:
+            with inputs.open(spec.file) as file:
+                trips, units = read_mobility(file.table(), zones, spec.units)
+            source = f"read from {spec.file} as {units}"
+        count = len(zones.names)
+        away = np.bincount(trips.origins, trips.shares, count)
+        share = away @ zones.population / zones.population.sum()
+        self.summary.append(
+            ("mobility", f"{len(trips.shares):,} links {source}; {share:.1%} leave home")
+        )
+        home = Trips(np.arange(count), np.arange(count), np.maximum(1 - away, 0))
+        origins, destinations, shares = map(np.concatenate, zip(trips, home, strict=True))
+        self.numbers["@away"] = away
+        if len(shares) < SPARSE * count**2:
+            order = np.lexsort((destinations, origins))
+            self.numbers["@origins"] = origins[order].astype(np.int32)
+            self.numbers["@destinations"] = destinations[order].astype(np.int32)
+            self.numbers["@commuting"] = shares[order]
+        else:
+            self.numbers["@commuting"] = np.zeros((count, count))
+            self.numbers["@commuting"][origins, destinations] = shares

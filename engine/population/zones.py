@@ -1,0 +1,115 @@
+"""Zones: their names, residents and places, from a table or from GeoJSON."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..common.errors import InputError, unknown
+from ..io.geojson import Features, as_text, centre
+from ..io.header import is_total
+from ..io.inputs import Inputs
+from ..io.spelling import all_spelt_as
+from ..schema.population import Outlines, ZonesSpec
+
+if TYPE_CHECKING:
+    from ..io.table import Table
+
+
+class Zones(NamedTuple):
+    names: list[str]
+    population: np.ndarray
+    # The numbers under any column or property of the file.
+    column: Callable[[str], np.ndarray]
+    # Longitude and latitude if `geographic`, and otherwise x and y.
+    centres: np.ndarray | None = None
+    geographic: bool = False
+    # GeoJSON geometries, as text.
+    outlines: list[str] | None = None
+
+
+def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
+    if spec.table is None:
+        listed = spec.population or {}
+        return Zones(list(listed), np.array(list(listed.values()), float), _no_columns)
+    with inputs.open(spec.table) as source:
+        if {".geojson", ".json"} & source.suffixes:
+            zones = _from_geojson(source.text(), spec.name_column)
+        else:
+            zones = _from_table(source.table(), spec.name_column)
+
+    def column(name: str) -> np.ndarray:
+        with inputs.open(spec.table or ""):
+            return zones.column(name)
+
+    return zones._replace(column=column)
+
+
+def named_amounts(
+    table: "Table", name_column: str | int, kind: str
+) -> tuple[list[str], np.ndarray]:
+    """The distinct names in a column, and the population beside each."""
+    names, population = table.text(name_column), table.numbers("population")
+    table.require(names != "", name_column, f"is empty, but each {kind} needs a name")
+    table.require_distinct(names, kind)
+    table.require(population >= 0, "population", "is negative")
+    totals = np.array([is_total(name) for name in names])
+    # A country's own row above or below its regions. Small made-up numbers may add up by chance.
+    if len(names) > 4 and population.max() % 100:
+        totals[[0, -1]] |= 2 * population[[0, -1]] == population.sum()
+    table.require(~totals, name_column, "looks like a totals row; remove it")
+    return names.tolist(), population
+
+
+def _no_columns(name: str) -> np.ndarray:
+    raise InputError(f"{name!r} would be a column of zones.table, which is not given")
+
+
+def _from_table(table: "Table", name_column: str | None) -> Zones:
+    default = "zone" if table.has("zone") or table.position("population") == 0 else 0
+    names, population = named_amounts(table, name_column or default, "zone")
+    for pair, geographic in ((("longitude", "latitude"), True), (("x", "y"), False)):
+        if all(map(table.has, pair)):
+            centres = np.stack([table.numbers(name) for name in pair], 1)
+            if geographic:
+                table.require(np.abs(centres[:, 1]) <= 90, "latitude", "is not a latitude")
+            return Zones(names, population, table.numbers, centres, geographic)
+    return Zones(names, population, table.numbers)
+
+
+def _from_geojson(text: str, name_column: str | None) -> Zones:
+    features = Features(text, name_column or "zone")
+    names, geometries = features.names, features.geometries
+    population = features.numbers("population")
+    if population.min() < 0:
+        raise InputError(f"zone {names[population.argmin()]!r}: the population is negative")
+    if not any(geometries):
+        return Zones(names, population, features.numbers)
+    centres = np.array([centre(*pair) for pair in zip(names, geometries, strict=True)])
+    areas = all(geometry["type"] != "Point" for geometry in geometries)
+    outlines = list(map(as_text, geometries)) if areas else None
+    return Zones(names, population, features.numbers, centres, _on_globe(centres), outlines)
+
+
+def _on_globe(centres: np.ndarray) -> bool:
+    return bool(np.all(np.abs(centres) <= (180, 90)))
+
+
+def with_outlines(zones: Zones, spec: Outlines, text: str) -> Zones:
+    """A zone without a feature has an empty outline, and needs a centre of its own."""
+    features = Features(text, spec.name_column)
+    wanted = all_spelt_as(
+        (spec.pattern.replace("{}", name) for name in zones.names), features.names
+    )
+    shapes = dict(zip(features.names, features.geometries, strict=True))
+    missing = [name for name in wanted if name not in shapes]
+    if len(missing) == len(wanted) or (missing and zones.centres is None):
+        hint = 'If the names are built alike, set a `pattern` such as "{} область".'
+        raise InputError(f"{unknown('feature', missing[0], features.names)} {hint}")
+    found = np.array([centre(name, shapes[name]) for name in wanted if name in shapes])
+    drawn = [name in shapes and shapes[name]["type"] != "Point" for name in wanted]
+    if zones.centres is None:
+        zones = zones._replace(centres=found, geographic=_on_globe(found))
+    return zones._replace(
+        outlines=[as_text(shapes[x]) if has else "" for x, has in zip(wanted, drawn, strict=True)]
+    )

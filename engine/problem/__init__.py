@@ -1,0 +1,1 @@
+"""A scenario's structure and its numbers, ready to compute."""

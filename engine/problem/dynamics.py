@@ -1,0 +1,195 @@
+"""The structure of a run: all that compiled code depends on, apart from numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from ..scenario import expression
+from ..scenario.expression import Expression
+from ..scenario.interventions import Timeline
+from ..scenario.stages import Scheme
+
+# Every number of a run, under its dotted key. Keys with an @ are not keys of the scenario.
+Values = Mapping[str, Any]
+MOBILITY_SCALE = "mobility_scale"
+NEIGHBOURS = "neighbours"
+
+
+class Movers(NamedTuple):
+    """One table of [migration]."""
+
+    name: str
+    compartments: tuple[str, ...]
+    # The key of each coefficient, and the group that it draws people to.
+    groups: tuple[tuple[str, Expression], ...]
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Equal ones compile once. Expressions have their stages and schedules written out."""
+
+    scheme: Scheme
+    parameters: tuple[str, ...]
+    outputs: tuple[tuple[str, Expression], ...]
+    timeline: Timeline
+    # The axes of an array over the cells, and those that outputs are summed over.
+    dims: tuple[str, ...] = ()
+    summed: tuple[int, ...] = ()
+    # Varied keys that set some cells of an array, each with the key of that array.
+    slots: tuple[tuple[str, str], ...] = ()
+    migration: tuple[Movers, ...] = ()
+    # Whether commuting is the same for all runs and days, so that it folds into one matrix.
+    folded: bool = False
+    discrete: bool = False
+    # Whether people are whole, and flows are counted events.
+    whole: bool = False
+
+    @cached_property
+    def flow_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(flow.name for flow in self.scheme.flows if flow.name))
+
+    @cached_property
+    def reported(self) -> set[str]:
+        """The names that outputs and triggers read."""
+        trees = [tree for _, tree in self.outputs] + [m.watch for m in self.timeline.measures]
+        return set().union(*map(expression.names, trees))
+
+    @cached_property
+    def totals(self) -> tuple[str, ...]:
+        """The running totals of named flows that are needed, and so join the state."""
+        return tuple(
+            total for name in self.flow_names if (total := f"total_{name}") in self.reported
+        )
+
+    @cached_property
+    def daily(self) -> tuple[str, ...]:
+        """The named flows whose events since the day began are needed, and so join the state."""
+        return tuple(name for name in self.flow_names if name in self.reported and self.whole)
+
+    @cached_property
+    def steady_population(self) -> bool:
+        return self.scheme.closed and not self.migration
+
+    @cached_property
+    def skipped(self) -> tuple[str, ...]:
+        """Compartments that nothing reads, and that need not be integrated.
+
+        Those that nobody leaves can all go. Failing that, one whose people return only to the
+        first compartment is N minus the rest; its rounding is harmless beside that large number.
+        """
+        flows, (first, *others) = self.scheme.flows, self.scheme.compartments
+        read = self.reported.union(*map(expression.names, self._flow_trees))
+        read |= {flow.source for flow in flows if flow.name in read}
+        unread = [
+            name
+            for name in others
+            if name not in read and self.steady_population and not self.whole
+        ]
+        exits = {name: {flow.target for flow in flows if flow.source == name} for name in unread}
+        returning = [name for name in unread if exits[name] == {first} and not self.discrete]
+        return tuple([name for name in unread if not exits[name]] or returning[:1])
+
+    @cached_property
+    def smooth(self) -> bool:
+        return not any(map(expression.has_kink, [*self._flow_trees, self.mobility_scale]))
+
+    @cached_property
+    def mentions_time(self) -> bool:
+        return any(
+            "t" in expression.names(tree) for tree in [*self._flow_trees, self.mobility_scale]
+        )
+
+    @cached_property
+    def mobility_scale(self) -> Expression:
+        return self.timeline.applied(MOBILITY_SCALE)
+
+    @cached_property
+    def _flow_trees(self) -> list[Expression]:
+        return [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
+
+    def parameter_values(self, values: Values, xp: Any) -> dict[str, Any]:
+        """The parameters before any schedule or trigger."""
+        return {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
+
+    def residents(self, values: Values, xp: Any) -> Any:
+        """The population of each cell, or None if it is left to the starting values."""
+        if "@sites" in values:
+            immune = values.get("lattice.immune", values.get("network.immune"))
+            return values["@sites"] - xp.round(immune * values["@sites"])
+        if not self.dims:
+            return values.get("population")
+        return self._counted(
+            values["@residents"] * (values["population"] / values["@population"]), xp
+        )
+
+    def wanted_state(self, values: Values, xp: Any) -> dict[str, Any]:
+        """The starting values as asked for, before rounding and before the first takes the rest."""
+        names = [name for name, _ in self.scheme.stages]
+        residents = self.residents(values, xp)
+        state = {name: self._placed(f"initial.{name}", values, xp) for name in names}
+        if "@sites" in values:
+            unit = values.get(
+                "population", sum(state.values()) if self.is_given(names[0], values) else None
+            )
+            # Without a unit, numbers count sites; but less than one can only be a share.
+            state = {
+                name: xp.where(x < 1, x * residents, x) if unit is None else x * residents / unit
+                for name, x in state.items()
+            }
+        for name in (name for name in names if f"@share.{name}" in values):
+            state[name] = values[f"@share.{name}"] * residents
+            if self.whole:
+                # A model's own starting share stands for at least one person.
+                state[name] = state[name] / xp.clip(self.in_all_cells(state[name], xp), 1e-300, 1)
+        return state
+
+    def in_all_cells(self, amounts: Any, xp: Any) -> Any:
+        amounts = xp.asarray(amounts)
+        axes = tuple(range(-min(len(self.dims), amounts.ndim), 0))
+        return amounts.sum(axes, keepdims=True)
+
+    def starting_state(self, values: Values, xp: Any) -> dict[str, Any]:
+        """People in each declared compartment on day 0. The first is negative if overdrawn."""
+        state = {name: self._counted(x, xp) for name, x in self.wanted_state(values, xp).items()}
+        first, residents = next(iter(state)), self.residents(values, xp)
+        if residents is None or (self.is_given(first, values) and "@sites" not in values):
+            return state
+        del state[first]
+        rest = residents - sum(state.values())
+        # Amounts that fill the population exactly may leave a rounding error below zero.
+        rounding = 8 * xp.finfo(xp.result_type(rest)).eps * residents
+        excess = stop_gradient(rest) if xp is jnp else rest
+        return {first: rest - xp.where((rest < 0) & (rest > -rounding), excess, 0)} | state
+
+    def is_given(self, compartment: str, values: Values) -> bool:
+        key = f"initial.{compartment}"
+        return key in values or f"@{key}" in values or any(key == base for _, base in self.slots)
+
+    def _counted(self, amounts: Any, xp: Any) -> Any:
+        """Whole people, if need be. Rounding the running sum over the cells keeps the total."""
+        if not self.whole:
+            return amounts
+        amounts = xp.asarray(amounts)
+        flat = amounts.reshape(*amounts.shape[: max(0, amounts.ndim - len(self.dims))], -1)
+        running = xp.floor(xp.cumsum(flat, -1) + 0.5)
+        return xp.diff(running, axis=-1, prepend=0).reshape(amounts.shape)
+
+    def _placed(self, key: str, values: Values, xp: Any) -> Any:
+        """The value of `key` in each cell. `@key` holds a value that was given by cell."""
+        value = values.get(f"@{key}", values.get(key, 0.0))
+        if self.dims and key.startswith("initial.") and key in values:
+            value = value * (values["@residents"] / values["@population"])
+        if own := [slot for slot, base in self.slots if base == key]:
+            # One gather, so that the code does not grow with the number of varied places.
+            stacked = values.get(f"@stacked.{key}")
+            if stacked is None:
+                stacked = xp.stack([xp.asarray(values[slot]) for slot in own], -1)
+                stacked = stacked.reshape(*stacked.shape[: -1 - len(self.dims)], -1)
+            spread = stacked[..., values[f"@slots.{key}"]]
+            weights = values[f"@weights.{key}"]
+            value = xp.where(weights > 0, spread * weights, value)
+        return value

@@ -1,0 +1,236 @@
+"""From the structure of a run and its numbers to the functions that kernels call."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...kernels.compartmental import migration
+from ...kernels.compartmental.system import Outputs, State, System
+from ...kernels.compartmental.triggers import Trigger
+from ...kernels.individual.sites import Transition
+from ..scenario import expression
+from ..scenario.expression import Call, Expression, evaluate, product, total
+from ..scenario.interventions import TRIGGER_NUMBERS
+from ..scenario.model import Flow
+from .dynamics import Dynamics, Values
+from .force_of_infection import Contacts
+
+
+class Equations:
+    """One run. With `every_compartment`, the state also holds those that nothing reads."""
+
+    def __init__(self, dynamics: Dynamics, values: Values, every_compartment: bool = False) -> None:
+        self.dynamics, self.values = dynamics, values
+        scheme, dtype = dynamics.scheme, jnp.result_type(float)
+        self.shape = values["@residents"].shape if dynamics.dims else ()
+        declared = dynamics.starting_state(values, jnp)
+        people = dict.fromkeys(scheme.compartments, 0.0)
+        people |= {stages[0]: declared[name] for name, stages in scheme.stages}
+        self.population = (
+            dynamics.residents(values, jnp) if dynamics.dims else sum(declared.values())
+        )
+        self._skipped = () if every_compartment else dynamics.skipped
+        self.compartments = tuple(name for name in people if name not in self._skipped)
+        self._state_names = (*self.compartments, *dynamics.totals, *dynamics.daily)
+        self.start = tuple(
+            jnp.broadcast_to(jnp.asarray(people.get(name, 0.0), dtype), self.shape)
+            for name in self._state_names
+        )
+        self._parameters = dynamics.parameter_values(values, jnp) | {"N": self.population}
+        self._contacts = Contacts(dynamics, values, self._parameters)
+
+        # A contact is evaluated once for all the flows that have it, under a name of its own.
+        contacts = dict.fromkeys(
+            self._split(flow.contact)[-1] for flow in scheme.flows if flow.contact
+        )
+        self._contact_names = {tree: f"@{number}" for number, tree in enumerate(contacts)}
+        self._moving = {*scheme.compartments, *self._contact_names.values(), "t"}
+        self._moving |= set() if dynamics.steady_population else {"N", "1/N"}
+        self._hoisted: dict[Expression, str] = {}
+        self._contact_trees = {
+            name: self._tuned(tree) for tree, name in self._contact_names.items()
+        }
+        self._rates = [self._tuned(self._rate(flow)) for flow in scheme.flows]
+        self._slopes = [self._tuned(self._slope(name)) for name in self._state_names]
+        self._fluxes = {
+            name: self._tuned(self._slope(f"total_{name}"))
+            for name in dynamics.flow_names
+            if not dynamics.whole
+        }
+        self._unchecked = [self._tuned(tree) for tree in self._unchecked_trees()]
+
+    def system(self) -> System:
+        timeline, values = self.dynamics.timeline, self.values
+        triggers = tuple(
+            Trigger(m.name, *(values.get(f"triggers.{m.name}.{key}") for key in TRIGGER_NUMBERS))  # pyright: ignore[reportArgumentType]
+            for m in timeline.measures
+        )
+        steady = None if timeline.schedules or triggers else self.settings((), ())
+        return System(
+            start=self.start,
+            population=jnp.max(jnp.asarray(self.population, self.start[0].dtype)),
+            changes=tuple(timeline.change_days(values)),
+            triggers=triggers,
+            settings=self.settings if steady is None else lambda passed, in_force: steady,
+            field=self.field,
+            observe=self.observe,
+            watch=self.watch,
+            moving_rates=self.moving_rates,
+            migrate=self.migrate,
+        )
+
+    def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Values:
+        """All that holds for a piece of time, which the other functions take as `args`."""
+        args = self._parameters | self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
+        args |= self._contacts.settings(args)
+        return args | {name: evaluate(tree, args, jnp) for tree, name in self._hoisted.items()}
+
+    def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Values:
+        days = self.dynamics.timeline.change_days(self.values)
+        return self.settings([t >= day for day in days], in_force)
+
+    def field(self, t: Any, state: State, args: Values) -> State:
+        return self._evaluated(self._slopes, self._scope(t, state, args))
+
+    def rates(self, t: Any, state: State, args: Values, population: Array | None = None) -> State:
+        """Each flow's rate per person, or in people for a birth. `population` stands in for N."""
+        return self._evaluated(self._rates, self._scope(t, state, args, population))
+
+    def transitions(self, t: Array, state: State, args: Values) -> list[Transition]:
+        """The flows as one individual meets them, with each contact as a weight per neighbour."""
+        scope, names, found = self._scope(t, state, args), self.compartments, []
+        for flow in self.dynamics.scheme.flows:
+            met, weights = expression.names(flow.contact or 0.0), {}
+            for index, name in enumerate(names):
+                if flow.contact and met & {name, "N"}:
+                    alone = dict.fromkeys(names, 0.0) | {name: 1.0, "N": 1.0}
+                    weights[index] = jnp.asarray(evaluate(flow.contact, scope | alone, jnp), float)
+            ends = names.index(flow.source or ""), names.index(flow.target or "")
+            found.append(
+                Transition(
+                    *ends, jnp.asarray(evaluate(flow.rate, scope, jnp), float), weights or None
+                )
+            )
+        return found
+
+    def after(self, state: State, events: State) -> State:
+        """The state once each flow has been taken so many times."""
+        counts = dict(zip(self._state_names, state, strict=True))
+        for flow, number in zip(self.dynamics.scheme.flows, events, strict=True):
+            changes = (
+                (flow.source, -1),
+                (flow.target, 1),
+                (flow.name, 1),
+                (f"total_{flow.name}", 1),
+            )
+            counts |= {
+                name: counts[name] + sign * number
+                for name, sign in changes
+                if name and name in counts
+            }
+        return tuple(counts.values())
+
+    def at_dawn(self, state: State) -> State:
+        """The state with the counts of today's events set to zero."""
+        pairs = zip(self._state_names, state, strict=True)
+        return tuple(0 * x if name in self.dynamics.daily else x for name, x in pairs)
+
+    def observe(self, t: Array, state: State, args: Values) -> Outputs:
+        trees = dict(self.dynamics.outputs)
+        outputs = self._evaluated([*trees.values()], self._output_scope(t, state, args))
+        return {name: x.sum(self.dynamics.summed) for name, x in zip(trees, outputs, strict=True)}
+
+    def watch(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+        trees = [measure.watch for measure in self.dynamics.timeline.measures]
+        return tuple(x.sum() for x in self._evaluated(trees, self._output_scope(t, state, args)))
+
+    def moving_rates(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+        scope = self._scope(t, state, args)
+        return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
+
+    def migrate(self, t: Array, state: State, args: Values) -> State:
+        scope = self._scope(t, state, args)
+        moved = dict(zip(self._state_names, state, strict=True))
+        for movers in self.dynamics.migration:
+            keys, groups = zip(*movers.groups, strict=True)
+            weight = migration.attraction(
+                self._evaluated(groups, scope), [self.values[key] for key in keys]
+            )
+            moved |= {name: migration.moved(scope[name], weight) for name in movers.compartments}
+        return tuple(moved.values())
+
+    def _scope(
+        self, t: Any, state: State, args: Values, population: Array | None = None
+    ) -> dict[str, Any]:
+        scope = {**args, **dict(zip(self._state_names, state, strict=True)), "t": t}
+        people = state[: len(self.compartments)]
+        if not self.dynamics.steady_population:
+            scope["N"] = reduce(jnp.add, people) if population is None else population
+        for name in self._skipped:
+            scope[name] = reduce(jnp.subtract, people, scope["N"])
+        scope |= self._contacts.moment(scope)
+        for name, tree in self._contact_trees.items():
+            scope[name] = self._contacts.met(evaluate(tree, scope, jnp), scope)
+        return scope
+
+    def _output_scope(self, t: Array, state: State, args: Values) -> dict[str, Any]:
+        scope = self._scope(t, state, args)
+        return scope | {name: evaluate(tree, scope, jnp) for name, tree in self._fluxes.items()}
+
+    def _evaluated(self, trees: Sequence[Expression], scope: Values) -> State:
+        dtype = scope[self.compartments[0]].dtype
+        return tuple(
+            jnp.broadcast_to(jnp.asarray(evaluate(tree, scope, jnp), dtype), self.shape)
+            for tree in trees
+        )
+
+    def _tuned(self, tree: Expression) -> Expression:
+        return expression.hoist(tree, self._moving, self._hoisted)
+
+    def _rate(self, flow: Flow) -> Expression:
+        if not flow.contact:
+            return flow.rate
+        # Without commuting or ages, dividing by N belongs with the rate, outside the time loop.
+        rate = product(flow.rate, "1/N") if self._contacts.local else flow.rate
+        *factors, contact = self._split(flow.contact)
+        return product(rate, *factors, self._contact_names[contact])
+
+    def _split(self, contact: Expression) -> list[Expression]:
+        """Leading factors that all cells share, which can join the rate; and then the rest."""
+        uniform = {name for name, value in self._parameters.items() if jnp.ndim(value) == 0} - {"N"}
+        if isinstance(contact, Call) and contact.function == "*":
+            factor, rest = contact.arguments
+            if expression.names(factor) <= uniform:
+                return [factor, *self._split(rest)]
+        return [contact]
+
+    def _slope(self, name: str) -> Expression:
+        """The derivative of a compartment or a running total, in as few operations as may be."""
+        gains, exits = [], []
+        for flow in self.dynamics.scheme.flows:
+            rate = self._rate(flow)
+            if name == flow.target or (flow.name and name == f"total_{flow.name}"):
+                gains.append(product(rate, flow.source) if flow.source else rate)
+            if name == flow.source:
+                exits.append(rate)
+        # Constant exit rates are summed apart, so that their sum leaves the time loop.
+        moving = [rate for rate in exits if expression.names(rate) & self._moving]
+        steady = [rate for rate in exits if rate not in moving]
+        leaving = total(moving + ([total(steady)] if steady else []))
+        return Call("-", (total(gains), product(leaving, name))) if exits else total(gains)
+
+    def _unchecked_trees(self) -> list[Expression]:
+        """Rates and contacts whose sign cannot be known for certain before the run."""
+        flows, timeline = self.dynamics.scheme.flows, self.dynamics.timeline
+        switched = {f"{key}:level" for measure in timeline.measures for key in measure.settings}
+        rates = [
+            flow.rate for flow in flows if expression.names(flow.rate) & (self._moving | switched)
+        ]
+        timed = [
+            f.contact for f in flows if f.contact and expression.names(f.contact) & {"t", *switched}
+        ]
+        shares = [product(contact, "1/N") for contact in timed]
+        return list(dict.fromkeys(rates + shares))

@@ -1,0 +1,211 @@
+"""A compartmental model, checked and turned into expression trees."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import Field
+
+from ..common.errors import InputError, located, unknown
+from ..schema.section import Day, Section, plain, read_document, validate
+from . import expression
+from .expression import Expression
+
+BUILT_IN = Path(__file__).parent.parent / "models"
+# Names that expressions or the store give a meaning of their own.
+RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
+RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
+RESERVED |= {"neighbours", "snapshot", "snapshot_day", "site_row", "site_column"}
+SPIN_MODELS = {"ising": "Ising spins on a graph", "potts": "q-state Potts spins on a graph"}
+SPIN_OUTPUTS = ("order", "energy", "susceptibility", "heat_capacity", "binder")
+
+
+class FlowSpec(Section):
+    name: str | None = None
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    rate: str | float
+    contact: str | None = None
+
+
+class Published(Section):
+    """Says that the model's own values are a published fit, whose day 0 is `start`."""
+
+    source: str
+    start: Day
+
+
+class ModelSpec(Section):
+    description: str = ""
+    source: str = ""
+    published: Published | None = None
+    compartments: list[str] = Field(min_length=1, max_length=500)
+    infected: list[str] = []
+    parameters: dict[str, float] = {}
+    illustrative: list[str] = []
+    meanings: dict[str, str] = {}
+    flows: list[FlowSpec] = Field(min_length=1)
+    observables: dict[str, str] = Field(default={}, max_length=5000)
+    initial: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
+
+
+class Flow(NamedTuple):
+    label: str
+    name: str | None
+    source: str | None
+    target: str | None
+    rate: Expression
+    contact: Expression | None
+
+
+class Model:
+    """A declared model. The keywords are the keys of a model file; `load` reads one."""
+
+    def __init__(self, **keys: Any) -> None:
+        self.spec = spec = validate(ModelSpec, plain(keys))
+        self.name = "model"
+        self.compartments = tuple(spec.compartments)
+        self.parameters = dict(spec.parameters)
+        self.flow_names = tuple(dict.fromkeys(flow.name for flow in spec.flows if flow.name))
+        totals = [f"total_{name}" for name in self.flow_names]
+        self.outputs = (*self.compartments, *spec.observables, *self.flow_names, *totals, "N")
+        self._check_names()
+        # Observables are written out wherever they are used, so later steps never meet them.
+        self.observables: dict[str, Expression] = {}
+        for name in self._observables_in_order():
+            with located(f"observables.{name}"):
+                self.observables[name] = self.resolve(spec.observables[name])
+        self.observables = {name: self.observables[name] for name in spec.observables}
+        self.flows = tuple(self._flow(flow) for flow in spec.flows)
+        self._identity = json.dumps(spec.document())
+
+    @classmethod
+    def load(cls, name: str | Path, folder: Path = Path()) -> Self:
+        """The built-in model `name`, or else the model file at that path."""
+        if name in SPIN_MODELS:
+            return cls._spins(str(name))
+        if name in built_in_models():
+            path = BUILT_IN / f"{name}.toml"
+        else:
+            path = folder / Path(name).expanduser()
+            if not path.suffix and not path.is_file():
+                raise unknown("model", str(name), built_in_models())
+        with located(name):
+            model = cls(**read_document(path))
+        model.name = path.stem
+        return model
+
+    @classmethod
+    def _spins(cls, name: str) -> Self:
+        """Spins have parameters and outputs, but no compartments or flows."""
+        model = cls.__new__(cls)
+        model.name, model.outputs, model._identity = name, SPIN_OUTPUTS, name
+        model.compartments, model.flows, model.flow_names, model.observables = (), (), (), {}
+        model.parameters = {"T": 1.0, "J": 1.0, "H": 0.0}
+        model.spec = ModelSpec.model_construct(
+            description=SPIN_MODELS[name],
+            source="Ilnytskyi et al. 2021, chapter 3",
+            compartments=[],
+            flows=[],
+            parameters=model.parameters,
+            meanings={"T": "temperature", "J": "coupling", "H": "field"},
+        )
+        return model
+
+    @property
+    def closed(self) -> bool:
+        """Whether nobody is born or dies, so that N stays constant."""
+        return all(flow.source and flow.target for flow in self.flows)
+
+    # Equal models share their compiled code.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.compartments)}>"
+
+    def _check_names(self) -> None:
+        declared = [*self.outputs[:-1], *self.parameters]
+        for name, count in Counter(declared).items():
+            if not expression.NAME.fullmatch(name):
+                raise InputError(f"{name!r} is not a name: use letters, digits and underscores")
+            if name in RESERVED or name in expression.FUNCTIONS or name.startswith("__"):
+                raise InputError(f"the name {name!r} is reserved; choose another")
+            if count > 1:
+                raise InputError(f"the name {name!r} is declared twice")
+        with located("meanings"):
+            for name in self.spec.meanings.keys() - set(declared):
+                raise unknown("name", name, declared)
+        with located("infected"):
+            for name in set(self.spec.infected) - set(self.compartments):
+                raise unknown("compartment", name, self.compartments)
+        with located("illustrative"):
+            for name in set(self.spec.illustrative) - set(self.parameters):
+                raise unknown("parameter", name, self.parameters)
+        with located("initial"):
+            for name in self.spec.initial.keys() - set(self.compartments):
+                raise unknown("compartment", name, self.compartments)
+            if self.compartments[0] in self.spec.initial:
+                raise InputError(f"leave out {self.compartments[0]}, which takes the rest")
+            if sum(self.spec.initial.values()) > 1 + 1e-12:
+                raise InputError("the starting shares add up to more than 1")
+
+    def resolve(self, text: str, also: Iterable[str] = ()) -> Expression:
+        """Parse `text`, check its names against ours and `also`, and write out observables."""
+        known = [*self.parameters, *self.outputs, *also, "t"]
+
+        def replace(name: str) -> Expression:
+            if name not in known:
+                raise unknown("name", name, known)
+            return self.observables.get(name, name)
+
+        tree = expression.substitute(expression.parse(text), replace)
+        expression.check_size(tree)
+        return tree
+
+    def _observables_in_order(self) -> list[str]:
+        """Each comes after those that it mentions."""
+        texts, uses = self.spec.observables, {}
+        for name, text in texts.items():
+            with located(f"observables.{name}"):
+                uses[name] = sorted(expression.names(expression.parse(text)) & texts.keys())
+        try:
+            return list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            raise InputError(
+                f"observables: {circle[0]} is defined by itself: {' → '.join(circle):.200}"
+            ) from None
+
+    def _flow(self, flow: FlowSpec) -> Flow:
+        ends = f"{flow.source or '(birth)'} → {flow.target or '(death)'}"
+        label = f"flow {flow.name} ({ends})" if flow.name else f"flow {ends}"
+        state = {*self.compartments, "N"}
+        with located(label):
+            for end in {flow.source, flow.target} - {None, *self.compartments}:
+                raise unknown("compartment", str(end), self.compartments)
+            if flow.source == flow.target:
+                raise InputError("a flow needs `from`, `to` or both, and they must differ")
+            rate = self.resolve(str(flow.rate))
+            contact = None if flow.contact is None else self.resolve(flow.contact)
+            used = expression.names(rate) | expression.names(contact or 0.0)
+            for name in used - {*self.parameters, *state, "t"}:
+                raise InputError(f"a flow cannot depend on the flow output {name!r}")
+            if contact is not None and not flow.source:
+                raise InputError("`contact` needs `from`: somebody must make the contacts")
+            if contact is not None and not expression.is_weighted_sum(contact, state):
+                raise InputError(
+                    f"contact = {flow.contact!r} is not a weighted sum of compartments, such as "
+                    "'I + 0.5 * A'. The engine divides by N; other factors belong in `rate`."
+                )
+        return Flow(label, flow.name, flow.source, flow.target, rate, contact)
+
+
+def built_in_models() -> list[str]:
+    return sorted([*(path.stem for path in BUILT_IN.glob("*.toml")), *SPIN_MODELS])

@@ -1,0 +1,262 @@
+"""A scenario: a model, its values, and what to sweep, fit and report."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from ..common.errors import InputError, located, unknown
+from ..common.files import find_input
+from ..graphs.graph import Graph, digest, from_networkx
+from ..schema import solvers
+from ..schema.scenario import ScenarioSpec
+from ..schema.section import Document, assign, plain, read_document, texts_in, validate
+from . import expression
+from .frozen import thaw
+from .model import RESERVED, Model, built_in_models
+
+
+class Scenario:
+    """The keywords are the keys of a scenario file; `load` reads one. `model` may be a Model."""
+
+    def __init__(self, **keys: Any) -> None:
+        # For a frozen scenario: the copy that stands for each file.
+        self._copies: dict[str, Path] = {}
+        self._read(plain(keys), Path.cwd(), "scenario")
+
+    @classmethod
+    def load(cls, path: str | Path, changes: Mapping[str, Any] | None = None) -> Self:
+        """Read a scenario file, and apply `changes` as `replace` does."""
+        with located(path):
+            is_frozen = Path(path).suffix == ".json"
+            document, copies = thaw(Path(path)) if is_frozen else (read_document(Path(path)), {})
+        scenario = cls.__new__(cls)
+        scenario._copies = copies
+        scenario._read(document, Path(path).resolve().parent, str(path), changes)
+        return scenario
+
+    @classmethod
+    def stored(cls, attributes: Mapping[str, Any]) -> Self:
+        """The scenario that a store was made from."""
+        document, model = (
+            json.loads(attributes["scenario"]),
+            Model(**json.loads(attributes["model"])),
+        )
+        model.name = Path(document["model"]).stem
+        scenario = cls.__new__(cls)
+        scenario._copies = {
+            name: Path(path)
+            for name, path in json.loads(attributes["paths"]).items()
+            if Path(path).exists()
+        }
+        if document["solver"].startswith(solvers.OBJECT):
+            # An object is not stored. Any solver meets the same tolerance.
+            document["solver"] = "auto"
+        scenario._read(document | {"model": model}, Path.cwd(), "scenario")
+        return scenario
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with new values, each under a parameter's name or a dotted key."""
+        scenario = type(self).__new__(type(self))
+        scenario._copies = self._copies
+        scenario._read(plain(self._document), self.folder, self.origin, changes)
+        return scenario
+
+    def find(self, name: str) -> Path:
+        """The file that the scenario means by `name`."""
+        return self._copies.get(name) or find_input(name, self.folder)
+
+    @property
+    def model_files(self) -> dict[str, Path]:
+        """The model's file by its name here, unless it is built in."""
+        name = self.spec.model
+        return (
+            {}
+            if name in built_in_models()
+            else {name: self._copies.get(name) or self.folder / Path(name).expanduser()}
+        )
+
+    def full_key(self, key: str) -> str:
+        """`key` as a path from the top of the scenario: `beta` becomes `parameters.beta`."""
+        head = key.partition(".")[0]
+        # Models may have had parameters of these names before the tables existed.
+        is_parameter = head in ("files", "spin") and head in self._parameter_names
+        if head in ScenarioSpec.model_fields and not is_parameter:
+            return key
+        if head in self._parameter_names:
+            return f"parameters.{key}"
+        raise unknown(
+            "parameter or key", head, [*self._parameter_names, *ScenarioSpec.model_fields]
+        )
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """The model's parameters, and those that mobility and a lattice bring."""
+        spec, found = self.spec, dict(self.model.parameters)
+        if spec.zones and spec.zones.mobility:
+            found["mobility_scale"] = 1.0
+        if spec.engine == "lattice":
+            reach = spec.lattice.neighbours
+            found["neighbours"] = reach if isinstance(reach, int) else spec.lattice_side**2
+        return found
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter's value, with those that only schedules and triggers use."""
+        return self.defaults | self.spec.parameters
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        """Known before the scenario is validated, so that changes can be applied first."""
+        own = self._document.get("parameters")
+        brought = ["mobility_scale"] if "zones" in self._document else []
+        brought += ["neighbours"] if self._document.get("engine") == "lattice" else []
+        return [*self.model.parameters, *brought, *(own if isinstance(own, dict) else ())]
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.origin}: {self.model.name} on {self.spec.engine}>"
+
+    def _read(
+        self,
+        document: Document,
+        folder: Path,
+        origin: str,
+        edits: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._document, self.folder, self.origin = document, folder, origin
+        changes = plain(edits or {})
+        with located(origin):
+            if "model" in changes:
+                document["model"] = changes["model"]
+            model = document.get("model")
+            if not isinstance(model, Model | str):
+                # The schema words the complaint, and notices a misspelt key.
+                validate(ScenarioSpec, document)
+            with located("model"):
+                self.model = (
+                    model
+                    if isinstance(model, Model)
+                    else Model.load(self._copies.get(str(model), str(model)), folder)
+                )
+            for key, value in changes.items():
+                with located(f"setting {key}"):
+                    assign(document, self.full_key(key), value)
+            name = model if isinstance(model, str) else self.model.name
+            objects = {"model": name} | self._take_graph() | self._take_solver()
+            self.spec = validate(ScenarioSpec, document | objects)
+            self._check_names()
+            self._changes = changes
+            self.check_swept(self.spec.sweep.values)
+
+    def _take_graph(self) -> Document:
+        """A networkx graph is kept beside the keys, which name it by a hash of its edges."""
+        self.graph: Graph | None = None
+        network = self._document.get("network")
+        if not (isinstance(network, dict) and hasattr(network.get("graph"), "edges")):
+            return {}
+        with located("network.graph"):
+            self.graph = from_networkx(network["graph"], network.get("weight"))
+        return {"network": network | {"graph": f"networkx:{digest(self.graph)}"}}
+
+    def _take_solver(self) -> Document:
+        """`solver` is a name or a diffrax object. The keys name an object by its settings."""
+        self.solver: Any = self._document.get("solver", "auto")
+        with located("solver"):
+            if not solvers.is_object(self.solver):
+                if str(self.solver).startswith(solvers.OBJECT):
+                    raise InputError(f"{self.solver} stands for an object, which only Python gives")
+                return {}
+            name = solvers.name_of(self.solver)
+        if name in solvers.SOLVERS:
+            self.solver = name
+        return {"solver": name}
+
+    def _check_names(self) -> None:
+        spec, model = self.spec, self.model
+        texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
+        texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
+        mentioned = set()
+        for key, text in texts.items():
+            with located(key):
+                mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
+        with located("files"):
+            named = set(texts_in(spec.model_copy(update={"files": {}}).document()))
+            for name in spec.files.keys() - named:
+                raise unknown("file", name, [text for text in named if "." in text])
+        movers = [name for one in spec.migration.values() for name in one.who]
+        for name in {name for name in movers if movers.count(name) > 1}:
+            raise InputError(f"migration: {name} is listed twice under `who`")
+        for name in filter(lambda name: not expression.NAME.fullmatch(name), spec.triggers):
+            raise InputError(
+                f"triggers: {name!r} is not a name: use letters, digits and underscores"
+            )
+        observed = spec.fit.series if spec.fit else {}
+        uses = [
+            ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),
+            ("schedules", spec.schedules, "parameter", self.parameters),
+            *(
+                (f"triggers.{n}", t.values | t.factors, "parameter", self.parameters)
+                for n, t in spec.triggers.items()
+            ),
+            ("initial", spec.initial, "compartment", model.compartments),
+            ("stages", spec.stages, "compartment", model.compartments),
+            (
+                "lattice.keep_one",
+                filter(None, [spec.lattice.keep_one]),
+                "compartment",
+                model.compartments,
+            ),
+            ("network.fixed_stays", spec.network.fixed_stays, "compartment", model.compartments),
+            ("migration", movers, "compartment", model.compartments),
+            (
+                "fit.observe",
+                [name for name, one in observed.items() if not one.output],
+                "output",
+                model.outputs,
+            ),
+            *(
+                (f"output.{form}", names, "output", model.outputs)
+                for form, names in spec.output.forms.items()
+            ),
+        ]
+        for key, names, kind, known in uses:
+            with located(key):
+                for name in names:
+                    if name not in known:
+                        raise unknown(kind, name, known)
+
+    def check_swept(self, keys: Iterable[str]) -> None:
+        with located("sweep"):
+            swept = [self.full_key(key) for key in keys]
+            for key in swept:
+                if swept.count(key) > 1:
+                    raise InputError(f"{key} is swept twice")
+        for key, value in self._changes.items():
+            if self.full_key(key) in swept:
+                raise InputError(
+                    f"setting {key} would have no effect, because it is swept. "
+                    f"To fix its value, set sweep.values.{key}=[{value}]"
+                )
+
+
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+
+
+def scenario_or_model(
+    target: Scenario | Model | str | Path, changes: Mapping[str, Any] | None = None
+) -> Scenario:
+    """A scenario as it is, and a model as the scenario of its own values."""
+    if isinstance(target, Scenario):
+        return target.replace(changes) if changes else target
+    if not isinstance(target, Model):
+        if Path(target).is_file():
+            with located(target):
+                is_scenario = "compartments" not in read_document(Path(target))
+            if is_scenario:
+                return Scenario.load(target, changes)
+        target = Model.load(target)
+    is_spin = not target.compartments
+    scenario = Scenario(model=target, engine="spin") if is_spin else Scenario(model=target)
+    scenario.origin = target.name
+    return scenario.replace(changes or {})

@@ -1,0 +1,1 @@
+"""Every key of a scenario or a model."""

@@ -1,0 +1,95 @@
+"""The keys of the engines that draw individuals: stochastic, lattice, network and spin."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from .section import Section, as_list
+
+MAX_SIDE = 10_000
+MAX_NODES = 10**7
+Share = Annotated[float, Field(ge=0, le=1)]
+Steps = Annotated[int, Field(ge=1, le=10_000)]
+
+# The keys that each kind of graph takes.
+GRAPH_KEYS = {
+    "complete": ("nodes",),
+    "erdos_renyi": ("nodes", "edges", "degree", "fresh"),
+    "watts_strogatz": ("nodes", "degree", "rewiring", "fresh"),
+    "barabasi_albert": ("nodes", "m", "degree", "fresh"),
+    "configuration": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
+    "annealed": ("nodes", "exponent", "min_degree", "max_degree", "fresh"),
+    "correlated": ("nodes", "exponent", "epsilon", "min_degree", "max_degree", "fresh"),
+    "square": ("nodes",),
+    "blocks": ("articles", "block", "novelty"),
+}
+FILE_KEYS = ("weight", "directed")
+
+
+class StochasticSpec(Section):
+    steps_per_day: Steps = 10
+
+
+class LatticeSpec(Section):
+    size: int | None = Field(default=None, ge=3, le=MAX_SIDE)
+    neighbours: Annotated[
+        Annotated[int, Tag("<plain>")]
+        | Annotated[Literal["all"], Tag("<text>")]
+        | Annotated[dict[str, Share], Tag("<table>")],
+        Discriminator(lambda value: {str: "<text>", dict: "<table>"}.get(type(value), "<plain>")),
+    ] = 8
+    updates: Literal["random_sequential", "all_at_once"] = "random_sequential"
+    groups: int = Field(default=128, ge=1)
+    immune: float = 0
+    keep_one: str | None = None
+    snapshots: list[Annotated[int, Field(ge=0)]] = []
+
+
+class SpinSpec(Section):
+    method: Literal["monte_carlo", "mean_field"] = "monte_carlo"
+    states: int | None = Field(default=None, ge=2, le=32)
+    strength_exponent: float | None = Field(default=None, ge=1.5, le=100)
+    sweeps: int = Field(default=2000, ge=2, le=10**9)
+    burn_in: int | None = Field(default=None, ge=0, le=10**9)
+    start: Literal["ordered", "random"] = "ordered"
+
+
+class NetworkSpec(Section):
+    graph: str | None = None
+    file: str | None = None
+    nodes: int | None = Field(default=None, ge=2, le=MAX_NODES)
+    edges: int | None = Field(default=None, ge=1)
+    degree: float | None = Field(default=None, gt=0)
+    rewiring: Share | None = None
+    m: int | None = Field(default=None, ge=1)
+    exponent: float | None = Field(default=None, gt=0)
+    min_degree: int | None = Field(default=None, ge=1)
+    max_degree: int | None = Field(default=None, ge=1)
+    epsilon: float | None = Field(default=None, ge=-10, le=20)
+    articles: int | None = Field(default=None, ge=1, le=10**7)
+    block: (
+        Annotated[
+            Annotated[int, Field(ge=2, le=2000), Tag("<plain>")] | Annotated[str, Tag("<text>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<plain>"),
+        ]
+        | None
+    ) = None
+    novelty: Share | None = None
+    fresh: bool | None = None
+    weight: str | bool | None = None
+    directed: bool | None = None
+    contact: Literal["count", "share"] = "count"
+    dynamics: Literal["auto", "exact", "stepped"] = "auto"
+    steps_per_day: Steps = 10
+    fixed_stays: Annotated[list[str], BeforeValidator(as_list)] = []
+    immune: float = 0
+    vaccination: Literal["random", "degree"] = "random"
+    node_types: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.graph and self.file:
+            raise ValueError("give either `graph` or `file`")
+        if self.degree and (self.edges or self.m):
+            raise ValueError(f"give either `{'m' if self.m else 'edges'}` or `degree`")
+        return self

@@ -1,0 +1,89 @@
+"""The keys of a scenario that divide its people: zones, mobility, ages and migration."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from .section import Section, as_list, flatten
+
+GENERATORS = ("gravity", "radiation")
+Amount = Annotated[float, Field(ge=0)]
+
+
+class Mobility(Section):
+    file: str | None = None
+    units: Literal["people", "shares", "weights"] | None = None
+    generator: Literal["gravity", "radiation"] | None = None
+    stay_home: float | None = Field(None, ge=0, le=1)
+    exponent: float | None = Field(None, ge=0, le=10)
+    links: int | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.file is None) == (self.generator is None):
+            raise ValueError("give either `file` or `generator`")
+        unused = {
+            None: ("stay_home", "exponent", "links"),
+            "gravity": ("units",),
+            "radiation": ("units", "exponent"),
+        }
+        for key in unused[self.generator]:
+            if getattr(self, key) is not None:
+                raise ValueError(f"`{key}` does not apply to {self.generator or 'a file'}")
+        return self
+
+
+def _mobility_table(value: Any) -> Any:
+    if isinstance(value, str):
+        return {"generator" if value in GENERATORS else "file": value}
+    return value
+
+
+class Outlines(Section):
+    file: str
+    name_column: str = "zone"
+    pattern: str = "{}"
+
+
+class ZonesSpec(Section):
+    table: str | None = None
+    name_column: str | None = None
+    population: dict[str, Amount] | None = Field(None, min_length=1)
+    mobility: Annotated[Mobility | None, BeforeValidator(_mobility_table)] = None
+    outlines: Annotated[
+        Outlines | None, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)
+    ] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.table is None) == (self.population is None):
+            raise ValueError("give either `table` or `population`")
+        return self
+
+
+Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
+
+
+class AgesSpec(Section):
+    population: dict[str, Amount] | None = Field(None, min_length=1)
+    table: str | None = None
+    where: dict[str, str] = {}
+    columns: dict[str, Names] | None = Field(None, min_length=1)
+    unit: float = Field(1, gt=0)
+    contacts: Any
+    normalise: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.population is None) == (self.table is None and self.columns is None):
+            raise ValueError("give either `population`, or `table` or `columns`")
+        if self.where and self.table is None:
+            raise ValueError("`where` picks rows of `table`, which is not given")
+        return self
+
+
+class MigrationSpec(Section):
+    who: Names
+    drawn_to: Annotated[dict[str, float], BeforeValidator(lambda table: flatten(table, set()))] = (
+        Field(min_length=1)
+    )

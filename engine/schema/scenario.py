@@ -1,0 +1,188 @@
+"""The keys of a scenario file."""
+
+from datetime import date
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from ..scenario.model import SPIN_MODELS
+from .engines import (
+    FILE_KEYS,
+    GRAPH_KEYS,
+    MAX_SIDE,
+    LatticeSpec,
+    NetworkSpec,
+    SpinSpec,
+    StochasticSpec,
+)
+from .files import Files
+from .fit import Fit
+from .interventions import Schedule, TriggerSpec
+from .population import AgesSpec, MigrationSpec, ZonesSpec
+from .section import Day, Section, as_list, flatten
+from .slurm import SlurmSpec
+from .solvers import checked_name
+
+MAX_DAYS = 100_000
+SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
+SPIN_KEYS |= {"sweep", "files", "slurm"}
+SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
+
+
+def table_or_plain(value: Any) -> str:
+    return "<table>" if isinstance(value, dict | Section) else "<plain>"
+
+
+class Range(Section):
+    start: float = Field(alias="from")
+    stop: float = Field(alias="to")
+    count: int | None = Field(default=None, ge=1, le=10**8)
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.log and min(self.start, self.stop) <= 0:
+            raise ValueError("a log range needs `from` and `to` above 0")
+        if self.count == 1 and self.start != self.stop:
+            raise ValueError("count = 1 cannot hold both `from` and `to`; give a list instead")
+        return self
+
+
+Axis = Annotated[
+    Annotated[Range, Tag("<table>")] | Annotated[list[Any], Field(min_length=1), Tag("<plain>")],
+    Discriminator(table_or_plain),
+]
+
+
+# A number, the name of a column of the zones' table, or numbers by zone or age.
+ByPlace = Annotated[
+    Annotated[float, Tag("<plain>")]
+    | Annotated[str, Tag("<text>")]
+    | Annotated[dict[str, Any], Tag("<table>")],
+    Discriminator(lambda value: "<text>" if isinstance(value, str) else table_or_plain(value)),
+]
+
+
+class Sweep(Section):
+    design: Literal["grid", "sobol", "lhs", "table"] = "grid"
+    samples: int | None = Field(default=None, ge=1)
+    sensitivity: bool = False
+    table: str | None = None
+    fit: str | None = None
+    draws: int | None = Field(default=None, ge=1)
+    values: Annotated[
+        dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to", "count"}))
+    ] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        sampled = self.design in ("sobol", "lhs")
+        if sampled != (self.samples is not None) or (sampled and not self.values):
+            raise ValueError('`samples` and `values` go with design = "sobol" or "lhs"')
+        if (self.design == "table") != (self.table is not None) or (self.table and self.values):
+            raise ValueError('design = "table" takes `table` in place of `values`')
+        if self.sensitivity and (self.design != "sobol" or (self.samples or 0).bit_count() != 1):
+            raise ValueError('`sensitivity` needs design = "sobol", and `samples` a power of two')
+        if (self.draws and not self.fit) or (self.fit and self.design != "grid"):
+            raise ValueError("`draws` come from `fit`, which goes with a grid of `values` or none")
+        for key, axis in self.values.items():
+            if isinstance(axis, Range) and sampled == (axis.count is not None):
+                fix = (
+                    "has no `count`, since `samples` says how many" if sampled else "needs `count`"
+                )
+                raise ValueError(f"in a {self.design} design, the range of {key} {fix}")
+        return self
+
+
+class Output(Section):
+    series: list[str] = []
+    peak: list[str] = []
+    final: list[str] = []
+    sum_over: Annotated[list[str], BeforeValidator(as_list)] = []
+    r0: bool = False
+    max_waves: int = Field(default=32, ge=1, le=10_000)
+
+    @property
+    def forms(self) -> dict[str, list[str]]:
+        return {"series": self.series, "peak": self.peak, "final": self.final}
+
+
+class ScenarioSpec(Section):
+    title: str = ""
+    model: str
+    engine: Literal["ode", "discrete", "stochastic", "lattice", "network", "spin"] = "ode"
+    days: int | None = Field(default=None, ge=1, le=MAX_DAYS)
+    start: Day | None = None
+    population: float | None = Field(default=None, gt=0)
+    replicates: int = Field(default=1, ge=1)
+    seed: int = Field(default=0, ge=0)
+    tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
+    solver: Annotated[str, BeforeValidator(checked_name)] = "auto"
+    precision: Literal["float64", "float32"] = "float64"
+    parameters: dict[str, ByPlace] = {}
+    initial: dict[str, ByPlace] = {}
+    stages: dict[str, Annotated[int, Field(ge=1, le=100)]] = {}
+    zones: ZonesSpec | None = None
+    ages: AgesSpec | None = None
+    migration: dict[str, MigrationSpec] = {}
+    stochastic: StochasticSpec = Field(default_factory=StochasticSpec)
+    lattice: LatticeSpec = Field(default_factory=LatticeSpec)
+    network: NetworkSpec = Field(default_factory=NetworkSpec)
+    spin: SpinSpec = Field(default_factory=SpinSpec)
+    schedules: dict[str, Schedule] = {}
+    triggers: dict[str, TriggerSpec] = {}
+    sweep: Sweep = Field(default_factory=Sweep)
+    output: Output = Field(default_factory=Output)
+    fit: Fit | None = None
+    files: Files = {}
+    slurm: SlurmSpec = Field(default_factory=SlurmSpec)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.model in SPIN_MODELS) != (self.engine == "spin"):
+            raise ValueError('engine = "spin" and the models "ising" and "potts" go together')
+        if self.engine == "spin":
+            given = self.model_dump(exclude_defaults=True)
+            keys = {
+                *given.keys() - SPIN_KEYS,
+                *(f"network.{key}" for key in given.get("network", {}).keys() - SPIN_NETWORK_KEYS),
+            }
+            if keys:
+                raise ValueError(f"the spin engine cannot honour {', '.join(sorted(keys))}")
+        if self.precision == "float32" and self.tolerance < 1e-4:
+            raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
+        if self.precision == "float32" and self.solver == "impliciteuler":
+            raise ValueError("impliciteuler needs steps too short for float32; use float64")
+        if self.migration and not (self.zones and self.engine == "discrete"):
+            raise ValueError(
+                '[migration] follows each daily step: it needs [zones] and engine = "discrete"'
+            )
+        if self.solver != "auto" and self.engine != "ode":
+            raise ValueError(f"`solver` belongs to the ode engine, not to {self.engine}")
+        if self.is_random and self.precision != "float64":
+            raise ValueError(f"the {self.engine} engine counts people exactly, which needs float64")
+        if self.has_sites and (self.zones or self.ages):
+            raise ValueError(
+                f"the {self.engine} engine cannot honour [zones] or [ages]; the stochastic one can"
+            )
+        if self.engine == "lattice" and self.lattice_side > MAX_SIDE:
+            raise ValueError("a site for each person would be too many; set lattice.size")
+        return self
+
+    @property
+    def is_random(self) -> bool:
+        return self.engine == "stochastic" or self.has_sites
+
+    @property
+    def has_sites(self) -> bool:
+        return self.engine in ("lattice", "network", "spin")
+
+    @property
+    def lattice_side(self) -> int:
+        """By default about a site for each person, or 100 if the population is only a unit."""
+        fitting = round((self.population or 0) ** 0.5)
+        return self.lattice.size or (fitting if fitting >= 3 else 100)
+
+    @property
+    def day_zero(self) -> date | None:
+        return self.start or (self.fit.first if self.fit else None)

@@ -1,0 +1,134 @@
+"""TOML documents: reading them, editing them by dotted key, and checking them against a schema."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from ..common.errors import InputError, unknown
+from ..common.files import read_bytes
+from ..io.encoding import decode
+
+MAX_DOCUMENT_BYTES = 2_000_000
+
+Document = dict[str, Any]
+Day = Annotated[
+    date, BeforeValidator(lambda day: date.fromisoformat(day) if isinstance(day, str) else day)
+]
+
+
+class Section(BaseModel):
+    """A table with fixed keys, whose values are never coerced from another type."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, dict) else ():
+            if key not in keys:
+                raise unknown("key", str(key), keys)
+        return table
+
+    def document(self) -> Document:
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+
+Schema = TypeVar("Schema", bound=Section)
+
+
+def validate(schema: type[Schema], document: Document) -> Schema:
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        problem = error.errors()[0]
+    # The tags that pick a branch of a union are written <like this>; users never see them.
+    key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("<"))
+    if problem["type"] == "value_error":
+        cause = problem["msg"].removeprefix("Value error, ")
+    elif problem["type"] == "missing":
+        cause = "this key is required"
+    else:
+        wanted = "should be a table" if problem["type"] in ("model_type", "dict_type") else None
+        cause = f"{wanted or problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
+    raise InputError(f"{key}: {cause}" if key else cause)
+
+
+def read_document(path: Path) -> Document:
+    text = decode(read_bytes(path, MAX_DOCUMENT_BYTES))[0]
+    try:
+        return tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it reads as such, else plain text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def plain(value: Any) -> Any:
+    """A deep copy of `value` in TOML's types, so that Python callers may pass arrays and paths."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return str(value) if isinstance(value, Path) else value
+
+
+def assign(table: Any, key: str, value: Any) -> None:
+    """Set a dotted `key` in place. Lists count from 0, and existing keys may contain dots."""
+    head, _, rest = key.partition(".")
+    if isinstance(table, list):
+        if not (head.isdecimal() and int(head) < len(table)):
+            raise InputError(f"{head!r} is not a position in a list of {len(table)} (from 0)")
+        place: Any = int(head)
+    elif isinstance(table, dict):
+        matches = [name for name in table if f"{key}.".startswith(f"{name}.")]
+        place = max(matches, key=len, default=head)
+        rest = key[len(place) + 1 :]
+        if rest and table.get(place) is None:
+            table[place] = {}
+    else:
+        raise InputError(f"{key!r} cannot be set inside the plain value {table!r}")
+    if rest:
+        assign(table[place], rest, value)
+    else:
+        table[place] = value
+
+
+def as_list(value: Any) -> Any:
+    """One name stands for a list of that name."""
+    return [value] if isinstance(value, str) else value
+
+
+def flatten(table: Any, leaf_keys: set[str]) -> Any:
+    """Undo TOML's nesting of unquoted dotted keys, down to tables that have one of `leaf_keys`."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and value and not value.keys() & leaf_keys:
+            flat |= {f"{key}.{sub}": item for sub, item in flatten(value, leaf_keys).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def texts_in(value: Any) -> Iterator[str]:
+    """Every text value in a document, which is where the names of files stand."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(item)

@@ -1,0 +1,1 @@
+"""The engines, R0, and `simulate`."""

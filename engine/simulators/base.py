@@ -1,0 +1,34 @@
+"""What the runner needs from an engine."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.compartmental.system import Solution
+from .layout import Layout
+
+
+class Results(NamedTuple):
+    values: dict[str, np.ndarray]
+    status: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Results":
+        values = {name: np.asarray(value) for name, value in solution.values.items()}
+        return cls(values, np.asarray(solution.status))
+
+
+class Engine(ABC):
+    """Built from a Problem; raises an InputError there for anything that it cannot honour."""
+
+    # How many runs its kernel takes at once.
+    layout: Layout
+
+    @abstractmethod
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        """The results of `runs`, given each one's varied values. Called from several threads."""
+
+    def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        """The same by the usual kernel alone, however inaccurate. It serves to compile that."""
+        return self.compute(varied, runs)

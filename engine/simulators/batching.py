@@ -1,0 +1,133 @@
+"""Feeding any number of runs to a kernel that is compiled for a few shapes."""
+
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import tree_leaves, tree_map
+
+from ...kernels.compartmental.steppers import Adaptive, Stepper
+from ...kernels.compartmental.system import Request, Solution
+from ...kernels.compartmental.time_loop import march
+from ...kernels.primitives.tiling import RUNS, over_tiles
+from ..common import hardware
+from ..problem.compartmental import Problem
+from ..problem.dynamics import Dynamics
+from ..problem.equations import Equations
+from .layout import Layout, Room
+
+
+class Kernel:
+    """`one_run(shared, columns)`, compiled for batches. `columns` is any tree of one run's rows.
+
+    A kernel that lays out its own runs is not mapped over them, but given a `whole_tile`. A
+    `plain` one is compiled without the tuning that suits the time loop.
+    """
+
+    def __init__(
+        self, one_run: Callable[[Any, Any], Any], layout: Layout, whole_tile: bool, plain: bool
+    ) -> None:
+        self._room = Room(layout)
+
+        def batch(shape: Layout, shared: Any, columns: Any, used: Array) -> Any:
+            if whole_tile:
+                results = one_run(shared, tree_map(lambda x: x[0], columns))
+                return tree_map(lambda x: x[None], results)
+            return over_tiles(one_run, shared, columns, shape[:2], used, shape.fenced)
+
+        # From a layout, the shared numbers, columns by tile and lane, and the tiles in use.
+        self.program = jax.jit(
+            batch, static_argnums=0, compiler_options=hardware.compiler_options(plain)
+        )
+
+    def __call__(self, shared: Any, columns: Any, count: int) -> Any:
+        """The results of `count` runs, as NumPy arrays with the run first."""
+        # For a lone call, as a fit makes many of, `device_put` costs more than the call's own copy.
+        shared = jax.device_put(shared) if count > self._room.largest.runs else shared
+        whole: Any = None
+        first = 0
+
+        def attempt(shape: Layout) -> tuple[int, Any]:
+            size = min(shape.runs, count - first)
+            tiles = tree_map(partial(shape.filled, first=first, size=size), columns)
+            arguments = shape, shared, tiles, np.int32(-(-size // shape.width))
+            self._room.check(shape, self.program, arguments)
+            part = self.program(*arguments)
+            return size, tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
+
+        while first < count:
+            size, part = self._room.fitting(attempt, count - first)
+            if whole is None:
+                whole = tree_map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+            for target, source in zip(tree_leaves(whole), tree_leaves(part), strict=True):
+                target[first : first + size] = source[:size]
+            first += size
+        return whole
+
+
+# Threads that start together must find the same jitted function, or each would compile its own.
+_lookup = threading.Lock()
+
+
+def tiled(
+    one_run: Callable[..., Any],
+    layout: Layout,
+    *static: Hashable,
+    whole_tile: bool = False,
+    plain: bool = False,
+) -> Kernel:
+    """`one_run(*static, shared, columns)` as a kernel. Equal requests share the code."""
+    with _lookup:
+        return _tiled(one_run, layout, whole_tile, plain, *static)
+
+
+@lru_cache(maxsize=128)
+def _tiled(
+    one_run: Callable[..., Any], layout: Layout, whole_tile: bool, plain: bool, *static: Hashable
+) -> Kernel:
+    return Kernel(partial(one_run, *static), layout, whole_tile, plain)
+
+
+def as_floats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """In the precision that this thread computes in."""
+    return {key: np.asarray(x, jax.numpy.result_type(float)) for key, x in columns.items()}
+
+
+def solve(
+    problem: Problem,
+    stepper: Stepper,
+    layout: Layout,
+    varied: dict[str, np.ndarray],
+    count: int,
+    substeps: int = 1,
+) -> Solution:
+    """March `count` runs. The solution holds NumPy arrays with the run first."""
+    static = problem.dynamics, problem.request, problem.spec.tolerance, stepper
+    kernel = tiled(
+        _march,
+        layout,
+        *static,
+        layout.burst,
+        layout.compiled_in(substeps),
+        plain=isinstance(stepper, Adaptive),
+    )
+    shared = problem.fixed, np.int32(substeps)
+    return kernel(shared, as_floats(problem.by_full_key(varied)), count)
+
+
+def _march(
+    dynamics: Dynamics,
+    request: Request,
+    tolerance: float,
+    stepper: Stepper,
+    burst: int,
+    substeps: int | None,
+    shared: tuple[Any, Array],
+    varied: dict[str, Array],
+) -> Solution:
+    system = Equations(dynamics, shared[0] | varied).system()
+    return march(system, stepper, request, tolerance, substeps or shared[1], RUNS, burst)

@@ -1,0 +1,20 @@
+"""The discrete engine: one forward step a day, then migration."""
+
+import numpy as np
+
+from ...kernels.compartmental.steppers import Daily
+from ..problem.compartmental import Problem
+from .base import Engine, Results
+from .batching import solve
+from .layout import layout_for
+
+
+class DiscreteEngine(Engine):
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.layout = problem, layout_for(problem)
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        solution = solve(
+            self.problem, Daily(fenced=self.layout.fenced), self.layout, varied, len(runs)
+        )
+        return Results.of(solution)

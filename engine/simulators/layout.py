@@ -1,0 +1,145 @@
+"""The shape of a batch: tiles that suit a CPU's cache, or one wide batch that suits a GPU."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ...kernels.primitives.linalg import lapack_batch
+from ...kernels.primitives.loops import GPU_BURST
+from ..common import hardware
+from ..common.formatting import size_text
+from ..problem.compartmental import Problem
+from ..schema.solvers import EXPLICIT
+
+Result = TypeVar("Result")
+Count = TypeVar("Count")
+
+# Small enough to stay in a CPU's cache until it is copied out.
+CPU_CALL_BYTES = 4 << 20
+CPU_CALL_RUNS = 16384
+CPU_TILE_BYTES = 32 << 20
+CPU_WIDTH = 64
+# With this many cells, only a narrower tile stays in the cache.
+MANY_CELLS, MANY_CELLS_WIDTH = 48, 16
+# Every run of a tile waits for the one with the most steps.
+ADAPTIVE_WIDTH = 8
+# A thread for each is about what the largest GPUs hold at once.
+GPU_CALL_RUNS = 1 << 18
+# Fewer numbers than these take a GPU no less time, so a narrower batch is not worth compiling.
+GPU_LEAST_ELEMENTS = 64
+
+
+class Layout(NamedTuple):
+    """A call takes `tiles` tiles of `width` runs each."""
+
+    tiles: int
+    width: int
+    fenced: bool = False
+    # On a GPU, a batch takes the narrowest power of two that holds it, from this up to `width`.
+    # On a CPU this is 0: there is one shape, whose spare tiles are skipped.
+    least: int = 0
+
+    @property
+    def runs(self) -> int:
+        return self.tiles * self.width
+
+    @property
+    def burst(self) -> int:
+        """The turns that a loop of unknown length makes between two looks at its condition."""
+        return GPU_BURST if self.least else 1
+
+    def compiled_in(self, count: Count) -> Count | None:
+        """A GPU compiles for each count of turns, so that its host need not wait on the loop."""
+        return count if self.least else None
+
+    def holding(self, count: int) -> "Layout":
+        if not self.least:
+            return self
+        return self._replace(width=min(self.width, max(self.least, 1 << (count - 1).bit_length())))
+
+    def halved(self) -> "Layout":
+        if self.tiles > 1:
+            return self._replace(tiles=self.tiles // 2)
+        return self._replace(width=self.width // 2)
+
+    def filled(self, column: np.ndarray, first: int, size: int) -> np.ndarray:
+        """`size` rows from `first` on, by tile and lane."""
+        rows: Any = slice(first, first + size)
+        if size < self.runs:
+            # Spare lanes repeat the last run, so they never take longer than a real one.
+            rows = first + np.minimum(np.arange(self.runs), size - 1)
+        return column[rows].reshape(self.tiles, self.width, *column.shape[1:])
+
+
+def gpu_layout(bytes_per_run: int, elements: int) -> Layout:
+    """From a rough size of one run. `Room` corrects that by the compiled program's own need."""
+    runs = max(1, min(GPU_CALL_RUNS, hardware.batch_memory() // bytes_per_run))
+    width, least = (1 << x.bit_length() - 1 for x in (runs, GPU_LEAST_ELEMENTS // elements or 1))
+    return Layout(1, width, least=least)
+
+
+def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
+    cells = problem.strata.residents.size
+    links = problem.fixed["@origins"].size if "@origins" in problem.fixed else 0
+    working = 16 * cells * len(problem.dynamics.scheme.compartments) + 4 * links
+    # One solve keeps every day of its outputs, even if only their peaks are wanted.
+    working += adaptive * (problem.request.days + 1) * (2 + cells * len(problem.request.names))
+    size = problem.bytes_per_run + working * problem.dtype.itemsize
+    if not hardware.on_cpu():
+        return gpu_layout(size, cells)
+    width = ADAPTIVE_WIDTH if adaptive else CPU_WIDTH if cells < MANY_CELLS else MANY_CELLS_WIDTH
+    if adaptive and problem.spec.solver not in EXPLICIT:
+        width = min(width, lapack_batch(cells * len(problem.dynamics.scheme.compartments)))
+    width = max(1, min(width, CPU_TILE_BYTES // size))
+    runs = min(CPU_CALL_RUNS, 2 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
+    # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
+    return Layout(
+        max(1, runs // width),
+        width,
+        fenced=hardware.fences() and not (adaptive or problem.dynamics.dims),
+    )
+
+
+class _TooLargeError(Exception):
+    """Carries the bytes that a compiled program needs."""
+
+
+class Room:
+    """The largest batch that the device holds, as far as is known. It only ever shrinks."""
+
+    def __init__(self, largest: Layout) -> None:
+        self.largest = largest
+        self._needs: dict[Any, int] = {}
+
+    def check(self, shape: Layout, program: Any, arguments: tuple[Any, ...]) -> None:
+        """Within an attempt: end it before it runs, if the program is too large for a GPU."""
+        if not shape.least or shape.runs == 1:
+            return
+        key = program, shape, tuple(map(np.shape, jax.tree.leaves(arguments)))
+        if key not in self._needs:
+            self._needs[key] = hardware.bytes_needed(program, arguments)
+        if self._needs[key] > hardware.batch_memory():
+            raise _TooLargeError(self._needs[key])
+
+    def fitting(self, attempt: Callable[[Layout], Result], count: int) -> Result:
+        """`attempt` with a layout for up to `count` runs, and with smaller ones until it fits."""
+        while True:
+            shape, halvings = self.largest.holding(count), 1
+            try:
+                return attempt(shape)
+            except _TooLargeError as error:
+                halvings = ((error.args[0] - 1) // hardware.batch_memory()).bit_length()
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if shape.runs == 1:
+                    room = f" ({size_text(hardware.batch_memory())} a batch)" * bool(shape.least)
+                    raise MemoryError(
+                        f"even one run does not fit in the memory of the {hardware.device_name()}"
+                        f"{room}. Ask for fewer series or cells, or use a larger device."
+                    ) from None
+            for _ in range(halvings):
+                shape = shape.halved() if shape.runs > 1 else shape
+            self.largest = min(self.largest, shape, key=lambda layout: layout.runs)

@@ -1,0 +1,122 @@
+"""What the engines that draw whole people share."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.system import Request, Solution, State
+from ...kernels.compartmental.time_loop import march
+from ...kernels.individual.sites import IMMUNE
+from ...kernels.primitives import random
+from ...kernels.primitives.random import Key
+from ...kernels.primitives.tiling import RUNS
+from ..common import hardware
+from ..common.errors import InputError
+from ..common.seeds import Use, run_keys
+from ..problem.compartmental import Problem
+from ..problem.dynamics import Dynamics
+from ..problem.equations import Equations
+from .base import Results
+from .batching import as_floats, tiled
+from .layout import CPU_WIDTH, Layout, gpu_layout
+
+
+class Run(NamedTuple):
+    """One run, inside a kernel."""
+
+    equations: Equations
+    request: Request
+    root: Key
+    burst: int
+
+    def key(self, use: Use, day: Array | None = None) -> Key:
+        key = random.child(self.root, use)
+        return key if day is None else random.child(key, day)
+
+    @property
+    def counts(self) -> State:
+        return self.equations.start[: len(self.equations.compartments)]
+
+    def march(self, stepper: Drawn) -> Solution:
+        return march(self.equations.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
+
+
+class Draws:
+    """Calls `kernel(run, settings)` for batches of runs. `settings` is compiled in."""
+
+    def __init__(
+        self, problem: Problem, kernel: Callable[..., Solution], settings: Hashable, layout: Layout
+    ) -> None:
+        self.problem, self.layout, self.shared = problem, layout, dict(problem.fixed)
+        self._static = kernel, settings, problem.dynamics, problem.request, layout.burst
+
+    def compute(
+        self,
+        varied: dict[str, np.ndarray],
+        runs: np.ndarray,
+        own: dict[str, np.ndarray] | None = None,
+    ) -> Results:
+        """`own` holds further arrays with a row for each run."""
+        keys = {"@key": np.stack(run_keys(self.problem.spec.seed, runs), 1)}
+        columns = as_floats(self.problem.by_full_key(varied)) | keys | (own or {})
+        kernel = tiled(_one_run, self.layout, *self._static)
+        return Results.of(kernel(self.shared, columns, len(runs)))
+
+
+def _one_run(
+    kernel: Callable[..., Solution],
+    settings: Hashable,
+    dynamics: Dynamics,
+    request: Request,
+    burst: int,
+    shared: Any,
+    own: Any,
+) -> Solution:
+    values = shared | own
+    run = Run(Equations(dynamics, values), request, (values["@key"][0], values["@key"][1]), burst)
+    return kernel(run, settings)
+
+
+def drawing_layout(problem: Problem, elements: int, per_tile: int, tiles: int = 1) -> Layout:
+    """On a CPU, a tile holds about `per_tile` elements, of which each run has `elements`."""
+    size = 64 * elements + problem.bytes_per_run
+    if not hardware.on_cpu():
+        return gpu_layout(size, elements)
+    width = int(np.clip(min(per_tile // elements, (64 << 20) // size), 1, CPU_WIDTH))
+    return Layout(
+        int(
+            np.clip(
+                (16 << 20) // (width * problem.bytes_per_run), 1, tiles * width // CPU_WIDTH or 1
+            )
+        ),
+        width,
+    )
+
+
+def check_fixed_sites(problem: Problem) -> None:
+    """Refuse what has no meaning when each person is a site."""
+    engine, scheme = problem.spec.engine, problem.dynamics.scheme
+    for flow in scheme.flows:
+        if not (flow.source and flow.target):
+            raise InputError(
+                f"{flow.label}: the {engine} engine has a fixed number of sites, so it cannot "
+                "honour births and deaths. Use the stochastic engine."
+            )
+    if len(scheme.compartments) >= IMMUNE:
+        raise InputError(f"the {engine} engine takes {IMMUNE - 1} compartments and stages at most")
+
+
+def states_of(problem: Problem, names: list[str]) -> tuple[int, ...]:
+    """The states of these declared compartments and their stages."""
+    scheme = problem.dynamics.scheme
+    return tuple(
+        scheme.compartments.index(stage) for name in names for stage in dict(scheme.stages)[name]
+    )
+
+
+def as_counts(events: Array) -> State:
+    return tuple(events.astype(jnp.float64))

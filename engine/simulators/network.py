@@ -1,0 +1,154 @@
+"""The network engine: a person on each node of a graph."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...kernels.compartmental.outputs import summarised
+from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.system import Solution, State, Status
+from ...kernels.individual import network_stepped
+from ...kernels.individual.network_exact import Course, outbreak
+from ...kernels.individual.sites import Transition, placed
+from ...kernels.primitives.random import bits, uniform
+from ..common.errors import InputError, located
+from ..common.seeds import Use
+from ..graphs.graph import Graph
+from ..problem import feasibility
+from ..problem.compartmental import Problem
+from ..scenario import expression
+from .base import Engine, Results
+from .monte_carlo import Draws, Run, as_counts, check_fixed_sites, drawing_layout
+from .natural_history import course_of
+
+LINKS_PER_TILE = 1 << 16
+EXACT_TILES = 16
+EDGES_AT_ONCE = 1 << 21
+
+
+class Settings(NamedTuple):
+    nodes: int
+    # None for stepped dynamics.
+    course: Course | None
+    steps: int
+    as_shares: bool
+    by_degree: bool
+    typed: tuple[str, ...]
+
+
+class NetworkEngine(Engine):
+    def __init__(self, problem: Problem) -> None:
+        check_fixed_sites(problem)
+        self._arena, spec = problem.arena, problem.spec.network
+        with located("network.node_types"):
+            _check_types(problem)
+        course, by_degree = course_of(problem), spec.vaccination == "degree"
+        settings = Settings(
+            self._arena.size,
+            course,
+            spec.steps_per_day,
+            spec.contact == "share",
+            by_degree,
+            self._arena.typed,
+        )
+        elements = self._arena.size + 2 * self._arena.edges
+        self.layout = drawing_layout(
+            problem, elements, LINKS_PER_TILE, EXACT_TILES if course else 1
+        )
+        self._draws, self._fresh = Draws(problem, _kernel, settings, self.layout), bool(spec.fresh)
+        if not self._fresh:
+            self._draws.shared |= _links(self._arena.shared_graph)
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        if not self._fresh:
+            return self._draws.compute(varied, runs)
+        # A whole block of graphs may not fit in memory.
+        parts, some_runs = [], max(1, EDGES_AT_ONCE // self._arena.edges)
+        call = self.layout.holding(some_runs).runs
+        step = call * max(1, some_runs // call)
+        for first in range(0, len(runs), step):
+            some = slice(first, first + step)
+            links = _links(self._arena.graphs(runs[some]))
+            parts.append(
+                self._draws.compute({key: x[some] for key, x in varied.items()}, runs[some], links)
+            )
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _links(given: Graph) -> dict[str, np.ndarray]:
+    a, b, weights = given.ends[..., 0], given.ends[..., 1], given.weights
+    if not given.directed:
+        a, b = np.concatenate([a, b], -1), np.concatenate([b, a], -1)
+        weights = weights if weights is None else np.tile(weights, 2)
+    return {"@sources": a, "@targets": b} | ({} if weights is None else {"@link_weights": weights})
+
+
+def _check_types(problem: Problem) -> None:
+    typed, dynamics = problem.arena.typed, problem.dynamics
+    elsewhere = [f.contact or 0.0 for f in dynamics.scheme.flows] + [
+        tree for _, tree in dynamics.outputs
+    ]
+    elsewhere += [measure.watch for measure in dynamics.timeline.measures]
+    for name in typed:
+        if any(name in expression.names(tree) for tree in elsewhere):
+            raise InputError(f"{name} differs between nodes, so it may stand only in rates")
+        if f"parameters.{name}" in problem.varied.values() or name in problem.spec.parameters:
+            raise InputError(f"{name} is given here, so it cannot be set or swept as well")
+    if typed and not problem.varied:
+        columns = {name: problem.fixed[f"@typed.{name}"] for name in typed}
+        feasibility.check(Problem(problem.scenario, typed), columns)
+
+
+def _kernel(run: Run, settings: Settings) -> Solution:
+    equations, values = run.equations, run.equations.values
+    links = network_stepped.Links(
+        values["@sources"], values["@targets"], values.get("@link_weights")
+    )
+    strengths = links.strengths(settings.nodes, settings.as_shares)
+    states = placed(run.key(Use.PLACEMENT), run.counts, settings.nodes, settings.by_degree)
+    own = {}
+    if settings.typed:
+        random = uniform(bits(run.key(Use.KINDS), jnp.arange(settings.nodes)))
+        types = (random[:, None] >= jnp.cumsum(values["@type_shares"])[None, :-1]).sum(1)
+        own = {name: values[f"@typed.{name}"][types] for name in settings.typed}
+
+    def usable(transitions: list[Transition]) -> Array:
+        return jnp.all(
+            jnp.stack([jnp.all((one.rate >= -1e-15) & (one.rate < 1e30)) for one in transitions])
+        )
+
+    def day(t: Array, state: State, states: Array, args: Any) -> tuple[State, Array, Array]:
+        transitions = equations.transitions(t + 0.5, state, args | own)
+        states, events = network_stepped.day(
+            run.key(Use.DYNAMICS, t), states, transitions, links, strengths, settings.steps
+        )
+        return (
+            equations.after(equations.at_dawn(state), as_counts(events)),
+            states,
+            usable(transitions),
+        )
+
+    if settings.course is None:
+        return run.march(Drawn(hidden=states, day=day))
+
+    args, days = equations.settings((), ()), run.request.days
+    transitions = equations.transitions(jnp.zeros(()), equations.start, {**args, **own})
+    daily = outbreak(
+        run.key(Use.DYNAMICS), states, transitions, settings.course, links, strengths, days
+    )
+
+    def on_day(t: Array, earlier: Array, events: Array) -> Any:
+        dawn = equations.at_dawn(equations.after(equations.start, as_counts(earlier)))
+        return equations.observe(t, equations.after(dawn, as_counts(events)), args)
+
+    series = jax.vmap(on_day, (0, 1, 1))(
+        jnp.arange(days + 1.0), jnp.cumsum(daily, 1) - daily, daily
+    )
+    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in series.values()]))
+    status = jnp.where(
+        usable(transitions), jnp.where(finite, Status.GOOD, Status.OVERFLOW), Status.NEGATIVE_RATE
+    )
+    return Solution(summarised(series, run.request), status.astype(jnp.int8), jnp.zeros(()))

@@ -1,0 +1,171 @@
+"""Reproduction numbers by the next-generation matrix (van den Driessche and Watmough 2002)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...kernels.compartmental.mixing import inverse
+from ...kernels.compartmental.system import State, Status, cast
+from ...kernels.primitives.linalg import perron_root, settle, solve
+from ..common import hardware
+from ..common.errors import InputError
+from ..problem.compartmental import Problem
+from ..problem.dynamics import Dynamics, Values
+from ..problem.equations import Equations
+from ..scenario.infected import Roles, roles_of
+from .base import Results
+from .batching import as_floats, tiled
+from .layout import Layout, gpu_layout
+
+# The matrices are dense, and as wide as this many compartments times cells.
+MAX_STATE = 4000
+
+
+def checked_roles(problem: Problem) -> Roles:
+    scheme = problem.dynamics.scheme
+    if (size := problem.strata.residents.size * len(scheme.compartments)) > MAX_STATE:
+        raise InputError(
+            f"R0 takes at most {MAX_STATE:,} compartments × cells, and this has {size:,}"
+        )
+    if problem.spec.has_sites:
+        raise InputError(f"R0 assumes mixing, which the {problem.spec.engine} engine does not have")
+    if problem.dynamics.migration:
+        raise InputError(
+            "R0 is not defined here with [migration], which is not a flow of the model"
+        )
+    return roles_of(scheme, problem.scenario.model.spec.infected)
+
+
+class Generations:
+    """One run's linearised epidemic. States hold every compartment."""
+
+    def __init__(self, dynamics: Dynamics, roles: Roles, values: Values) -> None:
+        self.equations = Equations(dynamics, values, every_compartment=True)
+        self.roles, self.flows = roles, dynamics.scheme.flows
+        self.names = self.equations.compartments
+        self.zero = jnp.zeros((), self.equations.start[0].dtype)
+        # The parameters of day 0, with no measure in force.
+        self.args = self.equations.settings_on(self.zero, [False] * len(dynamics.timeline.measures))
+
+    def slopes(self, state: Array) -> Array:
+        counters = self.equations.start[len(self.names) :]
+        return jnp.stack(
+            self.equations.field(self.zero, (*state, *counters), self.args)[: len(state)]
+        )
+
+    def disease_free(self) -> tuple[Array, Array]:
+        """The state that the population settles in without infection, and whether it does.
+
+        It starts as on day 0, with all whom an infection has reached made susceptible again.
+        """
+        start = dict(zip(self.names, self.equations.start, strict=False))
+        returned = sum(start[name] for name in self.roles.affected)
+        susceptible = jnp.stack([start[name] for name in self.roles.susceptible]).sum(0)
+        for number, name in enumerate(self.roles.susceptible):
+            share = jnp.where(susceptible > 0, start[name] * inverse(susceptible), number == 0)
+            start[name] = start[name] + share * returned
+        state = jnp.stack([x * (name not in self.roles.affected) for name, x in start.items()])
+        people = state.sum()
+
+        free = np.array([i for i, name in enumerate(self.names) if name not in self.roles.affected])
+        passive = (*self.roles.affected, *self.roles.infected)
+        if any(f.source not in passive and f.target not in self.roles.infected for f in self.flows):
+            settled = settle(lambda part: self.slopes(state.at[free].set(part))[free], state[free])
+            state = state.at[free].set(settled)
+        steady = jnp.abs(self.slopes(state)).sum() <= 1e-10 * state.sum()
+        # Where births and deaths do not balance, the only steady state is that of nobody.
+        return state, steady & (state.sum() > 1e-9 * people) & jnp.all(state >= -1e-9 * people)
+
+    def basic_number(self) -> Array:
+        """R0, or NaN if there is no disease-free state."""
+        state, steady = self.disease_free()
+        return self.number(self.zero, tuple(state), self.args) * jnp.where(steady, 1, jnp.nan)
+
+    def number(self, t: Array, state: State, args: Values) -> Array:
+        """The cases that one case would cause if the uninfected and the rates stayed the same."""
+        infected, people = self.roles.infected, dict(zip(self.names, state, strict=True))
+        counters = self.equations.start[len(self.names) :]
+        population = jnp.stack(state).sum(0)
+        entries = [
+            n
+            for n in infected
+            if any(f.target == n and f.source not in infected for f in self.flows)
+        ]
+
+        def new_and_lost(ill: Array) -> tuple[Array, Array]:
+            now = people | dict(zip(infected, ill, strict=True))
+            rates = self.equations.rates(t, (*now.values(), *counters), args, population)
+            new, lost = (dict.fromkeys(group, 0 * ill[0]) for group in (entries, infected))
+            for flow, rate in zip(self.flows, rates, strict=True):
+                flux = rate * now[flow.source] if flow.source else rate
+                if flow.source in lost:
+                    lost[flow.source] += flux
+                    if flow.target in lost:
+                        lost[flow.target] -= flux
+                elif flow.target in new:
+                    new[flow.target] += flux
+            return jnp.stack([*new.values()]), jnp.stack([*lost.values()])
+
+        ill = jnp.stack([people[name] for name in infected])
+        new, lost = (matrix.reshape(-1, ill.size) for matrix in jax.jacfwd(new_and_lost)(ill))
+        entering = np.eye(ill.size)[
+            :, np.repeat([name in entries for name in infected], ill[0].size)
+        ]
+        matrix = new @ solve(lost, jnp.asarray(entering))
+        # If some of the infected never leave, one case goes on infecting for ever.
+        endless = jnp.all(jnp.isfinite(lost)) & ~jnp.all(jnp.isfinite(matrix))
+        unbounded = jnp.where(jnp.any(new > 0), jnp.inf, 0)
+        return lax.select(endless, unbounded.astype(matrix.dtype), perron_root(matrix))
+
+
+class BasicNumbers:
+    """R0 for each run of a sweep, in the form of an engine."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.roles = problem, checked_roles(problem)
+        size = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
+        width = max(1, min(256, (1 << 16) // size**2))
+        self.layout = Layout(16, width) if hardware.on_cpu() else gpu_layout(64 * size**2, size)
+
+    def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
+        problem = self.problem
+        with hardware.computing("float64", jax.config.jax_default_device):  # pyright: ignore[reportAttributeAccessIssue]
+            kernel = tiled(_kernel, self.layout, problem.dynamics, self.roles)
+            numbers = kernel(problem.fixed, as_floats(problem.by_full_key(varied)), len(runs))
+        status = np.where(np.isnan(numbers), Status.NO_DISEASE_FREE_STATE, Status.GOOD)
+        return Results({"R0": numbers.astype(problem.dtype)}, status.astype(np.int8))
+
+
+def _kernel(dynamics: Dynamics, roles: Roles, fixed: Any, varied: dict[str, Array]) -> Array:
+    return Generations(dynamics, roles, cast(fixed | varied, jnp.float64)).basic_number()
+
+
+def along_runs(
+    problem: Problem,
+    roles: Roles,
+    varied: dict[str, np.ndarray],
+    states: Sequence[np.ndarray],
+    in_force: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """R_t by run and day, from every compartment's series and the days under each measure."""
+    days, size = problem.request.days + 1, states[0][0, 0].size * len(states)
+    tiles = max(1, min(64, (1 << 16) // (days * size)))
+    layout = Layout(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
+    kernel = tiled(_along_a_run, layout, problem.dynamics, roles, plain=True)
+    columns = as_floats(problem.by_full_key(varied)), tuple(states), tuple(in_force)
+    return kernel(problem.fixed, columns, len(states[0]))
+
+
+def _along_a_run(dynamics: Dynamics, roles: Roles, fixed: Any, own: Any) -> Array:
+    varied, states, in_force = own
+    generations = Generations(dynamics, roles, cast(fixed | varied, jnp.float64))
+
+    def on_day(day: tuple[Array, State, tuple[Array, ...]]) -> Array:
+        t, state, measures = day
+        return generations.number(t, state, generations.equations.settings_on(t, measures))
+
+    return lax.map(on_day, (jnp.arange(float(len(states[0]))), states, in_force))

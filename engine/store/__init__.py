@@ -1,0 +1,1 @@
+"""A store's attributes, and how it is published, read and exported."""

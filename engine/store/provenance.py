@@ -1,0 +1,71 @@
+"""The attributes that say where a result came from."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from ..common import hardware
+from ..common.files import sha256
+from ..io.inputs import Inputs
+from ..scenario.scenario import Scenario
+from ..schema.scenario import ScenarioSpec
+from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES
+
+
+def provenance(
+    kind: str,
+    scenario: Scenario,
+    inputs: Inputs,
+    notes: Iterable[str] = (),
+    objects: Iterable[str] = (),
+) -> dict[str, Any]:
+    """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF.
+
+    `notes` are what every report of these results must say, such as that an input is generated.
+    `objects` name what Python gave beside the scenario, and the results depend on.
+    """
+    spec, model = scenario.spec, scenario.model
+    hashes = {name: sha256(path) for name, path in inputs.paths.items()}
+    resolved = spec.document() | {"parameters": scenario.parameters}
+    # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
+    # So is [slurm], so that unfinished work can be sent again with more time or memory.
+    identity = [
+        kind,
+        *(
+            s.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm"})
+            for s in (spec, model.spec)
+        ),
+        # Sorting the keys would hide the order of these tables, which matters.
+        [list(table) for table in _ordered_tables(spec)],
+        hashes,
+        *objects,
+    ]
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "title": spec.title or model.name,
+        "notes": json.dumps(list(notes), ensure_ascii=False),
+        "warnings": json.dumps(inputs.warnings, ensure_ascii=False),
+        "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
+        "scenario": json.dumps(resolved, ensure_ascii=False),
+        "model": json.dumps(model.spec.document(), ensure_ascii=False),
+        "inputs": json.dumps(hashes, ensure_ascii=False),
+        "versions": _versions(),
+        "device": hardware.device_name(),
+        "precision": spec.precision,
+    }
+
+
+def _ordered_tables(spec: ScenarioSpec) -> list[Mapping[str, Any]]:
+    zones, ages = spec.zones, spec.ages
+    named = [zones and zones.population, ages and (ages.population or ages.columns)]
+    return [table for table in (spec.sweep.values, spec.triggers, *named) if table]
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({name: version(name) for name in LIBRARIES})

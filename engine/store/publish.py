@@ -1,0 +1,80 @@
+"""Putting a store in place without ever harming what is already there."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..common.errors import InputError
+from .attributes import FORMAT, FORMAT_VERSION
+
+
+def stored_attributes(path: Path) -> dict[str, Any] | None:
+    """The attributes of the epibatch store at `path`, or None if there is no such store."""
+    try:
+        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        return attributes if attributes["format"] == FORMAT else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def check_version(path: Path, attributes: dict[str, Any]) -> None:
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}. Upgrade epibatch."
+        )
+
+
+def can_reuse(path: Path, fingerprint: str, overwrite: bool) -> bool:
+    """True if `path` holds this scenario's store, False if a new one may go there."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        folder = _nearest_folder(path)
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"{path} cannot be created: {folder} is not a writable folder")
+        return False
+    attributes = stored_attributes(path)
+    if attributes is None:
+        raise InputError(
+            f"{path} exists and is not an epibatch store, so it is never replaced. "
+            "Choose another path."
+        )
+    if overwrite:
+        return False
+    check_version(path, attributes)
+    if attributes["fingerprint"] != fingerprint:
+        raise InputError(
+            f"{path} holds the results of another scenario, or of other input files. "
+            "Choose another path, or replace it with --overwrite."
+        )
+    return True
+
+
+def free_bytes(path: Path) -> int:
+    return shutil.disk_usage(_nearest_folder(path)).free
+
+
+def _nearest_folder(path: Path) -> Path:
+    return next(parent for parent in path.resolve().parents if parent.exists())
+
+
+def publish(path: Path, build: Callable[[Path], object], fingerprint: str, overwrite: bool) -> None:
+    """Build a store beside `path` and rename it into place, so nobody sees it half made."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    workshop = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        build(workshop / "new")
+        if overwrite and stored_attributes(path):
+            path.rename(workshop / "old")
+        try:
+            (workshop / "new").rename(path)
+        except OSError:
+            # Another process may have published the same store first, which is just as good.
+            if not can_reuse(path, fingerprint, overwrite=False):
+                raise
+    finally:
+        shutil.rmtree(workshop, ignore_errors=True)

@@ -1,0 +1,73 @@
+"""Opening what was stored."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..common.errors import InputError
+from .attributes import FORMAT
+from .publish import check_version, stored_attributes
+
+
+def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
+    """Open a sweep or a fit lazily. With `unstack`, a grid gets one dimension per swept key."""
+    path = Path(path)
+    attributes = stored_attributes(path)
+    if attributes is None:
+        raise InputError(
+            f"{path} {'is not an epibatch store' if path.exists() else 'does not exist'}"
+        )
+    check_version(path, attributes)
+    results = open_location(path)
+    return unstack_grid(results) if unstack else results
+
+
+def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
+    if not isinstance(results, xr.Dataset):
+        return open_results(results)
+    if results.attrs.get("format") != FORMAT:
+        raise InputError("this dataset was not made by epibatch, or has lost its attributes")
+    return results
+
+
+def open_location(location: Any) -> xr.Dataset:
+    options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
+    results = xr.open_zarr(location, drop_variables=["run"], **options)
+    # The runs count from 0, so their index need not be read into memory.
+    return (
+        results.assign_coords(run=pd.RangeIndex(results.sizes["run"]))
+        if "run" in results.dims
+        else results
+    )
+
+
+def swept_keys(results: xr.Dataset) -> list[str]:
+    return json.loads(results.attrs["swept"])
+
+
+def unstack_grid(results: xr.Dataset) -> xr.Dataset:
+    if results.attrs["kind"] != "sweep":
+        raise InputError(f"only a sweep can be unstacked, and this is a {results.attrs['kind']}")
+    if (design := json.loads(results.attrs["scenario"])["sweep"]["design"]) != "grid":
+        raise InputError(f"only a grid can be unstacked, and this design is {design}")
+    keys = [*swept_keys(results), "replicate"]
+    # Axes keep the order in which they were declared, which makes this a plain reshape.
+    axes = {key: np.asarray(pd.unique(np.asarray(results[key].values))) for key in keys}
+    if len(axes["replicate"]) == 1:
+        del axes["replicate"]
+    sizes = {key: len(values) for key, values in axes.items()}
+
+    def reshaped(variable: xr.Variable) -> xr.Variable:
+        shape = (*sizes.values(), *variable.shape[1:])
+        return xr.Variable(
+            (*sizes, *variable.dims[1:]), variable.values.reshape(shape), variable.attrs
+        )
+
+    data = {name: reshaped(array.variable) for name, array in results.data_vars.items()}
+    others = {name: array for name, array in results.coords.items() if "run" not in array.dims}
+    coordinates = {**axes, **others, "run": reshaped(results["run"].variable)}
+    return xr.Dataset(data, coordinates, results.attrs)

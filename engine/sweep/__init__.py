@@ -1,0 +1,1 @@
+"""Designs, the plan, blocks, and `run`."""

@@ -1,0 +1,55 @@
+"""How a sweep is cut into blocks, and blocks into shards."""
+
+from collections.abc import Sequence
+
+from ..common.errors import InputError
+from ..simulators.layout import Layout
+
+BLOCK_BYTES = 64 << 20
+# Blocks grow beyond that size, memory allowing, to keep a store below this many files.
+MOST_FILES = 1500
+# A worker holds a block several times over while it is computed and written.
+COPIES = 4
+BLOCKS_PER_SHARD = 8
+
+
+def block_size(
+    runs: int,
+    layouts: Sequence[Layout],
+    bytes_per_run: int,
+    variables: int,
+    shards: int,
+    workers: int,
+    memory: int,
+) -> int:
+    """Enough blocks for many cores and shards, but few files. `memory` is that of one worker."""
+    call, width = min(one.runs for one in layouts), min(one.width for one in layouts)
+    if least := min(one.least for one in layouts):
+        # A GPU wants the widest batches that still give every thread a block.
+        share, width = -(-runs // (shards * workers)), 1
+        wanted = max(least * (shards == 1), min(share, max(call, runs // 96)))
+    else:
+        wanted = max(runs // 96, min(4 * call, runs // 16), call // 4, width)
+        if shards > 1:
+            most = max(runs // (BLOCKS_PER_SHARD * shards), min(width, runs // (2 * shards)))
+            wanted = min(wanted, most)
+    largest = max(
+        BLOCK_BYTES // bytes_per_run, runs * (variables + 1) // MOST_FILES + (least or call)
+    )
+    block = max(1, min(wanted, largest, memory // COPIES // bytes_per_run))
+    # Whole calls or whole tiles, so that no lane idles.
+    return min(runs, block - block % (call if block > call else width if block > width else 1))
+
+
+def checked_shard(shard: tuple[int, int] | None, overwrite: bool) -> tuple[int, int]:
+    index, shards = shard or (0, 1)
+    if not 0 <= index < shards:
+        raise InputError(f"shard {index}/{shards}: I/N needs I from 0 to N - 1")
+    if shards > 1 and overwrite:
+        raise InputError("--overwrite with --shard would erase the other shards' work")
+    return index, shards
+
+
+def blocks_of(runs: int, size: int, index: int, shards: int) -> list[range]:
+    """Shards take blocks in turn, so that a slow corner of the sweep is shared out."""
+    return [range(first, min(first + size, runs)) for first in range(0, runs, size)[index::shards]]

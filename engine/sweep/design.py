@@ -1,0 +1,173 @@
+"""Sweep designs: which values each run gets. A design is computed from run numbers, not held."""
+
+import math
+from abc import ABC, abstractmethod
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import InputError, located
+from ..io.inputs import Inputs
+from ..io.spelling import all_spelt_as
+from ..scenario.scenario import Scenario
+from ..schema.scenario import Range, ScenarioSpec
+from .from_fit import Fitted
+from .sampling import Hypercube, Sobol
+
+MAX_RUNS = 10**9
+
+
+class Design(ABC):
+    """Each *point* is repeated for each replicate, which varies fastest."""
+
+    def __init__(
+        self, keys: list[str], axes: dict[str, np.ndarray], points: int, replicates: int
+    ) -> None:
+        # Only keys that take listed values have an axis.
+        self.keys, self.axes, self.points, self.replicates = keys, axes, points, replicates
+        self.size = points * replicates
+        if self.size > MAX_RUNS:
+            raise InputError(f"the sweep has {self.size:,} runs; the limit is {MAX_RUNS:,}")
+
+    @abstractmethod
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """By key: the position on its axis, or the value if it has none."""
+
+    def columns(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        # Dividing is several times faster in 32 bits, which hold any run's number.
+        return self._at(runs.astype(np.int32) // self.replicates)
+
+    def resolved(self, key: str, column: np.ndarray) -> np.ndarray:
+        return self.axes[key].take(column) if key in self.axes else column
+
+    def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        """The swept values and the replicate number of the given runs."""
+        columns = self.columns(runs)
+        values = {key: self.resolved(key, columns[key]) for key in self.keys}
+        return values | {"replicate": runs % self.replicates if self.replicates > 1 else 0 * runs}
+
+
+class Grid(Design):
+    """Every combination of the axes. The last key varies fastest."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        axes = _axes(scenario.spec.sweep.values)
+        super().__init__(
+            list(axes), axes, math.prod(map(len, axes.values())), scenario.spec.replicates
+        )
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        positions = {}
+        # Several times faster than np.unravel_index, which would show in a fast sweep.
+        for key, axis in reversed(self.axes.items()):
+            slower = points // len(axis)
+            positions[key], points = points - slower * len(axis), slower
+        return positions
+
+
+class Sampled(Design):
+    """Points that fill the ranges evenly. A list is a choice between its values.
+
+    For sensitivity, each sample is a pair of points A and B, and then A with each key in turn
+    taken from B (Saltelli et al. 2010).
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        spec, sweep = scenario.spec, scenario.spec.sweep
+        self._ranges = {key: x for key, x in sweep.values.items() if isinstance(x, Range)}
+        axes = _axes({key: x for key, x in sweep.values.items() if key not in self._ranges})
+        samples, count = sweep.samples or 1, len(sweep.values)
+        self._group = count + 2 if sweep.sensitivity else 1
+        super().__init__(list(sweep.values), axes, samples * self._group, spec.replicates)
+        sampler = Sobol if sweep.design == "sobol" else Hypercube
+        self._sampler = sampler(2 * count if sweep.sensitivity else count, samples, spec.seed)
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        sample, role = np.divmod(points, self._group)
+        units, columns = self._sampler.at(sample), {}
+        for index, key in enumerate(self.keys):
+            unit = units[index]
+            if self._group > 1:
+                unit = np.where(
+                    (role == 1) | (role == index + 2), units[len(self.keys) + index], unit
+                )
+            if span := self._ranges.get(key):
+                low, high = span.start, span.stop
+                columns[key] = low * (high / low) ** unit if span.log else low + (high - low) * unit
+            else:
+                columns[key] = (unit * len(self.axes[key])).astype(int)
+        return columns
+
+
+class Listed(Design):
+    """A point for each row of a table, whose columns are the keys."""
+
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        axes, self._positions = {}, {}
+        with inputs.open(scenario.spec.sweep.table or "") as source:
+            table, model = source.table(), scenario.model
+            known = [*scenario.parameters, *ScenarioSpec.model_fields]
+            known += [f"initial.{name}" for name in model.compartments]
+            table.drop_remarks(known)
+            table.header = all_spelt_as(table.header, known)
+            scenario.check_swept(table.header)
+            for key in table.header:
+                # One number makes it a column of numbers, so that a slip of the pen is named.
+                cells = table.numbers(key) if table.has_numbers(key) else table.text(key)
+                table.require(table.text(key) != "", key, "is empty")
+                axes[key], self._positions[key] = np.unique(cells, return_inverse=True)
+        super().__init__(table.header, axes, len(table.rows), scenario.spec.replicates)
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {key: positions[points] for key, positions in self._positions.items()}
+
+
+class Drawn(Design):
+    """A grid for each draw from a fit, so that every point of it meets the same draws."""
+
+    def __init__(self, scenario: Scenario, fitted: Fitted) -> None:
+        self._grid = grid = Grid(scenario)
+        swept = set(map(scenario.full_key, grid.keys))
+        self._values = {k: x for k, x in fitted.values.items() if scenario.full_key(k) not in swept}
+        scenario.check_swept([*self._values, *grid.keys])
+        keys = [*self._values, *grid.keys]
+        super().__init__(keys, grid.axes, fitted.count * grid.points, grid.replicates)
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        draws, rest = np.divmod(points, self._grid.points)
+        return {key: x[draws] for key, x in self._values.items()} | self._grid._at(rest)
+
+
+def design_of(scenario: Scenario, inputs: Inputs, fitted: Fitted | None = None) -> Design:
+    if fitted:
+        return Drawn(scenario, fitted)
+    if scenario.spec.sweep.design == "table":
+        return Listed(scenario, inputs)
+    return (Grid if scenario.spec.sweep.design == "grid" else Sampled)(scenario)
+
+
+def _axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
+    axes = {}
+    for key, axis in given.items():
+        with located(f"sweep.values.{key}"):
+            axes[key] = _axis_values(axis)
+    return axes
+
+
+def _axis_values(axis: Range | list[Any]) -> np.ndarray:
+    if isinstance(axis, Range):
+        space = np.geomspace if axis.log else np.linspace
+        values = space(axis.start, axis.stop, axis.count or 1)
+    elif all(isinstance(value, str | date) for value in axis):
+        values = np.array(list(map(str, axis)), dtype=object)
+    elif all(type(value) in (int, float) for value in axis):
+        values = np.array(axis)
+        if values.dtype == object or not np.isfinite(values).all():
+            raise InputError("every value must be a finite number")
+    else:
+        raise InputError("give a list of numbers, of texts or of dates, or { from, to, count }")
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"{distinct[counts.argmax()]} is listed twice; use `replicates` to repeat")
+    return values

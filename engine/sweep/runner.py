@@ -1,0 +1,123 @@
+"""The block runner: threads take blocks, compute what is missing, and write it."""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from zarr.storage import MemoryStore
+
+from ...kernels.compartmental.system import Status
+from ..common import hardware
+from ..common.errors import InputError
+from ..common.formatting import size_text
+from ..scenario.scenario import Scenario, as_scenario
+from ..store import publish
+from . import writer
+from .blocks import blocks_of, checked_shard
+from .plan import Plan
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def run(
+    scenario: Scenario | str | Path,
+    out: str | Path | None = None,
+    *,
+    shard: tuple[int, int] | None = None,
+    runs: Iterable[int] | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> "xr.Dataset":
+    """Run a scenario's sweep, and return the results.
+
+    With `out` they stream into that Zarr store, only missing runs are computed, and the dataset
+    is lazy. `shard=(i, n)` takes the i-th of n shares of the blocks, counting from 0, and `runs`
+    only those run numbers. `progress(done, total)` hears of the runs that this call computes.
+    """
+    from ..store.read import open_location
+
+    path = None if out is None else Path(out)
+    results = open_location(
+        fill_store(as_scenario(scenario), path, shard, runs, overwrite, progress)[1]
+    )
+    return results if path else results.load()
+
+
+def fill_store(
+    scenario: Scenario,
+    path: Path | None,
+    shard: tuple[int, int] | None,
+    runs: Iterable[int] | None,
+    overwrite: bool,
+    progress: Callable[[int, int], object] | None,
+) -> tuple[Plan, Any]:
+    """The plan, and the location of its store. The command stops here, and so needs no xarray."""
+    index, shards = checked_shard(shard, overwrite)
+    plan = checked_plan(scenario, path, overwrite)
+    chosen = None if runs is None else _chosen_runs(runs, plan.design.size)
+    location = prepare_store(plan, path, overwrite, shards)
+    with closing(writer.SweepStore(location, plan)) as sweep:
+
+        def missing(block: range) -> np.ndarray:
+            # A store in memory is always new.
+            done = sweep.status(block) if path else np.zeros(len(block))
+            absent = block.start + np.flatnonzero(done == Status.NOT_RUN)
+            return absent if chosen is None else np.intersect1d(absent, chosen, assume_unique=True)
+
+        def fill(block: range) -> None:
+            if len(pending := missing(block)):
+                sweep.write(pending, plan.compute(pending))
+
+        blocks = blocks_of(plan.design.size, sweep.block_size, index, shards)
+        work = {block: count for block in blocks if (count := len(missing(block)))}
+        sizes = list(work.values())
+
+        def report(finished: list[int]) -> None:
+            if progress:
+                progress(sum(sizes[index] for index in finished), sum(sizes))
+
+        hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
+    return plan, location
+
+
+def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
+    chosen = set()
+    for number in runs:
+        if not 0 <= number < size:
+            raise InputError(f"there is no run {number}: this sweep has runs 0 to {size - 1}")
+        chosen.add(number)
+    return np.array(sorted(chosen), int)
+
+
+def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
+    """Room is checked first, since going through the runs of a huge sweep takes a while."""
+    plan = Plan(scenario)
+    if out is None or not publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
+        # In memory the results exist twice for a moment.
+        free = hardware.free_memory() // 2 if out is None else publish.free_bytes(out)
+        if plan.bytes > free:
+            where = "there is memory for" if out is None else f"the disk of {out} has room for"
+            raise InputError(
+                f"the results need {size_text(plan.bytes)}, and {where} {size_text(free)}. "
+                f"Ask in [output] for fewer series, or for peaks{'' if out else '; or give `out`'}."
+            )
+    plan.check_runs()
+    return plan
+
+
+def prepare_store(
+    plan: Plan, out: Path | None, overwrite: bool, shards: int, memory: int | None = None
+) -> Any:
+    """The location of a store for `plan`, created if need be."""
+    fingerprint, block_size = plan.attrs["fingerprint"], plan.block_size(shards, memory)
+    if out is None:
+        writer.create(location := MemoryStore(), plan, block_size)
+        return location
+    if not publish.can_reuse(out, fingerprint, overwrite):
+        publish.publish(
+            out, lambda new: writer.create(new, plan, block_size), fingerprint, overwrite
+        )
+    return out

@@ -1,0 +1,1 @@
+"""Forecasts, their baselines and their scores."""

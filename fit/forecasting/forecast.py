@@ -1,0 +1,75 @@
+"""A forecast from a fit."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ...engine.common import hardware
+from ...engine.common.errors import InputError, located
+from ...engine.common.files import sha256
+from ...engine.io.inputs import Inputs
+from ...engine.scenario.scenario import Scenario
+from ...engine.store.attributes import warnings_of
+from ...engine.store.read import as_results
+from ..likelihood.problem import Fittable
+from . import quantiles
+from .predictive import Basis, paths
+
+
+def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
+    """Quantiles of what will be reported on each of the `horizon` days after a fit's last data."""
+    quantiles.check_horizon(horizon)
+    result = as_results(fit)
+    if result.attrs["kind"] != "fit":
+        raise InputError(f"a forecast starts from a fit, and this is a {result.attrs['kind']}")
+    if "draws" not in result:
+        raise InputError("this fit holds no draws. Fit it again, with --overwrite.")
+    zones = result["zone"].values.tolist() if "zone" in result.dims else []
+    stored = [
+        result[f"basis_{field}"].values.reshape(result.sizes["series"], -1)
+        for field in Basis._fields[1:]
+    ]
+    origin = int(stored[0][np.isfinite(stored[1])].max())
+    subject = _subject(result, origin + horizon)
+    # Knots that the fit did not reach are filled in by the walk.
+    known = dict(zip(result["parameter"].values.tolist(), result["draws"].values.T, strict=True))
+    draws = np.column_stack(
+        [known.get(key, np.full(result.sizes["draw"], np.nan)) for key in subject.unknowns.keys]
+    )
+    rng = np.random.default_rng(subject.scenario.spec.seed)
+    with hardware.computing("float64"):
+        samples = paths(subject, Basis(draws, *stored), origin, horizon, rng)
+    values = np.array([quantiles.quantiles_of(one) for one in samples.values()])
+    day = result["curve_date"].values[0].astype("datetime64[D]") + origin
+    targets = [quantiles.target_name(*key) for key in samples]
+    history = np.array([_history(result, *key) for key in samples])
+    return quantiles.as_dataset(
+        "forecast",
+        values[None, None],
+        ([subject.scenario.model.name], [day], targets, zones),
+        (result["date"].values, history),
+        result.attrs,
+        warnings_of(result),
+    )
+
+
+def _subject(result: xr.Dataset, days: int) -> Fittable:
+    """The case data are not needed again, but any zones, mobility and ages are."""
+    start = result["curve_date"].values[0].astype("datetime64[D]").item()
+    scenario = Scenario.stored(result.attrs).replace({"start": start, "sweep": {}})
+    with located("the fit's scenario"):
+        subject = Fittable(scenario, days, Inputs(scenario.find, scenario.spec.files))
+    hashes = json.loads(result.attrs["inputs"])
+    for name, path in subject.inputs.paths.items():
+        if sha256(path) != hashes[name]:
+            raise InputError(f"{path} has changed since the fit. Fit again, with --overwrite.")
+    return subject
+
+
+def _history(result: xr.Dataset, name: str, form: str) -> np.ndarray:
+    observed = result[f"observed_{name}"]
+    if f"interval_{name}" in result:
+        observed = observed / result[f"interval_{name}"] * (1 if form == "inc" else np.nan)
+    return observed.values.reshape(result.sizes["date"], -1)

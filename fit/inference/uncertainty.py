@@ -1,0 +1,111 @@
+"""How sure a fit is: intervals and draws by the chosen method, and what to warn of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.schema.fit import Fit
+from ..likelihood.objective import Objective
+from . import laplace, profile_bootstrap
+from .descent import Optima
+from .identifiability import judge, listed
+
+# Starts whose loss is within this much log-likelihood of the best one's have found its optimum.
+AGREEMENT = 0.02
+CORRELATED = 0.5
+OVERDISPERSED = 2
+
+
+class Uncertainty(NamedTuple):
+    # By end and key. NaN where the key is undetermined.
+    ends: np.ndarray
+    side: np.ndarray
+    draws: np.ndarray
+    # Of each point about the model.
+    variances: np.ndarray
+    warnings: list[str]
+
+
+def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Generator) -> Uncertainty:
+    best, targets = optima.take([0]), objective.own_targets(1)
+    (gaussian,) = found = laplace.gaussians(objective, best, targets, fit.level)
+    ends = laplace.intervals(objective, found)[0]
+    if fit.intervals == "bootstrap":
+        draws = profile_bootstrap.bootstrap(
+            objective, best, targets, found, fit.loss, fit.draws, rng
+        )
+        ends, draws = (
+            profile_bootstrap.percentiles(draws, fit.level)[0],
+            draws[0, np.isfinite(draws[0, :, 0])],
+        )
+    else:
+        draws = laplace.draw(objective, best, gaussian, fit.draws, rng)
+    if fit.intervals == "profile":
+        ends = profile_bootstrap.profile(objective, best, targets, found)[0]
+    undetermined, notes = judge(objective, optima, gaussian, ends)
+    # A Gaussian says nothing true about a key on its bound; the other methods do.
+    ends[:, undetermined | ((gaussian.side != 0) & (fit.intervals == "laplace"))] = np.nan
+    side = np.where(undetermined, 0, gaussian.side)
+    if not len(draws):
+        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
+    if len(draws) < fit.draws:
+        notes.append(
+            f"{fit.draws - len(draws):,} of {fit.draws:,} draws could not be run, and are left out."
+        )
+    if gaussian.undetermined.any():
+        notes.append("Bands and draws leave out what is undetermined, unless it changes the fit.")
+    variances = objective.loss.variances(targets.observed, best.fitted, best.noise)[0]
+    notes = [*_on_bounds(objective, side), *notes, *_on_starts(optima)]
+    notes += _on_residuals(objective, best.fitted[0], variances, fit.loss)
+    return Uncertainty(ends, side, draws, variances / gaussian.shrinkage, notes)
+
+
+def agreeing(optima: Optima) -> np.ndarray:
+    """Which starts reached the best optimum. Exact data leave only rounding to compare."""
+    close = np.abs(optima.fitted - optima.fitted[0]).max(1) <= 1e-6 * np.ptp(optima.fitted[0])
+    return (optima.objective <= optima.objective[0] + AGREEMENT) | close
+
+
+def _on_bounds(objective: Objective, side: np.ndarray) -> list[str]:
+    unknowns, notes = objective.unknowns, []
+    for sign, name, bounds in ((-1, "lower", unknowns.lower), (1, "upper", unknowns.upper)):
+        for bound in np.unique(bounds[side == sign]):
+            keys = np.array(unknowns.keys)[(side == sign) & (bounds == bound)]
+            verb = "ends on its" if len(keys) == 1 else "end on their"
+            notes.append(f"{listed(keys)} {verb} {name} bound, {bound:g}.")
+    return notes
+
+
+def _on_starts(optima: Optima) -> list[str]:
+    notes, count, agreed = [], len(optima.objective), int(agreeing(optima).sum())
+    if not optima.converged[0]:
+        notes.append("The best start had not converged when the optimiser stopped.")
+    if agreed == 1 < count:
+        notes.append(
+            "Only one start reached this optimum, so a better one may exist. Raise fit.starts."
+        )
+    elif 2 * agreed < count:
+        notes.append(f"The starts disagree: only {agreed} of {count} reached this optimum.")
+    return notes
+
+
+def _on_residuals(
+    objective: Objective, fitted: np.ndarray, variances: np.ndarray, loss: str
+) -> list[str]:
+    points, notes = objective.loss.points, []
+    if np.abs(fitted - points.observed).max() <= 1e-4 * np.ptp(points.observed):
+        return []
+    scaled, follows = (points.observed - fitted) / np.sqrt(variances), np.diff(points.group) == 0
+    products = np.bincount(points.series[1:], scaled[1:] * scaled[:-1] * follows)
+    correlations = products / (np.bincount(points.series, scaled**2)[: len(products)] + 1e-300)
+    if (worst := correlations.max()) > CORRELATED:
+        notes.append(
+            f"Consecutive residuals are correlated ({worst:.2f}), so the intervals are too narrow, "
+            f"by up to about {np.sqrt((1 + worst) / (1 - worst)):.0f} times."
+        )
+    if loss == "poisson" and (ratio := np.mean(scaled**2)) > OVERDISPERSED:
+        notes.append(
+            f"The data scatter {ratio:.3g} times as much as Poisson counts, so the intervals are "
+            'too narrow. Use loss = "negative_binomial".'
+        )
+    return notes

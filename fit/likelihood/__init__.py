@@ -1,0 +1,1 @@
+"""The data, the free keys and the objective."""

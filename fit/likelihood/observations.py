@@ -1,0 +1,155 @@
+"""The data of a fit, as a flat list of points that a model's outputs are compared with."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...engine.common.errors import InputError, located
+from ...engine.io.cases import COLUMNS, Cases, Counts
+from ...engine.io.inputs import Inputs
+from ...engine.schema.fit import Fit
+from ...engine.schema.scenario import MAX_DAYS
+from ..optimisers.coordinates import library
+
+NO_DAY = -1
+
+
+class Points(NamedTuple):
+    """The model's side of a point is `offset` + output(`day`) − output(`since`)."""
+
+    series: np.ndarray
+    zone: np.ndarray
+    day: np.ndarray
+    since: np.ndarray
+    offset: np.ndarray
+    observed: np.ndarray
+
+    def take(self, which: np.ndarray) -> Self:
+        return self._make(column[which] for column in self)
+
+    @property
+    def group(self) -> np.ndarray:
+        """A number for each series in each zone. A group's points are consecutive."""
+        return np.cumsum(
+            (np.diff(self.series, prepend=0) != 0)
+            | (np.diff(self.zone, prepend=self.zone[:1]) != 0)
+        )
+
+    def read_off(self, curves: Sequence[Any]) -> Any:
+        """The points' changes in `curves`, each of which is by run, day and any zone."""
+        xp, (runs, days) = library(curves[0]), curves[0].shape[:2]
+        zones = curves[0].size // (runs * days)
+        # The 0 in front stands for the output on no day.
+        flat = xp.concatenate([xp.zeros((runs, 1)), *(x.reshape(runs, -1) for x in curves)], 1)
+
+        def on(day: Any) -> Any:
+            return flat[:, (1 + (self.series * days + day) * zones + self.zone) * (day != NO_DAY)]
+
+        return on(self.day) - on(self.since)
+
+
+class Observations(NamedTuple):
+    day_zero: np.datetime64
+    # The days to simulate, which reach the end of the window even if the data stop before it.
+    span: int
+    dates: np.ndarray
+    # Empty if the data are totals.
+    zones: list[str]
+    points: Points
+    # By series, date and zone: the level or the running total, as reported. NaN marks a gap.
+    reported: np.ndarray
+    warnings: list[str]
+
+    @property
+    def days(self) -> np.ndarray:
+        return (self.dates - self.day_zero).astype(int)
+
+    def on_dates(self, values: np.ndarray, series: int) -> np.ndarray:
+        """A number for each point, laid out by date and any zone."""
+        own, table = self.points.series == series, np.full(self.reported.shape[1:], np.nan)
+        table[np.searchsorted(self.days, self.points.day[own]), self.points.zone[own]] = values[own]
+        return table if self.zones else table[:, 0]
+
+
+def read_observations(
+    fit: Fit, inputs: Inputs, start: object, zones: Sequence[str] | None
+) -> Observations:
+    """Day 0 is `start` if there is one, else the first day of the window."""
+    if fit.zone and not zones:
+        raise InputError("fit.zone: data by zone need a scenario with [zones]")
+    with inputs.open(fit.data) as source:
+        cases = Cases(source.table(fit.where), fit, zones if fit.zone else None, start, start)
+        if len(fit.series) > 1 and (cases.is_wide or fit.zone == COLUMNS):
+            raise InputError("a wide table holds one series, so observe only one")
+        day_zero = np.datetime64(str(start or cases.first), "D")
+        days, inside = (cases.dates - day_zero).astype(int), cases.dates >= cases.first
+        parts, reported = [], []
+        for number, one in enumerate(fit.series.values()):
+            counts = cases.counts(one.column or "", one.kind in ("cumulative", "increments"))
+            with located(f"from {cases.first} to {cases.last}, column {one.column!r}"):
+                parts.append(points := _points(counts, one.kind, number, days, inside))
+                _check(points, fit.loss, day_zero, counts.values[inside])
+            reported.append((_summed(counts) if one.kind == "new" else counts.values)[inside])
+    if day_zero > cases.first:
+        raise InputError(f"fit.from ({cases.first}) lies before the scenario's start ({start})")
+    if (span := int((cases.last - day_zero).astype(int))) > MAX_DAYS:
+        raise InputError(f"the fit covers {span:,} days; the limit is {MAX_DAYS:,}")
+    return Observations(
+        day_zero,
+        span,
+        cases.dates[inside],
+        cases.zones if fit.zone else [],
+        Points(*map(np.concatenate, zip(*parts, strict=True))),
+        np.array(reported),
+        [f"{fit.data}: {note}." for note in cases.warnings],
+    )
+
+
+def _points(counts: Counts, kind: str, series: int, days: np.ndarray, inside: np.ndarray) -> Points:
+    parts = []
+    for zone, values in enumerate(counts.values.T):
+        known = np.isfinite(values)
+        at = np.flatnonzero(counts.reported[:, zone] if kind == "new" else known)
+        at = at[inside[at]] if kind in ("level", "cumulative") else at
+        # But for levels, the first report only marks where counting begins.
+        now, before = (at, at) if kind == "level" else (at[1:], at[:-1])
+        before = np.resize(at[:1], len(now)) if kind == "cumulative" else before
+        columns = np.broadcast_arrays(
+            series,
+            zone,
+            days[now],
+            NO_DAY if kind == "level" else days[before],
+            values[before] if kind == "cumulative" else 0.0,
+            values[now] - (values[before] if kind == "increments" else 0),
+        )
+        parts.append(Points(*columns).take(inside[now] & known[now]))
+    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _summed(counts: Counts) -> np.ndarray:
+    """New counts as a running total. One that is unknown adds nothing, and leaves a gap."""
+    return np.where(np.isfinite(counts.values), np.nancumsum(counts.values, 0), np.nan)
+
+
+def _check(points: Points, loss: str, day_zero: np.datetime64, values: np.ndarray) -> None:
+    if len(points.day) < 2:
+        raise InputError("there are fewer than two values to fit")
+    if np.ptp(points.observed) == 0:
+        same = np.nanmax(values) == np.nanmin(values)
+        what = f"is {np.nanmax(values):g}" if same else f"comes to {points.observed[0]:g}"
+        raise InputError(f"it {what} throughout, so there is nothing to fit")
+    counted = points.observed - points.offset
+    for at in np.flatnonzero((counted < 0) | (counted % 1 != 0)) if loss != "squares" else ():
+        raise InputError(
+            f"it gives {counted[at]:g} on {day_zero + points.day[at]}, but the {loss} loss takes "
+            'whole numbers from 0 up. Leave the date out with fit.exclude, or use loss = "squares".'
+        )
+
+
+def last_reports(data: Observations, day: int) -> Mapping[str, np.ndarray]:
+    """By series and zone: the last `day` with a report up to the given one, and its `value`."""
+    known = np.isfinite(data.reported) & (data.days <= day)[:, None]
+    last = known.shape[1] - 1 - known[:, ::-1].argmax(1)
+    values = np.take_along_axis(data.reported, last[:, None], 1)[:, 0]
+    return {"day": data.days[last], "value": np.where(known.any(1), values, np.nan)}

@@ -1,0 +1,140 @@
+"""What a fit estimates: its free keys, with knots and zones written out, and their priors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from ...engine.common.errors import InputError, located
+from ...engine.scenario.scenario import Scenario
+from ...engine.schema.fit import Free
+from ...engine.schema.interventions import MAX_CHANGES
+from ..optimisers.coordinates import Box, Priors
+
+# By default the logarithm changes by about this much in a fortnight.
+DRIFT = 0.5
+MAX_UNKNOWNS = 2000
+
+
+class Knots(NamedTuple):
+    """A parameter that changes with time: the places of its knots among the keys."""
+
+    places: np.ndarray
+    days: np.ndarray
+    drift: float
+
+
+class Unknowns:
+    """The free keys in one order, with their bounds and their priors."""
+
+    def __init__(self, scenario: Scenario, span: int, labels: Mapping[str, Sequence[str]]) -> None:
+        assert scenario.spec.fit
+        self.keys: list[str] = []
+        # The tables that [schedules] gains.
+        self.schedules: dict[str, dict[str, Any]] = {}
+        self.knots: dict[str, Knots] = {}
+        # Per key: its bounds, whether it is Gaussian in the logarithm, and the entry it came from.
+        self._rows: list[tuple[float, float, bool, int]] = []
+        # Per term of the penalty: weights by place, whether on logarithms, and the centre.
+        self._terms: list[tuple[dict[int, float], bool, float]] = []
+        for entry, (key, free) in enumerate(scenario.spec.fit.free.items()):
+            with located(key):
+                if free.by and free.by not in labels:
+                    raise InputError(f'by = "{free.by}" needs [{free.by}s]')
+                if free.by or not free.every:
+                    for name in [f"{key}.{x}" for x in labels[free.by]] if free.by else [key]:
+                        self._add_prior(self._add(name, free, entry), free)
+                if free.every:
+                    self._add_knots(scenario, key, free, entry, span)
+        if len(self.keys) > MAX_UNKNOWNS:
+            raise InputError(f"{len(self.keys):,} numbers are free; the limit is {MAX_UNKNOWNS:,}")
+        self.lower, self.upper, self.logarithmic, self._entry = map(
+            np.array, zip(*self._rows, strict=True)
+        )
+        self.box = Box.between(self.lower.astype(float), self.upper.astype(float))
+        table = np.zeros((2, len(self._terms), len(self.keys)))
+        for term, (weights, on_logs, _) in enumerate(self._terms):
+            table[int(on_logs), term, list(weights)] = list(weights.values())
+        self.priors = Priors(*table)
+        self.centres = np.array([centre for *_, centre in self._terms])
+
+    def columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.keys, np.atleast_2d(values).T, strict=True))
+
+    def spread(self, count: int, seed: int) -> np.ndarray:
+        """Sobol points, half of them even in the values. Knots and zones start out level."""
+        entries = self._entry.max() + 1
+        units = qmc.Sobol(entries, rng=seed).random_base2(int(np.ceil(np.log2(count))) - 1)
+        units = np.where(self._entry < 0, 0.5, units[:, self._entry])
+        even = self.lower + (self.upper - self.lower) * units
+        # A handful of first cases among millions lies far below where coordinates turn even.
+        tiny = np.where(
+            self.lower == 0,
+            self.upper * 1e-6 ** (1 - units),
+            self.box.values(units * self.box.width),
+        )
+        return np.concatenate([np.where(self._entry < 0, 1, even), tiny])
+
+    def _add(self, key: str, free: Free, entry: int) -> int:
+        on_logs = free.log or bool(free.every) or bool(free.prior and free.prior.median)
+        self.keys.append(key)
+        self._rows.append((free.min, free.max, on_logs, entry))
+        return len(self.keys) - 1
+
+    def _add_prior(self, place: int, free: Free) -> None:
+        if prior := free.prior:
+            on_logs = prior.median is not None
+            centre, sd = (
+                np.log([prior.median or 1, prior.factor or 1])
+                if on_logs
+                else (prior.mean, prior.sd)
+            )
+            self._terms.append(({place: 1 / float(sd or 1)}, on_logs, (centre or 0) / (sd or 1)))
+
+    def _add_knots(self, scenario: Scenario, key: str, free: Free, entry: int, span: int) -> None:
+        """With `by`, each place has its own level, and all share one curve of factors from 1."""
+        table, _, name = scenario.full_key(key).partition(".")
+        if table != "parameters" or "." in name:
+            raise InputError("only a whole parameter can change with time")
+        if name in scenario.spec.schedules:
+            raise InputError("`every` makes its schedule, so take it out of [schedules]")
+        every = free.every or 1
+        days = np.arange(0, span + every, every)
+        if len(days) > MAX_CHANGES:
+            raise InputError(f"that makes {len(days):,} knots; the limit is {MAX_CHANGES}")
+        kind = "factors" if free.by else "values"
+        level = 1.0 if free.by else float(np.sqrt(free.min * free.max))
+        self.schedules[name] = {
+            "days": days.tolist(),
+            kind: [level] * len(days),
+            "shape": "exponential",
+        }
+        if free.by:
+            ratio, days, entry = free.max / free.min, days[1:], -1
+            free = Free.model_validate(
+                {"min": 1 / ratio, "max": ratio, "log": True}
+                | {"every": every, "drift": free.drift}
+            )
+        drift = free.drift or DRIFT * np.sqrt(every / 14)
+        places = [self._add(f"schedules.{name}.{kind}.{d // every}", free, entry) for d in days]
+        self._add_prior(places[0], free)
+        for index, place in enumerate(places):
+            if index or kind == "factors":
+                earlier = {places[index - 1]: -1 / drift} if index else {}
+                self._terms.append(({place: 1 / drift} | earlier, True, 0.0))
+        self.knots[name] = Knots(np.array(places), days, float(drift))
+
+    def scheduled(self, scenario: Scenario) -> Scenario:
+        return scenario.replace({f"schedules.{n}": table for n, table in self.schedules.items()})
+
+    def walked_on(self, values: np.ndarray, day: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws whose knots past those that reach back to `day` go on as a random walk."""
+        values = values.copy()
+        for knots in self.knots.values():
+            unseen = knots.places[1:][knots.days[:-1] >= day]
+            steps = rng.normal(0, knots.drift, (len(unseen), len(values)))
+            for place, step in zip(unseen, steps, strict=True):
+                moved = values[:, place - 1] * np.exp(step)
+                values[:, place] = np.clip(moved, self.lower[place], self.upper[place])
+        return values

@@ -1,0 +1,131 @@
+"""A model's side of the data, and its exact derivatives, for many sets of values at once."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...engine.problem import feasibility
+from ...engine.problem.compartmental import Problem
+from ...engine.problem.dynamics import Dynamics, Values
+from ...engine.problem.equations import Equations
+from ...engine.simulators.batching import tiled
+from ...engine.simulators.layout import layout_for
+from ...engine.simulators.ode import MAX_SUBSTEPS, adaptive_steppers
+from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Stepper
+from ...kernels.compartmental.system import Request, Status
+from ...kernels.compartmental.time_loop import march, nudged
+from ...kernels.primitives.tiling import RUNS
+from .observations import Points
+
+# On a CPU, the lanes of one call. Calls are many, and each one clears room for all its results.
+CPU_LANES = 128
+
+
+class Prediction(NamedTuple):
+    """By set of values. All is NaN where they are impossible, or where the run fails."""
+
+    fitted: np.ndarray
+    # By key, and then by point.
+    slopes: np.ndarray
+    gap: np.ndarray
+
+
+class Solve(NamedTuple):
+    """From the free keys' values to the observed series. It holds only what is compiled in."""
+
+    dynamics: Dynamics
+    request: Request
+    tolerance: float
+    stepper: Stepper
+    keys: tuple[str, ...]
+
+    def curves(
+        self, fixed: Values, values: Array, substeps: int | Array, batch_axis: str | None = None
+    ) -> tuple[list[Array], tuple[Array, Array]]:
+        """Each series by day and zone; and the run's status and the gap to its twin."""
+        system = Equations(self.dynamics, self._numbers(fixed, values)).system()
+        if any(".days." in key for key in self.keys):
+            system = nudged(system)
+        solution = march(system, self.stepper, self.request, self.tolerance, substeps, batch_axis)
+        found = [solution.values[name] for name in self.request.series]
+        return found, (solution.status, solution.gap)
+
+    def spoiler(self, fixed: Values, values: Array, status: Array) -> Array:
+        """0 for possible values whose run is good, and otherwise NaN."""
+        good = feasibility.holds(self.dynamics, self._numbers(fixed, values))
+        return jnp.where(good & (status == Status.GOOD), 0, jnp.nan)
+
+    def in_reverse(self) -> "Solve":
+        """The same, for differentiating in reverse mode."""
+        stepper = replace(self.stepper, fenced=False)
+        is_adaptive = isinstance(stepper, Adaptive)
+        return self._replace(stepper=replace(stepper, forward=False) if is_adaptive else stepper)
+
+    def _numbers(self, fixed: Any, values: Array) -> Values:
+        """A key's values by place stay one array, since hundreds of scalars compile slowly."""
+        slots, places = dict(self.dynamics.slots), {}
+        numbers = fixed | {key: values[i] for i, key in enumerate(self.keys) if key not in slots}
+        for index, key in enumerate(self.keys):
+            if key in slots:
+                places.setdefault(slots[key], []).append(index)
+        return numbers | {f"@stacked.{base}": values[np.array(at)] for base, at in places.items()}
+
+
+class Predictor:
+    """Each key's derivative is a run of its own in forward mode, beside the others in a tile.
+
+    So a fit is batched as a sweep is, and its code does not grow with the number of keys.
+    """
+
+    def __init__(self, problem: Problem, substeps: int = 1, most_points: int = 0) -> None:
+        """`most_points` is the largest number of points that it will be compared with."""
+        self.problem, self.substeps, spec = problem, substeps, problem.spec
+        self.most_points = most_points
+        adaptive = spec.engine == "ode" and (spec.solver != "auto" or substeps > MAX_SUBSTEPS)
+        layout, size = layout_for(problem, adaptive), len(problem.varied)
+        if not layout.least:
+            # The lanes of a few starts, and no fewer than those of one.
+            lanes = size * max(1, min(CPU_LANES, 2 * layout.width) // size)
+            layout = layout._replace(tiles=-(-lanes // layout.width))
+        stepper: Stepper = Daily() if spec.engine == "discrete" else PairedRK4()
+        if adaptive:
+            stepper, self.substeps = replace(adaptive_steppers(problem)[-1], forward=True), 1
+        self.layout, self.stepper = layout, replace(stepper, fenced=layout.fenced)
+        keys = tuple(problem.varied.values())
+        self.solve = Solve(problem.dynamics, problem.request, spec.tolerance, self.stepper, keys)
+        self.kernel = tiled(
+            _with_slope, layout, self.solve, layout.compiled_in(self.substeps), plain=adaptive
+        )
+        self.shared = problem.fixed, np.int32(self.substeps)
+
+    def __call__(self, values: np.ndarray, points: Points, slopes: bool = True) -> Prediction:
+        problem, (count, size) = self.problem, values.shape
+        lanes = size if slopes else 1
+        possible = feasibility.allowed(problem, dict(zip(problem.varied, values.T, strict=True)))
+        columns = np.repeat(values, lanes, 0), np.tile(np.arange(lanes, dtype=np.int32), count)
+        curves, changes, status, gap = self.kernel(self.shared, columns, count * lanes)
+        spoiler = np.where(possible & (status[::lanes] == Status.GOOD), 0, np.nan)
+        with np.errstate(all="ignore"):
+            fitted = points.read_off([curve[::lanes] for curve in curves]) + points.offset
+            found = points.read_off(changes) if slopes else np.zeros(0)
+        found = found.reshape(count, lanes * slopes, len(points.day))
+        return Prediction(fitted + spoiler[:, None], found, gap[::lanes] + spoiler)
+
+
+def _with_slope(
+    solve: Solve, substeps: int | None, shared: tuple[Any, Array], lane: tuple[Array, Array]
+) -> Any:
+    """One lane: the series, and their derivative by the key at the place `direction`."""
+    values, direction = lane
+    along = jnp.asarray(jnp.arange(len(values)) == direction, values.dtype)
+    found, changes, (status, gap) = jax.jvp(
+        lambda free: solve.curves(shared[0], free, substeps or shared[1], RUNS),
+        (values,),
+        (along,),
+        has_aux=True,
+    )
+    return found, changes, status, gap

@@ -1,0 +1,1 @@
+"""The optax transformations, and the coordinates that they move in."""

@@ -1,0 +1,1 @@
+"""The time loop, its steppers, and mixing between zones and ages."""

@@ -1,0 +1,110 @@
+"""Series, peaks and their errors, gathered inside the time loop."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..primitives.indexing import put
+from .system import Outputs, Request
+
+# A peak alone is judged by its own error, which a small shift in time hardly moves. The rest of
+# its curve may then be this many times less accurate.
+CURVE_SLACK = 30
+# A zone's series is measured against at least this share of the largest zone's. Far ahead of a
+# front the values are so small that no solver gets their digits right.
+FAINT = 1e-9
+
+
+class Peak(NamedTuple):
+    height: Array
+    day: Array
+    gap: Array
+
+
+class Record(NamedTuple):
+    series: Outputs
+    peaks: dict[str, Peak]
+    largest: Outputs
+    last_gap: Outputs
+    widest_gap: Outputs
+
+
+def larger(old: Array, new: Array) -> Array:
+    """One instruction, where jnp.maximum takes four. A new NaN wins, and an old one does not."""
+    return jnp.where(old > new, old, new)
+
+
+def smaller(old: Array, new: Array) -> Array:
+    return jnp.where(old < new, old, new)
+
+
+def begin(request: Request, outputs: Outputs) -> Record:
+    zeros = {name: jnp.zeros_like(outputs[name]) for name in request.names}
+    return Record(
+        series={
+            name: jnp.broadcast_to(outputs[name], (request.days + 1, *outputs[name].shape))
+            for name in request.series
+        },
+        peaks={name: Peak(outputs[name], zeros[name], zeros[name]) for name in request.peak},
+        largest={name: jnp.abs(outputs[name]) for name in request.names},
+        last_gap=zeros,
+        widest_gap=zeros,
+    )
+
+
+def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool) -> Record:
+    """Note the outputs at time `t`. Times must rise and include every whole day."""
+    day = jnp.ceil(t)
+
+    def higher(peak: Peak, name: str) -> Peak:
+        rises = (outputs[name] > peak.height) & (t == day)
+        candidate = Peak(outputs[name], day, gaps[name])
+        return Peak(*(jnp.where(rises, new, old) for new, old in zip(candidate, peak, strict=True)))
+
+    return record._replace(
+        # A value between days is overwritten when its day arrives, which saves a branch.
+        series={
+            name: put(series, outputs[name], day.astype(jnp.int32), fenced)
+            for name, series in record.series.items()
+        },
+        peaks={name: higher(peak, name) for name, peak in record.peaks.items()},
+    )
+
+
+def measure(record: Record, outputs: Outputs, gaps: Outputs) -> Record:
+    """Note how far the twin has drifted from the outputs."""
+    return record._replace(
+        largest={n: larger(top, jnp.abs(outputs[n])) for n, top in record.largest.items()},
+        widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
+        last_gap=gaps,
+    )
+
+
+def relative_gap(record: Record, request: Request) -> Array:
+    """The worst gap in anything reported, as a share of its series' maximum."""
+
+    def gap_of(name: str) -> Array:
+        gap, largest = record.widest_gap[name], record.largest[name]
+        if name not in request.series + request.final:
+            gap = jnp.maximum(gap / CURVE_SLACK, jnp.abs(record.peaks[name].gap))
+        return jnp.max(jnp.where(gap == 0, 0, gap / jnp.maximum(largest, FAINT * largest.max())))
+
+    return reduce(jnp.maximum, map(gap_of, request.names), jnp.zeros(()))
+
+
+def results(record: Record, request: Request, last: Outputs) -> Outputs:
+    values = dict(record.series)
+    for name, peak in record.peaks.items():
+        values |= {f"peak_{name}": peak.height, f"peak_day_{name}": peak.day}
+    return values | {f"final_{name}": last[name] for name in request.final}
+
+
+def summarised(series: Outputs, request: Request) -> Outputs:
+    """The same results, from series that are known in full."""
+    values = {name: series[name] for name in request.series}
+    for name in request.peak:
+        day = series[name].argmax(0).astype(series[name].dtype)
+        values |= {f"peak_{name}": series[name].max(0), f"peak_day_{name}": day}
+    return values | {f"final_{name}": series[name][-1] for name in request.final}

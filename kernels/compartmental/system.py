@@ -1,0 +1,77 @@
+"""What a kernel is given to integrate, and what it gives back."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import tree_map
+
+from .triggers import Trigger
+
+# One array per compartment: under vmap each becomes a vector over runs, which a CPU likes best.
+State = tuple[Array, ...]
+Outputs = dict[str, Array]
+
+
+class Status(IntEnum):
+    """How a run ended. The numbers are part of the store format."""
+
+    NOT_RUN = 0
+    GOOD = 1
+    OVERFLOW = 2
+    SOLVER_FAILED = 3
+    NEGATIVE_RATE = 4
+    NEGATIVE_STATE = 5
+    TOO_MANY_WAVES = 6
+    NO_DISEASE_FREE_STATE = 7
+
+
+class System(NamedTuple):
+    """One run of a model. Its functions take the time, the state, and what `settings` gave."""
+
+    start: State
+    # Of the largest cell, as a scale for what is negligible.
+    population: Array
+    # The days on which schedules change, in any order.
+    changes: tuple[Array, ...]
+    triggers: tuple[Trigger, ...]
+    # What holds for a piece of time, given which changes have passed and which measures hold.
+    settings: Callable[[tuple[Array, ...], tuple[Array, ...]], Any]
+    field: Callable[[Any, State, Any], State]
+    observe: Callable[[Array, State, Any], Outputs]
+    # The output that each trigger watches.
+    watch: Callable[[Array, State, Any], tuple[Array, ...]]
+    # Rates that move with time or state, and so cannot be checked before the run.
+    moving_rates: Callable[[Array, State, Any], tuple[Array, ...]]
+    migrate: Callable[[Array, State, Any], State]
+
+
+class Request(NamedTuple):
+    """Which outputs to keep, and in which form."""
+
+    days: int
+    series: tuple[str, ...] = ()
+    peak: tuple[str, ...] = ()
+    final: tuple[str, ...] = ()
+    max_waves: int = 32
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.series + self.peak + self.final))
+
+
+class Solution(NamedTuple):
+    values: Outputs
+    status: Array
+    # The gap between the solution and its half-resolution twin, relative to each series' maximum.
+    gap: Array
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point arrays in `dtype`."""
+    return tree_map(
+        lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x,
+        tree,
+    )

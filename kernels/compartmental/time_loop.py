@@ -1,0 +1,271 @@
+"""The time loop that every deterministic solver shares.
+
+Each turn of the loop makes one *stride*. A stride ends on the grid, or earlier at a scheduled
+change, a trigger's deadline or a threshold crossing, so no step straddles a jump.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import tree_map
+
+from ..primitives.loops import in_bursts
+from . import triggers as switching
+from .outputs import Record, begin, measure, note, relative_gap, results, smaller, summarised
+from .steppers import Adaptive, Stepper, Stride
+from .system import Request, Solution, State, Status, System, cast
+
+if TYPE_CHECKING:
+    from .adaptive import Days
+
+# The shortest stride, in days, that the search for a crossing tries.
+INSTANT = 1e-9
+
+
+class Progress(NamedTuple):
+    t: Array
+    state: State
+    memory: Any
+    record: Record
+    lowest_state: Array
+    lowest_rate: Array
+    solved: Array
+    switches: tuple[switching.Switch, ...]
+    # The longest stride allowed, which is short while a crossing is being located.
+    reach: Array
+    # The widest gap to the twin in a watched output, at a switch.
+    switch_gap: Array
+
+
+def march(
+    system: System,
+    stepper: Stepper,
+    request: Request,
+    tolerance: float,
+    substeps: int | Array = 1,
+    batch_axis: str | None = None,
+    burst: int = 1,
+) -> Solution:
+    """Integrate one run on a grid of `substeps` points a day, a power of two.
+
+    A traced `substeps` lets one compilation serve every resolution. With a plain int and no
+    triggers the loop has a fixed trip count, and so is differentiable in reverse mode. `batch_axis`
+    names the axis of an enclosing vmap. With triggers, the loop asks whether all its runs have
+    ended after every `burst` strides.
+    """
+    if isinstance(stepper, Adaptive) and not system.triggers:
+        return _in_one_solve(system, stepper, request, tolerance)
+    zero = jnp.zeros((), system.start[0].dtype)
+    end = zero + request.days
+    if system.changes and batch_axis is None:
+        system = nudged(system)
+
+    def stride(now: Progress) -> Progress:
+        return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
+
+    switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
+    args = _args_from(system, zero, switches)
+    outputs = system.observe(zero, system.start, args)
+    nothing = jnp.zeros_like(system.start[0])
+    first = Progress(
+        t=zero,
+        state=system.start,
+        memory=stepper.first_memory(system, args),
+        record=begin(request, outputs),
+        lowest_state=nothing,
+        lowest_rate=nothing,
+        solved=jnp.array(True),
+        switches=switches,
+        reach=zero + jnp.inf,
+        switch_gap=zero,
+    )
+    if system.triggers or (system.changes and not isinstance(substeps, int)):
+
+        def unfinished(now: Progress) -> Array:
+            going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
+            return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
+
+        last = in_bursts(unfinished, stride, first, burst)
+    else:
+        strides = stepper.strides(request.days * substeps)
+        # A change costs at most two more; any that are not needed have no length.
+        strides += 2 * len(system.changes) * stepper.continuous
+        last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
+
+    outputs = system.observe(last.t, last.state, _args_from(system, last.t, last.switches))
+    values = results(last.record, request, outputs)
+    slack = tolerance if stepper.continuous else 16 * float(jnp.finfo(end.dtype).eps)
+    status = _judge(last, values.values(), slack, system.population)
+    status = jnp.where(
+        (status == Status.GOOD) & _any(map(switching.overflowed, last.switches)),
+        jnp.int8(Status.TOO_MANY_WAVES),
+        status,
+    )
+    for trigger, switch in zip(system.triggers, last.switches, strict=True):
+        values |= switching.results(trigger, switch, end)
+    gap = jnp.maximum(relative_gap(last.record, request), last.switch_gap)
+    return Solution(values | stepper.results(last.memory), status, gap)
+
+
+def _in_one_solve(
+    system: System, stepper: Adaptive, request: Request, tolerance: float
+) -> Solution:
+    days = stepper.whole_run(system, request.days)
+    values = summarised(days.outputs, request)
+    status = _judge(days, values.values(), tolerance, system.population)
+    return Solution(values, status, jnp.zeros((), system.start[0].dtype))
+
+
+def nudged(system: System) -> System:
+    """Move each change a hair earlier, off the grid and off the others.
+
+    At a tie the derivative with respect to a change's day would be shared out, and so be wrong.
+    """
+    hair = 4 * float(jnp.finfo(system.start[0].dtype).eps)
+    changes = (day * (1 - hair * number) for number, day in enumerate(system.changes, 1))
+    return system._replace(changes=tuple(changes))
+
+
+def _args_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
+    passed = tuple(t >= day for day in system.changes)
+    return system.settings(passed, tuple(switching.in_force(switch, t) for switch in switches))
+
+
+def _stride(
+    system: System, stepper: Stepper, tolerance: float, spacing: Array, end: Array, now: Progress
+) -> Progress:
+    t0, args = now.t, _args_from(system, now.t, now.switches)
+    stops = list(system.changes)
+    for trigger, switch in zip(system.triggers, now.switches, strict=True):
+        stops += [*switching.deadlines(trigger, switch), t0 + now.reach]
+    stop = end
+    for day in stops if stepper.continuous else ():
+        stop = jnp.where((day > t0) & (day < stop), day, stop)
+    t1 = stepper.stride_end(t0, stop, spacing)
+    # After a failure the solver gets nothing more to do, so it cannot stall its batch.
+    target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
+    step = stepper.advance(system, t0, target, now.state, now.memory, args)
+    if system.triggers:
+        t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
+
+    record = _recorded(system, stepper, now, t1, step, args)
+    rates = system.moving_rates(t1, step.end, args)
+    return now._replace(
+        t=t1,
+        state=step.end,
+        memory=step.memory,
+        record=record,
+        lowest_state=reduce(smaller, step.end, now.lowest_state),
+        lowest_rate=reduce(smaller, rates, now.lowest_rate),
+        solved=now.solved & step.solved,
+    )
+
+
+def _recorded(
+    system: System, stepper: Stepper, now: Progress, t1: Array, step: Stride, args: Any
+) -> Record:
+    # What is reported for the day of a change already has the new values.
+    t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
+    outputs, gaps = system.observe(t1, step.end, after), record.last_gap
+    if stepper.paired:
+        gaps = tree_map(jnp.subtract, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        parts = len(step.between) + 1
+        times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
+        inside = [
+            system.observe(t, state, args) for t, state in zip(times, step.between, strict=True)
+        ]
+        inner_gaps = tree_map(lambda old, new: (old + new) / 2, record.last_gap, gaps)
+        if step.twin_middle:
+            twin = system.observe((t0 + t1) / 2, cast(step.twin_middle, t1.dtype), args)
+            rough = tree_map(jnp.subtract, inside[parts // 2 - 1], twin)
+            inner_gaps = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_gaps, rough)
+            record = measure(record, inside[parts // 2 - 1], inner_gaps)
+        for t, values in zip(times, inside, strict=True):
+            record = note(record, t, values, inner_gaps, stepper.fenced)
+        record = measure(record, outputs, gaps)
+    return note(record, t1, outputs, gaps, stepper.fenced)
+
+
+def _switched(
+    system: System,
+    stepper: Stepper,
+    tolerance: float,
+    now: Progress,
+    t1: Array,
+    step: Stride,
+    args: Any,
+) -> tuple[Array, Stride, Progress]:
+    """Fire the triggers that the stride ends on. If it overshot one, take it back and aim anew."""
+    t0, length = now.t, t1 - now.t
+    eps = float(jnp.finfo(t0.dtype).eps)
+    close = max(1e-3 * tolerance, 16 * eps) if stepper.continuous else 0
+    instant = INSTANT + 4 * eps * t1
+
+    def margins(t: Array, state: State) -> list[Array]:
+        triples = zip(system.triggers, now.switches, system.watch(t, state, args), strict=True)
+        armed_at = t0 if stepper.continuous else t
+        hair = 3 * close + eps
+        return [switching.margin(one, switch, armed_at, x, hair) for one, switch, x in triples]
+
+    before, after = margins(t0, now.state), margins(t1, step.end)
+    due = _any(margin >= -close for margin in before)
+    fraction = jnp.ones_like(t0)
+    if stepper.continuous:
+        samples = [(1.0, after)]
+        if stepper.paired:
+            samples.append((0.5, margins((t0 + t1) / 2, step.between[0])))
+        for share, later in samples:
+            for first, last in zip(before, later, strict=True):
+                secant = jnp.minimum(fraction, share * first / (first - last))
+                fraction = jnp.where((last > close) & (length > 2 * instant), secant, fraction)
+    undone = due | (fraction < 1)
+    t1 = jnp.where(undone, t0, t1)
+    still = Stride(
+        now.state,
+        step.solved,
+        now.memory,
+        (now.state,) * len(step.between),
+        step.twin and now.memory,
+    )
+    step = tree_map(lambda old, new: jnp.where(undone, old, new), still, step)
+
+    reached = [jnp.where(undone, *pair) for pair in zip(before, after, strict=True)]
+    fires = [margin >= -close for margin in reached]
+    gap = now.switch_gap
+    if stepper.paired:
+        twins = margins(t1, cast(step.twin, t0.dtype))
+        for fire, margin, twin in zip(fires, reached, twins, strict=True):
+            gap = jnp.where(fire, jnp.maximum(gap, 2 * jnp.abs(margin - twin)), gap)
+    switches = tuple(
+        switching.flip(trigger, switch, t1, fire, not stepper.continuous, stepper.fenced)
+        for trigger, switch, fire in zip(system.triggers, now.switches, fires, strict=True)
+    )
+    # A stride that fell short is followed by a longer one, which brackets the crossing again.
+    reach = jnp.where(undone, jnp.maximum(fraction * length, instant), 2 * now.reach)
+    reach = jnp.where(_any(fires), jnp.inf, reach)
+    return t1, step, now._replace(switches=switches, reach=reach, switch_gap=gap)
+
+
+def _any(conditions: Iterable[Array]) -> Array:
+    return reduce(jnp.logical_or, conditions, jnp.array(False))
+
+
+def _judge(
+    last: "Progress | Days", values: Iterable[Array], slack: float, population: Array
+) -> Array:
+    # A solver that gives up near the top of the number range has overflowed in all but name.
+    huge = float(jnp.finfo(population.dtype).max) ** 0.5
+    unbounded = [~jnp.all(jnp.abs(y) < huge) for y in last.state]
+    verdicts = {
+        Status.OVERFLOW: _any(unbounded + [~jnp.all(jnp.isfinite(value)) for value in values]),
+        Status.SOLVER_FAILED: ~last.solved,
+        Status.NEGATIVE_RATE: jnp.any(last.lowest_rate < -max(1e-3 * slack, 1e-15)),
+        Status.NEGATIVE_STATE: jnp.any(last.lowest_state < -slack * population),
+    }
+    status = jnp.int8(Status.GOOD)
+    for verdict, applies in reversed(verdicts.items()):
+        status = jnp.where(applies, jnp.int8(verdict), status)
+    return status

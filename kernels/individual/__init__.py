@@ -1,0 +1,1 @@
+"""A state on each site: lattices, networks and spins."""

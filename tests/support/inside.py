@@ -1,0 +1,17 @@
+"""The inner objects that tests look at, made from a scenario."""
+
+from epibatch.engine.io.inputs import Inputs
+from epibatch.engine.population.sites import Arena
+from epibatch.engine.population.strata import Strata
+
+
+def inputs_of(scenario):
+    return Inputs(scenario.find, scenario.spec.files)
+
+
+def arena(scenario):
+    return Arena(scenario, inputs_of(scenario))
+
+
+def strata_of(scenario):
+    return Strata(scenario, inputs_of(scenario))
