@@ -1,6 +1,6 @@
 """Look at models and results: analyses and plots."""
 
 from .dispatch import analyse
-from .plots.dispatch import plot
+from .drawing import plot
 
 __all__ = ["analyse", "plot"]

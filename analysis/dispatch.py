@@ -1,55 +1,21 @@
 """The one entry to analysis: of a scenario, of a stored sweep, or of a case table."""
 
-import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from ..engine.common import hardware
 from ..engine.common.errors import InputError, located, unknown
 from ..engine.scenario.model import Model
 from ..engine.scenario.scenario import Scenario, scenario_or_model
-from ..engine.store.attributes import FORMAT
+from ..engine.store.attributes import FORMAT, About, as_attributes
 from ..engine.store.read import as_results
-from .scenarios import first_peak, percolation, reproduction_number, spins, topology
-from .scenarios.equilibria import equilibria
-from .scenarios.selected_run import Subject, chosen_run
-from .series import autocorrelation, growth_curves, phase_transitions
-from .series.case_series import CaseSeries, read_series
-from .sweeps import replicates, selection, sensitivity, zone_statistics
-from .sweeps.clusters import clusters
-from .sweeps.selection import View
-from .sweeps.zone_curves import zone_curves
+from .registry import ANALYSES
+from .series.case_series import read_series
+from .sweeps.selection import View, heading
 
-OF_SCENARIOS = ("r0", "rt", "first_peak", "graph", "topology", "mean_field", "phases")
-OF_STORES: dict[str, Callable[[xr.Dataset, View], xr.Dataset]] = {
-    "bands": replicates.bands,
-    "extinction": replicates.extinction,
-    "threshold": replicates.threshold,
-    "sensitivity": sensitivity.indices,
-    "clusters": clusters,
-    "crossings": spins.crossings,
-    "zones": lambda results, view: zone_statistics.compare(zone_curves(results, view)),
-}
-OF_TABLES: dict[str, Callable[[CaseSeries], xr.Dataset]] = {
-    "autoregression": autocorrelation.autoregression,
-    "pacf": autocorrelation.partial_autocorrelation,
-    "critical_count": phase_transitions.critical_count,
-    "spread": phase_transitions.spread,
-    "gaussian": growth_curves.gaussian,
-    "generalised_growth": growth_curves.generalised_growth,
-}
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip")
-# The analyses that each option belongs to.
-OPTIONS = {
-    "run": ("r0", "rt", "graph", "topology", "mean_field", "zones"),
-    "critical": ("r0",),
-    "show": (*OF_STORES, *OF_TABLES),
-    "zone": ("zones",),
-    "exponent": ("threshold",),
-}
 
 
 def analyse(
@@ -70,92 +36,56 @@ def analyse(
     `exponent` is the power of time that the series follows at a threshold, if it is known.
     `settings` change a scenario's keys, or say what to take from a case table.
     """
-    given = {
-        "run": run is not None,
-        "critical": critical,
-        "show": show,
-        "zone": zone,
-        "exponent": exponent is not None,
-    }
-
-    def checked(kind: str, kinds: Sequence[str], subject: str) -> str:
-        if kind not in kinds:
-            raise unknown(f"kind of analysis for a {subject}", kind, kinds)
-        for option in (
-            option for option in OPTIONS if given[option] and kind not in OPTIONS[option]
-        ):
-            raise InputError(
-                f"`{option}` does not apply to {kind}, only to {', '.join(OPTIONS[option])}"
-            )
-        return kind
-
+    view = View(
+        [show] if show else [],
+        run,
+        zone,
+        exponent,
+        [critical] if isinstance(critical, str) else list(critical),
+    )
     if isinstance(target, xr.Dataset) or (isinstance(target, str | Path) and Path(target).is_dir()):
         if settings:
             raise InputError("--set changes a scenario, and cannot change stored results")
         results = as_results(target)
         if results.attrs["kind"] != "sweep" or "run" not in results.dims:
             raise InputError("only a sweep with its `run` dimension can be analysed")
-        usual = (
-            "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
-        )
-        usual = "crossings" if "binder" in results else usual
-        if json.loads(results.attrs["scenario"])["sweep"]["sensitivity"]:
-            usual = "sensitivity"
-        kind = checked(kind or usual, list(OF_STORES), "store")
-        found = OF_STORES[kind](results, View([show] if show else [], run, zone, exponent))
-        title, notes = found.attrs.get("title") or selection.heading(results), []
-    elif (
-        isinstance(target, str | Path)
-        and Path(target).suffix.lower() in TABLES
-        and not _is_toml(target)
-    ):
-        kind = checked(kind or "autoregression", list(OF_TABLES), "case table")
+        kind = _checked(kind or _usual_for_store(results), "store", view)
+        found = ANALYSES[kind].compute(results, view)
+        found = found.assign_attrs(title=found.attrs.get("title") or heading(results))
+    elif isinstance(target, str | Path) and _is_table(Path(target)):
+        kind = _checked(kind or "autoregression", "case table", view)
         series = read_series(Path(target), show, settings or {}, only_onsets=kind == "spread")
         with located(target):
-            found = OF_TABLES[kind](series).assign_attrs(warnings=json.dumps(series.warnings))
-        title, notes = series.title, []
+            found = ANALYSES[kind].compute(series)
+        found = found.assign_attrs(title=series.title, **as_attributes(warnings=series.warnings))
     else:
         scenario = scenario_or_model(target, settings)
-        kind = checked(
-            kind or {"network": "graph", "spin": "mean_field"}.get(scenario.spec.engine, "r0"),
-            OF_SCENARIOS,
-            "scenario",
-        )
-        found, title, notes = _of_scenario(
-            scenario, kind, run or 0, [critical] if isinstance(critical, str) else critical
-        )
-    return found.assign_attrs(
-        format=FORMAT, kind=kind, title=title, notes=json.dumps(notes, ensure_ascii=False)
-    )
+        traits = scenario.spec.traits
+        usual = "mean_field" if traits.has_spins else "graph" if traits.sites == "graph" else "r0"
+        kind = _checked(kind or usual, "scenario", view)
+        found = ANALYSES[kind].compute(scenario, view)
+    return found.assign_attrs(format=FORMAT, kind=kind, **as_attributes(notes=About(found).notes))
 
 
-def _is_toml(path: str | Path) -> bool:
+def _checked(kind: str, target: str, view: View) -> str:
+    kinds = [name for name, analysis in ANALYSES.items() if analysis.target == target]
+    if kind not in kinds:
+        raise unknown(f"kind of analysis for a {target}", kind, kinds)
+    for option, value in view._asdict().items():
+        if value not in (None, [], "") and option not in ANALYSES[kind].options:
+            takers = [name for name, analysis in ANALYSES.items() if option in analysis.options]
+            raise InputError(f"`{option}` does not apply to {kind}, only to {', '.join(takers)}")
+    return kind
+
+
+def _usual_for_store(results: xr.Dataset) -> str:
+    if About(results).scenario["sweep"]["sensitivity"]:
+        return "sensitivity"
+    if "binder" in results:
+        return "crossings"
+    return "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"
+
+
+def _is_table(path: Path) -> bool:
     """Windows' Notepad saves a scenario as name.toml.txt."""
-    return ".toml" in Path(path).suffixes
-
-
-def _of_scenario(
-    scenario: Scenario, kind: str, run: int, critical: Sequence[str]
-) -> tuple[xr.Dataset, str, list[str]]:
-    """The findings, their title, and the notes that must go with them."""
-    if kind == "first_peak":
-        return first_peak.errors(scenario), first_peak.TITLE, []
-    problem, varied, title = chosen_run(scenario, run, needs_days=kind == "rt")
-    with located(scenario.origin), hardware.computing("float64"):
-        if kind == "graph":
-            found = percolation.statistics(problem, run)
-        elif kind == "topology":
-            found = topology.compared(problem, run)
-        elif kind == "mean_field":
-            found, title = spins.mean_field(problem, varied), scenario.spec.title or title
-        elif kind == "phases":
-            found, title = (
-                spins.phases(problem),
-                "Ising spins on an annealed graph: mean field",
-            )
-        elif kind == "rt":
-            found = reproduction_number.along_a_run(Subject(problem, varied, run))
-        else:
-            subject = Subject(problem, varied, run)
-            found = reproduction_number.basic(subject, critical).assign(equilibria(subject))
-    return found, title, problem.strata.notes
+    return path.suffix.lower() in TABLES and ".toml" not in path.suffixes

@@ -61,11 +61,11 @@ def main() -> None:
                 Rival("EoN `fast_SIR`", peer, CORES * PEER_RUNS),
             ]
             if is_fresh:
-                arena, chunks = Plan(ours).problem.arena, np.arange(count).reshape(-1, 1024)
+                sites, chunks = Plan(ours).problem.sites, np.arange(count).reshape(-1, 1024)
                 rivals.append(
                     Rival(
                         "epibatch's graphs alone, on one core",
-                        partial(_each, arena.graphs, chunks),
+                        partial(_each, sites.graphs, chunks),
                         count,
                     )
                 )

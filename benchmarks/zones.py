@@ -57,7 +57,8 @@ def main() -> None:
 def _dense() -> None:
     small, large = city(16), city(RUNS)
     numbers = Problem(small).fixed
-    shares, people, seeds = (numbers[key] for key in ("@commuting", "@residents", "@initial.E"))
+    shares, people = numbers.cells.commuting.trips.shares, numbers.cells.residents
+    seeds = numbers.by_cell["initial.E"]
     folded = shares / (shares.T @ people) @ shares.T
     peer = partial(scipy_peaks, folded, np.concatenate([people - seeds, seeds, 0 * seeds]))
     betas = np.linspace(0.3, 0.7, 16)

@@ -179,8 +179,8 @@ def export(
 ) -> None:
     """Write results as a table."""
     from ..engine import open_results
+    from ..engine.common.printing import say
     from ..engine.store.export import export as write
-    from .terminal import say
 
     say(f"Wrote {write(open_results(store), out, show or (), overwrite):,} rows to {out}")
 
@@ -216,7 +216,7 @@ def plot(
 ) -> None:
     """Draw a sweep or a fit."""
     from ..analysis import plot as draw
-    from .terminal import say
+    from ..engine.common.printing import say
 
     out = out or store.absolute().with_suffix(".gif" if kind == "animation" else ".png")
     draw(store, out, kind=kind, show=show or (), run=run, zone=zone)
@@ -296,8 +296,8 @@ def data(
 ) -> None:
     """Download public case data into the data folder."""
     from ..engine.common.errors import unknown
+    from ..engine.common.printing import say
     from ..engine.io import nhsu
-    from .terminal import say
 
     if name != "lviv":
         raise unknown("data set", name, ["lviv"])

@@ -67,7 +67,7 @@ def sparing_collector() -> Iterator[None]:
 def exit_code(error: Exception) -> int:
     """Report an expected error in one message. Any other is a bug, and keeps its traceback."""
     from ..engine.common.errors import InputError
-    from .terminal import warn
+    from ..engine.common.printing import warn
 
     if not isinstance(error, InputError | OSError | ArithmeticError | MemoryError):
         raise error

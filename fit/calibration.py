@@ -1,6 +1,5 @@
 """Calibration from end to end."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,12 @@ from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
 from ..engine.store.read import open_results
 from ..engine.sweep.blocks import checked_shard
-from .inference.multistart import Searcher
+from .inference.multistart import Progress, Searcher
 from .inference.uncertainty import assess
 from .likelihood.problem import FitSetup
 from .likelihood.trajectories import compiling_curves
 from .results import as_dataset
 from .shards import Parts
-
-Progress = Callable[[str], object]
 
 
 def calibrate(
@@ -71,9 +68,9 @@ def _conclude(
     setup, optima = searcher.setup, searcher.best(starts)
     searcher.report(f"estimating intervals ({setup.fit.intervals})")
     rng = np.random.default_rng(setup.scenario.spec.seed)
-    sure = assess(searcher.objective, optima, setup.fit, rng)
+    uncertainty = assess(searcher.objective, optima, setup.fit, rng)
     searcher.report("running the draws")
-    result = as_dataset(setup, searcher.objective, optima, sure)
+    result = as_dataset(setup, searcher.objective, optima, uncertainty)
 
     def write(path: Path) -> None:
         result.to_zarr(path, zarr_format=3, consolidated=False)  # pyright: ignore[reportArgumentType, reportCallIssue]

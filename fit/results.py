@@ -1,12 +1,12 @@
 """A fit as a dataset: estimates, curves, scores and the fate of each start."""
 
-import json
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .forecasting.predictive import Basis, basis_of
+from ..engine.store.attributes import as_attributes
+from .forecasting.predictive import ForecastStart, start_of
 from .inference.descent import Optima
 from .inference.uncertainty import Uncertainty, agreeing
 from .likelihood.objective import Objective
@@ -18,24 +18,24 @@ START_STATUS = {"converged": 1, "failed": 2, "not_converged": 3}
 
 
 def as_dataset(
-    setup: FitSetup, objective: Objective, optima: Optima, sure: Uncertainty
+    setup: FitSetup, objective: Objective, optima: Optima, uncertainty: Uncertainty
 ) -> xr.Dataset:
     data, fit, unknowns = setup.data, setup.fit, setup.unknowns
-    curves = curves_of(setup, np.vstack([optima.values[:1], sure.draws]))
+    curves = curves_of(setup, np.vstack([optima.values[:1], uncertainty.draws]))
     about = {"level": fit.level, "method": fit.intervals}
     variables: dict[str, Any] = {
         "estimate": ("parameter", optima.values[0]),
-        "lower": ("parameter", sure.ends[0], about),
-        "upper": ("parameter", sure.ends[1], about),
-        "on_bound": ("parameter", sure.side.astype(np.int8)),
-        "draws": (("draw", "parameter"), sure.draws),
+        "lower": ("parameter", uncertainty.ends[0], about),
+        "upper": ("parameter", uncertainty.ends[1], about),
+        "on_bound": ("parameter", uncertainty.side.astype(np.int8)),
+        "draws": (("draw", "parameter"), uncertainty.draws),
         **_starts(objective, optima),
         **_observed(setup, optima, curves),
     }
     for name, runs in curves.items():
         variables |= _with_band("curve", name, runs, fit.level)
-    basis = basis_of(setup, data.points, optima, sure, int(data.points.day.max()))
-    for field, values in zip(Basis._fields[1:], basis[1:], strict=True):
+    basis = start_of(setup, data.points, optima, uncertainty, int(data.points.day.max()))
+    for field, values in zip(ForecastStart._fields[1:], basis[1:], strict=True):
         variables[f"basis_{field}"] = (
             (("series", "zone"), values) if data.zones else ("series", values[:, 0])
         )
@@ -48,11 +48,8 @@ def as_dataset(
         "curve_date": ("time", (data.day_zero + time).astype("datetime64[s]")),
         **({"zone": np.array(data.zones, dtype=object)} if data.zones else {}),
     }
-    lists = {
-        "observed": list(fit.series),
-        "warnings": [*setup.inputs.warnings, *data.warnings, *sure.warnings],
-    }
-    texts = {name: json.dumps(items, ensure_ascii=False) for name, items in lists.items()}
+    warnings = [*setup.inputs.warnings, *data.warnings, *uncertainty.warnings]
+    texts = as_attributes(observed=list(fit.series), warnings=warnings)
     return xr.Dataset(variables, coordinates, setup.attrs | texts)
 
 

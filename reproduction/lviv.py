@@ -4,7 +4,7 @@ import time
 
 import xarray as xr
 from epibatch.analysis import analyse
-from epibatch.engine.store.attributes import warnings_of
+from epibatch.engine.store.attributes import About
 from epibatch.fit import backtest, calibrate
 from epibatch.fit.forecasting.quantiles import score_table
 
@@ -49,7 +49,7 @@ def _timed_fit(name: str) -> tuple[xr.Dataset, str]:
 
 
 def _caveats(page: Page, fit: xr.Dataset) -> None:
-    page.say(f"The fit warns: “{' '.join(warnings_of(fit))}”")
+    page.say(f"The fit warns: “{' '.join(About(fit).warnings)}”")
 
 
 def changing(page: Page) -> None:

@@ -16,7 +16,7 @@ import xarray as xr
 from epibatch.analysis import analyse, plot
 from epibatch.cli.app import app
 from epibatch.engine import InputError, open_results, run
-from epibatch.engine.scenario.model import ModelSpec
+from epibatch.engine.schema.model import ModelSpec
 from epibatch.engine.schema.scenario import ScenarioSpec
 from epibatch.engine.schema.section import Section
 from epibatch.fit import calibrate, forecast

@@ -1,6 +1,5 @@
 """The figures of a fit: data, curves and bands, with residuals below and R_t beside them."""
 
-import json
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ...engine.common.errors import InputError, unknown
 from ...engine.common.formatting import number_text
-from ...engine.store.attributes import titled
+from ...engine.store.attributes import About, titled
 from ..sweeps.selection import View
 from . import style
 from .style import COLOURS, DOTS
@@ -20,7 +19,7 @@ MOST_ZONES = 30
 
 
 def fit(result: xr.Dataset, view: View) -> Figure:
-    observed = json.loads(result.attrs["observed"])
+    observed = About(result).observed
     for name in view.show:
         if name not in observed:
             raise unknown("observed output", name, observed)

@@ -20,9 +20,9 @@ ALONG = np.linspace(0, 1, 41)
 
 
 def diagram(model: Model) -> Figure:
+    """Arrows carry each flow's rate. Those that need a contact are orange."""
     if not model.flows:
         raise InputError(f"{model.name} has no flows to draw")
-    """Arrows carry each flow's rate. Those that need a contact are orange."""
     places = _places(model)
     labels: dict[tuple[str | None, str | None], list[str]] = defaultdict(list)
     for flow in model.spec.flows:

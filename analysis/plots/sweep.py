@@ -1,6 +1,5 @@
 """Figures of a sweep: bands over time, and summaries against the swept keys."""
 
-import json
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,8 @@ from matplotlib.figure import Figure
 
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import number_text
+from ...engine.schema.engines import traits_of
+from ...engine.store.attributes import About
 from ..sweeps import selection
 from ..sweeps.selection import View
 from . import style
@@ -35,7 +36,7 @@ def overview(results: xr.Dataset, view: View) -> Figure:
     )
     if (
         "T" in keys
-        and json.loads(results.attrs["scenario"])["engine"] == "spin"
+        and traits_of(About(results).scenario).has_spins
         and len(selection.points(results)) <= MOST_LINES * len(np.unique(results["T"]))
     ):
         draw = against_temperature
@@ -134,7 +135,7 @@ def _against_key(results: xr.Dataset, name: str, axes: Axes) -> None:
 
 def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
     (table, label), keys = _summary(results, name), selection.varied_keys(results)
-    if json.loads(results.attrs["scenario"])["sweep"]["design"] != "grid":
+    if About(results).scenario["sweep"]["design"] != "grid":
         _scatter(table, axes)
         axes.set(title=label, xlabel=keys[0], ylabel=keys[1])
         return

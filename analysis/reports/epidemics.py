@@ -1,18 +1,16 @@
-"""The findings of each kind of analysis, as text and as a table."""
+"""The findings on epidemics. Each function prints them, and returns them as a table."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...cli.terminal import cell_text, say, say_rows, say_table
+from ...engine.common.printing import cell_text, say, say_rows, say_table
 from ..scenarios.first_peak import QUANTITIES
-from . import series, spins
 
 
-def _r0(found: xr.Dataset) -> pd.DataFrame:
+def r0(found: xr.Dataset) -> pd.DataFrame:
     say(f"\nR0 = {float(found['R0']):.6g}, with {found.attrs['infected']} as the infected\n")
     table = found[["value", "is_factor", "derivative", "elasticity"]].to_dataframe()
     rows = [
@@ -63,7 +61,7 @@ def _r0(found: xr.Dataset) -> pd.DataFrame:
     return table.assign(critical=found["critical"].to_series(), R0=float(found["R0"]))
 
 
-def _rt(found: xr.Dataset) -> pd.DataFrame:
+def rt(found: xr.Dataset) -> pd.DataFrame:
     table = found.to_dataframe()
     numbers = found["Rt"].values
     shown = np.unique(np.linspace(0, len(numbers) - 1, 13).round().astype(int))
@@ -78,7 +76,7 @@ def _rt(found: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _first_peak(found: xr.Dataset) -> pd.DataFrame:
+def first_peak(found: xr.Dataset) -> pd.DataFrame:
     rows = [("quantity", "median error", "90th percentile", "points")]
     for name in QUANTITIES:
         errors = abs(found[f"error_{name}"].to_series().dropna())
@@ -89,7 +87,7 @@ def _first_peak(found: xr.Dataset) -> pd.DataFrame:
     return found.to_dataframe()
 
 
-def _zones(found: xr.Dataset) -> pd.DataFrame:
+def zones(found: xr.Dataset) -> pd.DataFrame:
     reference = found.attrs["reference"]
     table = (
         found.sel(other=reference, drop=True).to_dataframe().sort_values("peak_day", kind="stable")
@@ -108,7 +106,7 @@ def _by_point(found: xr.Dataset) -> pd.DataFrame:
     ]
 
 
-def _bands(found: xr.Dataset) -> pd.DataFrame:
+def bands(found: xr.Dataset) -> pd.DataFrame:
     day = found["value"].sel(quantile=0.5, drop=True).argmax("time")
     there = found["value"].isel(time=day).drop_vars(["time", "date"], errors="ignore")
     columns = {f"{q:.0%}": there.sel(quantile=q, drop=True) for q in found["quantile"].values}
@@ -117,13 +115,13 @@ def _bands(found: xr.Dataset) -> pd.DataFrame:
     return _by_point(found)
 
 
-def _extinction(found: xr.Dataset) -> pd.DataFrame:
+def extinction(found: xr.Dataset) -> pd.DataFrame:
     say(f"The chance that {found.attrs['series']} ends at 0 without passing the cutoff.")
     say_rows(table := _by_point(found))
     return table
 
 
-def _threshold(found: xr.Dataset) -> pd.DataFrame:
+def threshold(found: xr.Dataset) -> pd.DataFrame:
     say_rows(table := _by_point(found[["bend"]]))
     estimate, lower, upper = (float(found[name]) for name in ("threshold", "lower", "upper"))
     interval = (
@@ -136,7 +134,7 @@ def _threshold(found: xr.Dataset) -> pd.DataFrame:
     return table.assign(threshold=estimate, lower=lower, upper=upper)
 
 
-def _sensitivity(found: xr.Dataset) -> pd.DataFrame:
+def sensitivity(found: xr.Dataset) -> pd.DataFrame:
     def text(row: Any, order: str) -> str:
         return "{:.3f} ({:.3f} to {:.3f})".format(
             *(row[order + end] for end in ("", "_lower", "_upper"))
@@ -152,41 +150,16 @@ def _sensitivity(found: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _clusters(found: xr.Dataset) -> pd.DataFrame:
+def clusters(found: xr.Dataset) -> pd.DataFrame:
     say(f"Clusters of {found.attrs['series']}, as means over the replicates.")
     say_rows(_by_point(found.drop_dims("size")))
     return _by_point(found).query("n_s > 0")
 
 
-def _graph(found: xr.Dataset) -> pd.DataFrame:
+def graph(found: xr.Dataset) -> pd.DataFrame:
     numbers = {str(name): float(x) for name, x in found.data_vars.items() if not x.ndim}
     say_table([(name, cell_text(number, "none")) for name, number in numbers.items()])
     say("A threshold is the share left susceptible above which an epidemic can span the graph.")
     if found.attrs["sampled_paths"]:
         say("Paths are measured from a sample of the nodes, so the diameter may be longer.")
     return pd.Series(numbers).rename_axis("statistic").to_frame("value")
-
-
-# Each prints its findings, and returns them as a table.
-REPORTS: dict[str, Callable[[xr.Dataset], pd.DataFrame]] = {
-    "r0": _r0,
-    "rt": _rt,
-    "first_peak": _first_peak,
-    "graph": _graph,
-    "bands": _bands,
-    "extinction": _extinction,
-    "threshold": _threshold,
-    "sensitivity": _sensitivity,
-    "clusters": _clusters,
-    "zones": _zones,
-    "topology": spins.topology,
-    "mean_field": spins.mean_field,
-    "phases": spins.phases,
-    "crossings": spins.crossings,
-    "critical_count": series.critical_count,
-    "spread": series.spread,
-    "pacf": series.partial_autocorrelation,
-    "autoregression": series.autoregression,
-    "gaussian": series.curve,
-    "generalised_growth": series.curve,
-}

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...cli.terminal import say, say_rows
 from ...engine.common.formatting import number_text
+from ...engine.common.printing import say, say_rows
 
 
 def critical_count(found: xr.Dataset) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...cli.terminal import cell_text, say, say_rows, say_table
+from ...engine.common.printing import cell_text, say, say_rows, say_table
 
 
 def mean_field(found: xr.Dataset) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
-from .selected_run import Subject
+from .selected_run import SelectedRun
 
 # The shares infected from which endemic states are searched.
 SEEDS = (0.01, 0.3, 1e-4, 0.9, 0.1)
@@ -18,14 +18,16 @@ WIDE = 200
 NEGLIGIBLE = 1e-9
 
 
-def equilibria(subject: Subject) -> dict[str, Any]:
+def equilibria(selected: SelectedRun) -> dict[str, Any]:
     """The disease-free state, then each endemic one that the search finds."""
-    free = np.asarray(jax.jit(lambda: subject.generations().disease_free()[0])())
-    names, people = subject.problem.request.series, free.sum()
-    infected = np.repeat([name in subject.roles.infected for name in names], free[0].size)
+    free = np.asarray(jax.jit(lambda: selected.next_generation().disease_free()[0])())
+    names, people = selected.problem.request.series, free.sum()
+    infected = np.repeat([name in selected.roles.infected for name in names], free[0].size)
 
     def in_shares(shares: Any) -> Any:
-        return subject.generations().slopes(people * shares.reshape(free.shape)).ravel() / people
+        return (
+            selected.next_generation().slopes(people * shares.reshape(free.shape)).ravel() / people
+        )
 
     slopes, jacobian = jax.jit(in_shares), jax.jit(jax.jacfwd(in_shares))
     origin = free.ravel() / people
@@ -36,7 +38,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
     movable = null_space(conserved.T) if conserved.size else np.eye(origin.size)
 
     states = [origin]
-    for seed in SEEDS[: 2 if origin.size > WIDE else None] if _can_persist(subject) else ():
+    for seed in SEEDS[: 2 if origin.size > WIDE else None] if _can_persist(selected) else ():
         each = np.broadcast_to(free.sum(0) / people / len(names), free.shape).ravel()
         start = (1 - seed) * origin + seed * each
         state = _endemic(slopes, jacobian, infected, conserved, origin, start)
@@ -55,7 +57,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
         np.where(np.real(leading) < -NEGLIGIBLE, "stable", "neutral"),
     )
     found = people * np.reshape(states, (-1, *free.shape))
-    stages = dict(subject.problem.dynamics.scheme.stages)
+    stages = dict(selected.problem.dynamics.scheme.stages)
     declared = np.stack(
         [found[:, [names.index(s) for s in chain]].sum(1) for chain in stages.values()], 1
     )
@@ -63,7 +65,7 @@ def equilibria(subject: Subject) -> dict[str, Any]:
         "disease-free",
         *(f"endemic {n}" if len(states) > 2 else "endemic" for n in range(1, len(states))),
     ]
-    axes = {"equilibrium": labels, "compartment": list(stages), **subject.problem.strata.labels}
+    axes = {"equilibrium": labels, "compartment": list(stages), **selected.problem.strata.labels}
     with np.errstate(divide="ignore"):
         period = np.where(
             abs(np.imag(leading)) > NEGLIGIBLE, 2 * np.pi / abs(np.imag(leading)), np.nan
@@ -78,10 +80,10 @@ def equilibria(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _can_persist(subject: Subject) -> bool:
+def _can_persist(selected: SelectedRun) -> bool:
     """False if every infection ends in compartments that nobody leaves, and nobody is born."""
-    affected, flows = subject.roles.affected, subject.problem.dynamics.scheme.flows
-    ends = set(affected) - set(subject.roles.infected)
+    affected, flows = selected.roles.affected, selected.problem.dynamics.scheme.flows
+    ends = set(affected) - set(selected.roles.infected)
     renewed = any(
         f.source is None or (f.source in affected and f.target not in affected) for f in flows
     )

@@ -10,6 +10,7 @@ from ...engine.common.errors import InputError
 from ...engine.scenario.model import Model
 from ...engine.scenario.scenario import Scenario
 from ...engine.store.read import unstack_grid
+from ..sweeps.selection import View
 
 TITLE = "SEIRS-2: closed-form estimates of the first peak against the engine"
 QUANTITIES = ("day_E", "day_I", "height_E", "height_I")
@@ -43,11 +44,11 @@ def estimates(beta: Any, alpha: Any, omega: Any, seed: Any) -> dict[str, Any]:
         }
 
 
-def errors(scenario: Scenario) -> xr.Dataset:
+def errors(scenario: Scenario, view: View) -> xr.Dataset:
     """Estimates beside the engine's values, over the scenario's sweep of β and α or a default."""
     spec, values = scenario.spec, scenario.parameters
     extras = spec.zones or spec.ages or spec.schedules or spec.triggers or spec.stages
-    if scenario.model != Model.load("seirs2") or extras or spec.engine != "ode":
+    if scenario.model != Model.load("seirs2") or extras or not spec.traits.has_solver:
         raise InputError(
             "the first-peak formulas are for the plain `seirs2` model on the ode engine"
         )
@@ -85,7 +86,9 @@ def errors(scenario: Scenario) -> xr.Dataset:
         }
         variables |= {f"{form}_{name}": (("beta", "alpha"), x) for form, x in forms.items()}
     return xr.Dataset(
-        variables, {"beta": beta, "alpha": alpha}, {"omega": values["omega"], "seed": seed}
+        variables,
+        {"beta": beta, "alpha": alpha},
+        {"title": TITLE, "omega": values["omega"], "seed": seed},
     )
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...engine.problem.base import Outline
+from .selected_run import Choice
 from .topology import links_of, local_statistics
 
 # In a larger graph, paths are measured from this many random nodes.
@@ -15,8 +15,9 @@ MOST_SOURCES = 300
 SHARES = np.linspace(0, 1, 51)
 
 
-def statistics(problem: Outline, run: int) -> xr.Dataset:
-    arena, rng, links = problem.arena, np.random.default_rng(0), links_of(problem, run)
+def statistics(choice: Choice) -> xr.Dataset:
+    problem, run = choice.problem, choice.run
+    sites, rng, links = problem.sites, np.random.default_rng(0), links_of(problem, run)
     degrees = links.sum(1)
     giant = _giant(links)
     sources = rng.choice(giant, min(len(giant), MOST_SOURCES), replace=False)
@@ -24,7 +25,7 @@ def statistics(problem: Outline, run: int) -> xr.Dataset:
     longest, total = np.transpose([(path.max(), path.sum()) for path in paths])
 
     # The nodes in the order in which they stay susceptible longest.
-    shuffled = rng.permutation(arena.size)
+    shuffled = rng.permutation(sites.size)
     orders = {"random": shuffled, "degree": shuffled[np.argsort(degrees[shuffled], kind="stable")]}
 
     def among(order: np.ndarray, count: int) -> sparse.csr_array:
@@ -32,7 +33,7 @@ def statistics(problem: Outline, run: int) -> xr.Dataset:
 
     branching = _branching(links)
     needed = bisect_left(
-        range(arena.size + 1), True, key=lambda n: _branching(among(orders["degree"], n)) >= 1
+        range(sites.size + 1), True, key=lambda n: _branching(among(orders["degree"], n)) >= 1
     )
     numbers = {
         **local_statistics(links),
@@ -41,11 +42,11 @@ def statistics(problem: Outline, run: int) -> xr.Dataset:
         "diameter": longest.max(),
         "mean_path": total.mean() / max(len(giant) - 1, 1),
         "threshold_random": 1 / branching if branching >= 1 else np.nan,
-        "threshold_degree": needed / arena.size if needed <= arena.size else np.nan,
+        "threshold_degree": needed / sites.size if needed <= sites.size else np.nan,
     }
     variables = {name: ((), float(number)) for name, number in numbers.items()}
     curves = [
-        [len(_giant(among(order, round(p * arena.size)))) / arena.size for p in SHARES]
+        [len(_giant(among(order, round(p * sites.size)))) / sites.size for p in SHARES]
         for order in orders.values()
     ]
     seen, counts = np.unique(degrees.astype(int), return_counts=True)
@@ -56,7 +57,7 @@ def statistics(problem: Outline, run: int) -> xr.Dataset:
     }
     arrays = {
         "giant_share": (("vaccination", "susceptible"), curves),
-        "degree_share": ("degree", counts / arena.size),
+        "degree_share": ("degree", counts / sites.size),
     }
     return xr.Dataset(
         variables | arrays, coordinates, {"sampled_paths": int(len(sources) < len(giant))}

@@ -1,6 +1,7 @@
 """R0, what it depends on, where it crosses 1, and R_t."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,45 +12,51 @@ from scipy.optimize import brentq
 
 from ...engine.common.errors import InputError, unknown
 from ...engine.problem import feasibility
+from ...engine.problem.numbers import Numbers
 from ...engine.simulators.next_generation import along_runs
-from ...engine.sweep.plan import ENGINES
+from ...engine.simulators.registry import engine_for
 from ...kernels.compartmental.system import Status
-from .selected_run import Subject
+from .equilibria import equilibria
+from .selected_run import Choice, SelectedRun
 
 # A critical value is looked for between these multiples of the parameter's own value.
 SEARCHED = np.concatenate([[0], np.geomspace(1e-6, 1e6, 49)])
 
 
-def basic(subject: Subject, critical: Sequence[str]) -> xr.Dataset:
+def at_the_start(choice: Choice) -> xr.Dataset:
+    selected = SelectedRun(choice)
+    return _basic(selected, choice.view.critical).assign(equilibria(selected))
+
+
+def _basic(selected: SelectedRun, critical: Sequence[str]) -> xr.Dataset:
     """A parameter that differs by place is changed everywhere by one factor."""
-    problem = subject.problem
-    own = problem.dynamics.parameter_values(subject.values, np)
+    problem = selected.problem
+    own = problem.dynamics.parameter_values(selected.values, np)
     for name in set(critical) - own.keys():
         raise unknown("parameter", name, own)
     uniform = {name: np.ptp(value) == 0 for name, value in own.items()}
 
-    def changes(numbers: dict[str, Any]) -> dict[str, Any]:
+    def changed(numbers: dict[str, Any]) -> Numbers:
         """`numbers` holds the value of each uniform parameter, and the factor of each other."""
-        found = {
-            key: subject.values[key] * 0
-            for key in subject.values
-            if key.startswith("@weights.parameters.")
-        }
+        values, plain, by_cell = selected.values, {}, {}
         for name, number in numbers.items():
-            key = f"parameters.{name}"
             if np.ndim(own[name]):
-                found[f"@{key}"] = number * (
-                    np.ones_like(own[name]) if uniform[name] else own[name]
-                )
+                shape = np.ones_like(own[name]) if uniform[name] else own[name]
+                by_cell[f"parameters.{name}"] = number * shape
             else:
-                found[key] = number
-        return found
+                plain[f"parameters.{name}"] = number
+        # `own` has the varied places in it already.
+        slots = {
+            key: one._replace(weights=one.weights * (key not in by_cell))
+            for key, one in values.slots.items()
+        }
+        return replace(values | plain, by_cell=values.by_cell | by_cell, slots=slots)
 
     numbers = {
         name: np.float64(np.max(value) if uniform[name] else 1) for name, value in own.items()
     }
     with_slopes = jax.jit(
-        jax.value_and_grad(lambda at: subject.generations(changes(at)).basic_number())
+        jax.value_and_grad(lambda at: selected.next_generation(changed(at)).basic_number())
     )
     number, slopes = with_slopes(numbers)
     if np.isnan(number):
@@ -62,7 +69,7 @@ def basic(subject: Subject, critical: Sequence[str]) -> xr.Dataset:
         """R0 − 1, or NaN where the value is not allowed."""
         trial = numbers | {name: np.float64(value)}
         with np.errstate(all="ignore"):
-            rules = feasibility.rules(problem.dynamics, subject.values | changes(trial), np)
+            rules = feasibility.rules(problem.dynamics, changed(trial), np)
             allowed = all(np.all(rule.holds) for rule in rules)
         return min(float(with_slopes(trial)[0]), 1e300) - 1 if allowed else np.nan
 
@@ -84,7 +91,7 @@ def basic(subject: Subject, critical: Sequence[str]) -> xr.Dataset:
     }
     names = {"parameter": list(own), "critical_parameter": list(critical)}
     coordinates = {dim: np.array(labels, dtype=object) for dim, labels in names.items()}
-    return xr.Dataset(variables, coordinates, {"infected": ", ".join(subject.roles.infected)})
+    return xr.Dataset(variables, coordinates, {"infected": ", ".join(selected.roles.infected)})
 
 
 def _root(excess: Callable[[float], float], own: float) -> float:
@@ -104,9 +111,10 @@ def _root(excess: Callable[[float], float], own: float) -> float:
     return min(map(float, roots), key=lambda root: abs(root - own), default=np.nan)  # pyright: ignore[reportArgumentType]
 
 
-def along_a_run(subject: Subject) -> xr.Dataset:
-    problem = subject.problem
-    results = ENGINES[problem.spec.engine](problem).compute(subject.varied, np.array([subject.run]))
+def along_a_run(choice: Choice) -> xr.Dataset:
+    selected = SelectedRun(choice)
+    problem = selected.problem
+    results = engine_for(problem).compute(selected.varied, np.array([selected.run]))
     if results.status[0] != Status.GOOD:
         raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
     days = np.arange(problem.request.days + 1.0)
@@ -118,8 +126,10 @@ def along_a_run(subject: Subject) -> xr.Dataset:
     }
 
     measures = [holds[None] for holds in in_force.values()]
-    (numbers,) = along_runs(problem, subject.roles, subject.varied, states, measures)
-    ill = [results.values[name][0].reshape(len(days), -1).sum(1) for name in subject.roles.infected]
+    (numbers,) = along_runs(problem, selected.roles, selected.varied, states, measures)
+    ill = [
+        results.values[name][0].reshape(len(days), -1).sum(1) for name in selected.roles.infected
+    ]
     variables = {"Rt": ("time", np.asarray(numbers)), "infected": ("time", np.sum(ill, 0))}
     variables |= {f"under_{name}": ("time", holds) for name, holds in in_force.items()}
     coordinates: dict[str, Any] = {"time": days.astype(int)}
@@ -128,4 +138,4 @@ def along_a_run(subject: Subject) -> xr.Dataset:
             "time",
             (np.datetime64(start) + days.astype(int)).astype("datetime64[s]"),
         )
-    return xr.Dataset(variables, coordinates, {"infected": ", ".join(subject.roles.infected)})
+    return xr.Dataset(variables, coordinates, {"infected": ", ".join(selected.roles.infected)})

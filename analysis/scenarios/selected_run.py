@@ -1,30 +1,61 @@
 """The single run that an analysis is about."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
-from ...engine.common.errors import InputError
+from ...engine.common import hardware
+from ...engine.common.errors import InputError, located
 from ...engine.common.formatting import settings_text
-from ...engine.problem.base import Outline
+from ...engine.problem.base import BaseProblem
 from ...engine.problem.compartmental import Problem
+from ...engine.problem.numbers import Numbers
 from ...engine.scenario.scenario import Scenario
-from ...engine.simulators.next_generation import Generations, checked_roles
+from ...engine.simulators.next_generation import NextGeneration, checked_infected_states
+from ...engine.store.attributes import as_attributes
 from ...engine.sweep.plan import Plan
 from ...kernels.compartmental.system import cast
+from ..sweeps.selection import View
 
 
-def chosen_run(
+class Choice(NamedTuple):
+    """One run of a scenario's sweep, and what the user asked of it."""
+
+    problem: BaseProblem
+    # Its swept values, each as an array of one.
+    varied: dict[str, np.ndarray]
+    run: int
+    view: View
+
+
+def of_one_run(
+    analysis: Callable[[Choice], xr.Dataset], needs_days: bool = False
+) -> Callable[[Scenario, View], xr.Dataset]:
+    """An analysis of the run that the view picks. It may bring a title of its own."""
+
+    def of_scenario(scenario: Scenario, view: View) -> xr.Dataset:
+        problem, varied, title = _chosen_run(scenario, view.run or 0, needs_days)
+        with located(scenario.origin), hardware.computing("float64"):
+            found = analysis(Choice(problem, varied, view.run or 0, view))
+        title = found.attrs.get("title") or title
+        return found.assign_attrs(title=title, **as_attributes(notes=problem.strata.notes))
+
+    return of_scenario
+
+
+def _chosen_run(
     scenario: Scenario, run: int, needs_days: bool
-) -> tuple[Outline, dict[str, np.ndarray], str]:
-    """One run of a scenario's sweep: its problem, its swept values, and a title."""
+) -> tuple[BaseProblem, dict[str, np.ndarray], str]:
+    """Its problem, its swept values, and a title."""
     spec = scenario.spec
     output = {"max_waves": spec.output.max_waves, "final": ["N"]}
     changes: dict[str, Any] = {"output": output, "precision": "float64"}
     if not needs_days and spec.days is None and "days" not in spec.sweep.values:
         changes["days"] = 1
-    plan = Plan(scenario if spec.engine == "spin" else scenario.replace(changes))
+    plan = Plan(scenario if spec.traits.has_spins else scenario.replace(changes))
     plan.check_runs()
     if not 0 <= run < plan.design.size:
         raise InputError(f"there is no run {run}: this sweep has runs 0 to {plan.design.size - 1}")
@@ -36,18 +67,19 @@ def chosen_run(
     return plan.problems[variant], varied, title
 
 
-class Subject:
-    """Its problem reports every compartment and stage, in every cell."""
+class SelectedRun:
+    """A run of a compartmental model, whose problem reports every stage in every cell."""
 
-    def __init__(self, chosen: Outline, varied: dict[str, np.ndarray], run: int) -> None:
+    def __init__(self, choice: Choice) -> None:
+        chosen, varied, run, _ = choice
         if not isinstance(chosen, Problem):
             raise InputError("spins have no reproduction number; try mean_field")
-        self.varied, self.run, self.roles = varied, run, checked_roles(chosen)
+        self.varied, self.run, self.roles = varied, run, checked_infected_states(chosen)
         request = chosen.request._replace(series=chosen.dynamics.scheme.compartments, final=())
         self.problem = Problem(chosen.scenario, varied, request)
         own = {key: np.float64(column[0]) for key, column in varied.items()}
         self.values = self.problem.fixed | self.problem.by_full_key(own)
 
-    def generations(self, changes: dict[str, Any] | None = None) -> Generations:
-        values = cast(self.values | (changes or {}), jnp.float64)
-        return Generations(self.problem.dynamics, self.roles, values)
+    def next_generation(self, values: Numbers | None = None) -> NextGeneration:
+        numbers = cast(self.values if values is None else values, jnp.float64)
+        return NextGeneration(self.problem.dynamics, self.roles, numbers)

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from ...engine.common import hardware
 from ...engine.common.errors import InputError
-from ...engine.problem.base import Outline
 from ...engine.problem.spin import WEAKEST, SpinProblem, crossed, power_law
 from ...kernels.individual.spin_mean_field import Classes, instability, solve
 from ..sweeps import selection
 from ..sweeps.selection import View
+from .selected_run import Choice
 
 # Exponents are measured between these distances from the critical point, in T and in H.
 NEAR = np.array([1e-4, 1e-5])
@@ -23,8 +23,9 @@ EXPONENTS = np.arange(2.25, 7.01, 0.25)
 JUMP = 1e-3
 
 
-def mean_field(problem: Outline, varied: dict[str, np.ndarray]) -> xr.Dataset:
+def mean_field(choice: Choice) -> xr.Dataset:
     """Of the infinite graph, where its degrees or strengths follow a power law without an end."""
+    problem, varied = choice.problem, choice.varied
     if not isinstance(problem, SpinProblem):
         raise InputError('the mean field is that of spins: set model = "ising" or "potts"')
     coupling = problem.heat(varied, 1)["J"][0] * (1 + problem.is_ising)
@@ -36,15 +37,17 @@ def mean_field(problem: Outline, varied: dict[str, np.ndarray]) -> xr.Dataset:
         problem.spin.strength_exponent or np.inf,
         (network.exponent or 2.5) if endless else np.inf,
     ]
+    about = {"title": problem.spec.title}
     if min(tails) <= 3:
-        return xr.Dataset({"T_c": np.inf})
+        return xr.Dataset({"T_c": np.inf}, attrs=about)
     found = {name: float(x) for name, x in _critical(sites, problem.states, coupling).items()}
     temperatures = found["T_c"] * np.linspace(0.02, 1.4, 139)
     order = _orders(sites, problem.states, coupling, temperatures)
-    return xr.Dataset({**found, "order": ("T", np.asarray(order))}, {"T": temperatures})
+    return xr.Dataset({**found, "order": ("T", np.asarray(order))}, {"T": temperatures}, about)
 
 
-def phases(problem: Outline) -> xr.Dataset:
+def phases(choice: Choice) -> xr.Dataset:
+    problem = choice.problem
     if not (isinstance(problem, SpinProblem) and problem.is_ising):
         raise InputError('the phase diagram is that of model = "ising"')
     lowest = problem.spec.network.min_degree or 2
@@ -63,7 +66,8 @@ def phases(problem: Outline) -> xr.Dataset:
         grid = np.full((size, size), np.inf if name == "T_c" else np.nan)
         grid[-len(rows) :, -len(rows) :] = [one[name] for one in rows]
         variables[name] = (("lambda", "mu"), grid)
-    return xr.Dataset(variables, {"lambda": EXPONENTS, "mu": EXPONENTS})
+    about = {"title": "Ising spins on an annealed graph: mean field"}
+    return xr.Dataset(variables, {"lambda": EXPONENTS, "mu": EXPONENTS}, about)
 
 
 @jax.jit

@@ -10,21 +10,22 @@ from scipy import sparse
 from ...engine.common.errors import InputError
 from ...engine.common.seeds import run_keys
 from ...engine.graphs.generators import generator
-from ...engine.problem.base import Outline
+from ...engine.problem.base import BaseProblem
 from ...engine.schema.engines import NetworkSpec
+from .selected_run import Choice
 
 ROWS_AT_ONCE = 1000
 
 
-def links_of(problem: Outline, run: int) -> sparse.csr_array:
-    if problem.spec.engine not in ("network", "spin"):
+def links_of(problem: BaseProblem, run: int) -> sparse.csr_array:
+    if problem.spec.traits.sites != "graph":
         raise InputError('there is no graph: set engine = "network"')
-    arena = problem.arena
-    if arena.expected_degrees is not None:
+    sites = problem.sites
+    if sites.expected_degrees is not None:
         raise InputError('for spins this graph is an average. To draw one, use engine = "network"')
     fresh = problem.spec.network.fresh
     return _matrix(
-        arena.graphs(np.array([run])).ends[0] if fresh else arena.shared_graph.ends, arena.size
+        sites.graphs(np.array([run])).ends[0] if fresh else sites.shared_graph.ends, sites.size
     )
 
 
@@ -68,10 +69,11 @@ def _triangles(links: sparse.csr_array) -> np.ndarray:
     return counts[np.argsort(order)]
 
 
-def compared(problem: Outline, run: int) -> xr.Dataset:
+def compared(choice: Choice) -> xr.Dataset:
     """A random graph that cannot have so many links is left out."""
+    problem, run = choice.problem, choice.run
     graphs = {"this graph": links_of(problem, run)}
-    nodes, edges = problem.arena.size, graphs["this graph"].nnz // 2
+    nodes, edges = problem.sites.size, graphs["this graph"].nnz // 2
     # Barabási and Albert's graph has m (N − m) edges.
     m = max(1, round((nodes - np.sqrt(max(nodes**2 - 4 * edges, 0))) / 2))
     peers = {

@@ -1,6 +1,5 @@
 """Clusters in a lattice's snapshots: sites that touch along an edge, across the borders too."""
 
-import json
 from collections import Counter
 
 import numpy as np
@@ -8,6 +7,7 @@ import xarray as xr
 from scipy import ndimage, sparse
 
 from ...engine.common.errors import InputError, unknown
+from ...engine.store.attributes import About
 from . import selection
 from .selection import View
 
@@ -73,7 +73,7 @@ def clusters(results: xr.Dataset, view: View) -> xr.Dataset:
 
 def _has_four_neighbours(results: xr.Dataset, run: int) -> bool:
     """Only then is a cluster cut off from all others."""
-    scenario = json.loads(results.attrs["scenario"])
+    scenario = About(results).scenario
     changed = [
         scenario["schedules"],
         *(t["values"] | t["factors"] for t in scenario["triggers"].values()),

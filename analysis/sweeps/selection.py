@@ -1,7 +1,6 @@
 """Picking runs and variables out of a sweep, in bounded memory."""
 
 import itertools
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,20 +12,20 @@ from ...engine.common.errors import InputError, unknown
 from ...engine.common.formatting import counted, settings_text
 from ...engine.scenario.expression import is_weighted_sum
 from ...engine.scenario.model import Model
-from ...engine.store.attributes import titled
-from ...engine.store.read import swept_keys
+from ...engine.store.attributes import About, titled
 from ...kernels.compartmental.system import Status
 
 READ_AT_ONCE = 32 << 20
 
 
 class View(NamedTuple):
-    """What the user picked: variables, one run, the zone to compare with, and a known power."""
+    """What the user picked: variables, a run, a zone, a known power, and critical parameters."""
 
     show: list[str]
     run: int | None = None
     zone: str | None = None
     exponent: float | None = None
+    critical: Sequence[str] = ()
 
 
 def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:
@@ -46,7 +45,7 @@ def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:
 
 def adds_up(results: xr.Dataset, name: str) -> bool:
     """Whether an output counts people, so that a sum over zones or ages means something."""
-    model = Model(**json.loads(results.attrs["model"]))
+    model = Model(**About(results).model)
     return name not in model.observables or is_weighted_sum(
         model.observables[name], set(model.outputs)
     )
@@ -59,16 +58,12 @@ def cell_names(results: xr.Dataset, dims: Sequence[Any]) -> list[str]:
 
 
 def trigger_names(results: xr.Dataset) -> list[str]:
-    return [
-        name
-        for name in json.loads(results.attrs["scenario"])["triggers"]
-        if f"on_day_{name}" in results
-    ]
+    return [name for name in About(results).scenario["triggers"] if f"on_day_{name}" in results]
 
 
 def variables(results: xr.Dataset, show: Sequence[str]) -> list[str]:
     """The names in `show`, or else every result, in the order in which the scenario asked."""
-    stored = [name for name in json.loads(results.attrs["results"]) if name in results]
+    stored = [name for name in About(results).results if name in results]
     stored = [name for name in stored if not {"wave", "snapshot_day"} & {*results[name].dims}]
     for name in show:
         if name not in stored:
@@ -95,14 +90,14 @@ def times(results: xr.Dataset) -> np.ndarray:
 
 def varied_keys(results: xr.Dataset) -> list[str]:
     """The swept keys that take more than one value, apart from those drawn from a fit."""
-    keys = swept_keys(results)[drawn_key_count(results) :]
+    keys = About(results).swept[drawn_key_count(results) :]
     return [key for key in keys if (results[key].values != results[key].values[0]).any()]
 
 
 def drawn_key_count(results: xr.Dataset) -> int:
     """How many of the swept keys come from a fit. They are the first."""
-    sweep = json.loads(results.attrs["scenario"])["sweep"]
-    return len(swept_keys(results)) - len(sweep["values"]) if sweep.get("fit") else 0
+    sweep = About(results).scenario["sweep"]
+    return len(About(results).swept) - len(sweep["values"]) if sweep.get("fit") else 0
 
 
 def run_label(results: xr.Dataset, run: int) -> str:
@@ -152,7 +147,7 @@ def point_coordinates(results: xr.Dataset, groups: list[np.ndarray]) -> dict[str
 
 def people(results: xr.Dataset, run: int) -> float:
     """The population on day 0. If only the size of a lattice or graph is swept, the first one's."""
-    swept = "population" in swept_keys(results)
+    swept = "population" in About(results).swept
     return float(results["population"].values[run] if swept else results.attrs["people"])
 
 
@@ -172,5 +167,5 @@ def heading(results: xr.Dataset) -> str:
 
 
 def described(results: xr.Dataset, name: str) -> str:
-    meaning = json.loads(results.attrs["model"])["meanings"].get(name)
+    meaning = About(results).model["meanings"].get(name)
     return f"{name}: {meaning}" if meaning and len(meaning) < 50 else name

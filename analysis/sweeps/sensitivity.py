@@ -1,20 +1,12 @@
 """Sobol indices: the shares of a result's variance that each swept key accounts for."""
 
-import json
-from functools import partial
-from typing import Any
-
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy.stats import sobol_indices
 
 from ...engine.common.errors import InputError
-from ...engine.store.attributes import titled
-from ...engine.store.read import swept_keys
+from ...engine.store.attributes import About
 from ...kernels.compartmental.system import Status
-from ..plots import style
 from . import selection
 from .selection import View
 
@@ -25,7 +17,7 @@ ORDERS = {"first_order": "alone", "total_order": "with its interactions"}
 
 def indices(results: xr.Dataset, view: View) -> xr.Dataset:
     """For each summary, or the one in `show`. Replicates are averaged first."""
-    scenario, keys = json.loads(results.attrs["scenario"]), swept_keys(results)
+    scenario, keys = About(results).scenario, About(results).swept
     if not scenario["sweep"]["sensitivity"]:
         raise InputError('this needs a sweep with design = "sobol" and sensitivity = true')
     shape = scenario["sweep"]["samples"], len(keys) + 2, scenario["replicates"]
@@ -63,28 +55,3 @@ def indices(results: xr.Dataset, view: View) -> xr.Dataset:
     }
     coordinates = {"result": np.array(names, dtype=object), "key": np.array(keys, dtype=object)}
     return xr.Dataset(variables, coordinates, {"level": LEVEL})
-
-
-def bars(found: xr.Dataset, view: View) -> Figure:
-    def draw(one: xr.Dataset, axes: Axes) -> dict[str, Any]:
-        places, keys = np.arange(one.sizes["key"]), {}
-        for shift, colour, (order, label) in zip(
-            (-0.2, 0.2), style.COLOURS, ORDERS.items(), strict=False
-        ):
-            keys[label] = axes.barh(places + shift, one[order].values, 0.38, color=colour)
-            axes.hlines(
-                places + shift,
-                one[f"{order}_lower"].values,
-                one[f"{order}_upper"].values,
-                colors="black",
-                lw=1,
-            )
-        axes.set_yticks(places, one["key"].values)
-        axes.yaxis.set_inverted(True)
-        axes.set(
-            title=one["result"].item(), xlabel=f"share of the variance, with {LEVEL:.0%} intervals"
-        )
-        return keys
-
-    panels = [partial(draw, found.isel(result=index)) for index in range(found.sizes["result"])]
-    return style.panel_figure(titled(found), panels)

@@ -5,10 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .zone_curves import ZoneCurves
+from .selection import View
+from .zone_curves import ZoneCurves, zone_curves
 
 # With more zones than this, they are compared with the reference zone only.
 MOST_PAIRED = 500
+
+
+def of_store(results: xr.Dataset, view: View) -> xr.Dataset:
+    return compare(zone_curves(results, view))
 
 
 def compare(curves: ZoneCurves) -> xr.Dataset:

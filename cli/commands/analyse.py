@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from ...analysis import analyse, plot
-from ...analysis.reports.epidemics import REPORTS
+from ...analysis.registry import ANALYSES
 from ...engine.common.errors import InputError
-from ...engine.store.attributes import titled, warnings_of
+from ...engine.common.printing import caution, say
+from ...engine.store.attributes import About, titled
 from ...engine.store.export import write_table
 from ..arguments import parse_settings
-from ..terminal import caution, say
 
 
 def run_analysis(target: str, out: Path | None, settings: list[str], **options: Any) -> None:
@@ -17,11 +17,11 @@ def run_analysis(target: str, out: Path | None, settings: list[str], **options: 
         raise InputError(f"{out}: the name must end in .csv, .png, .pdf or .svg")
     found = analyse(target, settings=parse_settings(settings), **options)
     say(titled(found))
-    table = REPORTS[found.attrs["kind"]](found)
+    table = ANALYSES[found.attrs["kind"]].report(found)
     if out and out.suffix.lower() == ".csv":
         write_table([table.reset_index()], out)
     elif out:
         plot(found, out)
     if out:
         say(f"\nWrote {out}")
-    caution(warnings_of(found))
+    caution(About(found).warnings)

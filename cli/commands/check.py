@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...engine.common.formatting import counted, number_text, size_text
+from ...engine.common.printing import caution, say, say_table
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.scenario import Scenario
 from ...engine.sweep.plan import Plan
-from ..terminal import caution, command, say, say_table
+from ..terminal import command
 
 if TYPE_CHECKING:
     from ...fit.likelihood.problem import FitSetup
@@ -50,7 +51,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
     return [
         *problem.strata.summary,
-        *problem.arena.summary,
+        *problem.sites.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
         ("results", ", ".join(problem.variables)),

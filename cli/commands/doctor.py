@@ -13,9 +13,10 @@ from typing import Any
 
 from ...engine.common import gpu_faults
 from ...engine.common.formatting import counted, number_text, size_text
+from ...engine.common.printing import say, say_table
 from ...engine.store.attributes import LIBRARIES
 from ..process import OTHER
-from ..terminal import say, say_table, stage_progress
+from ..terminal import stage_progress
 from .trials import TRIALS
 
 SECONDS = 900

@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from ...engine.common.errors import InputError, unknown
-from ...engine.schema.section import read_document, texts_in
-from ..terminal import command, say, say_table
+from ...engine.common.printing import say, say_table
+from ...engine.io.toml import read_document
+from ...engine.schema.section import texts_in
+from ..terminal import command
 
 FOLDER = Path(__file__).parents[2] / "examples"
 

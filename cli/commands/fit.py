@@ -1,6 +1,5 @@
 """`epibatch fit`: a calibration, and its report."""
 
-import json
 import time
 from pathlib import Path
 
@@ -8,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from ...engine.common.formatting import number_text
+from ...engine.common.printing import caution, say, say_table
 from ...engine.scenario.scenario import Scenario
-from ...engine.store.attributes import titled, warnings_of
+from ...engine.store.attributes import About, titled
 from ...fit import calibrate
 from ...fit.calibration import calibrate_shard
 from ...fit.results import START_STATUS
 from ..arguments import parse_shard
 from ..stopping import Stop
-from ..terminal import caution, command, say, say_table, stage_progress
+from ..terminal import command, stage_progress
 
 
 def run_fit(scenario: Scenario, out: Path, shard: str | None, overwrite: bool, stop: Stop) -> int:
@@ -40,7 +40,7 @@ def run_fit(scenario: Scenario, out: Path, shard: str | None, overwrite: bool, s
     estimates = [_estimate(result, index) for index in range(result.sizes["parameter"])]
     say_table([("parameter", "estimate", level), *estimates])
     say()
-    rows = [row for name in json.loads(result.attrs["observed"]) for row in _scores(result, name)]
+    rows = [row for name in About(result).observed for row in _scores(result, name)]
     status = result["start_status"].values
     fates = (
         [f"{int(result['start_agrees'].sum())} reached this optimum"]
@@ -57,7 +57,7 @@ def run_fit(scenario: Scenario, out: Path, shard: str | None, overwrite: bool, s
         ("next", f"{command('plot', out)}, or {command('forecast', out)}"),
     ]
     say_table(rows)
-    caution(warnings_of(result))
+    caution(About(result).warnings)
     return 0
 
 
@@ -89,7 +89,7 @@ def _estimate(result: xr.Dataset, index: int) -> tuple[str, str, str]:
     else:
         interval = "not determined by the data"
     key = str(one["parameter"].item())
-    for name, schedule in json.loads(result.attrs.get("schedules", "{}")).items():
+    for name, schedule in About(result).schedules.items():
         if key.startswith(f"schedules.{name}."):
             day = schedule["days"][int(key.rpartition(".")[2])]
             date = result["curve_date"].values[0].astype("datetime64[D]") + day

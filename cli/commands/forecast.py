@@ -7,12 +7,13 @@ import xarray as xr
 
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted, number_text
-from ...engine.store.attributes import titled, warnings_of
+from ...engine.common.printing import MOST_ROWS, caution, say, say_table
+from ...engine.store.attributes import About, titled
 from ...engine.store.export import write_table
 from ...fit import backtest, calibrate, forecast
 from ...fit.forecasting.quantiles import check_horizon, hub_table, score_table
 from ..arguments import load_scenario
-from ..terminal import MOST_ROWS, caution, say, say_table, stage_progress
+from ..terminal import stage_progress
 
 TABLES, FIGURES = (".csv", ".parquet"), (".png", ".pdf", ".svg")
 
@@ -57,7 +58,7 @@ def run_forecast(
         say(f"Wrote {out}")
     if not outs:
         say("For all the quantiles add -o forecast.csv, and for a figure -o forecast.png.")
-    caution(warnings_of(found))
+    caution(About(found).warnings)
 
 
 def _say_forecast(found: xr.Dataset) -> None:

@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+from ...engine.common.printing import say, say_table
 from ...engine.scenario.model import Model, built_in_models
-from ..terminal import command, say, say_table
+from ..terminal import command
 
 
 def list_models() -> None:

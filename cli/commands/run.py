@@ -7,15 +7,16 @@ import numpy as np
 
 from ...engine.common import hardware
 from ...engine.common.formatting import counted
+from ...engine.common.printing import caution, say, say_table
 from ...engine.scenario.scenario import Scenario
-from ...engine.store.attributes import titled, warnings_of
+from ...engine.store.attributes import About, titled
 from ...engine.sweep.runner import fill_store
 from ...engine.sweep.writer import stored_status, tally
 from ...kernels.compartmental.system import Status
 from ..arguments import parse_runs, parse_shard
 from ..process import SOME_FAILED
 from ..stopping import Stop
-from ..terminal import caution, command, run_progress, say, say_table
+from ..terminal import command, run_progress
 
 CAUSES = {
     Status.OVERFLOW: "a value became infinite or undefined",
@@ -65,5 +66,5 @@ def run_sweep(
         ("next", "run the remaining shards or runs" if missing else command("plot", out)),
     ]
     say_table(rows)
-    caution(warnings_of(plan))
+    caution(About(plan).warnings)
     return SOME_FAILED if failed else 0

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...engine.common.formatting import counted
 from ...engine.common.hardware import Gpus, planning_for
+from ...engine.common.printing import say, say_table, warn
 from ...engine.scenario.scenario import Scenario
 from ...slurm.ledger import Ledger
 from ...slurm.status import status
@@ -15,7 +16,7 @@ from ...slurm.submission import submit
 from ...slurm.work import SweepWork, Work
 from ..arguments import parse_settings
 from ..process import OTHER, SOME_FAILED, USER_ENVIRONMENT
-from ..terminal import command, say, say_table, warn
+from ..terminal import command
 
 MOST_LOGS = 10
 # Seconds between looks at the queue, which lengthen so as to spare the scheduler.

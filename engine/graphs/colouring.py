@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ...kernels.individual.spin_monte_carlo import DEPTH, Links
+from ...kernels.individual.spin_monte_carlo import DEPTH, Chunks
 from .graph import Graph
 
 # A chunk costs as much as its best linked site, so hubs go into narrow chunks of their own.
@@ -13,7 +13,7 @@ HUB = 4
 SPARE = -1
 
 
-def chunked(graph: Graph, strengths: np.ndarray) -> tuple[tuple[Links, ...], np.ndarray]:
+def chunked(graph: Graph, strengths: np.ndarray) -> tuple[tuple[Chunks, ...], np.ndarray]:
     """The links, each weighed by the strengths at its ends; and the strengths in the new order.
 
     Chunks are filled up with sites that have no link and no strength.
@@ -47,7 +47,7 @@ def _seating(links: sparse.csr_array, sites: np.ndarray, widest: int) -> np.ndar
     return np.concatenate(padded).reshape(-1, size)
 
 
-def _tables(links: sparse.csr_array, seating: np.ndarray, places: np.ndarray) -> Links:
+def _tables(links: sparse.csr_array, seating: np.ndarray, places: np.ndarray) -> Chunks:
     size, taken = seating.shape[1], np.flatnonzero(seating.ravel() != SPARE)
     own = links[seating.ravel()[taken]]
     degrees, depths = np.diff(own.indptr), np.zeros(len(seating), int)
@@ -58,7 +58,7 @@ def _tables(links: sparse.csr_array, seating: np.ndarray, places: np.ndarray) ->
     slots = starts[chunk] * DEPTH + np.arange(own.nnz) - np.repeat(own.indptr[:-1], degrees)
     tables = [np.zeros((max(starts[-1], 1) * DEPTH, size), kind) for kind in (np.int32, np.float32)]
     tables[0][slots, seat], tables[1][slots, seat] = places[own.indices], own.data
-    return Links._make([starts.astype(np.int32), *(x.reshape(-1, DEPTH, size) for x in tables)])
+    return Chunks._make([starts.astype(np.int32), *(x.reshape(-1, DEPTH, size) for x in tables)])
 
 
 def _colours(links: sparse.csr_array, sites: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ MAX_RADIUS = 1000
 
 class Discs(NamedTuple):
     # Steps to other sites from near to far, so that each disc is a beginning of the list. They
-    # are packed as `kernels.lattice.Geometry` describes.
+    # are packed as the lattice kernel's `Geometry` describes.
     offsets: np.ndarray
     # The numbers of sites that a disc can have, and last the whole lattice.
     sizes: np.ndarray

@@ -8,7 +8,7 @@ from functools import cache
 APOSTROPHES = str.maketrans("’ʼ", "''")
 
 
-def folded(name: str) -> str:
+def normalised(name: str) -> str:
     """A heading without its case and its stray spaces."""
     return " ".join(unicodedata.normalize("NFC", name).translate(APOSTROPHES).casefold().split())
 
@@ -21,7 +21,7 @@ def spelt_as(name: str, known: Iterable[str]) -> str:
 def all_spelt_as(names: Iterable[str], known: Iterable[str]) -> list[str]:
     alike: dict[str, set[str]] = {}
     for other in known:
-        alike.setdefault(folded(other), set()).add(other)
+        alike.setdefault(normalised(other), set()).add(other)
     meant = {form: others.pop() for form, others in alike.items() if len(others) == 1}
-    spell = cache(lambda name: meant.get(folded(name), str(name)))
+    spell = cache(lambda name: meant.get(normalised(name), str(name)))
     return list(map(spell, names))

@@ -17,7 +17,7 @@ from .dates import is_date, parse_dates
 from .encoding import decode
 from .header import Frame
 from .rows import DELIMITERS, Records, from_text, from_workbook
-from .spelling import all_spelt_as, folded
+from .spelling import all_spelt_as, normalised
 
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000
@@ -74,8 +74,8 @@ class Table:
 
     def drop_remarks(self, known: Iterable[str] = ()) -> None:
         """For a caller that takes every column. One of the `known` names is no remark."""
-        meant, kept = set(map(folded, known)), []
-        for index, title in enumerate(map(folded, self.header)):
+        meant, kept = set(map(normalised, known)), []
+        for index, title in enumerate(map(normalised, self.header)):
             if REMARKS.fullmatch(title) and title not in meant:
                 self.findings[title] = f"the column {self.header[index]!r} is left out as remarks"
             else:
@@ -157,7 +157,9 @@ class Table:
 
     def _matches(self, name: str) -> list[int]:
         exact = [index for index, title in enumerate(self.header) if title == name]
-        return exact or [i for i, title in enumerate(self.header) if folded(title) == folded(name)]
+        return exact or [
+            i for i, title in enumerate(self.header) if normalised(title) == normalised(name)
+        ]
 
     def _decimal_mark(self, column: str | int, cells: Iterable[str]) -> str:
         """The column itself decides; failing that, the rest of the table does."""

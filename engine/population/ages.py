@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs, Source
-from ..io.spelling import folded
+from ..io.spelling import normalised
 from ..schema.population import AgesSpec
 from .zones import Zones, named_amounts
 
@@ -74,9 +74,9 @@ def _read_contacts(source: Source, names: list[str]) -> np.ndarray:
             "groups need as many of each, or their names in a first row and column as well."
         )
     for side, given in (("row", table.text(0)), ("column", table.header[1:])):
-        for name in (name for name in names if folded(name) not in map(folded, given)):
+        for name in (name for name in names if normalised(name) not in map(normalised, given)):
             raise InputError(f"there is no {side} for {name!r} among {', '.join(given)!s:.200}")
-    order = [[*map(folded, table.text(0))].index(folded(name)) for name in names]
+    order = [[*map(normalised, table.text(0))].index(normalised(name)) for name in names]
     return np.stack([table.numbers(name)[order] for name in names], 1)
 
 

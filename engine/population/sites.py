@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..common.errors import InputError, located, unknown
 from ..common.seeds import SHARED, Use, run_keys
 from ..graphs.generators import Generator, generator
 from ..graphs.graph import Graph
-from ..graphs.neighbourhoods import discs, nearest_sizes
+from ..graphs.neighbourhoods import Discs, discs, nearest_sizes
 from ..graphs.power_law import expected_degrees
 from ..io.inputs import Inputs
 from ..io.spelling import spelt_as
@@ -24,28 +24,48 @@ if TYPE_CHECKING:
 NODES = 1000
 
 
-class Arena:
-    """It is empty for the engines that only count people."""
+class SiteData(NamedTuple):
+    """The arrays that kernels need of a lattice or a network."""
+
+    size: Any
+    # On a lattice: the steps to other sites, and the sizes that a disc of them can have.
+    discs: Discs | None = None
+    # If the lattice's sites differ: how many neighbours each kind has.
+    reaches: Any = None
+    # The share of each kind of site, or of each type of node.
+    shares: Any = None
+    # By parameter: its value for each type of node.
+    typed: dict[str, Any] = {}
+
+
+class Sites:
+    """A scenario's lattice or graph. It is empty for the engines that only count people."""
 
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
         self._scenario, self._inputs, spec = scenario, inputs, scenario.spec
         self.size = 0
         self.summary: list[tuple[str, str]] = []
-        self.numbers: dict[str, np.ndarray | float] = {}
+        # The share of immune sites under its dotted key, since it can be swept.
+        self.keyed: dict[str, float] = {}
+        self._arrays: dict[str, Any] = {}
         # The parameters that differ between types of node.
         self.typed: tuple[str, ...] = ()
         # Spins see a complete or an annealed graph as an average, in which all pairs are linked.
         self.expected_degrees: np.ndarray | None = None
         self._given: Graph | None = None
         self._generator: Generator | None = None
-        if spec.engine == "lattice":
+        if spec.traits.sites == "lattice":
             with located("lattice"):
                 self._add_lattice()
-            self.numbers |= {"@sites": self.size, "lattice.immune": spec.lattice.immune}
-        elif spec.engine in ("network", "spin"):
+            self.keyed["lattice.immune"] = spec.lattice.immune
+        elif spec.traits.sites == "graph":
             with located("network"):
                 self._add_network()
-            self.numbers |= {"@sites": self.size, "network.immune": spec.network.immune}
+            self.keyed["network.immune"] = spec.network.immune
+
+    @property
+    def data(self) -> SiteData | None:
+        return SiteData(self.size, **self._arrays) if self.size else None
 
     @property
     def edges(self) -> int:
@@ -81,8 +101,7 @@ class Arena:
 
     def _add_lattice(self) -> None:
         spec, side = self._scenario.spec.lattice, self._scenario.spec.lattice_side
-        self.size, (offsets, sizes) = side**2, discs(side)
-        self.numbers |= {"@offsets": offsets, "@discs": sizes}
+        self.size, sizes, self._arrays["discs"] = side**2, discs(side).sizes, discs(side)
         if isinstance(spec.neighbours, dict):
             kinds = [
                 self.size if q == "all" else int(q) if q.isdecimal() else -1
@@ -96,8 +115,8 @@ class Arena:
                     )
             if not math.isclose(total := sum(spec.neighbours.values()), 1, abs_tol=1e-6):
                 raise InputError(f"neighbours: the shares add up to {total:g}, not to 1")
-            self.numbers["@kinds"] = np.array(kinds, np.int32)
-            self.numbers["@kind_shares"] = np.array(list(spec.neighbours.values()))
+            self._arrays["reaches"] = np.array(kinds, np.int32)
+            self._arrays["shares"] = np.array(list(spec.neighbours.values()))
         self.summary.append(("lattice", f"{side} × {side}, {spec.updates}, q = {spec.neighbours}"))
 
     def _add_network(self) -> None:
@@ -119,7 +138,7 @@ class Arena:
             self.size = spec.nodes or (people if people > 1 else NODES)
             if self.size > MAX_NODES:
                 raise InputError(f"a node for each of {people:,} people is too many; set `nodes`")
-            if scenario.spec.engine == "spin" and kind in ("complete", "annealed"):
+            if scenario.spec.traits.has_spins and kind in ("complete", "annealed"):
                 self.expected_degrees = (
                     np.ones(self.size)
                     if kind == "complete"
@@ -170,8 +189,8 @@ class Arena:
             raise InputError(
                 f"it needs some population, and a column for one of {', '.join(parameters)}"
             )
-        self.numbers["@type_shares"] = sizes / sizes.sum()
-        self.numbers |= {f"@typed.{name}": table.numbers(name) for name in self.typed}
+        self._arrays["shares"] = sizes / sizes.sum()
+        self._arrays["typed"] = {name: table.numbers(name) for name in self.typed}
         self.summary.append(
             ("node types", f"{len(sizes)}, which differ in {', '.join(self.typed)}")
         )

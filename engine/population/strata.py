@@ -1,9 +1,10 @@
 """The *cells* that a population is divided into: zones, age groups, or both."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels.compartmental.mixing import Dense, Sparse
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
@@ -20,6 +21,31 @@ OTHERS = "*"
 Place = tuple[int | slice, ...]
 
 
+class Commuting(NamedTuple):
+    """Where each zone's residents spend the day."""
+
+    # With those who stay on the diagonal.
+    trips: Dense | Sparse
+    # By zone: the share of its residents who leave it.
+    away: Any
+
+
+class Cells(NamedTuple):
+    """The arrays that kernels need of zones and ages."""
+
+    # People by cell, and their sum.
+    residents: Any
+    people: Any
+    # Daily contacts by the age of who makes them, and then of who is met.
+    contacts: Any = None
+    commuting: Commuting | None = None
+
+    @property
+    def mix(self) -> bool:
+        """Whether people meet anybody from another cell."""
+        return self.contacts is not None or self.commuting is not None
+
+
 class Strata:
     """Without zones and ages there is one cell, and arrays over the cells have no axes."""
 
@@ -29,8 +55,8 @@ class Strata:
         self.notes: list[str] = []
         # What was read, as (subject, description) for `epibatch check`.
         self.summary: list[tuple[str, str]] = []
-        # The arrays that kernels need, under keys that no scenario key can equal.
-        self.numbers: dict[str, np.ndarray] = {}
+        self.contacts: np.ndarray | None = None
+        self.commuting: Commuting | None = None
         self.zones: Zones | None = None
         self.residents = np.ones(())
         if spec.zones:
@@ -51,14 +77,18 @@ class Strata:
             with located("ages"):
                 ages = read_ages(spec.ages, self.zones, inputs)
                 self._add("age", ages.names, self._by_age(ages.population))
-            self.numbers["@contacts"] = ages.contacts
-        if self.labels:
-            self.numbers["@residents"] = self.residents
+            self.contacts = ages.contacts
         self._positions = [
             {name: i for i, name in enumerate(names)} for names in self.labels.values()
         ]
         for name in set.intersection(*map(set, self._positions)) if len(self.labels) == 2 else ():
             raise InputError(f"{name!r} names both a zone and an age group")
+
+    @property
+    def cells(self) -> Cells | None:
+        if not self.labels:
+            return None
+        return Cells(self.residents, self.residents.sum(), self.contacts, self.commuting)
 
     def place(self, path: str) -> Place:
         """The cells that `path` names: a zone, an age group, or `zone.age`."""
@@ -156,12 +186,11 @@ class Strata:
         )
         home = Trips(np.arange(count), np.arange(count), np.maximum(1 - away, 0))
         origins, destinations, shares = map(np.concatenate, zip(trips, home, strict=True))
-        self.numbers["@away"] = away
         if len(shares) < SPARSE * count**2:
             order = np.lexsort((destinations, origins))
-            self.numbers["@origins"] = origins[order].astype(np.int32)
-            self.numbers["@destinations"] = destinations[order].astype(np.int32)
-            self.numbers["@commuting"] = shares[order]
+            ends = (zones[order].astype(np.int32) for zones in (origins, destinations))
+            self.commuting = Commuting(Sparse._make([*ends, shares[order]]), away)
         else:
-            self.numbers["@commuting"] = np.zeros((count, count))
-            self.numbers["@commuting"][origins, destinations] = shares
+            matrix = np.zeros((count, count))
+            matrix[origins, destinations] = shares
+            self.commuting = Commuting(Dense._make([matrix]), away)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..io.inputs import Inputs
-from ..population.sites import Arena
+from ..population.sites import Sites
 from ..population.strata import Strata
 from ..scenario.scenario import Scenario
 
 
-class Outline(ABC):
+class BaseProblem(ABC):
     """`varied` are the keys whose values will come with each run, from a sweep or a fit."""
 
     def __init__(self, scenario: Scenario, varied: Iterable[str], inputs: Inputs | None) -> None:
@@ -28,7 +28,7 @@ class Outline(ABC):
                 raise InputError(f"{key} sets the shape of a run, so it cannot vary smoothly")
         self.inputs = inputs or Inputs(scenario.find, self.spec.files)
         self.strata = Strata(scenario, self.inputs)
-        self.arena = Arena(scenario, self.inputs)
+        self.sites = Sites(scenario, self.inputs)
         self.coordinates: dict[str, np.ndarray] = {}
 
     @property
@@ -40,6 +40,10 @@ class Outline(ABC):
     @abstractmethod
     def people(self) -> float:
         """The population on day 0, with nothing varied."""
+
+    @abstractmethod
+    def check(self, varied: dict[str, np.ndarray]) -> None:
+        """Raise an InputError if any of these runs has impossible numbers."""
 
     @property
     def bytes_per_run(self) -> int:

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from jax.tree_util import tree_map
 
+from ...kernels.compartmental.mixing import Dense
 from ...kernels.compartmental.system import Request
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
@@ -14,11 +16,13 @@ from ..scenario.expression import Expression
 from ..scenario.interventions import timeline_numbers, timeline_of
 from ..scenario.scenario import Scenario
 from ..scenario.stages import staged
-from .base import Outline
+from . import feasibility
+from .base import BaseProblem
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers
+from .numbers import Numbers, Slots
 
 
-class Problem(Outline):
+class Problem(BaseProblem):
     """Of a compartmental model. `derived` defines further outputs, which `request` may name."""
 
     def __init__(
@@ -33,10 +37,11 @@ class Problem(Outline):
         self.request = request or _request(scenario)
         self._derived = derived or {}
         self._slots: dict[str, str] = {}
-        self.fixed = {
-            key: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype)
-            for key, x in self._fixed_values().items()
-        }
+        # Every number, apart from those that each run brings.
+        self.fixed: Numbers = tree_map(
+            lambda x: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype),
+            self._fixed_numbers(),
+        )
         self.dynamics = self._dynamics()
         self.coordinates = {
             "time": np.arange(self.request.days + 1),
@@ -45,7 +50,7 @@ class Problem(Outline):
             **{
                 dim: np.arange(self.spec.lattice_side)
                 for dim in ("site_row", "site_column")
-                if self.arena.size
+                if self.sites.size
             },
             **{dim: np.array(names, dtype=object) for dim, names in self.strata.labels.items()},
         }
@@ -62,7 +67,7 @@ class Problem(Outline):
         for name in self.spec.triggers:
             found += [(f"{form}_{name}", ("wave",)) for form in ("on_day", "off_day")]
             found += [(f"{form}_{name}", ()) for form in ("waves", "days_under")]
-        if self.spec.engine == "lattice" and self.spec.lattice.snapshots:
+        if self.spec.traits.sites == "lattice" and self.spec.lattice.snapshots:
             if (last := max(self.spec.lattice.snapshots)) > request.days:
                 raise InputError(
                     f"lattice.snapshots: day {last} lies beyond the run's {request.days} days"
@@ -85,73 +90,66 @@ class Problem(Outline):
             )
         )
 
-    def _fixed_values(self) -> dict[str, Any]:
+    def check(self, varied: dict[str, np.ndarray]) -> None:
+        feasibility.check(self, varied)
+
+    def _fixed_numbers(self) -> Numbers:
         spec, model, strata = self.spec, self.scenario.model, self.strata
-        values: dict[str, Any] = (
-            strata.numbers | self.arena.numbers | timeline_numbers(self.scenario)
-        )
+        keyed: dict[str, Any] = self.sites.keyed | timeline_numbers(self.scenario)
+        numbers = Numbers(keyed, cells=strata.cells, sites=self.sites.data)
         for name, movers in spec.migration.items():
-            values |= {
+            keyed |= {
                 f"migration.{name}.drawn_to.{group}": x for group, x in movers.drawn_to.items()
             }
         for table, given in (("parameters", self.scenario.parameters), ("initial", spec.initial)):
             for name, value in given.items():
-                key = f"{table}.{name}"
+                key, people = f"{table}.{name}", table == "initial"
                 if isinstance(value, str | dict):
-                    default = (
-                        self.scenario.defaults.get(name, math.nan) if table == "parameters" else 0
-                    )
+                    default = 0 if people else self.scenario.defaults.get(name, math.nan)
                     with located(key):
-                        values[f"@{key}"] = strata.spread(value, default, people=table == "initial")
+                        numbers.by_cell[key] = strata.spread(value, default, people)
                 else:
-                    values[key] = value
+                    keyed[key] = value
         for key in self.varied.values():
             with located(key):
-                values |= self._make_room_for(key, values)
-
-        starting = [
-            key
-            for key in (*values, *self.varied.values())
-            if key.lstrip("@").startswith("initial.")
-        ]
-        if not starting:
-            values |= {f"@share.{name}": share for name, share in model.spec.initial.items()}
+                self._make_room_for(key, numbers)
+        if not (spec.initial or any(key.startswith("initial.") for key in self.varied.values())):
+            numbers.shares.update(model.spec.initial)
+        first = model.compartments[0]
+        first_is_given = first in spec.initial or f"initial.{first}" in self.varied.values()
         if strata.labels:
-            values["@population"] = strata.residents.sum()
-            values["population"] = spec.population or values["@population"]
-        elif spec.has_sites:
-            values |= {"population": spec.population} if spec.population else {}
+            keyed["population"] = spec.population or strata.residents.sum()
+        elif spec.traits.sites:
+            keyed |= {"population": spec.population} if spec.population else {}
         # With every compartment given, the population is their sum unless it is stated too.
-        elif spec.population is not None or f"initial.{model.compartments[0]}" not in starting:
-            values["population"] = spec.population or 1.0
-        return values
+        elif spec.population is not None or not first_is_given:
+            keyed["population"] = spec.population or 1.0
+        return numbers
 
-    def _make_room_for(self, key: str, values: dict[str, Any]) -> dict[str, Any]:
-        """Check that a varied key exists. One that sets some cells needs their weights."""
+    def _make_room_for(self, key: str, numbers: Numbers) -> None:
+        """Check that a varied key exists. One that sets some cells gets their slots."""
         table, _, rest = key.partition(".")
         if table not in ("parameters", "initial"):
             optional = [f"triggers.{name}.off" for name in self.spec.triggers]
-            known = ["population", *optional, *(key for key in values if key.startswith(table))]
+            known = ["population", *optional, *(key for key in numbers if key.startswith(table))]
             if key not in known:
                 raise unknown("key", key, known)
-            return {}
+            return
         name, _, path = rest.partition(".")
         known = self.scenario.model.compartments if table == "initial" else self.scenario.parameters
         if name not in known:
             raise unknown("compartment" if table == "initial" else "parameter", name, known)
         if not path:
-            if f"@{key}" in values:
+            if key in numbers.by_cell:
                 raise InputError(f"it is given by place, so vary one place, as in {key}.NAME")
-            return {}
+            return
         base, shape = f"{table}.{name}", self.strata.residents.shape
         place, own = self.strata.place(path), np.zeros(shape)
         own[place] = self.strata.weights(place) if table == "initial" else 1
-        slots = np.where(
-            own > 0, [*self._slots.values()].count(base), values.get(f"@slots.{base}", 0)
-        )
+        before = numbers.slots.get(base, Slots(0, 0))
+        places = np.where(own > 0, [*self._slots.values()].count(base), before.places)
         self._slots[key] = base
-        weights = np.where(own > 0, own, values.get(f"@weights.{base}", 0))
-        return {f"@weights.{base}": weights, f"@slots.{base}": slots.astype(np.int32)}
+        numbers.slots[base] = Slots(np.where(own > 0, own, before.weights), places.astype(np.int32))
 
     def _dynamics(self) -> Dynamics:
         spec, model, dims = self.spec, self.scenario.model, tuple(self.strata.labels)
@@ -213,14 +211,14 @@ class Problem(Outline):
             summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
             slots=tuple(self._slots.items()),
             migration=tuple(migration),
-            folded=np.ndim(self.fixed.get("@commuting", 0)) == 2
+            folded=isinstance(self.strata.commuting and self.strata.commuting.trips, Dense)
             and dims == ("zone",)
             and scheme.closed
             and not migration
             and MOBILITY_SCALE not in formulas
             and not any(key.startswith(unsteady) for key in self.varied.values()),
-            discrete=spec.engine == "discrete",
-            whole=spec.is_random,
+            discrete=spec.traits.is_daily,
+            whole=spec.traits.is_random,
         )
 
 

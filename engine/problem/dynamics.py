@@ -1,6 +1,5 @@
 """The structure of a run: all that compiled code depends on, apart from numbers."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +11,8 @@ from ..scenario import expression
 from ..scenario.expression import Expression
 from ..scenario.interventions import Timeline
 from ..scenario.stages import Scheme
+from .numbers import Numbers
 
-# Every number of a run, under its dotted key. Keys with an @ are not keys of the scenario.
-Values = Mapping[str, Any]
 MOBILITY_SCALE = "mobility_scale"
 NEIGHBOURS = "neighbours"
 
@@ -111,27 +109,25 @@ class Dynamics:
     def _flow_trees(self) -> list[Expression]:
         return [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
 
-    def parameter_values(self, values: Values, xp: Any) -> dict[str, Any]:
+    def parameter_values(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The parameters before any schedule or trigger."""
         return {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
 
-    def residents(self, values: Values, xp: Any) -> Any:
+    def residents(self, values: Numbers, xp: Any) -> Any:
         """The population of each cell, or None if it is left to the starting values."""
-        if "@sites" in values:
+        if sites := values.sites:
             immune = values.get("lattice.immune", values.get("network.immune"))
-            return values["@sites"] - xp.round(immune * values["@sites"])
-        if not self.dims:
+            return sites.size - xp.round(immune * sites.size)
+        if not (cells := values.cells):
             return values.get("population")
-        return self._counted(
-            values["@residents"] * (values["population"] / values["@population"]), xp
-        )
+        return self._counted(cells.residents * (values["population"] / cells.people), xp)
 
-    def wanted_state(self, values: Values, xp: Any) -> dict[str, Any]:
+    def wanted_state(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The starting values as asked for, before rounding and before the first takes the rest."""
         names = [name for name, _ in self.scheme.stages]
         residents = self.residents(values, xp)
         state = {name: self._placed(f"initial.{name}", values, xp) for name in names}
-        if "@sites" in values:
+        if values.sites:
             unit = values.get(
                 "population", sum(state.values()) if self.is_given(names[0], values) else None
             )
@@ -140,8 +136,8 @@ class Dynamics:
                 name: xp.where(x < 1, x * residents, x) if unit is None else x * residents / unit
                 for name, x in state.items()
             }
-        for name in (name for name in names if f"@share.{name}" in values):
-            state[name] = values[f"@share.{name}"] * residents
+        for name in (name for name in names if name in values.shares):
+            state[name] = values.shares[name] * residents
             if self.whole:
                 # A model's own starting share stands for at least one person.
                 state[name] = state[name] / xp.clip(self.in_all_cells(state[name], xp), 1e-300, 1)
@@ -152,11 +148,11 @@ class Dynamics:
         axes = tuple(range(-min(len(self.dims), amounts.ndim), 0))
         return amounts.sum(axes, keepdims=True)
 
-    def starting_state(self, values: Values, xp: Any) -> dict[str, Any]:
+    def starting_state(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """People in each declared compartment on day 0. The first is negative if overdrawn."""
         state = {name: self._counted(x, xp) for name, x in self.wanted_state(values, xp).items()}
         first, residents = next(iter(state)), self.residents(values, xp)
-        if residents is None or (self.is_given(first, values) and "@sites" not in values):
+        if residents is None or (self.is_given(first, values) and not values.sites):
             return state
         del state[first]
         rest = residents - sum(state.values())
@@ -165,9 +161,9 @@ class Dynamics:
         excess = stop_gradient(rest) if xp is jnp else rest
         return {first: rest - xp.where((rest < 0) & (rest > -rounding), excess, 0)} | state
 
-    def is_given(self, compartment: str, values: Values) -> bool:
+    def is_given(self, compartment: str, values: Numbers) -> bool:
         key = f"initial.{compartment}"
-        return key in values or f"@{key}" in values or any(key == base for _, base in self.slots)
+        return key in values or key in values.by_cell or key in values.slots
 
     def _counted(self, amounts: Any, xp: Any) -> Any:
         """Whole people, if need be. Rounding the running sum over the cells keeps the total."""
@@ -178,18 +174,17 @@ class Dynamics:
         running = xp.floor(xp.cumsum(flat, -1) + 0.5)
         return xp.diff(running, axis=-1, prepend=0).reshape(amounts.shape)
 
-    def _placed(self, key: str, values: Values, xp: Any) -> Any:
-        """The value of `key` in each cell. `@key` holds a value that was given by cell."""
-        value = values.get(f"@{key}", values.get(key, 0.0))
-        if self.dims and key.startswith("initial.") and key in values:
-            value = value * (values["@residents"] / values["@population"])
-        if own := [slot for slot, base in self.slots if base == key]:
+    def _placed(self, key: str, values: Numbers, xp: Any) -> Any:
+        """The value of `key` in each cell."""
+        value = values.by_cell.get(key, values.get(key, 0.0))
+        if values.cells and key.startswith("initial.") and key in values:
+            value = value * (values.cells.residents / values.cells.people)
+        if key in values.slots:
+            weights, places, stacked = values.slots[key]
             # One gather, so that the code does not grow with the number of varied places.
-            stacked = values.get(f"@stacked.{key}")
             if stacked is None:
-                stacked = xp.stack([xp.asarray(values[slot]) for slot in own], -1)
+                own = [xp.asarray(values[slot]) for slot, base in self.slots if base == key]
+                stacked = xp.stack(own, -1)
                 stacked = stacked.reshape(*stacked.shape[: -1 - len(self.dims)], -1)
-            spread = stacked[..., values[f"@slots.{key}"]]
-            weights = values[f"@weights.{key}"]
-            value = xp.where(weights > 0, spread * weights, value)
+            value = xp.where(weights > 0, stacked[..., places] * weights, value)
         return value

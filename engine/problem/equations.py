@@ -15,17 +15,20 @@ from ..scenario import expression
 from ..scenario.expression import Call, Expression, evaluate, product, total
 from ..scenario.interventions import TRIGGER_NUMBERS
 from ..scenario.model import Flow
-from .dynamics import Dynamics, Values
-from .force_of_infection import Contacts
+from .dynamics import Dynamics
+from .force_of_infection import ForceOfInfection, Scope
+from .numbers import Numbers
 
 
 class Equations:
     """One run. With `every_compartment`, the state also holds those that nothing reads."""
 
-    def __init__(self, dynamics: Dynamics, values: Values, every_compartment: bool = False) -> None:
+    def __init__(
+        self, dynamics: Dynamics, values: Numbers, every_compartment: bool = False
+    ) -> None:
         self.dynamics, self.values = dynamics, values
         scheme, dtype = dynamics.scheme, jnp.result_type(float)
-        self.shape = values["@residents"].shape if dynamics.dims else ()
+        self.shape = values.cells.residents.shape if values.cells else ()
         declared = dynamics.starting_state(values, jnp)
         people = dict.fromkeys(scheme.compartments, 0.0)
         people |= {stages[0]: declared[name] for name, stages in scheme.stages}
@@ -40,13 +43,13 @@ class Equations:
             for name in self._state_names
         )
         self._parameters = dynamics.parameter_values(values, jnp) | {"N": self.population}
-        self._contacts = Contacts(dynamics, values, self._parameters)
+        self._contacts = ForceOfInfection(dynamics, values, self._parameters)
 
         # A contact is evaluated once for all the flows that have it, under a name of its own.
         contacts = dict.fromkeys(
             self._split(flow.contact)[-1] for flow in scheme.flows if flow.contact
         )
-        self._contact_names = {tree: f"@{number}" for number, tree in enumerate(contacts)}
+        self._contact_names = {tree: f"contact:{number}" for number, tree in enumerate(contacts)}
         self._moving = {*scheme.compartments, *self._contact_names.values(), "t"}
         self._moving |= set() if dynamics.steady_population else {"N", "1/N"}
         self._hoisted: dict[Expression, str] = {}
@@ -82,26 +85,26 @@ class Equations:
             migrate=self.migrate,
         )
 
-    def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Values:
+    def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Scope:
         """All that holds for a piece of time, which the other functions take as `args`."""
-        args = self._parameters | self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
-        args |= self._contacts.settings(args)
-        return args | {name: evaluate(tree, args, jnp) for tree, name in self._hoisted.items()}
+        piece = self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
+        args = self._contacts.for_a_piece(self._parameters | piece)
+        return args.given({name: evaluate(x, args.names, jnp) for x, name in self._hoisted.items()})
 
-    def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Values:
+    def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Scope:
         days = self.dynamics.timeline.change_days(self.values)
         return self.settings([t >= day for day in days], in_force)
 
-    def field(self, t: Any, state: State, args: Values) -> State:
+    def field(self, t: Any, state: State, args: Scope) -> State:
         return self._evaluated(self._slopes, self._scope(t, state, args))
 
-    def rates(self, t: Any, state: State, args: Values, population: Array | None = None) -> State:
+    def rates(self, t: Any, state: State, args: Scope, population: Array | None = None) -> State:
         """Each flow's rate per person, or in people for a birth. `population` stands in for N."""
         return self._evaluated(self._rates, self._scope(t, state, args, population))
 
-    def transitions(self, t: Array, state: State, args: Values) -> list[Transition]:
+    def transitions(self, t: Array, state: State, args: Scope) -> list[Transition]:
         """The flows as one individual meets them, with each contact as a weight per neighbour."""
-        scope, names, found = self._scope(t, state, args), self.compartments, []
+        scope, names, found = self._scope(t, state, args).names, self.compartments, []
         for flow in self.dynamics.scheme.flows:
             met, weights = expression.names(flow.contact or 0.0), {}
             for index, name in enumerate(names):
@@ -138,20 +141,20 @@ class Equations:
         pairs = zip(self._state_names, state, strict=True)
         return tuple(0 * x if name in self.dynamics.daily else x for name, x in pairs)
 
-    def observe(self, t: Array, state: State, args: Values) -> Outputs:
+    def observe(self, t: Array, state: State, args: Scope) -> Outputs:
         trees = dict(self.dynamics.outputs)
         outputs = self._evaluated([*trees.values()], self._output_scope(t, state, args))
         return {name: x.sum(self.dynamics.summed) for name, x in zip(trees, outputs, strict=True)}
 
-    def watch(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+    def watch(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
         trees = [measure.watch for measure in self.dynamics.timeline.measures]
         return tuple(x.sum() for x in self._evaluated(trees, self._output_scope(t, state, args)))
 
-    def moving_rates(self, t: Array, state: State, args: Values) -> tuple[Array, ...]:
+    def moving_rates(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
         scope = self._scope(t, state, args)
         return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
 
-    def migrate(self, t: Array, state: State, args: Values) -> State:
+    def migrate(self, t: Array, state: State, args: Scope) -> State:
         scope = self._scope(t, state, args)
         moved = dict(zip(self._state_names, state, strict=True))
         for movers in self.dynamics.migration:
@@ -159,31 +162,33 @@ class Equations:
             weight = migration.attraction(
                 self._evaluated(groups, scope), [self.values[key] for key in keys]
             )
-            moved |= {name: migration.moved(scope[name], weight) for name in movers.compartments}
+            moved |= {
+                name: migration.moved(scope.names[name], weight) for name in movers.compartments
+            }
         return tuple(moved.values())
 
-    def _scope(
-        self, t: Any, state: State, args: Values, population: Array | None = None
-    ) -> dict[str, Any]:
-        scope = {**args, **dict(zip(self._state_names, state, strict=True)), "t": t}
+    def _scope(self, t: Any, state: State, args: Scope, population: Array | None = None) -> Scope:
+        names = {**args.names, **dict(zip(self._state_names, state, strict=True)), "t": t}
         people = state[: len(self.compartments)]
         if not self.dynamics.steady_population:
-            scope["N"] = reduce(jnp.add, people) if population is None else population
+            names["N"] = reduce(jnp.add, people) if population is None else population
         for name in self._skipped:
-            scope[name] = reduce(jnp.subtract, people, scope["N"])
-        scope |= self._contacts.moment(scope)
+            names[name] = reduce(jnp.subtract, people, names["N"])
+        scope = self._contacts.at_a_moment(Scope(names, args.meetings))
         for name, tree in self._contact_trees.items():
-            scope[name] = self._contacts.met(evaluate(tree, scope, jnp), scope)
+            scope.names[name] = self._contacts.met(evaluate(tree, scope.names, jnp), scope)
         return scope
 
-    def _output_scope(self, t: Array, state: State, args: Values) -> dict[str, Any]:
+    def _output_scope(self, t: Array, state: State, args: Scope) -> Scope:
         scope = self._scope(t, state, args)
-        return scope | {name: evaluate(tree, scope, jnp) for name, tree in self._fluxes.items()}
+        return scope.given(
+            {n: evaluate(tree, scope.names, jnp) for n, tree in self._fluxes.items()}
+        )
 
-    def _evaluated(self, trees: Sequence[Expression], scope: Values) -> State:
-        dtype = scope[self.compartments[0]].dtype
+    def _evaluated(self, trees: Sequence[Expression], scope: Scope) -> State:
+        dtype = scope.names[self.compartments[0]].dtype
         return tuple(
-            jnp.broadcast_to(jnp.asarray(evaluate(tree, scope, jnp), dtype), self.shape)
+            jnp.broadcast_to(jnp.asarray(evaluate(tree, scope.names, jnp), dtype), self.shape)
             for tree in trees
         )
 

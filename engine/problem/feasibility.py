@@ -6,7 +6,7 @@ Arrays here have the axes run, time, and then those of the cells.
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,11 @@ from ..common.errors import InputError
 from ..graphs.neighbourhoods import nearest_sizes
 from ..scenario import expression
 from ..scenario.expression import Expression, evaluate
-from .compartmental import Problem
-from .dynamics import MOBILITY_SCALE, NEIGHBOURS, Dynamics, Values
+from .dynamics import MOBILITY_SCALE, NEIGHBOURS, Dynamics
+from .numbers import Numbers
+
+if TYPE_CHECKING:
+    from .compartmental import Problem
 
 # Rates that mention `t` are tried on every day for this many runs. The rest are watched as they go.
 RUNS_TRIED_DAILY = 256
@@ -33,7 +36,7 @@ class Rule(NamedTuple):
     shown: dict[str, Any] | None = None  # the values worth showing beside it
 
 
-def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Iterator[Rule]:
+def rules(dynamics: Dynamics, values: Numbers, xp: Any, times: Any = None) -> Iterator[Rule]:
     """What a run's numbers must satisfy.
 
     Rates are tried at `times`, or else on day 0 and at each change; and under each measure.
@@ -66,14 +69,16 @@ def rules(dynamics: Dynamics, values: Values, xp: Any, times: Any = None) -> Ite
             yield rule._replace(complaint=under + rule.complaint)
 
 
-def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) -> Iterator[Rule]:
+def _starting_rules(
+    dynamics: Dynamics, values: Numbers, state: dict[str, Any], xp: Any
+) -> Iterator[Rule]:
     (first, *others), people = state, sum(state.values())
     given, residents = dynamics.is_given(first, values), dynamics.residents(values, xp)
     if (stated := values.get("population")) is not None:
         yield Rule(stated > 0, stated, "population is {}, but must be above 0")
     if dynamics.whole:
         yield from _counting_rules(dynamics, values, state)
-        given = given and "@sites" not in values
+        given = given and not values.sites
     for name in (first, *others) if given else others:
         yield Rule(state[name] >= 0, state[name], f"initial.{name} is negative ({{}})")
     if residents is None:
@@ -85,7 +90,7 @@ def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) 
     else:
         units = (
             ""
-            if dynamics.dims or "@sites" in values
+            if dynamics.dims or values.sites
             else ". They are in the units of `population`, which is 1 unless you set it"
         )
         yield Rule(
@@ -96,14 +101,14 @@ def _starting_rules(dynamics: Dynamics, values: Values, state: Values, xp: Any) 
         )
 
 
-def _counting_rules(dynamics: Dynamics, values: Values, state: Values) -> Iterator[Rule]:
+def _counting_rules(dynamics: Dynamics, values: Numbers, state: dict[str, Any]) -> Iterator[Rule]:
     for key in {"lattice.immune", "network.immune"} & values.keys():
         yield Rule(
             (values[key] >= 0) & (values[key] <= 1),
             values[key],
             f"{key} is {{}}, but must be from 0 to 1",
         )
-    if "@sites" not in values and (people := values.get("population")) is not None:
+    if not values.sites and (people := values.get("population")) is not None:
         complaint = "population is {}, but the stochastic engine needs a number of whole people"
         yield Rule(
             (people > 1) & (people < 2**53) & ((people % 1 == 0) | bool(dynamics.dims)),
@@ -112,9 +117,9 @@ def _counting_rules(dynamics: Dynamics, values: Values, state: Values) -> Iterat
         )
     for name, wanted in dynamics.wanted_state(values, np).items():
         key, total = f"initial.{name}", dynamics.in_all_cells(wanted, np)
-        if f"@share.{name}" in values:
+        if name in values.shares:
             continue
-        if "@sites" in values:
+        if values.sites:
             unit = "population" in values or dynamics.is_given(next(iter(state)), values)
             given = values.get(key, 0)
             yield Rule(
@@ -135,7 +140,7 @@ def _counting_rules(dynamics: Dynamics, values: Values, state: Values) -> Iterat
             )
 
 
-def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
+def _timeline_rules(dynamics: Dynamics, values: Numbers) -> Iterator[Rule]:
     for schedule in dynamics.timeline.schedules:
         for earlier, later in pairwise(schedule.numbers(values, "days")):
             rising = later >= earlier if schedule.shape == "steps" else later > earlier
@@ -155,7 +160,9 @@ def _timeline_rules(dynamics: Dynamics, values: Values) -> Iterator[Rule]:
         yield Rule((off < on) | (values[f"{key}.minimum_days"] > 0), on, f"{key}: {complaint}")
 
 
-def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> Iterator[Rule]:
+def _rate_rules(
+    dynamics: Dynamics, values: Numbers, scope: dict[str, Any], xp: Any
+) -> Iterator[Rule]:
     compartments, timeline = dynamics.scheme.compartments, dynamics.timeline
 
     def shown(tree: Expression) -> dict[str, Any]:
@@ -195,28 +202,28 @@ def _rate_rules(dynamics: Dynamics, values: Values, scope: Values, xp: Any) -> I
             f"the rates out of {name} add up to {{}} a day, but one daily step can take 1 at most"
         )
         yield Rule(leaving <= 1 + HAIR, leaving, f"{complaint}. Use the ode engine", shown(tree))
-    if "@discs" in values:
+    if values.sites and values.sites.discs:
         reach = evaluate(timeline.applied(NEIGHBOURS), scope, xp)
-        below, above = nearest_sizes(values["@discs"], reach)
+        below, above = nearest_sizes(values.sites.discs.sizes, reach)
         nearest = {"the nearest valid size below": below, "the nearest above": above}
         yield Rule(
             above == reach, reach, f"{NEIGHBOURS}: no disc on this lattice has {{}} sites", nearest
         )
-    if "@away" in values:
+    if values.cells and values.cells.commuting:
         tree = dynamics.mobility_scale
         scale = evaluate(tree, scope, xp)
         yield not_negative(scale, MOBILITY_SCALE, tree)
-        leaving = scale * values["@away"].reshape(-1, *[1] * (len(dynamics.dims) - 1))
+        leaving = scale * values.cells.commuting.away.reshape(-1, *[1] * (len(dynamics.dims) - 1))
         complaint = "there would be {} commuters for each resident"
         yield Rule(leaving <= 1 + 1e-6, leaving, complaint, shown(tree))
 
 
-def holds(dynamics: Dynamics, values: Values) -> Array:
+def holds(dynamics: Dynamics, values: Numbers) -> Array:
     """Inside a kernel: whether one run breaks no rule on day 0 or at a change."""
     return reduce(jnp.logical_and, (jnp.all(rule.holds) for rule in rules(dynamics, values, jnp)))
 
 
-def allowed(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
+def allowed(problem: "Problem", varied: dict[str, np.ndarray]) -> np.ndarray:
     """Which of these runs break no rule on day 0 or at a change."""
     holds = np.ones(max(map(len, varied.values())), bool)
     axes = 2 + len(problem.dynamics.dims)
@@ -226,7 +233,7 @@ def allowed(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
     return holds
 
 
-def check(problem: Problem, varied: dict[str, np.ndarray]) -> None:
+def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
     """Raise an InputError for the first rule that any of these runs breaks."""
     dynamics, count = problem.dynamics, max(map(len, varied.values()), default=1)
     cells = problem.strata.residents.size
@@ -241,13 +248,13 @@ def check(problem: Problem, varied: dict[str, np.ndarray]) -> None:
         _check_at(problem, {key: column[rows] for key, column in varied.items()}, days)
 
 
-def _as_columns(problem: Problem, varied: dict[str, np.ndarray]) -> Values:
+def _as_columns(problem: "Problem", varied: dict[str, np.ndarray]) -> Numbers:
     ones = [1] * (1 + len(problem.dynamics.dims))
     columns = {key: np.asarray(column, float).reshape(-1, *ones) for key, column in varied.items()}
     return problem.fixed | problem.by_full_key(columns)
 
 
-def _check_at(problem: Problem, varied: dict[str, np.ndarray], times: Any = None) -> None:
+def _check_at(problem: "Problem", varied: dict[str, np.ndarray], times: Any = None) -> None:
     values, axes = _as_columns(problem, varied), 2 + len(problem.dynamics.dims)
     with np.errstate(all="ignore"):
         broken = next(

@@ -1,6 +1,6 @@
 """What a flow's `contact` means over zones and ages."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,67 +8,81 @@ from jax import Array
 from ...kernels.compartmental import mixing
 from ..scenario import expression
 from ..scenario.expression import evaluate
-from .dynamics import MOBILITY_SCALE, Dynamics, Values
+from .dynamics import MOBILITY_SCALE, Dynamics
+from .numbers import Numbers
 
 
-class Contacts:
-    """Its arrays travel in `args`, under names with an @, so that a twin can have its own."""
+class Meetings(NamedTuple):
+    """Who meets whom. Each field is None where it does not apply."""
 
-    def __init__(self, dynamics: Dynamics, values: Values, parameters: Values) -> None:
-        self._dynamics = dynamics
-        self._commutes, self._has_ages = "@commuting" in values, "@contacts" in values
+    contacts: Any = None
+    trips: Any = None
+    # The factor on the share who leave home, and 1 over those present in each cell by day.
+    scale: Any = None
+    per_present: Any = None
+
+
+class Scope(NamedTuple):
+    """What holds for a piece of time or at a moment. A float32 twin takes a copy of it all."""
+
+    # The value of each name that expressions may use.
+    names: dict[str, Any]
+    meetings: Meetings
+
+    def given(self, names: dict[str, Any]) -> "Scope":
+        return self._replace(names=self.names | names)
+
+
+class ForceOfInfection:
+    """Turns a weighted sum of compartments into the share of one's contacts who are in them."""
+
+    def __init__(self, dynamics: Dynamics, values: Numbers, parameters: dict[str, Any]) -> None:
+        self._dynamics, cells = dynamics, values.cells
         # Whether people meet only those of their own cell.
-        self.local = not (self._commutes or self._has_ages)
+        self.local = not (cells and cells.mix)
         self._scale_moves = "t" in expression.names(dynamics.mobility_scale)
-        self._arrays: dict[str, Any] = {}
-        if self._has_ages:
-            self._arrays["@contacts"] = values["@contacts"]
-        if "@origins" in values:
-            links = (values[key] for key in ("@origins", "@destinations", "@commuting"))
-            self._arrays["@commuting"] = mixing.Sparse(*links)
-        elif self._commutes:
-            dense = mixing.Dense(values["@commuting"])
-            if dynamics.folded:
-                dense = mixing.folded(dense, parameters[MOBILITY_SCALE], parameters["N"])
-            self._arrays["@commuting"] = dense
-        if self._commutes:
-            self._away = values["@away"].reshape(-1, *[1] * self._has_ages)
+        self._meetings, self._away = Meetings(cells and cells.contacts), None
+        if cells and cells.commuting:
+            trips = cells.commuting.trips
+            if dynamics.folded and isinstance(trips, mixing.Dense):
+                trips = mixing.folded(trips, parameters[MOBILITY_SCALE], parameters["N"])
+            self._meetings = Meetings(cells.contacts, trips)
+            self._away = cells.commuting.away.reshape(-1, *[1] * (cells.contacts is not None))
 
-    def settings(self, args: Values) -> dict[str, Any]:
-        """What holds for a piece of time."""
-        found = self._arrays | {"1/N": mixing.inverse(jnp.asarray(args["N"]))}
-        return found if self._scale_moves else found | self._crowding({**args, **found})
+    def for_a_piece(self, names: dict[str, Any]) -> Scope:
+        scope = Scope(names | {"1/N": mixing.inverse(jnp.asarray(names["N"]))}, self._meetings)
+        return scope if self._scale_moves else self._crowded(scope)
 
-    def moment(self, scope: Values) -> dict[str, Any]:
-        """What has to be found anew at each moment."""
+    def at_a_moment(self, scope: Scope) -> Scope:
         if self._dynamics.steady_population:
-            return self._crowding(scope) if self._scale_moves else {}
-        return {"1/N": mixing.inverse(scope["N"])} | self._crowding(scope)
+            return self._crowded(scope) if self._scale_moves else scope
+        return self._crowded(scope.given({"1/N": mixing.inverse(scope.names["N"])}))
 
-    def met(self, people: Array, scope: Values) -> Array:
+    def met(self, people: Array, scope: Scope) -> Array:
         """The share of each cell's contacts who are among `people`; if `local`, their number."""
+        contacts, trips, scale, per_present = scope.meetings
         if self.local:
             return people
-        if not self._commutes:
-            return mixing.across_ages(scope["@contacts"], people * scope["1/N"])
-        commuting = scope["@commuting"]
+        if trips is None:
+            return mixing.across_ages(contacts, people * scope.names["1/N"])
         if self._dynamics.folded:
-            return commuting.to_destinations(people)
-        shares = mixing.present(commuting, scope["@scale"], people) * scope["@1/present"]
-        if self._has_ages:
-            shares = mixing.across_ages(scope["@contacts"], shares)
-        return mixing.experienced(commuting, scope["@scale"], shares)
+            return trips.to_destinations(people)
+        shares = mixing.present(trips, scale, people) * per_present
+        if contacts is not None:
+            shares = mixing.across_ages(contacts, shares)
+        return mixing.experienced(trips, scale, shares)
 
-    def moving_shares(self, scope: Values) -> tuple[Array, ...]:
+    def moving_shares(self, scope: Scope) -> tuple[Array, ...]:
         """The shares who leave and who stay, if they change. Neither may turn negative."""
-        if not self._commutes or self._dynamics.mobility_scale == MOBILITY_SCALE:
+        if self._away is None or self._dynamics.mobility_scale == MOBILITY_SCALE:
             return ()
-        leaving = jnp.broadcast_to(scope["@scale"] * self._away, scope["N"].shape)
+        leaving = jnp.broadcast_to(scope.meetings.scale * self._away, scope.names["N"].shape)
         return leaving, 1 - leaving
 
-    def _crowding(self, scope: Values) -> dict[str, Any]:
-        if not self._commutes or self._dynamics.folded:
-            return {}
-        scale = jnp.asarray(evaluate(self._dynamics.mobility_scale, scope, jnp), scope["N"].dtype)
-        present = mixing.present(scope["@commuting"], scale, scope["N"])
-        return {"@scale": scale, "@1/present": mixing.inverse(present)}
+    def _crowded(self, scope: Scope) -> Scope:
+        names, meetings = scope
+        if meetings.trips is None or self._dynamics.folded:
+            return scope
+        scale = jnp.asarray(evaluate(self._dynamics.mobility_scale, names, jnp), names["N"].dtype)
+        per_present = mixing.inverse(mixing.present(meetings.trips, scale, names["N"]))
+        return Scope(names, meetings._replace(scale=scale, per_present=per_present))

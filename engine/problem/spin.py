@@ -11,14 +11,14 @@ from ..common.seeds import SHARED, Use
 from ..io.inputs import Inputs
 from ..scenario.model import SPIN_OUTPUTS
 from ..scenario.scenario import Scenario
-from .base import Outline
+from .base import BaseProblem
 
 WEAKEST = 2.0
 PANELS = np.array([0, 0.4, 1, 2, *range(4, 68, 3)])
 STRENGTH_CLASSES = 200
 
 
-class SpinProblem(Outline):
+class SpinProblem(BaseProblem):
     def __init__(
         self, scenario: Scenario, varied: Iterable[str] = (), inputs: Inputs | None = None
     ) -> None:
@@ -33,9 +33,9 @@ class SpinProblem(Outline):
         for name, value in scenario.parameters.items():
             if not isinstance(value, int | float):
                 raise InputError(f"parameters.{name}: should be a number, not {value!r:.60}")
-        if self.arena.expected_degrees is None and self.arena.shared_graph.directed:
+        if self.sites.expected_degrees is None and self.sites.shared_graph.directed:
             raise InputError("network: spins interact both ways, so the graph cannot be directed")
-        if self.spin.method == "mean_field" and self.arena.expected_degrees is None:
+        if self.spin.method == "mean_field" and self.sites.expected_degrees is None:
             self.strata.notes.append("The mean field uses only the degrees of this graph.")
 
     @property
@@ -44,7 +44,7 @@ class SpinProblem(Outline):
 
     @property
     def people(self) -> float:
-        return self.arena.size
+        return self.sites.size
 
     def heat(self, varied: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
         """T, J and H for each run."""
@@ -69,7 +69,7 @@ class SpinProblem(Outline):
     @cached_property
     def strengths(self) -> np.ndarray:
         """The quantiles of their law, dealt to the sites at random."""
-        size, exponent = self.arena.size, self.spin.strength_exponent
+        size, exponent = self.sites.size, self.spin.strength_exponent
         if exponent is None:
             return np.ones(size)
         shares = np.random.default_rng([self.spec.seed, SHARED, Use.KINDS]).permutation(size) + 0.5
@@ -77,14 +77,14 @@ class SpinProblem(Outline):
 
     def classes(self, infinite: bool = False) -> Classes:
         """The sites by degree and strength. If `infinite`, power laws have no end."""
-        arena, network, exponent = self.arena, self.spec.network, self.spin.strength_exponent
-        degrees = arena.expected_degrees
+        sites, network, exponent = self.sites, self.spec.network, self.spin.strength_exponent
+        degrees = sites.expected_degrees
         if degrees is None:
-            graph = arena.shared_graph
+            graph = sites.shared_graph
             real = (graph.ends[:, 0] != graph.ends[:, 1]) * (
                 1 if graph.weights is None else graph.weights
             )
-            degrees = np.bincount(graph.ends.ravel(), np.repeat(real, 2), arena.size)
+            degrees = np.bincount(graph.ends.ravel(), np.repeat(real, 2), sites.size)
         endless = (
             infinite and network.graph in ("annealed", "configuration") and not network.max_degree
         )

@@ -9,7 +9,7 @@ from .model import Flow
 from .stages import Scheme
 
 
-class Roles(NamedTuple):
+class InfectedStates(NamedTuple):
     infected: tuple[str, ...]
     # Those that new infections come from.
     susceptible: tuple[str, ...]
@@ -17,7 +17,7 @@ class Roles(NamedTuple):
     affected: tuple[str, ...]
 
 
-def roles_of(scheme: Scheme, declared: Iterable[str]) -> Roles:
+def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:
     """The infected lie on a path from a new infection to being infectious, unless `declared`."""
     names = scheme.compartments
 
@@ -40,7 +40,7 @@ def roles_of(scheme: Scheme, declared: Iterable[str]) -> Roles:
         )
     unaffected = _reached(sources, [step for step in steps if step[1] not in infected])
     affected = _reached(infected, steps) - unaffected
-    return Roles(
+    return InfectedStates(
         *(tuple(name for name in names if name in group) for group in (infected, sources, affected))
     )
 

@@ -17,7 +17,7 @@ Values = Mapping[str, Any]
 TRIGGER_NUMBERS = ("on", "off", "shrink", "delay", "minimum_days")
 
 
-class Changes(NamedTuple):
+class ScheduleTerms(NamedTuple):
     """A schedule with days."""
 
     key: str
@@ -30,7 +30,7 @@ class Changes(NamedTuple):
         return [values[f"{self.key}.{kind}.{index}"] for index in range(self.size)]
 
 
-class Measure(NamedTuple):
+class TriggerTerms(NamedTuple):
     """A trigger."""
 
     name: str
@@ -40,8 +40,8 @@ class Measure(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    schedules: tuple[Changes, ...] = ()
-    measures: tuple[Measure, ...] = ()
+    schedules: tuple[ScheduleTerms, ...] = ()
+    measures: tuple[TriggerTerms, ...] = ()
     # Each parameter that changes, in terms of unchanging ones, `t` and the numbers of a piece.
     formulas: tuple[tuple[str, Expression], ...] = ()
 
@@ -69,7 +69,7 @@ class Timeline(NamedTuple):
         return numbers
 
 
-def _steps(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
+def _steps(schedule: ScheduleTerms, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
     levels = schedule.numbers(values, schedule.kind)
     level = xp.zeros_like(levels[0])
     for has_passed, new in zip(passed, levels, strict=True):
@@ -77,7 +77,7 @@ def _steps(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dic
     return {"keep": xp.where(passed[0], xp.zeros((), level.dtype), 1), "level": level}
 
 
-def _knots(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
+def _knots(schedule: ScheduleTerms, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
     days, levels = schedule.numbers(values, "days"), schedule.numbers(values, schedule.kind)
     if schedule.shape == "exponential":
         levels = [xp.log(level) for level in levels]
@@ -93,7 +93,7 @@ def _knots(schedule: Changes, values: Values, passed: list[Any], xp: Any) -> dic
 def timeline_of(scenario: Scenario) -> Timeline:
     spec = scenario.spec
     schedules = {
-        name: Changes(
+        name: ScheduleTerms(
             f"schedules.{name}",
             len(one.days),
             one.shape,
@@ -136,7 +136,7 @@ def timeline_of(scenario: Scenario) -> Timeline:
             for kind in ("values", "factors")
             for p in getattr(trigger, kind)
         ]
-        measures.append(Measure(name, watch, tuple(keys)))
+        measures.append(TriggerTerms(name, watch, tuple(keys)))
     formulas = {name: formula(name, ()) for name in scenario.parameters}
     changing = tuple((name, tree) for name, tree in formulas.items() if tree != name)
     return Timeline(tuple(schedules.values()), tuple(measures), changing)
@@ -150,7 +150,7 @@ def _switched(tree: Expression, key: str, kind: str) -> Expression:
     return total([product(keep, tree), level])
 
 
-def _scheduled(schedule: Changes, name: str) -> Expression:
+def _scheduled(schedule: ScheduleTerms, name: str) -> Expression:
     key = schedule.key
     if schedule.shape == "steps":
         return _switched(name, key, schedule.kind)

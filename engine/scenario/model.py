@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
-
-from pydantic import Field
+from typing import Any, NamedTuple, Self
 
 from ..common.errors import InputError, located, unknown
-from ..schema.section import Day, Section, plain, read_document, validate
+from ..io.toml import read_document
+from ..schema.model import SPIN_MODELS, FlowSpec, ModelSpec
+from ..schema.section import plain, validate
 from . import expression
 from .expression import Expression
 
@@ -19,37 +19,7 @@ BUILT_IN = Path(__file__).parent.parent / "models"
 RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
 RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
 RESERVED |= {"neighbours", "snapshot", "snapshot_day", "site_row", "site_column"}
-SPIN_MODELS = {"ising": "Ising spins on a graph", "potts": "q-state Potts spins on a graph"}
 SPIN_OUTPUTS = ("order", "energy", "susceptibility", "heat_capacity", "binder")
-
-
-class FlowSpec(Section):
-    name: str | None = None
-    source: str | None = Field(None, alias="from")
-    target: str | None = Field(None, alias="to")
-    rate: str | float
-    contact: str | None = None
-
-
-class Published(Section):
-    """Says that the model's own values are a published fit, whose day 0 is `start`."""
-
-    source: str
-    start: Day
-
-
-class ModelSpec(Section):
-    description: str = ""
-    source: str = ""
-    published: Published | None = None
-    compartments: list[str] = Field(min_length=1, max_length=500)
-    infected: list[str] = []
-    parameters: dict[str, float] = {}
-    illustrative: list[str] = []
-    meanings: dict[str, str] = {}
-    flows: list[FlowSpec] = Field(min_length=1)
-    observables: dict[str, str] = Field(default={}, max_length=5000)
-    initial: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
 
 
 class Flow(NamedTuple):

@@ -1,6 +1,5 @@
 """A scenario: a model, its values, and what to sweep, fit and report."""
 
-import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -8,9 +7,11 @@ from typing import Any, Self
 from ..common.errors import InputError, located, unknown
 from ..common.files import find_input
 from ..graphs.graph import Graph, digest, from_networkx
+from ..io.toml import read_document
 from ..schema import solvers
+from ..schema.engines import traits_of
 from ..schema.scenario import ScenarioSpec
-from ..schema.section import Document, assign, plain, read_document, texts_in, validate
+from ..schema.section import Document, assign, plain, texts_in, validate
 from . import expression
 from .frozen import thaw
 from .model import RESERVED, Model, built_in_models
@@ -36,19 +37,12 @@ class Scenario:
         return scenario
 
     @classmethod
-    def stored(cls, attributes: Mapping[str, Any]) -> Self:
-        """The scenario that a store was made from."""
-        document, model = (
-            json.loads(attributes["scenario"]),
-            Model(**json.loads(attributes["model"])),
-        )
+    def stored(cls, document: Document, model_keys: Document, paths: Mapping[str, str]) -> Self:
+        """The scenario that a store was made from, out of its attributes."""
+        model = Model(**model_keys)
         model.name = Path(document["model"]).stem
         scenario = cls.__new__(cls)
-        scenario._copies = {
-            name: Path(path)
-            for name, path in json.loads(attributes["paths"]).items()
-            if Path(path).exists()
-        }
+        scenario._copies = {name: Path(path) for name, path in paths.items() if Path(path).exists()}
         if document["solver"].startswith(solvers.OBJECT):
             # An object is not stored. Any solver meets the same tolerance.
             document["solver"] = "auto"
@@ -95,7 +89,7 @@ class Scenario:
         spec, found = self.spec, dict(self.model.parameters)
         if spec.zones and spec.zones.mobility:
             found["mobility_scale"] = 1.0
-        if spec.engine == "lattice":
+        if spec.traits.sites == "lattice":
             reach = spec.lattice.neighbours
             found["neighbours"] = reach if isinstance(reach, int) else spec.lattice_side**2
         return found
@@ -110,7 +104,7 @@ class Scenario:
         """Known before the scenario is validated, so that changes can be applied first."""
         own = self._document.get("parameters")
         brought = ["mobility_scale"] if "zones" in self._document else []
-        brought += ["neighbours"] if self._document.get("engine") == "lattice" else []
+        brought += ["neighbours"] if traits_of(self._document).sites == "lattice" else []
         return [*self.model.parameters, *brought, *(own if isinstance(own, dict) else ())]
 
     def __repr__(self) -> str:

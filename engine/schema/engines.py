@@ -1,9 +1,10 @@
-"""The keys of the engines that draw individuals: stochastic, lattice, network and spin."""
+"""The engines by name: what sets each apart, and the keys of those that have any."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from ..common.errors import unknown
 from .section import Section, as_list
 
 MAX_SIDE = 10_000
@@ -24,6 +25,42 @@ GRAPH_KEYS = {
     "blocks": ("articles", "block", "novelty"),
 }
 FILE_KEYS = ("weight", "directed")
+
+
+class Traits(NamedTuple):
+    """What the rest of the code needs to know of an engine. Nothing else tests its name."""
+
+    # It draws whole people, and so has no gradient.
+    is_random: bool = False
+    # Where each individual has a place: on a "lattice" or on a "graph".
+    sites: Literal["lattice", "graph"] | None = None
+    # It takes one forward step a day, after which people may migrate.
+    is_daily: bool = False
+    # It meets a tolerance with a `solver`.
+    has_solver: bool = False
+    # It samples an equilibrium of spins, and has neither compartments nor days.
+    has_spins: bool = False
+
+
+TRAITS = {
+    "ode": Traits(has_solver=True),
+    "discrete": Traits(is_daily=True),
+    "stochastic": Traits(is_random=True),
+    "lattice": Traits(is_random=True, sites="lattice"),
+    "network": Traits(is_random=True, sites="graph"),
+    "spin": Traits(is_random=True, sites="graph", has_spins=True),
+}
+
+
+def checked_engine(name: Any) -> Any:
+    if isinstance(name, str) and name not in TRAITS:
+        raise unknown("engine", name, TRAITS)
+    return name
+
+
+def traits_of(document: dict[str, Any]) -> Traits:
+    """For a scenario's keys that may not have been validated yet."""
+    return TRAITS.get(str(document.get("engine", "ode")), Traits())
 
 
 class StochasticSpec(Section):

@@ -5,19 +5,22 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from ..scenario.model import SPIN_MODELS
 from .engines import (
     FILE_KEYS,
     GRAPH_KEYS,
     MAX_SIDE,
+    TRAITS,
     LatticeSpec,
     NetworkSpec,
     SpinSpec,
     StochasticSpec,
+    Traits,
+    checked_engine,
 )
 from .files import Files
 from .fit import Fit
 from .interventions import Schedule, TriggerSpec
+from .model import SPIN_MODELS
 from .population import AgesSpec, MigrationSpec, ZonesSpec
 from .section import Day, Section, as_list, flatten
 from .slurm import SlurmSpec
@@ -110,7 +113,7 @@ class Output(Section):
 class ScenarioSpec(Section):
     title: str = ""
     model: str
-    engine: Literal["ode", "discrete", "stochastic", "lattice", "network", "spin"] = "ode"
+    engine: Annotated[str, BeforeValidator(checked_engine)] = "ode"
     days: int | None = Field(default=None, ge=1, le=MAX_DAYS)
     start: Day | None = None
     population: float | None = Field(default=None, gt=0)
@@ -139,9 +142,10 @@ class ScenarioSpec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.model in SPIN_MODELS) != (self.engine == "spin"):
+        traits = self.traits
+        if (self.model in SPIN_MODELS) != traits.has_spins:
             raise ValueError('engine = "spin" and the models "ising" and "potts" go together')
-        if self.engine == "spin":
+        if traits.has_spins:
             given = self.model_dump(exclude_defaults=True)
             keys = {
                 *given.keys() - SPIN_KEYS,
@@ -153,29 +157,25 @@ class ScenarioSpec(Section):
             raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
         if self.precision == "float32" and self.solver == "impliciteuler":
             raise ValueError("impliciteuler needs steps too short for float32; use float64")
-        if self.migration and not (self.zones and self.engine == "discrete"):
+        if self.migration and not (self.zones and traits.is_daily):
             raise ValueError(
                 '[migration] follows each daily step: it needs [zones] and engine = "discrete"'
             )
-        if self.solver != "auto" and self.engine != "ode":
+        if self.solver != "auto" and not traits.has_solver:
             raise ValueError(f"`solver` belongs to the ode engine, not to {self.engine}")
-        if self.is_random and self.precision != "float64":
+        if traits.is_random and self.precision != "float64":
             raise ValueError(f"the {self.engine} engine counts people exactly, which needs float64")
-        if self.has_sites and (self.zones or self.ages):
+        if traits.sites and (self.zones or self.ages):
             raise ValueError(
                 f"the {self.engine} engine cannot honour [zones] or [ages]; the stochastic one can"
             )
-        if self.engine == "lattice" and self.lattice_side > MAX_SIDE:
+        if traits.sites == "lattice" and self.lattice_side > MAX_SIDE:
             raise ValueError("a site for each person would be too many; set lattice.size")
         return self
 
     @property
-    def is_random(self) -> bool:
-        return self.engine == "stochastic" or self.has_sites
-
-    @property
-    def has_sites(self) -> bool:
-        return self.engine in ("lattice", "network", "spin")
+    def traits(self) -> Traits:
+        return TRAITS[self.engine]
 
     @property
     def lattice_side(self) -> int:

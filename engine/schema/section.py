@@ -1,4 +1,4 @@
-"""TOML documents: reading them, editing them by dotted key, and checking them against a schema."""
+"""Documents of keys: editing them by dotted key, and checking them against a schema."""
 
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -10,10 +10,6 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from ..common.errors import InputError, unknown
-from ..common.files import read_bytes
-from ..io.encoding import decode
-
-MAX_DOCUMENT_BYTES = 2_000_000
 
 Document = dict[str, Any]
 Day = Annotated[
@@ -57,14 +53,6 @@ def validate(schema: type[Schema], document: Document) -> Schema:
         wanted = "should be a table" if problem["type"] in ("model_type", "dict_type") else None
         cause = f"{wanted or problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
     raise InputError(f"{key}: {cause}" if key else cause)
-
-
-def read_document(path: Path) -> Document:
-    text = decode(read_bytes(path, MAX_DOCUMENT_BYTES))[0]
-    try:
-        return tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}") from None
 
 
 def parse_value(text: str) -> Any:

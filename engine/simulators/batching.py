@@ -12,7 +12,7 @@ from jax.tree_util import tree_leaves, tree_map
 
 from ...kernels.compartmental.steppers import Adaptive, Stepper
 from ...kernels.compartmental.system import Request, Solution
-from ...kernels.compartmental.time_loop import march
+from ...kernels.compartmental.time_loop import integrate
 from ...kernels.primitives.tiling import RUNS, over_tiles
 from ..common import hardware
 from ..problem.compartmental import Problem
@@ -108,7 +108,7 @@ def solve(
     """March `count` runs. The solution holds NumPy arrays with the run first."""
     static = problem.dynamics, problem.request, problem.spec.tolerance, stepper
     kernel = tiled(
-        _march,
+        _integrated,
         layout,
         *static,
         layout.burst,
@@ -119,7 +119,7 @@ def solve(
     return kernel(shared, as_floats(problem.by_full_key(varied)), count)
 
 
-def _march(
+def _integrated(
     dynamics: Dynamics,
     request: Request,
     tolerance: float,
@@ -130,4 +130,4 @@ def _march(
     varied: dict[str, Array],
 ) -> Solution:
     system = Equations(dynamics, shared[0] | varied).system()
-    return march(system, stepper, request, tolerance, substeps or shared[1], RUNS, burst)
+    return integrate(system, stepper, request, tolerance, substeps or shared[1], RUNS, burst)

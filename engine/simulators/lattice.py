@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Outputs, Solution, State
 from ...kernels.individual import lattice
 from ...kernels.individual.sites import looked_up, placed
@@ -18,7 +18,7 @@ from ..problem.compartmental import Problem
 from ..problem.dynamics import NEIGHBOURS
 from ..scenario.expression import evaluate
 from .base import Engine, Results
-from .monte_carlo import Draws, Run, as_counts, check_fixed_sites, drawing_layout, states_of
+from .monte_carlo import RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout, states_of
 
 SITES_PER_TILE = 1 << 18
 
@@ -34,7 +34,7 @@ class Settings(NamedTuple):
 class LatticeEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         check_fixed_sites(problem)
-        spec, size = problem.spec.lattice, problem.arena.size
+        spec, size = problem.spec.lattice, problem.sites.size
         schedule = problem.spec.schedules.get(NEIGHBOURS)
         if schedule and (schedule.expression or schedule.shape != "steps"):
             raise InputError(
@@ -48,20 +48,18 @@ class LatticeEngine(Engine):
             fenced=hardware.fences(),
         )
         self.layout = drawing_layout(problem, size, SITES_PER_TILE)
-        self._draws = Draws(problem, _kernel, settings, self.layout)
+        self._runs = RandomRuns(problem, _kernel, settings, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        return self._draws.compute(varied, runs)
+        return self._runs.compute(varied, runs)
 
 
 def _kernel(run: Run, settings: Settings) -> Solution:
     equations, size = run.equations, settings.side**2
-    values, dynamics = equations.values, equations.dynamics
-    kinds = (
-        (run.key(Use.KINDS), values["@kinds"], values["@kind_shares"])
-        if "@kinds" in values
-        else None
-    )
+    data, dynamics = equations.values.sites, equations.dynamics
+    assert data and data.discs
+    offsets = jnp.asarray(data.discs.offsets)
+    kinds = None if data.reaches is None else (run.key(Use.KINDS), data.reaches, data.shares)
 
     def pictured(pictures: Array, sites: Array, t: Any) -> Array:
         if not settings.snapshots:
@@ -71,10 +69,10 @@ def _kernel(run: Run, settings: Settings) -> Solution:
         return put(pictures, sites[:size], place, fenced=False)
 
     def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
-        reach = jnp.asarray(evaluate(dynamics.timeline.applied(NEIGHBOURS), args, jnp), jnp.int32)
-        geometry = lattice.Geometry(
-            settings.side, settings.stripe, values["@offsets"], reach, kinds
+        reach = jnp.asarray(
+            evaluate(dynamics.timeline.applied(NEIGHBOURS), args.names, jnp), jnp.int32
         )
+        geometry = lattice.Geometry(settings.side, settings.stripe, offsets, reach, kinds)
         counts = [state[index] for index in settings.protected]
         kept = (settings.protected, jnp.stack(counts).sum()) if counts else None
         transitions = equations.transitions(t + 0.5, state, args)
@@ -105,4 +103,6 @@ def _kernel(run: Run, settings: Settings) -> Solution:
 
     sites = lattice.padded(placed(run.key(Use.PLACEMENT), run.counts, size), settings.stripe)
     blank = jnp.zeros((len(settings.snapshots) + 1, size if settings.snapshots else 0), jnp.int8)
-    return run.march(Drawn(hidden=(sites, pictured(blank, sites, 0)), day=day, extras=snapshots))
+    return run.integrate(
+        RandomDay(hidden=(sites, pictured(blank, sites, 0)), day=day, extras=snapshots)
+    )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from ...kernels.compartmental.mixing import Sparse
 from ...kernels.primitives.linalg import lapack_batch
 from ...kernels.primitives.loops import GPU_BURST
 from ..common import hardware
@@ -82,7 +83,8 @@ def gpu_layout(bytes_per_run: int, elements: int) -> Layout:
 
 def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     cells = problem.strata.residents.size
-    links = problem.fixed["@origins"].size if "@origins" in problem.fixed else 0
+    trips = problem.strata.commuting and problem.strata.commuting.trips
+    links = trips.shares.size if isinstance(trips, Sparse) else 0
     working = 16 * cells * len(problem.dynamics.scheme.compartments) + 4 * links
     # One solve keeps every day of its outputs, even if only their peaks are wanted.
     working += adaptive * (problem.request.days + 1) * (2 + cells * len(problem.request.names))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Request, Solution, State
-from ...kernels.compartmental.time_loop import march
+from ...kernels.compartmental.time_loop import integrate
+from ...kernels.individual.network_stepped import Links
 from ...kernels.individual.sites import IMMUNE
 from ...kernels.primitives import random
 from ...kernels.primitives.random import Key
@@ -32,6 +33,8 @@ class Run(NamedTuple):
     request: Request
     root: Key
     burst: int
+    # On a network, its graph.
+    links: Links | None
 
     def key(self, use: Use, day: Array | None = None) -> Key:
         key = random.child(self.root, use)
@@ -41,30 +44,32 @@ class Run(NamedTuple):
     def counts(self) -> State:
         return self.equations.start[: len(self.equations.compartments)]
 
-    def march(self, stepper: Drawn) -> Solution:
-        return march(self.equations.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
+    def integrate(self, stepper: RandomDay) -> Solution:
+        return integrate(self.equations.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
 
 
-class Draws:
+class RandomRuns:
     """Calls `kernel(run, settings)` for batches of runs. `settings` is compiled in."""
 
     def __init__(
         self, problem: Problem, kernel: Callable[..., Solution], settings: Hashable, layout: Layout
     ) -> None:
-        self.problem, self.layout, self.shared = problem, layout, dict(problem.fixed)
+        self.problem, self.layout = problem, layout
+        # The graph that all runs share, if there is one.
+        self.links: Links | None = None
         self._static = kernel, settings, problem.dynamics, problem.request, layout.burst
 
     def compute(
         self,
         varied: dict[str, np.ndarray],
         runs: np.ndarray,
-        own: dict[str, np.ndarray] | None = None,
+        links: Links | None = None,
     ) -> Results:
-        """`own` holds further arrays with a row for each run."""
-        keys = {"@key": np.stack(run_keys(self.problem.spec.seed, runs), 1)}
-        columns = as_floats(self.problem.by_full_key(varied)) | keys | (own or {})
+        """`links` hold a graph for each run."""
+        key = run_keys(self.problem.spec.seed, runs)
+        columns = as_floats(self.problem.by_full_key(varied)), key, links
         kernel = tiled(_one_run, self.layout, *self._static)
-        return Results.of(kernel(self.shared, columns, len(runs)))
+        return Results.of(kernel((self.problem.fixed, self.links), columns, len(runs)))
 
 
 def _one_run(
@@ -76,8 +81,8 @@ def _one_run(
     shared: Any,
     own: Any,
 ) -> Solution:
-    values = shared | own
-    run = Run(Equations(dynamics, values), request, (values["@key"][0], values["@key"][1]), burst)
+    (fixed, shared_links), (varied, key, links) = shared, own
+    run = Run(Equations(dynamics, fixed | varied), request, key, burst, links or shared_links)
     return kernel(run, settings)
 
 

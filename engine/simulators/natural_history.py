@@ -2,14 +2,14 @@
 
 from graphlib import CycleError, TopologicalSorter
 
-from ...kernels.individual.network_exact import Course
+from ...kernels.individual.network_exact import NaturalHistory
 from ..common.errors import InputError
 from ..problem.compartmental import Problem
 from ..scenario import expression
 from .monte_carlo import states_of
 
 
-def course_of(problem: Problem) -> Course | None:
+def natural_history_of(problem: Problem) -> NaturalHistory | None:
     """The course of the illness for exact dynamics, or None for stepped ones."""
     spec, scheme = problem.spec.network, problem.dynamics.scheme
     obstacle = 'dynamics = "stepped"' if spec.dynamics == "stepped" else _obstacle(problem)
@@ -27,7 +27,7 @@ def course_of(problem: Problem) -> Course | None:
     order = tuple(
         scheme.compartments.index(name) for name in _order(problem) if name != susceptible
     )
-    return Course(
+    return NaturalHistory(
         scheme.compartments.index(susceptible or ""), order, states_of(problem, spec.fixed_stays)
     )
 

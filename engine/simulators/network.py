@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from ...kernels.compartmental.outputs import summarised
-from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Solution, State, Status
 from ...kernels.individual import network_stepped
-from ...kernels.individual.network_exact import Course, outbreak
+from ...kernels.individual.network_exact import NaturalHistory, outbreak
+from ...kernels.individual.network_stepped import Links
 from ...kernels.individual.sites import Transition, placed
 from ...kernels.primitives.random import bits, uniform
 from ..common.errors import InputError, located
@@ -21,8 +22,8 @@ from ..problem import feasibility
 from ..problem.compartmental import Problem
 from ..scenario import expression
 from .base import Engine, Results
-from .monte_carlo import Draws, Run, as_counts, check_fixed_sites, drawing_layout
-from .natural_history import course_of
+from .monte_carlo import RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout
+from .natural_history import natural_history_of
 
 LINKS_PER_TILE = 1 << 16
 EXACT_TILES = 16
@@ -32,7 +33,7 @@ EDGES_AT_ONCE = 1 << 21
 class Settings(NamedTuple):
     nodes: int
     # None for stepped dynamics.
-    course: Course | None
+    history: NaturalHistory | None
     steps: int
     as_shares: bool
     by_degree: bool
@@ -42,52 +43,55 @@ class Settings(NamedTuple):
 class NetworkEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         check_fixed_sites(problem)
-        self._arena, spec = problem.arena, problem.spec.network
+        self._sites, spec = problem.sites, problem.spec.network
         with located("network.node_types"):
             _check_types(problem)
-        course, by_degree = course_of(problem), spec.vaccination == "degree"
+        history, by_degree = natural_history_of(problem), spec.vaccination == "degree"
         settings = Settings(
-            self._arena.size,
-            course,
+            self._sites.size,
+            history,
             spec.steps_per_day,
             spec.contact == "share",
             by_degree,
-            self._arena.typed,
+            self._sites.typed,
         )
-        elements = self._arena.size + 2 * self._arena.edges
+        elements = self._sites.size + 2 * self._sites.edges
         self.layout = drawing_layout(
-            problem, elements, LINKS_PER_TILE, EXACT_TILES if course else 1
+            problem, elements, LINKS_PER_TILE, EXACT_TILES if history else 1
         )
-        self._draws, self._fresh = Draws(problem, _kernel, settings, self.layout), bool(spec.fresh)
+        self._runs, self._fresh = (
+            RandomRuns(problem, _kernel, settings, self.layout),
+            bool(spec.fresh),
+        )
         if not self._fresh:
-            self._draws.shared |= _links(self._arena.shared_graph)
+            self._runs.links = _links(self._sites.shared_graph)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         if not self._fresh:
-            return self._draws.compute(varied, runs)
+            return self._runs.compute(varied, runs)
         # A whole block of graphs may not fit in memory.
-        parts, some_runs = [], max(1, EDGES_AT_ONCE // self._arena.edges)
+        parts, some_runs = [], max(1, EDGES_AT_ONCE // self._sites.edges)
         call = self.layout.holding(some_runs).runs
         step = call * max(1, some_runs // call)
         for first in range(0, len(runs), step):
             some = slice(first, first + step)
-            links = _links(self._arena.graphs(runs[some]))
+            links = _links(self._sites.graphs(runs[some]))
             parts.append(
-                self._draws.compute({key: x[some] for key, x in varied.items()}, runs[some], links)
+                self._runs.compute({key: x[some] for key, x in varied.items()}, runs[some], links)
             )
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
-def _links(given: Graph) -> dict[str, np.ndarray]:
+def _links(given: Graph) -> Links:
     a, b, weights = given.ends[..., 0], given.ends[..., 1], given.weights
     if not given.directed:
         a, b = np.concatenate([a, b], -1), np.concatenate([b, a], -1)
         weights = weights if weights is None else np.tile(weights, 2)
-    return {"@sources": a, "@targets": b} | ({} if weights is None else {"@link_weights": weights})
+    return Links._make([a, b, weights])
 
 
 def _check_types(problem: Problem) -> None:
-    typed, dynamics = problem.arena.typed, problem.dynamics
+    typed, dynamics = problem.sites.typed, problem.dynamics
     elsewhere = [f.contact or 0.0 for f in dynamics.scheme.flows] + [
         tree for _, tree in dynamics.outputs
     ]
@@ -97,23 +101,21 @@ def _check_types(problem: Problem) -> None:
             raise InputError(f"{name} differs between nodes, so it may stand only in rates")
         if f"parameters.{name}" in problem.varied.values() or name in problem.spec.parameters:
             raise InputError(f"{name} is given here, so it cannot be set or swept as well")
-    if typed and not problem.varied:
-        columns = {name: problem.fixed[f"@typed.{name}"] for name in typed}
+    if problem.fixed.sites and typed and not problem.varied:
+        columns = problem.fixed.sites.typed
         feasibility.check(Problem(problem.scenario, typed), columns)
 
 
 def _kernel(run: Run, settings: Settings) -> Solution:
-    equations, values = run.equations, run.equations.values
-    links = network_stepped.Links(
-        values["@sources"], values["@targets"], values.get("@link_weights")
-    )
+    equations, data, links = run.equations, run.equations.values.sites, run.links
+    assert data and links
     strengths = links.strengths(settings.nodes, settings.as_shares)
     states = placed(run.key(Use.PLACEMENT), run.counts, settings.nodes, settings.by_degree)
     own = {}
     if settings.typed:
         random = uniform(bits(run.key(Use.KINDS), jnp.arange(settings.nodes)))
-        types = (random[:, None] >= jnp.cumsum(values["@type_shares"])[None, :-1]).sum(1)
-        own = {name: values[f"@typed.{name}"][types] for name in settings.typed}
+        types = (random[:, None] >= jnp.cumsum(data.shares)[None, :-1]).sum(1)
+        own = {name: data.typed[name][types] for name in settings.typed}
 
     def usable(transitions: list[Transition]) -> Array:
         return jnp.all(
@@ -121,7 +123,7 @@ def _kernel(run: Run, settings: Settings) -> Solution:
         )
 
     def day(t: Array, state: State, states: Array, args: Any) -> tuple[State, Array, Array]:
-        transitions = equations.transitions(t + 0.5, state, args | own)
+        transitions = equations.transitions(t + 0.5, state, args.given(own))
         states, events = network_stepped.day(
             run.key(Use.DYNAMICS, t), states, transitions, links, strengths, settings.steps
         )
@@ -131,13 +133,13 @@ def _kernel(run: Run, settings: Settings) -> Solution:
             usable(transitions),
         )
 
-    if settings.course is None:
-        return run.march(Drawn(hidden=states, day=day))
+    if settings.history is None:
+        return run.integrate(RandomDay(hidden=states, day=day))
 
     args, days = equations.settings((), ()), run.request.days
-    transitions = equations.transitions(jnp.zeros(()), equations.start, {**args, **own})
+    transitions = equations.transitions(jnp.zeros(()), equations.start, args.given(own))
     daily = outbreak(
-        run.key(Use.DYNAMICS), states, transitions, settings.course, links, strengths, days
+        run.key(Use.DYNAMICS), states, transitions, settings.history, links, strengths, days
     )
 
     def on_day(t: Array, earlier: Array, events: Array) -> Any:

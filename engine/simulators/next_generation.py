@@ -14,9 +14,11 @@ from ...kernels.primitives.linalg import perron_root, settle, solve
 from ..common import hardware
 from ..common.errors import InputError
 from ..problem.compartmental import Problem
-from ..problem.dynamics import Dynamics, Values
+from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
-from ..scenario.infected import Roles, roles_of
+from ..problem.force_of_infection import Scope
+from ..problem.numbers import Numbers
+from ..scenario.infected import InfectedStates, infected_states
 from .base import Results
 from .batching import as_floats, tiled
 from .layout import Layout, gpu_layout
@@ -25,25 +27,25 @@ from .layout import Layout, gpu_layout
 MAX_STATE = 4000
 
 
-def checked_roles(problem: Problem) -> Roles:
+def checked_infected_states(problem: Problem) -> InfectedStates:
     scheme = problem.dynamics.scheme
     if (size := problem.strata.residents.size * len(scheme.compartments)) > MAX_STATE:
         raise InputError(
             f"R0 takes at most {MAX_STATE:,} compartments × cells, and this has {size:,}"
         )
-    if problem.spec.has_sites:
+    if problem.spec.traits.sites:
         raise InputError(f"R0 assumes mixing, which the {problem.spec.engine} engine does not have")
     if problem.dynamics.migration:
         raise InputError(
             "R0 is not defined here with [migration], which is not a flow of the model"
         )
-    return roles_of(scheme, problem.scenario.model.spec.infected)
+    return infected_states(scheme, problem.scenario.model.spec.infected)
 
 
-class Generations:
+class NextGeneration:
     """One run's linearised epidemic. States hold every compartment."""
 
-    def __init__(self, dynamics: Dynamics, roles: Roles, values: Values) -> None:
+    def __init__(self, dynamics: Dynamics, roles: InfectedStates, values: Numbers) -> None:
         self.equations = Equations(dynamics, values, every_compartment=True)
         self.roles, self.flows = roles, dynamics.scheme.flows
         self.names = self.equations.compartments
@@ -85,7 +87,7 @@ class Generations:
         state, steady = self.disease_free()
         return self.number(self.zero, tuple(state), self.args) * jnp.where(steady, 1, jnp.nan)
 
-    def number(self, t: Array, state: State, args: Values) -> Array:
+    def number(self, t: Array, state: State, args: Scope) -> Array:
         """The cases that one case would cause if the uninfected and the rates stayed the same."""
         infected, people = self.roles.infected, dict(zip(self.names, state, strict=True))
         counters = self.equations.start[len(self.names) :]
@@ -126,7 +128,7 @@ class BasicNumbers:
     """R0 for each run of a sweep, in the form of an engine."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.roles = problem, checked_roles(problem)
+        self.problem, self.roles = problem, checked_infected_states(problem)
         size = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
         width = max(1, min(256, (1 << 16) // size**2))
         self.layout = Layout(16, width) if hardware.on_cpu() else gpu_layout(64 * size**2, size)
@@ -140,13 +142,15 @@ class BasicNumbers:
         return Results({"R0": numbers.astype(problem.dtype)}, status.astype(np.int8))
 
 
-def _kernel(dynamics: Dynamics, roles: Roles, fixed: Any, varied: dict[str, Array]) -> Array:
-    return Generations(dynamics, roles, cast(fixed | varied, jnp.float64)).basic_number()
+def _kernel(
+    dynamics: Dynamics, roles: InfectedStates, fixed: Any, varied: dict[str, Array]
+) -> Array:
+    return NextGeneration(dynamics, roles, cast(fixed | varied, jnp.float64)).basic_number()
 
 
 def along_runs(
     problem: Problem,
-    roles: Roles,
+    roles: InfectedStates,
     varied: dict[str, np.ndarray],
     states: Sequence[np.ndarray],
     in_force: Sequence[np.ndarray] = (),
@@ -160,9 +164,9 @@ def along_runs(
     return kernel(problem.fixed, columns, len(states[0]))
 
 
-def _along_a_run(dynamics: Dynamics, roles: Roles, fixed: Any, own: Any) -> Array:
+def _along_a_run(dynamics: Dynamics, roles: InfectedStates, fixed: Any, own: Any) -> Array:
     varied, states, in_force = own
-    generations = Generations(dynamics, roles, cast(fixed | varied, jnp.float64))
+    generations = NextGeneration(dynamics, roles, cast(fixed | varied, jnp.float64))
 
     def on_day(day: tuple[Array, State, tuple[Array, ...]]) -> Array:
         t, state, measures = day

@@ -53,7 +53,7 @@ class OdeEngine(Engine):
         self.layout = layout_for(problem)
         self.adaptive = layout_for(problem, adaptive=True)
         dynamics = problem.dynamics
-        mixes = "@commuting" in problem.fixed or "@contacts" in problem.fixed
+        mixes = problem.fixed.cells and problem.fixed.cells.mix
         steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
         self._paired = PairedTsit5 if mixes and steady else PairedRK4
         self._fallbacks = adaptive_steppers(problem)

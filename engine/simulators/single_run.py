@@ -14,12 +14,13 @@ from jax.core import Tracer
 
 from ...kernels.compartmental.steppers import Daily, Stepper
 from ...kernels.compartmental.system import Request, Solution, Status, cast
-from ...kernels.compartmental.time_loop import march
+from ...kernels.compartmental.time_loop import integrate
 from ..common.errors import InputError, located
 from ..problem import feasibility
 from ..problem.compartmental import Problem
-from ..problem.dynamics import Dynamics, Values
+from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
+from ..problem.numbers import Numbers
 from ..scenario.scenario import Scenario, as_scenario
 from .ode import adaptive_steppers
 
@@ -41,7 +42,7 @@ def simulate(
             stacklevel=2,
         )
     with located(scenario.origin):
-        if spec.is_random:
+        if spec.traits.is_random:
             raise InputError(
                 f"simulate is for the ode and discrete engines; for {spec.engine} use run"
             )
@@ -54,7 +55,7 @@ def simulate(
         numbers |= _without_gradient(problem.by_full_key(given))
     numbers = cast(numbers, dtype)
 
-    first, *others = [Daily()] if spec.engine == "discrete" else adaptive_steppers(problem)
+    first, *others = [Daily()] if spec.traits.is_daily else adaptive_steppers(problem)
 
     def attempt(stepper: Stepper) -> Solution:
         return differentiable_run(
@@ -76,7 +77,7 @@ NO_GRADIENT = (
 
 
 @jax.custom_jvp
-def _without_gradient(values: Values) -> Values:
+def _without_gradient(values: dict[str, Array]) -> dict[str, Array]:
     return values
 
 
@@ -87,7 +88,7 @@ def _(primals: Any, tangents: Any) -> Any:
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
 def differentiable_run(
-    values: Values,
+    values: Numbers,
     dynamics: Dynamics,
     request: Request,
     tolerance: float,
@@ -96,7 +97,9 @@ def differentiable_run(
 ) -> Solution:
     """One run, whose results are NaN if it fails or if its numbers are not feasible."""
     dtype = jnp.result_type(float)
-    solution = march(Equations(dynamics, values).system(), stepper, request, tolerance, substeps)
+    solution = integrate(
+        Equations(dynamics, values).system(), stepper, request, tolerance, substeps
+    )
     good = (solution.status == Status.GOOD) & feasibility.holds(dynamics, values)
     # The numbers' sum spoils the gradient too, and no NaN has to pass back through the solver.
     spoiler = jnp.where(good, 0, jnp.nan).astype(dtype) * sum(map(jnp.sum, jax.tree.leaves(values)))

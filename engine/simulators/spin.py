@@ -24,7 +24,7 @@ class SpinEngine(Engine):
     def __init__(self, problem: SpinProblem) -> None:
         self.problem, spin = problem, problem.spin
         # One site of each run changes at a time, at the least, so only the runs fill a GPU.
-        size = 32 * problem.states * problem.arena.size
+        size = 32 * problem.states * problem.sites.size
         self.layout = Layout(1, CPU_LANES) if hardware.on_cpu() else gpu_layout(size, 1)
         if spin.method == "mean_field":
             self._shared: Any = problem.classes()
@@ -33,12 +33,12 @@ class SpinEngine(Engine):
             self._bonds = float(self._bonds**2 / (sites.share @ sites.degree) / 2)
             self._strength = float(sites.share @ sites.strength)
             return
-        degrees, strengths = problem.arena.expected_degrees, problem.strengths
+        degrees, strengths = problem.sites.expected_degrees, problem.strengths
         self._depths: tuple[int, ...] = ()
         if degrees is None:
             from ..graphs.colouring import chunked
 
-            links, strengths = chunked(problem.arena.shared_graph, strengths)
+            links, strengths = chunked(problem.sites.shared_graph, strengths)
             self._depths = tuple(int(np.diff(part.starts).max()) for part in links)
             bonds = sum(np.sum(part.weights, dtype=float) for part in links) / 2
         else:

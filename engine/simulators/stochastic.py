@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from ...kernels.compartmental.chain_binomial import drawn_events
-from ...kernels.compartmental.steppers import Drawn
+from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Solution, State
 from ...kernels.primitives import random
 from ..common.seeds import Use
 from ..problem.compartmental import Problem
 from .base import Engine, Results
-from .monte_carlo import Draws, Run, drawing_layout
+from .monte_carlo import RandomRuns, Run, drawing_layout
 
 CELLS_PER_TILE = 256
 
@@ -21,10 +21,12 @@ CELLS_PER_TILE = 256
 class StochasticEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
-        self._draws = Draws(problem, _kernel, problem.spec.stochastic.steps_per_day, self.layout)
+        self._runs = RandomRuns(
+            problem, _kernel, problem.spec.stochastic.steps_per_day, self.layout
+        )
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        return self._draws.compute(varied, runs)
+        return self._runs.compute(varied, runs)
 
 
 def _kernel(run: Run, steps: int) -> Solution:
@@ -46,4 +48,4 @@ def _kernel(run: Run, steps: int) -> Solution:
         state, finite = lax.fori_loop(0, steps, step, (equations.at_dawn(state), jnp.array(True)))
         return state, hidden, finite
 
-    return run.march(Drawn(hidden=(), day=day))
+    return run.integrate(RandomDay(hidden=(), day=day))

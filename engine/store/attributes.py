@@ -17,10 +17,67 @@ class Described(Protocol):
     def attrs(self) -> Mapping[Any, Any]: ...
 
 
+class About:
+    """The one reader of a result's attributes. Lists and tables are stored as JSON text."""
+
+    def __init__(self, results: Described) -> None:
+        self._attrs = results.attrs
+
+    def _parsed(self, name: str, absent: str) -> Any:
+        return json.loads(self._attrs.get(name, absent))
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario's keys, with the defaults filled in."""
+        return self._parsed("scenario", "{}")
+
+    @property
+    def model(self) -> dict[str, Any]:
+        return self._parsed("model", "{}")
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each input file, by the name under which the scenario asks for it."""
+        return self._parsed("inputs", "{}")
+
+    @property
+    def paths(self) -> dict[str, str]:
+        """Where a fit's input files were."""
+        return self._parsed("paths", "{}")
+
+    @property
+    def schedules(self) -> dict[str, dict[str, Any]]:
+        """The tables of [schedules] that a fit's knots make."""
+        return self._parsed("schedules", "{}")
+
+    @property
+    def swept(self) -> list[str]:
+        return self._parsed("swept", "[]")
+
+    @property
+    def results(self) -> list[str]:
+        """A sweep's variables, in the order in which the scenario asked."""
+        return self._parsed("results", "[]")
+
+    @property
+    def observed(self) -> list[str]:
+        return self._parsed("observed", "[]")
+
+    @property
+    def notes(self) -> list[str]:
+        """What every report of the results must say, such as that an input is generated."""
+        return self._parsed("notes", "[]")
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._parsed("warnings", "[]")
+
+
+def as_attributes(**tables: Any) -> dict[str, str]:
+    """Lists and tables as JSON text, so that they survive a conversion to netCDF."""
+    return {name: json.dumps(table, ensure_ascii=False) for name, table in tables.items()}
+
+
 def titled(results: Described, addition: str = "") -> str:
     """The title, above the notes that must go with the results."""
-    return "\n".join([results.attrs["title"] + addition, *json.loads(results.attrs["notes"])])
-
-
-def warnings_of(results: Described) -> list[str]:
-    return json.loads(results.attrs.get("warnings", "[]"))
+    return "\n".join([results.attrs["title"] + addition, *About(results).notes])

@@ -1,6 +1,5 @@
 """Results as tables, a piece at a time."""
 
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ import xarray as xr
 
 from ..common.errors import InputError, unknown
 from ..common.files import drafted
-from .read import swept_keys
+from .attributes import About
 
 ROWS_AT_ONCE = 1 << 18
 
@@ -38,7 +37,7 @@ def write_table(pieces: Iterable[pd.DataFrame], out: Path) -> int:
 
 
 def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFrame]:
-    stored = json.loads(results.attrs["results"])
+    stored = About(results).results
     for name in set(show) - set(stored):
         raise unknown("result", name, stored)
     ordinary = [name for name in stored if not {"wave", "snapshot_day"} & {*results[name].dims}]
@@ -51,7 +50,7 @@ def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataF
     for name in (name for name in names if not {*results[name].dims} <= {*dims}):
         raise InputError(f"{name} has other dimensions than the rest; export it alone")
     labels = [
-        *swept_keys(results),
+        *About(results).swept,
         "replicate",
         *(["date"] if "time" in dims and "date" in results else []),
     ]

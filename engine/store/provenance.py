@@ -12,7 +12,7 @@ from ..common.files import sha256
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
 from ..schema.scenario import ScenarioSpec
-from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES
+from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES, as_attributes
 
 
 def provenance(
@@ -22,7 +22,7 @@ def provenance(
     notes: Iterable[str] = (),
     objects: Iterable[str] = (),
 ) -> dict[str, Any]:
-    """Tables are kept as JSON text, so that the attributes survive a conversion to netCDF.
+    """The attributes that a sweep and a fit share.
 
     `notes` are what every report of these results must say, such as that an input is generated.
     `objects` name what Python gave beside the scenario, and the results depend on.
@@ -48,12 +48,9 @@ def provenance(
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "title": spec.title or model.name,
-        "notes": json.dumps(list(notes), ensure_ascii=False),
-        "warnings": json.dumps(inputs.warnings, ensure_ascii=False),
         "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
-        "scenario": json.dumps(resolved, ensure_ascii=False),
-        "model": json.dumps(model.spec.document(), ensure_ascii=False),
-        "inputs": json.dumps(hashes, ensure_ascii=False),
+        **as_attributes(notes=list(notes), warnings=inputs.warnings, inputs=hashes),
+        **as_attributes(scenario=resolved, model=model.spec.document()),
         "versions": _versions(),
         "device": hardware.device_name(),
         "precision": spec.precision,

@@ -1,6 +1,5 @@
 """Opening what was stored."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..common.errors import InputError
-from .attributes import FORMAT
+from .attributes import FORMAT, About
 from .publish import check_version, stored_attributes
 
 
@@ -45,16 +44,12 @@ def open_location(location: Any) -> xr.Dataset:
     )
 
 
-def swept_keys(results: xr.Dataset) -> list[str]:
-    return json.loads(results.attrs["swept"])
-
-
 def unstack_grid(results: xr.Dataset) -> xr.Dataset:
     if results.attrs["kind"] != "sweep":
         raise InputError(f"only a sweep can be unstacked, and this is a {results.attrs['kind']}")
-    if (design := json.loads(results.attrs["scenario"])["sweep"]["design"]) != "grid":
+    if (design := About(results).scenario["sweep"]["design"]) != "grid":
         raise InputError(f"only a grid can be unstacked, and this design is {design}")
-    keys = [*swept_keys(results), "replicate"]
+    keys = [*About(results).swept, "replicate"]
     # Axes keep the order in which they were declared, which makes this a plain reshape.
     axes = {key: np.asarray(pd.unique(np.asarray(results[key].values))) for key in keys}
     if len(axes["replicate"]) == 1:

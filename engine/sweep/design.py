@@ -123,7 +123,7 @@ class Listed(Design):
         return {key: positions[points] for key, positions in self._positions.items()}
 
 
-class Drawn(Design):
+class FromFit(Design):
     """A grid for each draw from a fit, so that every point of it meets the same draws."""
 
     def __init__(self, scenario: Scenario, fitted: Fitted) -> None:
@@ -141,7 +141,7 @@ class Drawn(Design):
 
 def design_of(scenario: Scenario, inputs: Inputs, fitted: Fitted | None = None) -> Design:
     if fitted:
-        return Drawn(scenario, fitted)
+        return FromFit(scenario, fitted)
     if scenario.spec.sweep.design == "table":
         return Listed(scenario, inputs)
     return (Grid if scenario.spec.sweep.design == "grid" else Sampled)(scenario)

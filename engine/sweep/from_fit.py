@@ -1,12 +1,11 @@
 """A stored fit, as the source of a sweep's values."""
 
-import json
-
 import numpy as np
 
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
+from ..store.attributes import About
 
 
 class Fitted:
@@ -30,7 +29,7 @@ class Fitted:
             start = fit["curve_date"].values[0].astype("datetime64[D]").item()
             if spec.day_zero not in (None, start):
                 raise InputError(f"its day 0 is {start}, but this scenario's is {spec.day_zero}")
-            schedules = json.loads(fit.attrs.get("schedules", "{}"))
+            schedules = About(fit).schedules
             for name in schedules.keys() & spec.schedules.keys():
                 raise InputError(
                     f"the fit gives {name} a schedule, so this scenario cannot. To change it from "
@@ -38,7 +37,7 @@ class Fitted:
                 )
             changes = {f"schedules.{name}": table for name, table in schedules.items()}
             self.scenario = scenario.replace(changes | {"start": start})
-            _check_assumptions(json.loads(fit.attrs["scenario"]), scenario)
+            _check_assumptions(About(fit).scenario, scenario)
         self.count = len(rows)
         self.values: dict[str, np.ndarray] = dict(
             zip(fit["parameter"].values.tolist(), rows.T, strict=True)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,33 +11,18 @@ from ...kernels.compartmental.system import Status
 from ..common import hardware
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
-from ..problem import feasibility
-from ..problem.base import Outline, is_batchable
+from ..problem.base import BaseProblem, is_batchable
 from ..problem.compartmental import Problem
-from ..problem.spin import SpinProblem
 from ..scenario.scenario import Scenario
-from ..simulators.base import Engine, Results
-from ..simulators.discrete import DiscreteEngine
-from ..simulators.lattice import LatticeEngine
-from ..simulators.network import NetworkEngine
+from ..simulators.base import Results
 from ..simulators.next_generation import BasicNumbers
-from ..simulators.ode import OdeEngine
-from ..simulators.spin import SpinEngine
-from ..simulators.stochastic import StochasticEngine
+from ..simulators.registry import engine_for, problem_of
 from ..store.provenance import provenance
 from . import blocks
 from .design import design_of
 from .from_fit import Fitted
 
-ENGINES: dict[str, Callable[[Any], Engine]] = {
-    "ode": OdeEngine,
-    "discrete": DiscreteEngine,
-    "stochastic": StochasticEngine,
-    "lattice": LatticeEngine,
-    "network": NetworkEngine,
-    "spin": SpinEngine,
-}
-
+SHAPE_THE_STORE = ("sweep", "output", "fit", "replicates", "start", "slurm", "files")
 MAX_VARIANTS = 10_000
 CHECKED_AT_ONCE = 1 << 16
 
@@ -61,15 +45,7 @@ class Plan:
             self._batched = [key for key in numeric if is_batchable(scenario.full_key(key))]
             self._shaping = [key for key in design.keys if key not in self._batched]
             for key in self._shaping:
-                if key.partition(".")[0] in (
-                    "sweep",
-                    "output",
-                    "fit",
-                    "replicates",
-                    "start",
-                    "slurm",
-                    "files",
-                ):
+                if key.partition(".")[0] in SHAPE_THE_STORE:
                     raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
                 if key not in design.axes:
                     raise InputError(
@@ -77,15 +53,10 @@ class Plan:
                     )
         variants = self._variants()
         with located(scenario.origin):
-            self.problems = [
-                (SpinProblem if one.spec.engine == "spin" else Problem)(
-                    one, self._batched, inputs=self.inputs
-                )
-                for one in variants
-            ]
+            self.problems = [problem_of(one, self._batched, self.inputs) for one in variants]
             self.problem = self.problems[0]
             self._check_shapes()
-            self._engines = [ENGINES[problem.spec.engine](problem) for problem in self.problems]
+            self._engines = [engine_for(problem) for problem in self.problems]
             wants_r0 = scenario.spec.output.r0
             self._numbers = [
                 BasicNumbers(problem)
@@ -122,11 +93,7 @@ class Plan:
             for first in range(0, self.design.size, CHECKED_AT_ONCE):
                 runs = np.arange(first, min(first + CHECKED_AT_ONCE, self.design.size))
                 for variant, _, varied in self.by_variant(runs):
-                    problem = self.problems[variant]
-                    if isinstance(problem, SpinProblem):
-                        problem.check(varied)
-                    else:
-                        feasibility.check(problem, varied)
+                    self.problems[variant].check(varied)
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
@@ -203,7 +170,7 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _result_shapes(problem: Outline) -> tuple[Any, ...]:
+def _result_shapes(problem: BaseProblem) -> tuple[Any, ...]:
     labels = {
         name: [problem.coordinates[dim].tolist() for dim in dims]
         for name, dims in problem.variables.items()

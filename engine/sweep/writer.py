@@ -1,6 +1,5 @@
 """The Zarr layout of a sweep. Each block of runs owns one chunk of every result."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from ...kernels.compartmental.system import Status
 from ..common.locks import locked
 from ..problem.compartmental import Problem
 from ..simulators.base import Results
+from ..store.attributes import as_attributes
 from .plan import Plan
 
 COORDINATE_CHUNK = 1 << 20
@@ -27,10 +27,7 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
     swept = [coordinate_name(key) for key in design.keys]
-    listed = {"swept": swept, "results": list(problem.variables)}
-    attributes = plan.attrs | {
-        k: json.dumps(names, ensure_ascii=False) for k, names in listed.items()
-    }
+    attributes = plan.attrs | as_attributes(swept=swept, results=list(problem.variables))
     attributes["people"] = problem.people
     group = zarr.create_group(location, zarr_format=3, attributes=attributes)
 

@@ -10,15 +10,14 @@ from ...engine.common import hardware
 from ...engine.common.errors import InputError, located
 from ...engine.common.formatting import counted
 from ...engine.scenario.scenario import Scenario, as_scenario
-from ..calibration import Progress
-from ..inference.multistart import Searcher
+from ..inference.multistart import Progress, Searcher
 from ..inference.uncertainty import assess
 from ..likelihood.observations import Observations, last_reports
 from ..likelihood.problem import FitSetup
 from . import quantiles
 from .autoregression import every_day
 from .baselines import BASELINES, days_needed
-from .predictive import basis_of, paths
+from .predictive import paths, start_of
 
 
 def backtest(
@@ -52,8 +51,10 @@ def backtest(
             searcher = Searcher(setup, lambda stage: None, points)
             optima = searcher.best(searcher.starts)
             unfinished += not optima.converged[0]
-            sure = assess(searcher.objective, optima, setup.fit, rng)
-            own = paths(setup, basis_of(setup, points, optima, sure, origin), origin, horizon, rng)
+            uncertainty = assess(searcher.objective, optima, setup.fit, rng)
+            own = paths(
+                setup, start_of(setup, points, optima, uncertainty, origin), origin, horizon, rng
+            )
             samples = [[own[key] for key in keys]] + [
                 [
                     _baseline(name, data, i, bool(form), origin, horizon, rng)

@@ -1,6 +1,5 @@
 """A forecast from a fit."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,11 @@ from ...engine.common.errors import InputError, located
 from ...engine.common.files import sha256
 from ...engine.io.inputs import Inputs
 from ...engine.scenario.scenario import Scenario
-from ...engine.store.attributes import warnings_of
+from ...engine.store.attributes import About
 from ...engine.store.read import as_results
 from ..likelihood.problem import Fittable
 from . import quantiles
-from .predictive import Basis, paths
+from .predictive import ForecastStart, paths
 
 
 def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
@@ -29,18 +28,18 @@ def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
     zones = result["zone"].values.tolist() if "zone" in result.dims else []
     stored = [
         result[f"basis_{field}"].values.reshape(result.sizes["series"], -1)
-        for field in Basis._fields[1:]
+        for field in ForecastStart._fields[1:]
     ]
     origin = int(stored[0][np.isfinite(stored[1])].max())
-    subject = _subject(result, origin + horizon)
+    fittable = _fittable(result, origin + horizon)
     # Knots that the fit did not reach are filled in by the walk.
     known = dict(zip(result["parameter"].values.tolist(), result["draws"].values.T, strict=True))
     draws = np.column_stack(
-        [known.get(key, np.full(result.sizes["draw"], np.nan)) for key in subject.unknowns.keys]
+        [known.get(key, np.full(result.sizes["draw"], np.nan)) for key in fittable.unknowns.keys]
     )
-    rng = np.random.default_rng(subject.scenario.spec.seed)
+    rng = np.random.default_rng(fittable.scenario.spec.seed)
     with hardware.computing("float64"):
-        samples = paths(subject, Basis(draws, *stored), origin, horizon, rng)
+        samples = paths(fittable, ForecastStart(draws, *stored), origin, horizon, rng)
     values = np.array([quantiles.quantiles_of(one) for one in samples.values()])
     day = result["curve_date"].values[0].astype("datetime64[D]") + origin
     targets = [quantiles.target_name(*key) for key in samples]
@@ -48,24 +47,25 @@ def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
     return quantiles.as_dataset(
         "forecast",
         values[None, None],
-        ([subject.scenario.model.name], [day], targets, zones),
+        ([fittable.scenario.model.name], [day], targets, zones),
         (result["date"].values, history),
         result.attrs,
-        warnings_of(result),
+        About(result).warnings,
     )
 
 
-def _subject(result: xr.Dataset, days: int) -> Fittable:
+def _fittable(result: xr.Dataset, days: int) -> Fittable:
     """The case data are not needed again, but any zones, mobility and ages are."""
     start = result["curve_date"].values[0].astype("datetime64[D]").item()
-    scenario = Scenario.stored(result.attrs).replace({"start": start, "sweep": {}})
+    about = About(result)
+    scenario = Scenario.stored(about.scenario, about.model, about.paths)
+    scenario = scenario.replace({"start": start, "sweep": {}})
     with located("the fit's scenario"):
-        subject = Fittable(scenario, days, Inputs(scenario.find, scenario.spec.files))
-    hashes = json.loads(result.attrs["inputs"])
-    for name, path in subject.inputs.paths.items():
-        if sha256(path) != hashes[name]:
+        fittable = Fittable(scenario, days, Inputs(scenario.find, scenario.spec.files))
+    for name, path in fittable.inputs.paths.items():
+        if sha256(path) != about.inputs[name]:
             raise InputError(f"{path} has changed since the fit. Fit again, with --overwrite.")
-    return subject
+    return fittable
 
 
 def _history(result: xr.Dataset, name: str, form: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..likelihood.trajectories import run_all
 PATHS = 4000
 
 
-class Basis(NamedTuple):
+class ForecastStart(NamedTuple):
     """All that a forecast needs of a fit. But for `draws`, arrays are by series and zone."""
 
     draws: np.ndarray
@@ -28,7 +28,9 @@ class Basis(NamedTuple):
     interval: np.ndarray
 
 
-def basis_of(setup: FitSetup, points: Points, optima: Optima, sure: Uncertainty, day: int) -> Basis:
+def start_of(
+    setup: FitSetup, points: Points, optima: Optima, uncertainty: Uncertainty, day: int
+) -> ForecastStart:
     last = last_reports(setup.data, day)
     shape, place = last["day"].shape, (points.series, points.zone)
 
@@ -38,18 +40,20 @@ def basis_of(setup: FitSetup, points: Points, optima: Optima, sure: Uncertainty,
         np.add.at(count, place, 1)
         return total / np.where(count > 0, count, np.nan)
 
-    noise = mean(sure.variances if setup.fit.loss == "squares" else optima.noise[0, points.series])
+    noise = mean(
+        uncertainty.variances if setup.fit.loss == "squares" else optima.noise[0, points.series]
+    )
     lengths = np.where(points.since == NO_DAY, 1, points.day - points.since)
-    return Basis(sure.draws, last["day"], last["value"], noise, mean(lengths))
+    return ForecastStart(uncertainty.draws, last["day"], last["value"], noise, mean(lengths))
 
 
 def paths(
-    subject: Fittable, basis: Basis, origin: int, horizon: int, rng: np.random.Generator
+    fittable: Fittable, basis: ForecastStart, origin: int, horizon: int, rng: np.random.Generator
 ) -> dict[tuple[str, str], np.ndarray]:
     """By series and form ("", "inc" or "cum"): samples by path, day after `origin`, and zone."""
-    draws = subject.unknowns.walked_on(basis.draws, origin, rng)
-    curves, loss, found = run_all(subject.problem, draws), subject.fit.loss, {}
-    for number, (name, one) in enumerate(subject.fit.series.items()):
+    draws = fittable.unknowns.walked_on(basis.draws, origin, rng)
+    curves, loss, found = run_all(fittable.problem, draws), fittable.fit.loss, {}
+    for number, (name, one) in enumerate(fittable.fit.series.items()):
         curve = curves[name].reshape(*curves[name].shape[:2], -1)[:, : origin + horizon + 1]
         if not len(curve := curve[np.isfinite(curve).all((1, 2))]):
             raise ArithmeticError("none of the fit's draws can be run that far")

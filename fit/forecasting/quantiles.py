@@ -1,6 +1,5 @@
 """Quantile forecasts: their dataset, the forecast hubs' table, and their scores."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ...engine.common.errors import InputError
-from ...engine.store.attributes import FORMAT
+from ...engine.store.attributes import FORMAT, as_attributes
 
 # The 23 levels of the COVID-19 forecast hubs.
 LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
@@ -56,7 +55,7 @@ def as_dataset(
         "history": (("target", "date", "location"), history[1]),
     }
     attributes = {key: about[key] for key in ("title", "notes")}
-    attributes |= {"format": FORMAT, "kind": kind, "warnings": json.dumps(list(warnings))}
+    attributes |= {"format": FORMAT, "kind": kind} | as_attributes(warnings=list(warnings))
     return xr.Dataset(variables, coordinates, attributes)
 
 

@@ -18,13 +18,14 @@ from .descent import Optima, minimise
 ROUGH_GAP = 0.1
 SCREENED_AT_ONCE = 256
 
+# Hears the name of each stage as it begins.
+Progress = Callable[[str], object]
+
 
 class Searcher:
     """Making one screens the candidates, and so picks the `starts` and a resolution."""
 
-    def __init__(
-        self, setup: FitSetup, report: Callable[[str], object], points: Points | None = None
-    ) -> None:
+    def __init__(self, setup: FitSetup, report: Progress, points: Points | None = None) -> None:
         self.setup, self.report = setup, report
         loss = loss_of(setup.fit, points or setup.data.points)
         self.objective = Objective(self._predictor(1), setup.unknowns, loss)

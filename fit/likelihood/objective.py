@@ -6,7 +6,7 @@ import numpy as np
 
 from ..optimisers.coordinates import Priors, library
 from .losses import Loss
-from .parameters import Unknowns
+from .parameters import FreeParameters
 from .predictor import Predictor
 
 
@@ -55,7 +55,7 @@ class Posterior(NamedTuple):
 
 class Objective(NamedTuple):
     predictor: Predictor
-    unknowns: Unknowns
+    unknowns: FreeParameters
     loss: Loss
 
     @property

@@ -25,7 +25,7 @@ class Knots(NamedTuple):
     drift: float
 
 
-class Unknowns:
+class FreeParameters:
     """The free keys in one order, with their bounds and their priors."""
 
     def __init__(self, scenario: Scenario, span: int, labels: Mapping[str, Sequence[str]]) -> None:

@@ -10,14 +10,15 @@ from jax import Array
 
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
-from ...engine.problem.dynamics import Dynamics, Values
+from ...engine.problem.dynamics import Dynamics
 from ...engine.problem.equations import Equations
+from ...engine.problem.numbers import Numbers
 from ...engine.simulators.batching import tiled
 from ...engine.simulators.layout import layout_for
 from ...engine.simulators.ode import MAX_SUBSTEPS, adaptive_steppers
 from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Stepper
 from ...kernels.compartmental.system import Request, Status
-from ...kernels.compartmental.time_loop import march, nudged
+from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.tiling import RUNS
 from .observations import Points
 
@@ -44,17 +45,19 @@ class Solve(NamedTuple):
     keys: tuple[str, ...]
 
     def curves(
-        self, fixed: Values, values: Array, substeps: int | Array, batch_axis: str | None = None
+        self, fixed: Numbers, values: Array, substeps: int | Array, batch_axis: str | None = None
     ) -> tuple[list[Array], tuple[Array, Array]]:
         """Each series by day and zone; and the run's status and the gap to its twin."""
         system = Equations(self.dynamics, self._numbers(fixed, values)).system()
         if any(".days." in key for key in self.keys):
             system = nudged(system)
-        solution = march(system, self.stepper, self.request, self.tolerance, substeps, batch_axis)
+        solution = integrate(
+            system, self.stepper, self.request, self.tolerance, substeps, batch_axis
+        )
         found = [solution.values[name] for name in self.request.series]
         return found, (solution.status, solution.gap)
 
-    def spoiler(self, fixed: Values, values: Array, status: Array) -> Array:
+    def spoiler(self, fixed: Numbers, values: Array, status: Array) -> Array:
         """0 for possible values whose run is good, and otherwise NaN."""
         good = feasibility.holds(self.dynamics, self._numbers(fixed, values))
         return jnp.where(good & (status == Status.GOOD), 0, jnp.nan)
@@ -65,14 +68,18 @@ class Solve(NamedTuple):
         is_adaptive = isinstance(stepper, Adaptive)
         return self._replace(stepper=replace(stepper, forward=False) if is_adaptive else stepper)
 
-    def _numbers(self, fixed: Any, values: Array) -> Values:
+    def _numbers(self, fixed: Numbers, values: Array) -> Numbers:
         """A key's values by place stay one array, since hundreds of scalars compile slowly."""
         slots, places = dict(self.dynamics.slots), {}
         numbers = fixed | {key: values[i] for i, key in enumerate(self.keys) if key not in slots}
         for index, key in enumerate(self.keys):
             if key in slots:
                 places.setdefault(slots[key], []).append(index)
-        return numbers | {f"@stacked.{base}": values[np.array(at)] for base, at in places.items()}
+        stacked = {
+            base: fixed.slots[base]._replace(stacked=values[np.array(at)])
+            for base, at in places.items()
+        }
+        return replace(numbers, slots=stacked)
 
 
 class Predictor:
@@ -85,13 +92,13 @@ class Predictor:
         """`most_points` is the largest number of points that it will be compared with."""
         self.problem, self.substeps, spec = problem, substeps, problem.spec
         self.most_points = most_points
-        adaptive = spec.engine == "ode" and (spec.solver != "auto" or substeps > MAX_SUBSTEPS)
+        adaptive = spec.traits.has_solver and (spec.solver != "auto" or substeps > MAX_SUBSTEPS)
         layout, size = layout_for(problem, adaptive), len(problem.varied)
         if not layout.least:
             # The lanes of a few starts, and no fewer than those of one.
             lanes = size * max(1, min(CPU_LANES, 2 * layout.width) // size)
             layout = layout._replace(tiles=-(-lanes // layout.width))
-        stepper: Stepper = Daily() if spec.engine == "discrete" else PairedRK4()
+        stepper: Stepper = Daily() if spec.traits.is_daily else PairedRK4()
         if adaptive:
             stepper, self.substeps = replace(adaptive_steppers(problem)[-1], forward=True), 1
         self.layout, self.stepper = layout, replace(stepper, fenced=layout.fenced)

@@ -1,6 +1,5 @@
 """A fit, fully checked, before anything is computed."""
 
-import json
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +16,12 @@ from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.scenario import MAX_DAYS
 from ...engine.simulators.single_run import NO_GRADIENT
+from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
 from ...kernels.compartmental.system import Request
 from ..optimisers import choice
 from .observations import Points, read_observations
-from .parameters import Unknowns
+from .parameters import FreeParameters
 
 CANDIDATES_PER_START = 32
 
@@ -38,7 +38,7 @@ class Fittable:
         self.derived = _derived(scenario)
         labels = Strata(scenario, inputs).labels
         with located("fit.free"):
-            self.unknowns = Unknowns(scenario, days, labels)
+            self.unknowns = FreeParameters(scenario, days, labels)
             # Outputs are summed over whatever the data do not tell apart.
             summed = [dim for dim in labels if dim != "zone" or not spec.fit.zone]
             totalled = self.unknowns.scheduled(scenario).replace({"output": {"sum_over": summed}})
@@ -58,7 +58,7 @@ class FitSetup(Fittable):
                 raise InputError("there is no [fit] table, which names the data and what is free")
             if spec.precision != "float64":
                 raise InputError("precision: a fit needs float64")
-            if spec.is_random:
+            if spec.traits.is_random:
                 raise InputError(
                     f"a fit follows gradients, which the {spec.engine} engine lacks; use ode"
                 )
@@ -95,11 +95,9 @@ class FitSetup(Fittable):
     def attrs(self) -> dict[str, Any]:
         objects = [self.optimiser.name] * self._own_optimiser
         found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes, objects)
-        return found | {
-            "optimiser": self.optimiser.name,
-            "paths": json.dumps({n: str(x.absolute()) for n, x in self.inputs.paths.items()}),
-            "schedules": json.dumps(self.unknowns.schedules, ensure_ascii=False),
-        }
+        paths = {name: str(path.absolute()) for name, path in self.inputs.paths.items()}
+        found |= as_attributes(paths=paths, schedules=self.unknowns.schedules)
+        return found | {"optimiser": self.optimiser.name}
 
     @property
     def fingerprint(self) -> str:

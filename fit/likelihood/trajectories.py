@@ -11,8 +11,8 @@ from ...engine.common.errors import InputError
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.expression import is_weighted_sum
 from ...engine.scenario.scenario import Scenario
-from ...engine.simulators.next_generation import along_runs, checked_roles
-from ...engine.sweep.plan import ENGINES
+from ...engine.simulators.next_generation import along_runs, checked_infected_states
+from ...engine.simulators.registry import engine_for
 from ...kernels.compartmental.system import Request, Status
 from .problem import FitSetup, Fittable
 
@@ -26,16 +26,16 @@ RT_STATE, RT_BAND_STATE = 1000, 60
 def run_all(problem: Problem, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
     """Each output by row of `values`, day and cell. NaN where a run fails."""
     varied = dict(zip(problem.varied, values.T, strict=True))
-    engine = ENGINES[problem.spec.engine](problem)
+    engine = engine_for(problem)
     curves, status = (engine.first_try if rough else engine.compute)(varied, np.arange(len(values)))
     for curve in curves.values():
         curve[status != Status.GOOD] = np.nan
     return curves
 
 
-def curves_of(subject: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
+def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
     """The compartments, observables, observed series and R_t. Row 0 must be the estimate."""
-    fitted, model = subject.problem, subject.scenario.model
+    fitted, model = fittable.problem, fittable.scenario.model
     summed = tuple(2 + axis for axis in fitted.dynamics.summed)
     observables = [
         name
@@ -47,12 +47,12 @@ def curves_of(subject: Fittable, values: np.ndarray, rough: bool = False) -> dic
     state = fitted.strata.residents.size * len(stages)
     # A model without infection, or with migration, has no R_t.
     with suppress(InputError):
-        roles = checked_roles(fitted) if state <= RT_STATE and RT not in names else None
+        roles = checked_infected_states(fitted) if state <= RT_STATE and RT not in names else None
     request = Request(
         fitted.request.days, tuple(dict.fromkeys([*names, *(stages if roles else ())]))
     )
     by_cell = fitted.scenario.replace({"output": {}})
-    problem = Problem(by_cell, fitted.varied, request, subject.derived, subject.inputs)
+    problem = Problem(by_cell, fitted.varied, request, fittable.derived, fittable.inputs)
 
     def of_rows(rows: np.ndarray) -> dict[str, np.ndarray]:
         curves = run_all(problem, values[rows], rough)
@@ -60,7 +60,7 @@ def curves_of(subject: Fittable, values: np.ndarray, rough: bool = False) -> dic
         if roles:
             found[RT] = np.full((len(rows), request.days + 1), np.nan)
             if wanted := len(rows) if state <= RT_BAND_STATE else int(rows[0] == 0):
-                varied = subject.unknowns.columns(values[rows[:wanted]])
+                varied = fittable.unknowns.columns(values[rows[:wanted]])
                 states = [curves[name][:wanted] for name in stages]
                 found[RT][:wanted] = along_runs(problem, roles, varied, states)
         return found
@@ -88,11 +88,11 @@ def compiling_curves(setup: FitSetup) -> Iterator[None]:
         yield
 
 
-def published_curves(subject: Fittable, day_zero: np.datetime64) -> dict[str, np.ndarray]:
+def published_curves(fittable: Fittable, day_zero: np.datetime64) -> dict[str, np.ndarray]:
     """The curves of the model's own values, if they are a published fit of the same days."""
-    scenario, fitted = subject.scenario, subject.problem
+    scenario, fitted = fittable.scenario, fittable.problem
     published = scenario.model.spec.published
-    levels = [n for n, one in subject.fit.series.items() if one.kind == "level" and not one.output]
+    levels = [n for n, one in fittable.fit.series.items() if one.kind == "level" and not one.output]
     if not (published and published.start == day_zero.item() and levels) or fitted.dynamics.dims:
         return {}
     own = Scenario(model=scenario.model, population=float(fitted.fixed.get("population", 1)))

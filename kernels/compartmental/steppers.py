@@ -186,7 +186,7 @@ class Daily(Stepper):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Drawn(Stepper):
+class RandomDay(Stepper):
     """A random day. Its memory is what lies hidden behind the counts, such as a lattice."""
 
     continuous: ClassVar[bool] = False

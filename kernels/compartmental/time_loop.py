@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 INSTANT = 1e-9
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     t: Array
     state: State
     memory: Any
@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     switch_gap: Array
 
 
-def march(
+def integrate(
     system: System,
     stepper: Stepper,
     request: Request,
@@ -63,14 +63,14 @@ def march(
     if system.changes and batch_axis is None:
         system = nudged(system)
 
-    def stride(now: Progress) -> Progress:
+    def stride(now: LoopState) -> LoopState:
         return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
 
     switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
     args = _args_from(system, zero, switches)
     outputs = system.observe(zero, system.start, args)
     nothing = jnp.zeros_like(system.start[0])
-    first = Progress(
+    first = LoopState(
         t=zero,
         state=system.start,
         memory=stepper.first_memory(system, args),
@@ -84,7 +84,7 @@ def march(
     )
     if system.triggers or (system.changes and not isinstance(substeps, int)):
 
-        def unfinished(now: Progress) -> Array:
+        def unfinished(now: LoopState) -> Array:
             going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
             return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
 
@@ -135,8 +135,8 @@ def _args_from(system: System, t: Array, switches: tuple[switching.Switch, ...])
 
 
 def _stride(
-    system: System, stepper: Stepper, tolerance: float, spacing: Array, end: Array, now: Progress
-) -> Progress:
+    system: System, stepper: Stepper, tolerance: float, spacing: Array, end: Array, now: LoopState
+) -> LoopState:
     t0, args = now.t, _args_from(system, now.t, now.switches)
     stops = list(system.changes)
     for trigger, switch in zip(system.triggers, now.switches, strict=True):
@@ -165,7 +165,7 @@ def _stride(
 
 
 def _recorded(
-    system: System, stepper: Stepper, now: Progress, t1: Array, step: Stride, args: Any
+    system: System, stepper: Stepper, now: LoopState, t1: Array, step: Stride, args: Any
 ) -> Record:
     # What is reported for the day of a change already has the new values.
     t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
@@ -193,11 +193,11 @@ def _switched(
     system: System,
     stepper: Stepper,
     tolerance: float,
-    now: Progress,
+    now: LoopState,
     t1: Array,
     step: Stride,
     args: Any,
-) -> tuple[Array, Stride, Progress]:
+) -> tuple[Array, Stride, LoopState]:
     """Fire the triggers that the stride ends on. If it overshot one, take it back and aim anew."""
     t0, length = now.t, t1 - now.t
     eps = float(jnp.finfo(t0.dtype).eps)
@@ -254,7 +254,7 @@ def _any(conditions: Iterable[Array]) -> Array:
 
 
 def _judge(
-    last: "Progress | Days", values: Iterable[Array], slack: float, population: Array
+    last: "LoopState | Days", values: Iterable[Array], slack: float, population: Array
 ) -> Array:
     # A solver that gives up near the top of the number range has overflowed in all but name.
     huge = float(jnp.finfo(population.dtype).max) ** 0.5

@@ -21,7 +21,7 @@ from .sites import IMMUNE, Transition
 NEVER = float("inf")
 
 
-class Course(NamedTuple):
+class NaturalHistory(NamedTuple):
     """The shape of an illness."""
 
     susceptible: int
@@ -35,19 +35,19 @@ def outbreak(
     key: Key,
     states: Array,
     transitions: Sequence[Transition],
-    course: Course,
+    history: NaturalHistory,
     links: Links,
     strengths: Array,
     days: int,
 ) -> Array:
     """How often each flow fires in the day that ends at each of 0 … `days`."""
     transitions = [one._replace(rate=one.rate.astype(jnp.float32)) for one in transitions]
-    ill = (states != course.susceptible) & (states != IMMUNE)
-    moments, spells = _courses(child(key, 0), states, transitions, course)
+    ill = (states != history.susceptible) & (states != IMMUNE)
+    moments, spells = _courses(child(key, 0), states, transitions, history)
     infections = [one for one in transitions if one.weights]
     delays = _delays(child(key, 1), infections, spells, links, strengths)
     # Only the susceptible are infected, and only what happens within the run matters.
-    latest = jnp.where(states == course.susceptible, jnp.float32(days), -1)
+    latest = jnp.where(states == history.susceptible, jnp.float32(days), -1)
     first = jnp.where(ill, jnp.float32(0), NEVER)
     times = _earliest(first, latest, delays, links.sources, links.targets)
 
@@ -69,18 +69,18 @@ def _exponential(random: Array) -> Array:
 
 
 def _courses(
-    key: Key, states: Array, transitions: Sequence[Transition], course: Course
+    key: Key, states: Array, transitions: Sequence[Transition], history: NaturalHistory
 ) -> tuple[list[Array], dict[int, tuple[Array, Array]]]:
     """From each node's infection: when it takes each flow, and enters and leaves each state."""
     nodes, zero = jnp.arange(len(states)), jnp.zeros(len(states), jnp.float32)
-    entries = {state: jnp.where(states == state, zero, NEVER) for state in course.order}
-    entries[course.susceptible] = jnp.where(states == course.susceptible, zero, NEVER)
+    entries = {state: jnp.where(states == state, zero, NEVER) for state in history.order}
+    entries[history.susceptible] = jnp.where(states == history.susceptible, zero, NEVER)
     moments, spells = [zero + NEVER] * len(transitions), {}
-    for state in (course.susceptible, *course.order):
+    for state in (history.susceptible, *history.order):
         exits = {flow: one for flow, one in enumerate(transitions) if one.source == state}
         own, rates = child(key, state), [one.rate for one in exits.values()]
-        stay = 1 if state in course.fixed else _exponential(bits(own, nodes))
-        leaves = entries[state] + (0 if state == course.susceptible else stay / sum(rates, zero))
+        stay = 1 if state in history.fixed else _exponential(bits(own, nodes))
+        leaves = entries[state] + (0 if state == history.susceptible else stay / sum(rates, zero))
         spells[state] = entries[state], leaves
         wins = (
             chosen(bits(own, nodes + len(nodes)), rates) if len(exits) > 1 else [True] * len(exits)
@@ -88,7 +88,7 @@ def _courses(
         for (flow, one), wins_here in zip(exits.items(), wins, strict=True):
             moments[flow] = jnp.where(wins_here, leaves, NEVER)
             entries[one.target] = jnp.minimum(entries[one.target], moments[flow])
-    del spells[course.susceptible]
+    del spells[history.susceptible]
     return moments, spells
 
 

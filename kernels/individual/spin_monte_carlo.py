@@ -20,7 +20,7 @@ from ..primitives.xla import fence, native
 DEPTH = 4
 
 
-class Links(NamedTuple):
+class Chunks(NamedTuple):
     """Sites in chunks, none of which holds two linked sites, so that it can change at once."""
 
     # By chunk, its first row of the two tables; and last, their length.
@@ -89,7 +89,7 @@ def sample(
 
 
 def on_links(
-    parts: tuple[Links, ...],
+    parts: tuple[Chunks, ...],
     strengths: Array,
     states: int,
     fenced: bool,

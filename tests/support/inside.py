@@ -1,7 +1,7 @@
 """The inner objects that tests look at, made from a scenario."""
 
 from epibatch.engine.io.inputs import Inputs
-from epibatch.engine.population.sites import Arena
+from epibatch.engine.population.sites import Sites
 from epibatch.engine.population.strata import Strata
 
 
@@ -9,8 +9,8 @@ def inputs_of(scenario):
     return Inputs(scenario.find, scenario.spec.files)
 
 
-def arena(scenario):
-    return Arena(scenario, inputs_of(scenario))
+def sites_of(scenario):
+    return Sites(scenario, inputs_of(scenario))
 
 
 def strata_of(scenario):

@@ -10,7 +10,7 @@ from epibatch.engine import Scenario
 from epibatch.engine.graphs.block_growth import grown
 from epibatch.engine.graphs.power_law import expected_degrees
 from epibatch.engine.sweep.plan import Plan
-from inside import arena
+from inside import sites_of
 from scipy import stats
 
 
@@ -26,7 +26,7 @@ def test_each_pair_is_linked_with_its_own_chance(keys):
     chance = (odds * k.sum() / odds.sum())[np.triu_indices(40, 1)]
     seen = np.zeros((40, 40))
     np.add.at(
-        seen, tuple(np.sort(arena(scenario).graphs(np.arange(count)).ends).reshape(-1, 2).T), 1
+        seen, tuple(np.sort(sites_of(scenario).graphs(np.arange(count)).ends).reshape(-1, 2).T), 1
     )
     scores = (seen[np.triu_indices(40, 1)] - count * chance) / np.sqrt(
         count * chance * (1 - chance)
@@ -56,14 +56,14 @@ def test_growth_has_the_law_of_a_plain_loop():
 
 def test_block_sizes_may_come_from_a_table(write):
     write("sizes.csv", "size,count\n2,3\n10,1")
-    made = arena(network(graph="blocks", articles=4000, block="sizes.csv", novelty=1))
+    made = sites_of(network(graph="blocks", articles=4000, block="sizes.csv", novelty=1))
     large = (made.size - 2 * 4000) // 8
     assert large == pytest.approx(1000, abs=110)
     assert made.edges == 4000 + 44 * large
 
 
 def test_the_concept_network_of_the_report():
-    made = Plan(Scenario.load(oracles.EXAMPLES / "concepts.toml")).problem.arena
+    made = Plan(Scenario.load(oracles.EXAMPLES / "concepts.toml")).problem.sites
     degrees = np.bincount(made.shared_graph.ends.ravel())
     # The reference is itself one draw, and the number of nodes varies by its square root.
     assert made.size == pytest.approx(11_486, abs=3 * np.sqrt(2 * 11_486))

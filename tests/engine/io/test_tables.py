@@ -14,7 +14,7 @@ from epibatch.engine import InputError, Model, Scenario
 from epibatch.engine.io.inputs import Inputs
 from epibatch.engine.schema.files import FileSpec
 from epibatch.engine.sweep.plan import Plan
-from inside import arena, strata_of
+from inside import sites_of, strata_of
 
 PLAIN = "date,Випадки\n2021-02-15,1000\n2021-02-17,12.5\n"
 ROWS = [("date", "Випадки"), (datetime(2021, 2, 15), 1000), (datetime(2021, 2, 17), 12.5)]
@@ -154,7 +154,7 @@ def test_scenarios_and_models_as_windows_saves_them(write, encoding, end):
 def test_zones_match_however_their_letters_are_composed(write):
     write("trips.csv", unicodedata.normalize("NFD", "from,to,n\nКам’янка\xa0Бузька,Стрий,25"))
     zones = {"population": {"Кам'янка Бузька": 100, "Стрий": 50}, "mobility": "trips.csv"}
-    shares = strata_of(Scenario(model="sir", zones=zones)).numbers["@commuting"]
+    shares = strata_of(Scenario(model="sir", zones=zones)).commuting.trips.shares
     assert shares.tolist() == [[0.75, 0.25], [0, 1]]
 
 
@@ -165,7 +165,7 @@ def test_contacts_and_designs_may_have_remarks(write):
     plan = Plan(
         Scenario(model="sir", days=1, ages=ages, sweep={"design": "table", "table": "design.csv"})
     )
-    assert plan.problem.fixed["@contacts"].tolist() == [[1, 2], [3, 4]]
+    assert plan.problem.fixed.cells.contacts.tolist() == [[1, 2], [3, 4]]
     assert plan.design.values(np.arange(2))["beta"].tolist() == [0.25, 0.5]
     assert "'comment' is left out as remarks" in dict(plan.inputs.summary)["design.csv"]
 
@@ -173,7 +173,7 @@ def test_contacts_and_designs_may_have_remarks(write):
 def test_half_a_header_is_not_taken_for_an_edge(write):
     write("edges.csv", "target,weight\na,1.5\nb,2")
     with pytest.raises(InputError, match="give the columns `source` and `target`"):
-        arena(Scenario(model="sir", engine="network", network={"file": "edges.csv"}))
+        sites_of(Scenario(model="sir", engine="network", network={"file": "edges.csv"}))
 
 
 def test_check_shows_how_each_file_was_understood(cli, write):

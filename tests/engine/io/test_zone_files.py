@@ -45,7 +45,7 @@ def strata(write, mobility=None, zones=ZONES, name="zones.csv", **options):
     ],
 )
 def test_every_form_gives_the_same_matrix(write, text, options):
-    np.testing.assert_allclose(strata(write, text, **options).numbers["@commuting"], SHARES)
+    np.testing.assert_allclose(strata(write, text, **options).commuting.trips.shares, SHARES)
 
 
 @pytest.mark.parametrize(
@@ -102,13 +102,13 @@ def test_gravity_and_radiation_follow_their_formulas(write):
         made = strata(write, mobility, "\n".join(["zone,population,x,y", *rows]))
         weights = np.array([[0 if i == j else law(i, j) for j in range(12)] for i in range(12)])
         expected = 0.4 * weights / weights.sum(1, keepdims=True) + 0.6 * np.eye(12)
-        np.testing.assert_allclose(made.numbers["@commuting"], expected)
+        np.testing.assert_allclose(made.commuting.trips.shares, expected)
         assert "not measured" in made.notes[0]
 
 
 def test_distances_on_the_globe_shrink_towards_the_pole(write):
     zones = "zone,population,latitude,longitude\nhere,1,60,0\neast,1,60,0.2\nnorth,1,60.1,0"
-    shares = strata(write, {"generator": "gravity"}, zones).numbers["@commuting"][0]
+    shares = strata(write, {"generator": "gravity"}, zones).commuting.trips.shares[0]
     assert shares[1] == pytest.approx(shares[2], rel=1e-4)
 
 
@@ -140,7 +140,7 @@ def test_each_zone_can_have_its_own_ages(write):
     }
     made = strata_of(Scenario(model="sir", zones={"table": "zones.csv"}, ages=ages))
     np.testing.assert_allclose(made.residents, [[25, 75], [40, 20]])
-    np.testing.assert_allclose(made.numbers["@contacts"], [[0.5, 0], [0, 1]])
+    np.testing.assert_allclose(made.contacts, [[0.5, 0], [0, 1]])
 
 
 def test_the_reference_files_load_as_they_are(reference_data):
@@ -150,7 +150,7 @@ def test_the_reference_files_load_as_they_are(reference_data):
     )
     assert lviv.residents.sum() == 718_186
     assert "01000" in states.labels["zone"]
-    np.testing.assert_allclose(states.numbers["@commuting"].sum(1), np.ones(51))
+    np.testing.assert_allclose(states.commuting.trips.shares.sum(1), np.ones(51))
     assert ages.residents.sum() == pytest.approx(43.73e6, rel=1e-3)
 
 

@@ -6,6 +6,7 @@ import oracles
 import pytest
 from epibatch.engine import InputError, Scenario, open_results, run, simulate
 from epibatch.engine.problem.compartmental import Problem
+from epibatch.kernels.compartmental.mixing import Sparse
 from scipy.signal import find_peaks
 
 DAYS = 75
@@ -69,7 +70,7 @@ def test_asymmetric_mobility_agrees_with_scipy(write, tolerance):
 
 def test_sparse_mobility_agrees_with_scipy(write):
     city = City(write, count=200, links=3)
-    assert "@origins" in Problem(city.scenario()).fixed
+    assert isinstance(Problem(city.scenario()).strata.commuting.trips, Sparse)
     exact = city.exact()
     reached = exact[2].max((1, 2)) > 1e-9 * exact[2].max()
     assert oracles.error(found(run(city.scenario()))[:, reached], exact[:, reached]) < 1e-4

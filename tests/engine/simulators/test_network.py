@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from epibatch.analysis import analyse
 from epibatch.engine import InputError, Model, Scenario, run
-from inside import arena
+from inside import sites_of
 from one_event import fixed_stays, gillespie, same_law
 from scipy import stats
 
@@ -136,7 +136,7 @@ def test_vaccinating_the_hub_of_a_star_stops_everything():
 
 
 def graphs(count, **network):
-    return arena(outbreak(network)).graphs(np.arange(count)).ends
+    return sites_of(outbreak(network)).graphs(np.arange(count)).ends
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ WEIGHTED = nx.Graph([("1", "2", {"weight": 0.5}), ("2", "3", {"weight": 2.0})])
     ids=range(6),
 )
 def test_every_form_of_file_gives_the_same_graph(write, name, content):
-    graph = arena(outbreak({"file": write(name, content).name})).shared_graph
+    graph = sites_of(outbreak({"file": write(name, content).name})).shared_graph
     assert (graph.nodes, graph.ends.tolist(), graph.weights.tolist()) == (
         3,
         [[0, 1], [1, 2]],
@@ -221,7 +221,7 @@ def test_every_form_of_file_gives_the_same_graph(write, name, content):
 
 
 def test_the_school_loads_as_it_is(reference_data):
-    graph = arena(Scenario.load(oracles.EXAMPLES / "school.toml")).shared_graph
+    graph = sites_of(Scenario.load(oracles.EXAMPLES / "school.toml")).shared_graph
     assert (graph.nodes, len(graph.ends), graph.weights.min()) == (236, 5899, 20)
 
 

@@ -65,10 +65,10 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
     problem, found = Plan(scenario).problem, run(scenario)
     if is_given:
         bonds = nx.to_numpy_array(given)
-        parts, _ = chunked(problem.arena.shared_graph, problem.strengths)
+        parts, _ = chunked(problem.sites.shared_graph, problem.strengths)
         assert len(parts) == (2 if graph == "star" else 1)
     else:
-        degrees = problem.arena.expected_degrees if graph == "annealed" else np.ones(size)
+        degrees = problem.sites.expected_degrees if graph == "annealed" else np.ones(size)
         bonds = np.outer(degrees, degrees) / degrees.sum()
     for first in range(0, 64, 16):
         point = found.isel(run=slice(first, first + 16))
@@ -82,7 +82,7 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
 def test_chunks_keep_every_link_and_hold_no_two_linked_sites():
     # Unlike any graph small enough to enumerate, this one has hubs that are linked to each other.
     given = nx.barabasi_albert_graph(300, 3, seed=1)
-    graph = Plan(spins("ising", {"graph": given}, T=[1])).problem.arena.shared_graph
+    graph = Plan(spins("ising", {"graph": given}, T=[1])).problem.sites.shared_graph
     # Each site's strength is its number, from 1, so it can be recognised in its new place.
     parts, numbers = chunked(graph, np.arange(1.0, 301))
     assert len(parts) == 2
@@ -152,7 +152,7 @@ def test_monte_carlo_meets_the_mean_field_on_an_annealed_graph():
         np.testing.assert_allclose(sampled[name], solved[name], rtol=0.03, atol=0.005)
 
     problem = Plan(scenario).problem
-    k, S = np.meshgrid(problem.arena.expected_degrees[::-40], problem.strengths[:2000])
+    k, S = np.meshgrid(problem.sites.expected_degrees[::-40], problem.strengths[:2000])
 
     def spin_at(x):
         return S * np.tanh((k * x + 0.3) * S / 6)

@@ -1,20 +1,18 @@
 """The one entry to plotting: choose the kind of figure that suits a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...engine.common.errors import InputError, unknown
-from ...engine.scenario.model import Model
-from ...engine.store.read import as_results
-from ..sweeps import sensitivity
-from ..sweeps.selection import View
-from . import fit, forecast, lattice, replicates, scenario, series, spins, style, sweep, zones
-from .flow_diagram import diagram
-
-Drawing = Callable[[xr.Dataset, View], Figure]
+from ..engine.common.errors import InputError, unknown
+from ..engine.scenario.model import Model
+from ..engine.store.read import as_results
+from .plots import fit, forecast, lattice, style, sweep, zones
+from .plots.flow_diagram import diagram
+from .registry import ANALYSES, Drawing
+from .sweeps.selection import View
 
 # By the kind of result. The first is the default.
 KINDS: dict[str, dict[str, Drawing]] = {
@@ -32,26 +30,7 @@ KINDS: dict[str, dict[str, Drawing]] = {
     "fit": {"fit": fit.fit, "rt": fit.reproduction},
     "forecast": {"fans": forecast.fans},
     "backtest": {"fans": forecast.fans},
-    "critical_count": {"state": series.critical_count},
-    "spread": {"spread": series.spread},
-    "pacf": {"pacf": series.partial_autocorrelation},
-    "autoregression": {"curve": series.curve},
-    "gaussian": {"curve": series.curve},
-    "generalised_growth": {"curve": series.curve},
-    "r0": {"elasticities": scenario.elasticities},
-    "rt": {"rt": scenario.reproduction},
-    "first_peak": {"errors": scenario.first_peak_errors},
-    "bands": {"bands": replicates.bands},
-    "extinction": {"extinction": replicates.extinction},
-    "threshold": {"threshold": replicates.threshold},
-    "clusters": {"clusters": replicates.clusters},
-    "sensitivity": {"sensitivity": sensitivity.bars},
-    "graph": {"graph": replicates.graph},
-    "topology": {"degrees": replicates.degrees},
-    "mean_field": {"order": spins.mean_field},
-    "phases": {"phases": spins.phases},
-    "crossings": {"crossings": spins.crossings},
-    "zones": {"lags": zones.comparison},
+    **{kind: analysis.figures for kind, analysis in ANALYSES.items()},
 }
 
 

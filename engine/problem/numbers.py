@@ -1,0 +1,52 @@
+"""Every number of a run. Compiled code takes these as arguments, and depends only on shapes."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+
+from ..population.sites import SiteData
+from ..population.strata import Cells
+
+
+class Slots(NamedTuple):
+    """How varied keys such as `beta.north` fill an array over the cells."""
+
+    # By cell: the share that it takes of its key's value, or 0 if no key sets it.
+    weights: Any
+    # By cell: which of the keys that is.
+    places: Any
+    # The keys' values, where they come as one array and not one by one.
+    stacked: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Numbers(Mapping[str, Any]):
+    """A tree of arrays to JAX. As a mapping it holds the scenario's own dotted keys."""
+
+    keyed: dict[str, Any]
+    # Parameters and starting values that were given by place, under their dotted keys.
+    by_cell: dict[str, Any] = field(default_factory=dict)
+    # The model's starting shares by compartment, if the scenario starts nobody itself.
+    shares: dict[str, Any] = field(default_factory=dict)
+    # By the dotted key of the array that they fill.
+    slots: dict[str, Slots] = field(default_factory=dict)
+    # None without zones and ages.
+    cells: Cells | None = None
+    # None where people are only counted.
+    sites: SiteData | None = None
+
+    def __getitem__(self, key: str) -> Any:
+        return self.keyed[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keyed)
+
+    def __len__(self) -> int:
+        return len(self.keyed)
+
+    def __or__(self, varied: Mapping[str, Any]) -> Self:
+        """With new values under dotted keys, as a sweep or a fit gives them."""
+        return replace(self, keyed={**self.keyed, **varied})
