@@ -22,7 +22,7 @@ def configure() -> None:
     USER_ENVIRONMENT.update(os.environ)
     defaults = {
         "JAX_COMPILATION_CACHE_DIR": str(
-            platformdirs.user_cache_path("epibatch") / f"compiled-{_processor()}"
+            platformdirs.user_cache_path("epibatch") / f"compiled-{processor()}"
         ),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
@@ -33,7 +33,7 @@ def configure() -> None:
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _processor() -> str:
+def processor() -> str:
     """Tasks share the cache in the home folder, but code for one CPU may not run on another."""
     flags = platform.machine()
     with suppress(OSError), open("/proc/cpuinfo") as info:

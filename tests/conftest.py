@@ -6,15 +6,21 @@ from typing import NamedTuple
 import jax
 import pytest
 from epibatch.cli.app import main
+from epibatch.cli.process import processor
 
 REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
+
+# Tests, their workers and their child processes share compiled code, from one run to the next too.
+CACHE = Path(sys.prefix, "test-cache").resolve() / processor()
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True)
 def _isolated(monkeypatch, tmp_path):
     """No test reads or writes the user's folders."""
     monkeypatch.setenv("EPIBATCH_DATA", str(tmp_path / "data"))
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "compiled"))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(CACHE))
     monkeypatch.chdir(tmp_path)
 
 

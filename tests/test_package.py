@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,12 +11,32 @@ import venv
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
-from epibatch.engine import open_results
+from epibatch.analysis import plot
+from epibatch.analysis.registry import ANALYSES
+from epibatch.engine import Scenario, open_results, run
+from epibatch.engine.schema.engines import TRAITS, Traits
+from epibatch.engine.simulators.base import Engine, Results
+from epibatch.engine.simulators.layout import layout_for
+from epibatch.engine.simulators.registry import ENGINES, Entry
 from oracles import ROOT
 
-LAYERS = {"kernels": 0, "engine": 1, "analysis": 2, "fit": 2, "slurm": 2, "cli": 3}
+LAYERS = ("kernels", "engine", "fit", "analysis", "slurm", "cli")
+# A package may import only those before it.
+ORDER = re.findall(
+    r"\S+",
+    """
+    kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
+    engine.common engine.schema engine.io engine.graphs engine.scenario engine.population
+    engine.problem engine.simulators engine.store engine.sweep engine
+    fit.optimisers fit.likelihood fit.inference fit.forecasting fit
+    analysis.sweeps analysis.scenarios analysis.series analysis.reports analysis.plots analysis
+    slurm cli
+    """,
+)
+SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
 COMMAND = Path(sys.executable).with_name("epibatch")
 
 
@@ -27,19 +48,73 @@ def call(*words, **environment):
     return done
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    ours, theirs = set(), set()
-    for path in (ROOT / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                theirs |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                (ours if node.level else theirs).add(node.module.split(".")[0])
-    assert all(LAYERS[name] < LAYERS[layer] for name in ours)
-    assert "epibatch" not in theirs
-    assert ("matplotlib" in theirs) == (layer == "analysis")
-    assert layer != "kernels" or not theirs & {"pathlib", "os", "tomllib", "zarr"}
+def place(module):
+    """Of the innermost package that a module belongs to."""
+    within = [name for name in ORDER if f"{module}.".startswith(f"{name}.")]
+    return ORDER.index(max(within, key=len))
+
+
+def imports(path):
+    """The modules that a file imports: ours, and the top names of other people's."""
+    package, ours, theirs = path.relative_to(ROOT).parts[:-1], set(), set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            theirs |= {alias.name.split(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            theirs.add(node.module.split(".")[0])
+        elif isinstance(node, ast.ImportFrom):
+            base = [*package[: len(package) + 1 - node.level], *filter(None, [node.module])]
+            ours |= {".".join([*base, alias.name]) for alias in node.names}
+    return ours, theirs
+
+
+def test_imports_point_one_way():
+    assert len(SOURCES) > 200
+    for path in SOURCES:
+        own, (ours, theirs) = ".".join(path.relative_to(ROOT).parts[:-1]), imports(path)
+        assert own in ORDER or own.startswith("cli"), own
+        assert not [name for name in ours if place(name) > place(own)], path
+        assert "epibatch" not in theirs, path
+        assert own.startswith("analysis") or "matplotlib" not in theirs, path
+        if own.startswith("kernels"):
+            assert not theirs & {"pathlib", "os", "tomllib", "zarr"}, path
+        if own == "slurm":
+            assert not [name for name in ours if name.startswith(("fit", "analysis"))], path
+
+
+def test_folders_are_small_and_hide_nothing_in_their_init():
+    for folder in {path.parent for path in SOURCES}:
+        assert len(list(folder.glob("*.py"))) <= 18, folder
+        if folder.parent != ROOT:
+            assert len(ast.parse((folder / "__init__.py").read_text()).body) == 1, folder
+
+
+def test_no_state_hides_in_text_keys_and_nothing_tests_an_engines_name():
+    for path in SOURCES:
+        text = path.read_text()
+        assert not re.search(r"""["']@\w""", text), path
+        assert not re.search(r"""engine["'\]]* *(==|!=|in [({\[])""", text), path
+
+
+def test_the_help_names_every_analysis(cli):
+    words = re.findall(r"\w+", cli("analyse", "--help").out)
+    assert not set(ANALYSES) - set(words)
+
+
+def test_an_engine_needs_only_its_adapter_and_a_line_in_each_table(monkeypatch):
+    class Halving(Engine):
+        def __init__(self, problem):
+            self.layout = layout_for(problem)
+
+        def compute(self, varied, runs):
+            return Results({"final_I": varied["beta"] / 2}, np.ones(len(runs), np.int8))
+
+    monkeypatch.setitem(TRAITS, "halving", Traits())
+    monkeypatch.setitem(ENGINES, "halving", Entry(Halving))
+    keys = {"sweep": {"values": {"beta": [0.2, 0.6]}}, "output": {"final": ["I"]}}
+    run(Scenario(model="sir", engine="halving", days=3, **keys), "out.zarr")
+    assert open_results("out.zarr")["final_I"].values.tolist() == [0.1, 0.3]
+    assert plot("out.zarr").axes
 
 
 def test_help_imports_no_jax():
@@ -66,9 +141,9 @@ assert "XLA_FLAGS" not in after[1].keys() - before[1].keys()
 
 def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp_path):
     write("s.toml", 'model = "seirs1"\ndays = 50\n[sweep.values]\nbeta = [0.3, 2, 900]')
-    caches = []
+    caches, own = [], {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
     for seed in "12":
-        call(COMMAND, "run", "s.toml", "-o", f"{seed}.zarr", PYTHONHASHSEED=seed)
+        call(COMMAND, "run", "s.toml", "-o", f"{seed}.zarr", PYTHONHASHSEED=seed, **own)
         done = sorted(path.name for path in (tmp_path / "compiled").iterdir())
         caches.append(done)
     assert sum(name.startswith("jit_batch") for name in caches[0]) >= 2
@@ -96,6 +171,7 @@ for count in (10**4, 10**6):
     assert len(files) < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_works_outside_the_checkout(source, tmp_path):
     copy = tmp_path / "checkout"
@@ -129,10 +205,11 @@ def test_an_installed_copy_works_outside_the_checkout(source, tmp_path):
     assert where.stdout.startswith(str(packages))
 
     epibatch = home / "bin/epibatch"
-    for name, verb in (("waves", "run"), ("simulated_wave", "fit")):
+    for name, verb in (("sweep", "run"), ("simulated_wave", "fit")):
         call(epibatch, "example", name, "study")
         done = call(epibatch, verb, f"study/{name}.toml", "-o", f"{name}.zarr")
-    assert (open_results("waves.zarr")["status"] == 1).all()
+        call(epibatch, "plot", f"{name}.zarr")
+    assert (open_results("sweep.zarr")["status"] == 1).all()
     assert "generated data" in done.stdout
     estimate = open_results("simulated_wave.zarr")["estimate"].values
     assert estimate == pytest.approx([0.45, 0.1, 5000], rel=0.05)
