@@ -5,7 +5,7 @@ be NumPy's, or JAX's inside a step of a descent, where the axis of fits is absen
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -34,10 +34,16 @@ class Loss(ABC):
     points: Points
     # By point, how much it counts. Padding has 0.
     scale: Any
-    series: int = field(metadata={"static": True})
+    series: int
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(cls)
+        # Not as a dataclass: JAX takes two of those with equal fields for one structure, and so
+        # now and then runs one loss's compiled code for the other.
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda loss: ((loss.points, loss.scale), loss.series),
+            lambda series, arrays: cls(arrays[0], arrays[1], series),
+        )
 
     def padded(self, values: np.ndarray, size: int) -> np.ndarray:
         """`values` by point, with the last one repeated up to `size` points."""

@@ -7,7 +7,7 @@ import pytest
 from epibatch.cli.commands import doctor
 from epibatch.cli.commands.trials import TRIALS
 from epibatch.engine.common import gpu_faults, hardware
-from epibatch.engine.sweep.plan import ENGINES
+from epibatch.engine.simulators.registry import ENGINES
 
 
 @pytest.mark.slow
