@@ -149,12 +149,16 @@ def submit(
 
 @app.command()
 def status(
-    store: Store, as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False
+    store: Store,
+    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Read every file, and mark damaged blocks as not run.")
+    ] = False,
 ) -> None:
     """Count done, failed and missing runs, and show the queue and the logs."""
     from .commands.submit import show_status
 
-    show_status(store, as_json)
+    show_status(store, as_json, verify)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import platform
 import sys
@@ -26,8 +27,13 @@ def configure() -> None:
         ),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
+    if own := os.environ.get("SLURM_CPUS_PER_TASK"):
+        # Otherwise BLAS starts a thread for every core of the node.
+        defaults["OMP_NUM_THREADS"] = own
     for name, value in defaults.items():
         os.environ.setdefault(name, value)
+    # Commands print the warnings themselves, after their results.
+    logging.getLogger("epibatch").handlers = [logging.NullHandler()]
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a letter must not cost the user a finished result.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]

@@ -7,8 +7,12 @@ import numpy as np
 import xarray as xr
 
 from ..engine.common import hardware
+from ..engine.common.printing import log_cautions
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
+from ..engine.store.attributes import About, as_attributes
+from ..engine.store.damage import codecs
+from ..engine.store.provenance import writer
 from ..engine.store.read import open_results
 from ..engine.sweep.blocks import checked_shard
 from .inference.multistart import Progress, Searcher
@@ -72,8 +76,18 @@ def _conclude(
     searcher.report("running the draws")
     result = as_dataset(setup, searcher.objective, optima, uncertainty)
 
+    method = f"{setup.optimiser.name}, {setup.fit.intervals}"
+    result.attrs |= as_attributes(arrays=list(result.variables), writers=[writer(method)])
+    log_cautions(About(result).warnings)
+
     def write(path: Path) -> None:
-        result.to_zarr(path, zarr_format=3, consolidated=False)  # pyright: ignore[reportArgumentType, reportCallIssue]
+        checked = {name: {"compressors": codecs(packed=True)} for name in result.variables}
+        options: dict[str, Any] = {
+            "zarr_format": 3,
+            "consolidated": False,
+            "write_empty_chunks": True,
+        }
+        result.to_zarr(path, encoding=checked, **options)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     if out is not None:
         publish.publish(Path(out), write, setup.fingerprint, overwrite)

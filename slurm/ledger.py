@@ -1,10 +1,10 @@
 """What has been submitted for a store. It lies beside the store, with the scripts and logs."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..engine.common.locks import locked
 from . import client
@@ -17,6 +17,11 @@ class Task(NamedTuple):
     shard: int
     shards: int
     log: Path
+    cluster: str = ""
+
+
+def is_live(state: str) -> bool:
+    return state not in ("", *client.ENDED)
 
 
 class Ledger:
@@ -37,31 +42,42 @@ class Ledger:
         with (self.folder / "lock").open("a") as file, locked(file, 0):
             yield
 
-    def record(self, job: str, array: Array, shards: int) -> None:
+    def record(self, comment: str, job: client.Job, array: Array, shards: int) -> None:
+        """Once before sbatch is called, without the job's id, and again with it."""
+        entry = {"job": job.id, "cluster": job.cluster, "comment": comment, "shards": shards}
         with self._path.open("a") as file:
-            print(json.dumps({"job": job, "shards": shards, **array._asdict()}), file=file)
+            # The new line ends whatever a kill has left of the last one.
+            file.write(f"\n{json.dumps(entry | array._asdict())}\n")
 
-    def tasks(self) -> list[Task]:
-        """From the first submitted to the last."""
-        entries = (
-            map(json.loads, self._path.read_text().splitlines()) if self._path.exists() else ()
-        )
-        return [
-            Task(
-                entry["job"],
-                index,
-                entry["offset"] + index,
-                entry["shards"],
-                self.folder / "logs" / f"{entry['job']}_{index}.log",
-            )
-            for entry in entries
-            for index in entry["indices"]
-        ]
+    def _entries(self) -> list[dict[str, Any]]:
+        entries = {}
+        for line in self._path.read_text().splitlines() if self._path.exists() else ():
+            with suppress(json.JSONDecodeError):
+                entry = {"cluster": ""} | json.loads(line)
+                entries[entry.get("comment", line)] = entry
+        return list(entries.values())
+
+    def tasks(self, found: Mapping[str, client.Job] | None = None) -> list[Task]:
+        """From the first submitted to the last. `found` has jobs by their comment."""
+        tasks = []
+        for entry in self._entries():
+            job = client.Job(entry["job"], entry["cluster"])
+            # sbatch may have been obeyed though it never answered.
+            job = job if job.id else (found or {}).get(entry["comment"], job)
+            for index in entry["indices"] if job.id else ():
+                log = self.folder / "logs" / f"{job.id}_{index}.log"
+                shard = entry["offset"] + index, entry["shards"]
+                tasks.append(Task(job.id, index, *shard, log, job.cluster))
+        return tasks
+
+    def states(self) -> dict[Task, str]:
+        """Each task's state, or "" if the controller has forgotten it."""
+        clusters = {name for entry in self._entries() for name in entry["cluster"].split(",")}
+        listed = [(name, task) for name in sorted(clusters) for task in client.queue(name)]
+        found = {task.comment: client.Job(task.job, name) for name, task in listed}
+        states = {(name, task.job, task.index): task.state for name, task in listed}
+        return {x: states.get((x.cluster, x.job, x.index), "") for x in self.tasks(found)}
 
     def live(self) -> dict[Task, str]:
         """The tasks that are still in the queue, with their states."""
-        tasks = self.tasks()
-        states = client.queue() if tasks else {}
-        return {
-            task: states[task.job, task.index] for task in tasks if (task.job, task.index) in states
-        }
+        return {task: state for task, state in self.states().items() if is_live(state)}

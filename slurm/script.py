@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,32 @@ from ..engine.schema.slurm import SlurmSpec
 TEMPLATE = Path(__file__).with_name("template.sbatch")
 # Seconds before the time limit at which a task is told to wrap up.
 WARNING = 180
+
+
+# A variable of sbatch beats a line of the script. These would undo what every script relies on.
+ALWAYS_OURS = (
+    "JOB_NAME ARRAY_INX OUTPUT ERROR INPUT OPEN_MODE REQUEUE NO_REQUEUE SIGNAL WAIT COMMENT"
+)
+ALWAYS_OURS += " CPUS_PER_TASK CPUS_PER_GPU"
+# These serve as defaults, unless the key of [slurm] is given.
+OURS_IF_SET = {
+    "partition": "PARTITION",
+    "account": "ACCOUNT",
+    "time": "TIMELIMIT",
+    "memory": "MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU",
+    "gpus": "GRES GPUS GPUS_PER_NODE GPUS_PER_TASK GPUS_PER_SOCKET",
+}
+
+
+def heeding_the_script(environment: Mapping[str, str], spec: SlurmSpec) -> dict[str, str]:
+    """`environment` without what would override the script."""
+    names = " ".join([ALWAYS_OURS, *(x for key, x in OURS_IF_SET.items() if getattr(spec, key))])
+    # Inside another job, its memory would pass for the task's own.
+    dropped = {f"SBATCH_{name}" for name in names.split()} | {
+        "SLURM_MEM_PER_NODE",
+        "SLURM_MEM_PER_CPU",
+    }
+    return {name: value for name, value in environment.items() if name not in dropped}
 
 
 class Array(NamedTuple):

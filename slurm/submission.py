@@ -11,7 +11,7 @@ from ..engine.scenario import frozen
 from ..engine.scenario.scenario import Scenario
 from . import client
 from .ledger import Ledger
-from .script import Array, arrays, memory_bytes, script
+from .script import Array, arrays, heeding_the_script, memory_bytes, script
 from .work import Work
 
 MAX_TASKS = 10**6
@@ -41,10 +41,14 @@ def submit(
     ledger, spec, out = Ledger(out), scenario.spec.slurm, out.resolve()
     if "\\" in ledger.log_pattern:
         raise InputError("SLURM cannot write logs to a path with a backslash; choose another")
+    environment, clusters = (
+        heeding_the_script(environment, spec),
+        client.chosen_clusters(environment),
+    )
     limit = (
         client.DEFAULT_MAX_ARRAY_SIZE
         if dry_run and not client.available()
-        else client.max_array_size()
+        else client.max_array_size(clusters)
     )
     snapshot = ledger.folder / work.fingerprint[:12]
     text = script(spec, work.verb, snapshot / frozen.NAME, out, tasks)
@@ -87,8 +91,12 @@ def submit(
         previous = next((task.job for task in reversed(ledger.live())), None)
         for array in arrays(needed, limit):
             commands.append(command(array, jobs[-1] if jobs else previous))
-            jobs.append(client.submit(commands[-1], environment))
-            ledger.record(jobs[-1], array, tasks)
+            comment = f"epibatch-{uuid.uuid4().hex[:12]}"
+            commands[-1].insert(1, f"--comment={comment}")
+            ledger.record(comment, client.Job("", clusters), array, tasks)
+            job = client.submit(commands[-1], environment, comment)
+            ledger.record(comment, job, array, tasks)
+            jobs.append(job.id)
     return Outcome(text, commands, jobs, len(needed), len(waiting))
 
 

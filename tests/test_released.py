@@ -5,9 +5,11 @@ The stores in format_1 were written by a release. Never write them anew.
 
 import importlib
 import inspect
+import json
 import shutil
 import tomllib
 import typing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ import typer
 import xarray as xr
 from epibatch.analysis import analyse, plot
 from epibatch.cli.app import app
-from epibatch.engine import InputError, open_results, run
+from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.engine.schema.model import ModelSpec
 from epibatch.engine.schema.scenario import ScenarioSpec
 from epibatch.engine.schema.section import Section
@@ -29,7 +31,7 @@ def _stores(tmp_path):
 
 
 @pytest.mark.usefixtures("_stores")
-@pytest.mark.parametrize("name", ["sweep", "zoned", "fit"])
+@pytest.mark.parametrize("name", ["sweep", "zoned", "fit", "drawn"])
 def test_a_store_opens_whole_and_is_drawn(name, cli):
     ours = open_results(f"{name}.zarr")
     xr.testing.assert_identical(ours, xr.open_zarr(f"{name}.zarr", consolidated=False))
@@ -43,7 +45,9 @@ def test_an_unfinished_sweep_is_resumed():
     before = open_results("sweep.zarr").load()
     assert before["status"].values.tolist() == [1, 0, 1]
     after = run("sweep.toml", "sweep.zarr")
-    xr.testing.assert_identical(after.isel(run=[0, 2]), before.isel(run=[0, 2]))
+    xr.testing.assert_equal(after.isel(run=[0, 2]), before.isel(run=[0, 2]))
+    assert after.attrs.items() >= before.attrs.items()
+    assert len(json.loads(after.attrs["writers"])) == 2
     beta = np.array([0.2, 0.4, 0.6])
 
     def field(t, y):
@@ -67,6 +71,33 @@ def test_a_fit_is_reported_without_fitting_again(cli):
     assert "90% interval (laplace)" in cli("fit", "fit.toml", "-o", "fit.zarr").out
     with pytest.raises(InputError, match="holds no draws"):
         forecast(stored)
+
+
+@pytest.mark.usefixtures("_stores")
+@pytest.mark.parametrize("changes", [{}, {"stochastic.steps_per_day": 10}])
+def test_an_unfinished_stochastic_sweep_goes_on_by_its_own_law(changes):
+    before = open_results("drawn.zarr").load()
+    after = run(Scenario.load("drawn.toml", changes), "drawn.zarr")
+    xr.testing.assert_equal(after.isel(run=slice(8)), before.isel(run=slice(8)))
+    # The mean of the chain in steps of 0.1. The default method gives under 7,500.
+    S, I = 99_000.0, 1000.0
+    for _ in range(400):
+        new = -S * np.expm1(-0.09 * I / 1e5)
+        S, I = S - new, I * np.exp(-0.1) + new
+    assert after["final_R"][8:].mean() == pytest.approx(1e5 - S - I, rel=0.05)
+    assert "10 steps a day" in after.attrs["writers"]
+
+
+@pytest.mark.usefixtures("_stores")
+def test_damage_in_a_store_without_checksums_is_noticed(cli):
+    before = open_results("sweep.zarr").load()
+    Path("sweep.zarr/peak_I/c/0").write_bytes(b"short")
+    with pytest.raises(InputError, match="peak_I/c/0"):
+        open_results("sweep.zarr").load()
+    assert "3 missing" in cli("status", "sweep.zarr", "--verify").out
+    np.testing.assert_allclose(
+        run("sweep.toml", "sweep.zarr")["peak_I"][0], before["peak_I"][0], rtol=1e-4
+    )
 
 
 def signature(function):

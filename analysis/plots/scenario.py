@@ -39,7 +39,10 @@ def reproduction(found: xr.Dataset, view: View) -> Figure:
     figure, times = style.new_figure(titled(found), 7.5, 5), selection.times(found)
     above, below = figure.subplots(2, sharex=True)
     above.axhline(1, color="0.6", lw=0.8)
-    above.plot(times, found["Rt"].values)
+    (whole,) = above.plot(times, found["Rt"].values)
+    if "strain" in found.dims:
+        lines = above.plot(times, found["strain_Rt"].values, ls="--", lw=1)
+        style.legend(above, [whole, *lines], ["all the infected", *found["strain"].values])
     above.set(ylabel="reproduction number, Rt", ylim=(0, None))
     below.plot(times, found["infected"].values, c=style.COLOURS[1])
     below.set(ylabel=f"infected ({found.attrs['infected']:.30})", ylim=(0, None))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 
-from ...engine.io.geojson import rings
+from ...engine.io.geojson import joined, rings
 from .style import Axis, colour_map
 
 MOST_NAMED_ON_A_MAP = 12
@@ -22,17 +22,18 @@ class ZoneMap:
         self.names = [str(name) for name in results["zone"].values]
         self.centres = np.stack([results["zone_x"].values, results["zone_y"].values], 1)
         geographic = results["zone_y"].attrs.get("units") == "degrees_north"
-        self.aspect = 1 / np.cos(np.radians(self.centres[:, 1].mean())) if geographic else 1.0
+        self.centres = joined(self.centres) if geographic else self.centres
+        self.aspect = 1 / np.cos(np.radians(np.nanmean(self.centres[:, 1]))) if geographic else 1.0
         self.shapes = (
             [
-                _shape(text) if text else self._dot(centre)
+                _shape(text, centre) if text else self._dot(centre)
                 for text, centre in zip(results["zone_outline"].values, self.centres, strict=True)
             ]
             if "zone_outline" in results.coords
             else []
         )
         corners = np.concatenate([self.centres, *(shape.vertices for shape in self.shapes)])
-        low, high = corners.min(0), corners.max(0)
+        low, high = np.nanmin(corners, 0), np.nanmax(corners, 0)
         margin = (0.02 if self.shapes else 0.08) * ((high - low).max() or 1)
         self.limits = {
             "xlim": (low[0] - margin, high[0] + margin),
@@ -45,7 +46,8 @@ class ZoneMap:
     def _dot(self, centre: np.ndarray) -> Path:
         """For a zone without an outline."""
         circle = Path.unit_circle()
-        radius = 0.015 * np.ptp(self.centres, axis=0).max() * np.array([1, 1 / self.aspect])
+        extent = np.nanmax(self.centres, 0) - np.nanmin(self.centres, 0)
+        radius = 0.015 * extent.max() * np.array([1, 1 / self.aspect])
         return Path(centre + radius * np.asarray(circle.vertices), circle.codes)
 
     @staticmethod
@@ -85,6 +87,8 @@ class ZoneMap:
     def label(self, axes: Axes, texts: list[str]) -> None:
         halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
         for text, (x, y) in zip(texts, self.centres, strict=True):
+            if np.isnan(x):
+                continue
             axes.text(x, y, text, ha="center", va="center", size=6.5, path_effects=halo)
 
 
@@ -104,6 +108,9 @@ def name_ticks(axis: Axis, names: list[str], kind: str) -> None:
     axis.set_ticks(range(len(names)), names, size=8 if len(names) <= 20 else 4.5, **style)
 
 
-def _shape(text: str) -> Path:
-    closed = [Path(np.vstack([ring, ring[:1]]), closed=True) for ring in rings(json.loads(text))]
+def _shape(text: str, centre: np.ndarray) -> Path:
+    outline = rings(json.loads(text))
+    # A map that spans 180° counts its longitudes on past it.
+    shift = 360 * (centre[0] > max(ring[:, 0].max() for ring in outline)), 0
+    closed = [Path(np.vstack([ring, ring[:1]]) + shift, closed=True) for ring in outline]
     return Path.make_compound_path(*closed)

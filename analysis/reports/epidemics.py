@@ -12,6 +12,10 @@ from ..scenarios.first_peak import QUANTITIES
 
 def r0(found: xr.Dataset) -> pd.DataFrame:
     say(f"\nR0 = {float(found['R0']):.6g}, with {found.attrs['infected']} as the infected\n")
+    if "strain_R0" in found:
+        by_strain = found["strain_R0"].to_series().items()
+        say_table([("strain", "R0"), *((str(name), cell_text(x)) for name, x in by_strain)])
+        say()
     table = found[["value", "is_factor", "derivative", "elasticity"]].to_dataframe()
     rows = [
         (
@@ -62,14 +66,14 @@ def r0(found: xr.Dataset) -> pd.DataFrame:
 
 
 def rt(found: xr.Dataset) -> pd.DataFrame:
-    table = found.to_dataframe()
+    strains = found["strain"].values if "strain" in found.dims else ()
+    own = {f"Rt of {name}": found["strain_Rt"].sel(strain=name).values for name in strains}
+    table = found.drop_dims("strain", errors="ignore").to_dataframe().assign(**own)
     numbers = found["Rt"].values
     shown = np.unique(np.linspace(0, len(numbers) - 1, 13).round().astype(int))
-    rows = [
-        (str(day), cell_text(numbers[day]), cell_text(found["infected"].values[day]))
-        for day in shown
-    ]
-    say_table([("day", "Rt", "infected"), *rows])
+    columns = ["Rt", *own, "infected"]
+    rows = [(str(day), *map(cell_text, table[columns].iloc[day])) for day in shown]
+    say_table([("day", *columns), *rows])
     crossings = np.flatnonzero(np.diff(numbers > 1)) + 1
     listed = ", ".join(map(str, crossings[:12])) + (", …" if len(crossings) > 12 else "")
     say(f"  Rt has crossed 1 on day {listed}." if listed else "  Rt does not cross 1.")

@@ -25,7 +25,20 @@ SEARCHED = np.concatenate([[0], np.geomspace(1e-6, 1e6, 49)])
 
 def at_the_start(choice: Choice) -> xr.Dataset:
     selected = SelectedRun(choice)
-    return _basic(selected, choice.view.critical).assign(equilibria(selected))
+    found = _basic(selected, choice.view.critical).assign(equilibria(selected))
+    if strains := _strains(selected):
+        numbers = np.asarray(jax.jit(lambda: selected.next_generation().basic_numbers())())
+        found = found.assign(strain_R0=xr.DataArray(numbers, strains, "strain"))
+    return found
+
+
+def _strains(selected: SelectedRun) -> dict[str, np.ndarray]:
+    """The coordinate of the strains, each named by its compartments, if there are several."""
+    names = [
+        ", ".join(dict.fromkeys(stage.partition("[")[0] for stage in strain))
+        for strain in selected.roles.strains
+    ]
+    return {"strain": np.array(names, dtype=object)} if len(names) > 1 else {}
 
 
 def _basic(selected: SelectedRun, critical: Sequence[str]) -> xr.Dataset:
@@ -114,7 +127,9 @@ def _root(excess: Callable[[float], float], own: float) -> float:
 def along_a_run(choice: Choice) -> xr.Dataset:
     selected = SelectedRun(choice)
     problem = selected.problem
-    results = engine_for(problem).compute(selected.varied, np.array([selected.run]))
+    results = engine_for(problem).compute(
+        selected.varied, problem.streams(np.array([selected.run]))
+    )
     if results.status[0] != Status.GOOD:
         raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
     days = np.arange(problem.request.days + 1.0)
@@ -130,9 +145,15 @@ def along_a_run(choice: Choice) -> xr.Dataset:
     ill = [
         results.values[name][0].reshape(len(days), -1).sum(1) for name in selected.roles.infected
     ]
-    variables = {"Rt": ("time", np.asarray(numbers)), "infected": ("time", np.sum(ill, 0))}
+    variables: dict[str, Any] = {
+        "Rt": ("time", numbers[:, 0]),
+        "infected": ("time", np.sum(ill, 0)),
+    }
     variables |= {f"under_{name}": ("time", holds) for name, holds in in_force.items()}
     coordinates: dict[str, Any] = {"time": days.astype(int)}
+    if strains := _strains(selected):
+        variables["strain_Rt"] = ("time", "strain"), numbers[:, 1:]
+        coordinates |= strains
     if start := problem.spec.day_zero:
         coordinates["date"] = (
             "time",

@@ -19,7 +19,7 @@ from ..stopping import Stop
 from ..terminal import command, run_progress
 
 CAUSES = {
-    Status.OVERFLOW: "a value became infinite or undefined",
+    Status.OVERFLOW: "a compartment became infinite or undefined",
     Status.SOLVER_FAILED: "the rates were beyond every solver",
     Status.NEGATIVE_RATE: "a rate turned negative during the run",
     Status.NEGATIVE_STATE: "a compartment turned negative",

@@ -10,6 +10,7 @@ from ...engine.common.formatting import counted
 from ...engine.common.hardware import Gpus, planning_for
 from ...engine.common.printing import say, say_table, warn
 from ...engine.scenario.scenario import Scenario
+from ...slurm.client import Busy
 from ...slurm.ledger import Ledger
 from ...slurm.status import status
 from ...slurm.submission import submit
@@ -70,17 +71,22 @@ def _work(scenario: Scenario, out: Path, overwrite: bool) -> Work:
 def _wait(ledger: Ledger) -> None:
     pause, last = FIRST_PAUSE, 0
     try:
-        while live := ledger.live():
-            if len(live) != last:
-                warn(f"{counted(last := len(live), 'task')} in the queue")
+        while True:
+            try:
+                if not (live := ledger.live()):
+                    return
+                if len(live) != last:
+                    warn(f"{counted(last := len(live), 'task')} in the queue")
+            except Busy as error:
+                warn(f"Still waiting, though {error}")
             time.sleep(pause)
             pause = min(1.1 * pause, LONGEST_PAUSE)
     except KeyboardInterrupt:
         warn("No longer waiting. The tasks go on.")
 
 
-def show_status(out: Path, as_json: bool) -> dict[str, Any]:
-    found = status(out)
+def show_status(out: Path, as_json: bool, verify: bool = False) -> dict[str, Any]:
+    found = status(out, verify)
     if as_json:
         print(json.dumps(found, indent=1))
         return found
@@ -88,13 +94,28 @@ def show_status(out: Path, as_json: bool) -> dict[str, Any]:
         ("runs", "{runs:,}: {done:,} done, {failed:,} failed, {missing:,} missing".format(**found))
     ]
     rows += [(kind, counted(count, "run")) for kind, count in found["failures"].items()]
+    if verify:
+        faults = [f"{key} {fault}" for key, fault in found["damaged"].items()]
+        rows += [("damaged", fault) for fault in faults[:MOST_LOGS]]
+        marked = f"{counted(len(faults), 'damaged file')}, whose runs are marked as not run"
+        rows.append(("verified", marked if faults else "every file is whole"))
     if found["tasks"]:
         states = ", ".join(f"{count:,} {state}" for state, count in found["queue"].items())
         rows.append(("queue", found["queue_error"] or states or "empty"))
         rows.append(("logs", str(Path(found["tasks"][0]["log"]).parent)))
         running = [task for task in found["tasks"] if task["state"] == "running"]
         rows += [(f"shard {task['shard']}", task["log"]) for task in running[:MOST_LOGS]]
+        bad = [task for task in found["tasks"] if task["reason"]]
+        rows += [
+            (f"shard {x['shard']}", f"{x['reason']}. Log: {x['log']}") for x in bad[:MOST_LOGS]
+        ]
+        rows += [("", f"and {len(bad) - MOST_LOGS:,} more: see --json")] * (len(bad) > MOST_LOGS)
     again = "wait" if found["queue"] else "repeat the command: it does only what is missing"
     say(str(out))
-    say_table([*rows, ("next", again if found["missing"] else command("plot", out))])
+    say_table(
+        [
+            *rows,
+            ("next", again if found["missing"] or found.get("damaged") else command("plot", out)),
+        ]
+    )
     return found

@@ -50,18 +50,37 @@ def planning_for(gpus: Gpus | None) -> Iterator[None]:
 
 
 def cores() -> int:
-    """The cores that this process may use, which under SLURM are fewer than the node has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use. SLURM does not always fence off a job's own."""
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    own = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    return min(found or 1, int(own)) if own.isdecimal() and int(own) else found or 1
+
+
+def cgroup_limits(
+    listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """The limits on memory of this process's control group and of those above it, in bytes."""
+    limits = []
+    with suppress(OSError):
+        for line in listing.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int((root / controllers / folder.relative_to("/") / name).read_text())
+                    )
+    return limits
 
 
 def free_memory() -> int:
     """The bytes that this process may still take, within any limit of SLURM or a container."""
-    limits = [psutil.virtual_memory().available]
+    limits = [psutil.virtual_memory().available, *cgroup_limits()]
     for name, times in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cores())):
         if (megabytes := os.environ.get(name, "")).isdecimal() and int(megabytes):
             limits.append(times * int(megabytes) << 20)
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
 
 

@@ -1,5 +1,6 @@
 """Printing. Results go to standard output; progress and warnings go to standard error."""
 
+import logging
 import math
 import re
 import sys
@@ -28,6 +29,12 @@ def warn(text: str) -> None:
 def caution(notes: Iterable[str]) -> None:
     for note in notes:
         warn(f"warning: {note}")
+
+
+def log_cautions(notes: Iterable[str]) -> None:
+    """For callers in Python, who see these on standard error unless they set up logging."""
+    for note in notes:
+        logging.getLogger("epibatch").warning("warning: %s", _harmless(note))
 
 
 def say_table(rows: Sequence[Sequence[str]], indent: str = "  ") -> None:

@@ -27,6 +27,12 @@ def read_graph(source: Source, weight: str | bool | None, directed: bool | None)
         graph = (nx.read_gexf if ".gexf" in suffixes else nx.read_graphml)(io.BytesIO(content))
     except (ParseError, nx.NetworkXError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"not a readable graph: {error}") from None
+    # GraphML gives its defaults with its keys. In GEXF an edge weighs 1 unless it says otherwise.
+    defaults = dict(graph.graph.get("edge_default", {}))
+    if ".gexf" in suffixes and (weight or any("weight" in x for *_, x in graph.edges(data=True))):
+        defaults.setdefault("weight", 1.0)
+    for *_, data in graph.edges(data=True):
+        data.update(defaults | data)
     return from_networkx(graph, weight)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common.errors import InputError, unknown
 from ..schema.files import CasesSpec
+from . import periods
 from .dates import is_date
 from .header import is_total
 from .spelling import all_spelt_as
@@ -28,13 +29,16 @@ class Counts(NamedTuple):
     values: np.ndarray
     # Whether the table has a row there, even one with an empty cell.
     reported: np.ndarray
+    # By date: whether the user has left it out.
+    excluded: np.ndarray
 
 
 class Cases:
     """The rows within a window. Without `zone` there is one zone, whose name is empty.
 
     `zones` are the names to expect, in their order. `earlier` keeps the dates before the window
-    from this one on, which tell when the first interval began.
+    from this one on, which tell when the first interval began. If rows are `dated` by their
+    "start", each gets the date on which it ends: with `accumulate`, the day before the next.
     """
 
     def __init__(
@@ -44,6 +48,8 @@ class Cases:
         zones: Sequence[str] | None = None,
         first: object = None,
         earlier: object = None,
+        dated: str | None = None,
+        accumulate: bool = False,
     ) -> None:
         self._table, self._spec = table, spec
         self.warnings: list[str] = []
@@ -51,13 +57,23 @@ class Cases:
         self._days = [i for i, name in enumerate(table.header) if is_date(name)]
         self.is_wide = len(self._days) > 1 and spec.date is None
         self.zones, self._zone_of = self._zones(zones)
-        dates = self._all_dates()
-        for day in spec.exclude:
-            if np.datetime64(day) not in dates:
-                raise InputError(f"exclude: the table has no date {day}")
+        dates = written = self._all_dates()
+        distinct, places = np.unique(written, return_inverse=True)
+        if dated == "start":
+            dates = periods.last_days(distinct, accumulate)[places]
+        elif not (dated or self.is_wide) and periods.usual_length(distinct.astype(int)) > 1:
+            heading = spec.date or _date_column(table)
+            if periods.STARTS.search(heading):
+                self.warnings.append(
+                    f"the column {heading!r} seems to date each row by its first day, but is read "
+                    'as its last. Say which in [fit.observe], with dated = "start" or "end"'
+                )
+        excluded = np.array(spec.exclude, "datetime64[D]")
+        for day in np.setdiff1d(excluded, [written, dates]):
+            raise InputError(f"exclude: the table has no date {day}")
+        excluded = np.unique(dates[np.isin(dates, excluded) | np.isin(written, excluded)])
         self.first = np.datetime64(str(spec.first or first or dates.min()), "D")
         self.last = np.datetime64(str(spec.last or dates.max()), "D")
-        excluded = np.array(spec.exclude, "datetime64[D]")
         inside = (dates <= self.last) & ~np.isin(dates, excluded)
         if not (inside & (dates >= self.first)).any():
             raise InputError(
@@ -109,10 +125,10 @@ class Cases:
             origins[(*place, 0)] = np.arange(len(numbers))
             origins[(*place, 1)] = table.position(name)
         values[~reported] = np.nan
-        reported[np.isin(self.dates, self._gaps)] = True
+        reported[excluded := np.isin(self.dates, self._gaps)] = True
         if checked:
             self._inspect(values, origins, running)
-        return Counts(values, reported)
+        return Counts(values, reported, excluded)
 
     def _zones(self, expected: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
         table, spec = self._table, self._spec
@@ -199,7 +215,14 @@ class Cases:
         found = []
         for zone, series in enumerate(values.T):
             present = np.flatnonzero(np.isfinite(series))
-            spikes = present[_spikes(series[present])]
+            spikes, days = _spikes(series[present]), self.dates[present].astype(int)
+            if not running:
+                # A report after a gap may hold the days of that gap.
+                longer = periods.after_a_gap(np.diff(days), periods.usual_length(days))[spikes - 1]
+                covered = np.diff(days)[spikes - 1] / max(periods.usual_length(days), 1)
+                beside = np.maximum(series[present[spikes - 1]], series[present[spikes + 1]])
+                spikes = spikes[~(longer & (series[present[spikes]] < 2 * covered * beside))]
+            spikes = present[spikes]
             falls = present[1:][np.diff(series[present]) < 0] if running else present[:0]
             # The fall after a spike is the spike's fault.
             after = present[np.searchsorted(present, spikes) + 1]

@@ -70,6 +70,8 @@ class Inputs:
     ) -> None:
         self._find, self._specs, self._prefix = find, specs, prefix
         self.sources: dict[str, Source] = {}
+        # Warnings about the scenario, beside those about its files.
+        self.cautions: list[str] = []
 
     @contextmanager
     def open(self, name: str) -> Iterator[Source]:
@@ -97,4 +99,5 @@ class Inputs:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"{n}: {note}." for n, source in self.sources.items() for note in source.left_out]
+        found = [f"{n}: {note}." for n, source in self.sources.items() for note in source.left_out]
+        return list(dict.fromkeys(found + self.cautions))

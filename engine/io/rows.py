@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from datetime import date
@@ -113,13 +114,29 @@ def _sheet_rows(content: bytes, name: str | None) -> tuple[str, list[list[str]]]
         rows.append([_as_text(cell) for cell in cells])
         if columns := [index for index, cell in enumerate(cells) if cell.data_type == "f"]:
             formulas[row] = columns
-    for row, cells in enumerate(sheets(values=True)[name].iter_rows() if formulas else ()):
-        for column in formulas.get(row, ()):
-            if cells[column].value is None and cells[column].data_type == "n":
-                # Without its result the formula stays, and is refused if its cell is needed.
-                continue
-            rows[row][column] = _as_text(cells[column])
+    results = {
+        (row, column): cells[column]
+        for row, cells in enumerate(sheets(values=True)[name].iter_rows() if formulas else ())
+        for column in formulas.get(row, ())
+    }
+    # A program that cannot calculate writes 0 for every result, and asks the spreadsheet to.
+    if (
+        results
+        and not any(cell.value for cell in results.values())
+        and _awaits_calculation(content)
+    ):
+        return name, rows
+    for (row, column), cell in results.items():
+        # Without its result the formula stays, and is refused if its cell is needed.
+        if not (cell.value is None and cell.data_type == "n"):
+            rows[row][column] = _as_text(cell)
     return name, rows
+
+
+def _awaits_calculation(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(x)) for x in books)
 
 
 def _width(sheet: Any) -> int:

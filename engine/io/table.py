@@ -101,6 +101,14 @@ class Table:
         readable = np.isfinite(values)
         for index in np.flatnonzero(~readable) if gaps else ():
             readable[index] = cells[index].casefold() in numerals.MISSING
+        formulas = np.array([cell.startswith("=") for cell in cells[~readable]], bool)
+        if formulas.any() and self.findings["form"].startswith("sheet"):
+            advice = "Open the workbook in a spreadsheet and save it"
+            self.require(
+                ~np.isin(codes, np.flatnonzero(~readable)[formulas]),
+                column,
+                f"is a formula that was never calculated. {advice}",
+            )
         self.require(readable[codes], column, f"is not a number such as 1234{mark}5")
         return values[codes]
 

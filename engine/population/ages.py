@@ -9,7 +9,10 @@ from ..common.errors import InputError, located
 from ..io.inputs import Inputs, Source
 from ..io.spelling import normalised
 from ..schema.population import AgesSpec
-from .zones import Zones, named_amounts
+from .zones import Zones, named_amounts, sums_among
+
+# Surveys are this far from reciprocal by chance.
+LEAST_IMBALANCE = 0.1
 
 
 class Ages(NamedTuple):
@@ -32,11 +35,27 @@ def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
                 contacts = _checked(_read_contacts(source, names), names)
         else:
             contacts = _checked(spec.contacts, names)
+        inputs.cautions += _on_reciprocity(contacts, population.reshape(-1, len(names)).sum(0))
         if spec.normalise:
             if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
                 raise InputError("a matrix with no chain of contacts cannot be normalised")
             contacts = contacts / largest
     return Ages(names, population * spec.unit, contacts)
+
+
+def _on_reciprocity(contacts: np.ndarray, people: np.ndarray) -> list[str]:
+    """All of group a meet group b as often as b meets a: N_a C_ab = N_b C_ba."""
+
+    def imbalance(matrix: np.ndarray) -> float:
+        meetings = people[:, None] * (matrix - np.diag(matrix.diagonal()))
+        return np.abs(meetings - meetings.T).sum() / (2 * meetings.sum() + 1e-300)
+
+    if imbalance(contacts) < max(LEAST_IMBALANCE, 2 * imbalance(contacts.T)):
+        return []
+    return [
+        "ages.contacts looks transposed: its contacts are far from reciprocal, and those of its "
+        "transpose are not. A row holds the daily contacts of one person of that age."
+    ]
 
 
 def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[str], np.ndarray]:
@@ -54,7 +73,9 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
     with inputs.open(spec.table) as source:
         table = source.table({name: [text] for name, text in spec.where.items()})
         if not columns:
-            return named_amounts(table, "age" if table.has("age") else 0, "age group")
+            found = named_amounts(table, "age" if table.has("age") else 0, "age group")
+            inputs.cautions += [f"{spec.table}: {note}" for note in sums_among(*found)]
+            return found
         if len(table.rows) > 1:
             raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
         return list(columns), summed(table.numbers)[0]

@@ -19,6 +19,8 @@ def generate_mobility(spec: Mobility, zones: Zones) -> Trips:
             f"the {spec.generator} model needs the zones' places: outlines, or the columns "
             "latitude and longitude, or x and y"
         )
+    for zone in np.flatnonzero(np.isnan(zones.centres[:, 0])):
+        raise InputError(f"the {spec.generator} model needs a place for zone {zones.names[zone]!r}")
     count = len(zones.names)
     links = min(spec.links or count, count - 1)
     if count * links > MAX_LINKS:

@@ -1,5 +1,6 @@
 """Measured mobility: a square matrix or origin-destination rows, as shares of the residents."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,19 @@ from .zones import Zones
 # How far from 1 a row of shares may add up, having been rounded.
 ROUNDING = 0.005
 HEADERS = (
-    ("origin", "ori", "from", "source"),
-    ("destination", "dest", "to", "target"),
+    (
+        "origin",
+        "ori",
+        "from",
+        "source",
+        "orig",
+        "home",
+        "residence",
+        "h_geocode",
+        "звідки",
+        "откуда",
+    ),
+    ("destination", "dest", "to", "target", "work", "workplace", "w_geocode", "куди", "куда"),
 )
 
 
@@ -98,11 +110,26 @@ def _amounts(table: Table, column: int) -> np.ndarray:
 def _from_rows(table: Table, names: pd.Index, ends: list[list[int]]) -> tuple[np.ndarray, ...]:
     if len(table.header) != 3 or table.header[0] in names:
         raise InputError("the rows need a header of three columns: origin, destination and count")
-    origin, destination = (ends[0][0], ends[1][0]) if all(ends) else (0, 1)
+    origin, destination = (ends[0][0], ends[1][0]) if all(ends) else _guessed_ends(table)
     origins, destinations = _positions(table, origin, names), _positions(table, destination, names)
     spelt = names.to_numpy(object)
     table.require_distinct(spelt[origins] + " → " + spelt[destinations], "pair")
     return origins, destinations, _amounts(table, 3 - origin - destination)
+
+
+def _guessed_ends(table: Table) -> tuple[int, int]:
+    """The first two columns. A word of a heading, as in `dest_code`, may say which is which."""
+    words = [set(re.split(r"[\W_]+", title.casefold())) for title in table.header[:2]]
+    (first_from, first_to), (second_from, second_to) = (
+        [bool(own & {*options}) for options in HEADERS] for own in words
+    )
+    forward, backward = first_from or second_to, first_to or second_from
+    if forward == backward:
+        table.left_out.append(
+            f"{table.header[0]!r} is taken for the origin, where people live, and "
+            f"{table.header[1]!r} for the destination. Head them `origin` and `destination`"
+        )
+    return (1, 0) if backward and not forward else (0, 1)
 
 
 def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:

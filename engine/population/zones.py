@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..common.errors import InputError, unknown
-from ..io.geojson import Features, as_text, centre
+from ..io.geojson import Features, as_text, centre, polygons
 from ..io.header import is_total
 from ..io.inputs import Inputs
 from ..io.spelling import all_spelt_as
@@ -21,7 +21,7 @@ class Zones(NamedTuple):
     population: np.ndarray
     # The numbers under any column or property of the file.
     column: Callable[[str], np.ndarray]
-    # Longitude and latitude if `geographic`, and otherwise x and y.
+    # Longitude and latitude if `geographic`, and otherwise x and y. NaN for a zone without a place.
     centres: np.ndarray | None = None
     geographic: bool = False
     # GeoJSON geometries, as text.
@@ -37,6 +37,10 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
             zones = _from_geojson(source.text(), spec.name_column)
         else:
             zones = _from_table(source.table(), spec.name_column)
+
+    inputs.cautions += [
+        f"{spec.table}: {note}" for note in sums_among(zones.names, zones.population)
+    ]
 
     def column(name: str) -> np.ndarray:
         with inputs.open(spec.table or ""):
@@ -59,6 +63,18 @@ def named_amounts(
         totals[[0, -1]] |= 2 * population[[0, -1]] == population.sum()
     table.require(~totals, name_column, "looks like a totals row; remove it")
     return names.tolist(), population
+
+
+def sums_among(names: list[str], population: np.ndarray) -> list[str]:
+    """Warnings for a row that holds all the others. Published totals may be rounded apart."""
+    whole = np.abs(2 * population - population.sum()) <= 1e-3 * population
+    return [
+        f"{names[index]!r} has as many people as all the others together. If it is their total, "
+        "remove it: it is counted as one more."
+        for index in (
+            np.flatnonzero(whole & (population > 0)) if (population > 0).sum() > 2 else ()
+        )
+    ]
 
 
 def _no_columns(name: str) -> np.ndarray:
@@ -86,13 +102,12 @@ def _from_geojson(text: str, name_column: str | None) -> Zones:
     if not any(geometries):
         return Zones(names, population, features.numbers)
     centres = np.array([centre(*pair) for pair in zip(names, geometries, strict=True)])
-    areas = all(geometry["type"] != "Point" for geometry in geometries)
-    outlines = list(map(as_text, geometries)) if areas else None
+    outlines = list(map(as_text, geometries)) if any(map(polygons, geometries)) else None
     return Zones(names, population, features.numbers, centres, _on_globe(centres), outlines)
 
 
 def _on_globe(centres: np.ndarray) -> bool:
-    return bool(np.all(np.abs(centres) <= (180, 90)))
+    return bool(not np.any(np.abs(centres) > (180, 90)))
 
 
 def with_outlines(zones: Zones, spec: Outlines, text: str) -> Zones:
@@ -107,9 +122,6 @@ def with_outlines(zones: Zones, spec: Outlines, text: str) -> Zones:
         hint = 'If the names are built alike, set a `pattern` such as "{} область".'
         raise InputError(f"{unknown('feature', missing[0], features.names)} {hint}")
     found = np.array([centre(name, shapes[name]) for name in wanted if name in shapes])
-    drawn = [name in shapes and shapes[name]["type"] != "Point" for name in wanted]
     if zones.centres is None:
         zones = zones._replace(centres=found, geographic=_on_globe(found))
-    return zones._replace(
-        outlines=[as_text(shapes[x]) if has else "" for x, has in zip(wanted, drawn, strict=True)]
-    )
+    return zones._replace(outlines=[as_text(shapes.get(name)) for name in wanted])

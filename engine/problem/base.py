@@ -55,6 +55,10 @@ class BaseProblem(ABC):
     def dtype_of(self, name: str) -> np.dtype:
         return np.dtype(np.int8) if name == "snapshot" else self.dtype
 
+    def streams(self, runs: np.ndarray) -> np.ndarray:
+        """For each run, the number that says which random numbers it draws."""
+        return runs % self.spec.replicates if self.spec.common_random_numbers else runs
+
     def by_full_key(self, values: dict[str, Any]) -> dict[str, Any]:
         return {full_key: values[key] for key, full_key in self.varied.items()}
 

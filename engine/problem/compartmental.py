@@ -19,6 +19,7 @@ from ..scenario.stages import staged
 from . import feasibility
 from .base import BaseProblem
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers
+from .idle_keys import check_mixing
 from .numbers import Numbers, Slots
 
 
@@ -35,6 +36,7 @@ class Problem(BaseProblem):
     ) -> None:
         super().__init__(scenario, varied, inputs)
         self.request = request or _request(scenario)
+        self.inputs.cautions += check_mixing(scenario)
         self._derived = derived or {}
         self._slots: dict[str, str] = {}
         # Every number, apart from those that each run brings.

@@ -12,6 +12,7 @@ from ..scenario.expression import Expression
 from ..scenario.interventions import Timeline
 from ..scenario.stages import Scheme
 from .numbers import Numbers
+from .time_course import can_hide
 
 MOBILITY_SCALE = "mobility_scale"
 NEIGHBOURS = "neighbours"
@@ -100,6 +101,13 @@ class Dynamics:
         return any(
             "t" in expression.names(tree) for tree in [*self._flow_trees, self.mobility_scale]
         )
+
+    @cached_property
+    def courses(self) -> tuple[Expression, ...]:
+        """The rates, contacts and watched outputs in which something can hide between steps."""
+        watched = [measure.watch for measure in self.timeline.measures]
+        trees = dict.fromkeys([*self._flow_trees, self.mobility_scale, *watched])
+        return tuple(filter(can_hide, trees))
 
     @cached_property
     def mobility_scale(self) -> Expression:

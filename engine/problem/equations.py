@@ -6,15 +6,17 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import tree_map
 
 from ...kernels.compartmental import migration
-from ...kernels.compartmental.system import Outputs, State, System
+from ...kernels.compartmental.system import Course, Outputs, State, System
 from ...kernels.compartmental.triggers import Trigger
 from ...kernels.individual.sites import Transition
 from ..scenario import expression
-from ..scenario.expression import Call, Expression, evaluate, product, total
+from ..scenario.expression import Call, Expression, evaluate, evaluate_or_nan, product, total
 from ..scenario.interventions import TRIGGER_NUMBERS
 from ..scenario.model import Flow
+from . import time_course
 from .dynamics import Dynamics
 from .force_of_infection import ForceOfInfection, Scope
 from .numbers import Numbers
@@ -83,12 +85,15 @@ class Equations:
             watch=self.watch,
             moving_rates=self.moving_rates,
             migrate=self.migrate,
+            course=self.course if self.dynamics.courses else None,
+            partial=tuple(name for name, x in self.dynamics.outputs if expression.is_partial(x)),
         )
 
     def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Scope:
         """All that holds for a piece of time, which the other functions take as `args`."""
         piece = self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
         args = self._contacts.for_a_piece(self._parameters | piece)
+        args = args._replace(in_force=tuple(in_force))
         return args.given({name: evaluate(x, args.names, jnp) for x, name in self._hoisted.items()})
 
     def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Scope:
@@ -98,9 +103,26 @@ class Equations:
     def field(self, t: Any, state: State, args: Scope) -> State:
         return self._evaluated(self._slopes, self._scope(t, state, args))
 
-    def rates(self, t: Any, state: State, args: Scope, population: Array | None = None) -> State:
-        """Each flow's rate per person, or in people for a birth. `population` stands in for N."""
-        return self._evaluated(self._rates, self._scope(t, state, args, population))
+    def rates(self, t: Any, state: State, args: Scope) -> State:
+        """Each flow's rate per person, or in people for a birth."""
+        return self._evaluated(self._rates, self._scope(t, state, args))
+
+    def rates_around(self, t: Any, state: State, args: Scope, held: State) -> State:
+        """The same near the compartments `held`, where only the sources of infection count.
+
+        N, whatever a rate divides by, and the `rate` beside a `contact` stay as they are there.
+        """
+        scope = self._scope(t, state, args, reduce(jnp.add, held))
+        scope = scope.given({f"{n}:held": x for n, x in zip(self.compartments, held, strict=True)})
+
+        def kept(name: str) -> str:
+            return f"{name}:held" if name in self.compartments else name
+
+        trees = [
+            (expression.substitute if flow.contact else expression.with_divisors)(rate, kept)
+            for flow, rate in zip(self.dynamics.scheme.flows, self._rates, strict=True)
+        ]
+        return self._evaluated(trees, scope)
 
     def transitions(self, t: Array, state: State, args: Scope) -> list[Transition]:
         """The flows as one individual meets them, with each contact as a weight per neighbour."""
@@ -143,16 +165,27 @@ class Equations:
 
     def observe(self, t: Array, state: State, args: Scope) -> Outputs:
         trees = dict(self.dynamics.outputs)
-        outputs = self._evaluated([*trees.values()], self._output_scope(t, state, args))
+        outputs = self._evaluated(
+            [*trees.values()], self._output_scope(t, state, args), evaluate_or_nan
+        )
         return {name: x.sum(self.dynamics.summed) for name, x in zip(trees, outputs, strict=True)}
 
     def watch(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
         trees = [measure.watch for measure in self.dynamics.timeline.measures]
-        return tuple(x.sum() for x in self._evaluated(trees, self._output_scope(t, state, args)))
+        return tuple(
+            x.sum()
+            for x in self._evaluated(trees, self._output_scope(t, state, args), evaluate_or_nan)
+        )
 
     def moving_rates(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
         scope = self._scope(t, state, args)
         return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
+
+    def course(self, t0: Array, t1: Array, state: State, args: Scope) -> Course:
+        """In the cell where the rates are least tame, if the state stayed as it is."""
+        names = self._output_scope(t0, state, args).names
+        found = time_course.course(self.dynamics.courses, names, t0, t1, jnp)
+        return tree_map(lambda x: jnp.max(jnp.asarray(x, t0.dtype)), found)
 
     def migrate(self, t: Array, state: State, args: Scope) -> State:
         scope = self._scope(t, state, args)
@@ -185,10 +218,10 @@ class Equations:
             {n: evaluate(tree, scope.names, jnp) for n, tree in self._fluxes.items()}
         )
 
-    def _evaluated(self, trees: Sequence[Expression], scope: Scope) -> State:
+    def _evaluated(self, trees: Sequence[Expression], scope: Scope, by: Any = evaluate) -> State:
         dtype = scope.names[self.compartments[0]].dtype
         return tuple(
-            jnp.broadcast_to(jnp.asarray(evaluate(tree, scope.names, jnp), dtype), self.shape)
+            jnp.broadcast_to(jnp.asarray(by(tree, scope.names, jnp), dtype), self.shape)
             for tree in trees
         )
 

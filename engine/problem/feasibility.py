@@ -53,6 +53,16 @@ def rules(dynamics: Dynamics, values: Numbers, xp: Any, times: Any = None) -> It
             f"migration.{movers.name}: {complaint}",
         )
 
+    for measure, scope in scopes(dynamics, values, xp, times, state):
+        for rule in _rate_rules(dynamics, values, scope, xp):
+            under = f"under triggers.{measure}, " if measure else ""
+            yield rule._replace(complaint=under + rule.complaint)
+
+
+def scopes(
+    dynamics: Dynamics, values: Numbers, xp: Any, times: Any, state: dict[str, Any]
+) -> Iterator[tuple[str | None, dict[str, Any]]]:
+    """The values of all names at `times`, in the starting `state`: as such, and by measure."""
     timeline, ones = dynamics.timeline, [1] * len(dynamics.dims)
     days = timeline.change_days(values)
     if times is None:
@@ -64,9 +74,7 @@ def rules(dynamics: Dynamics, values: Numbers, xp: Any, times: Any = None) -> It
     for measure in (None, *timeline.measures):
         in_force = [other is measure for other in timeline.measures]
         scope |= timeline.piece(values, [times >= day for day in days], in_force, xp)
-        for rule in _rate_rules(dynamics, values, scope, xp):
-            under = f"under triggers.{measure.name}, " if measure else ""
-            yield rule._replace(complaint=under + rule.complaint)
+        yield measure and measure.name, scope
 
 
 def _starting_rules(
@@ -228,7 +236,7 @@ def allowed(problem: "Problem", varied: dict[str, np.ndarray]) -> np.ndarray:
     holds = np.ones(max(map(len, varied.values())), bool)
     axes = 2 + len(problem.dynamics.dims)
     with np.errstate(all="ignore"):
-        for rule in rules(problem.dynamics, _as_columns(problem, varied), np):
+        for rule in rules(problem.dynamics, as_columns(problem, varied), np):
             holds &= np.all(np.array(rule.holds, ndmin=axes), tuple(range(1, axes)))
     return holds
 
@@ -248,14 +256,14 @@ def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
         _check_at(problem, {key: column[rows] for key, column in varied.items()}, days)
 
 
-def _as_columns(problem: "Problem", varied: dict[str, np.ndarray]) -> Numbers:
+def as_columns(problem: "Problem", varied: dict[str, np.ndarray]) -> Numbers:
     ones = [1] * (1 + len(problem.dynamics.dims))
     columns = {key: np.asarray(column, float).reshape(-1, *ones) for key, column in varied.items()}
     return problem.fixed | problem.by_full_key(columns)
 
 
 def _check_at(problem: "Problem", varied: dict[str, np.ndarray], times: Any = None) -> None:
-    values, axes = _as_columns(problem, varied), 2 + len(problem.dynamics.dims)
+    values, axes = as_columns(problem, varied), 2 + len(problem.dynamics.dims)
     with np.errstate(all="ignore"):
         broken = next(
             (r for r in rules(problem.dynamics, values, np, times) if not np.all(r.holds)), None

@@ -28,6 +28,8 @@ class Scope(NamedTuple):
     # The value of each name that expressions may use.
     names: dict[str, Any]
     meetings: Meetings
+    # Whether each trigger's measure holds.
+    in_force: tuple[Any, ...] = ()
 
     def given(self, names: dict[str, Any]) -> "Scope":
         return self._replace(names=self.names | names)
@@ -80,7 +82,7 @@ class ForceOfInfection:
         return leaving, 1 - leaving
 
     def _crowded(self, scope: Scope) -> Scope:
-        names, meetings = scope
+        names, meetings, _ = scope
         if meetings.trips is None or self._dynamics.folded:
             return scope
         scale = jnp.asarray(evaluate(self._dynamics.mobility_scale, names, jnp), names["N"].dtype)

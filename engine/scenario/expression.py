@@ -114,6 +114,22 @@ class _Parser:
         return Call(function, trees), max(heights) + 1
 
 
+def text(tree: Expression, binding: int = 0) -> str:
+    """`tree` as it could be typed."""
+    if not isinstance(tree, Call):
+        return tree if isinstance(tree, str) else "pi" if tree == math.pi else f"{tree:.15g}"
+    function, parts = tree
+    if function not in BINDING:
+        return f"{function}({', '.join(map(text, parts))})"
+    own = BINDING[function]
+    if function == "neg":
+        written = f"-{text(parts[0], own)}"
+    else:
+        left, right = text(parts[0], own - (function != "**")), text(parts[1], own)
+        written = f"{left} {function} {right}"
+    return written if own > binding else f"({written})"
+
+
 def evaluate(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any:
     """The value of `tree`, computed with the array library `xp` (NumPy or jax.numpy)."""
     if isinstance(tree, str):
@@ -140,6 +156,66 @@ def _apply(function: str, arguments: list[Any], xp: Any) -> Any:
     if function in KINKED:
         return reduce(getattr(xp, KINKED[function]), arguments)
     return getattr(xp, function)(*arguments)
+
+
+def is_partial(tree: Expression) -> bool:
+    """Whether there are finite values for which `tree` is undefined or overflows."""
+    if not isinstance(tree, Call):
+        return False
+    plain = tree.function in ("/", "**") and isinstance(second := tree.arguments[1], float)
+    plain = plain and (second != 0 if tree.function == "/" else second in range(5))  # pyright: ignore[reportPossiblyUnboundVariable]
+    risky = tree.function in ("/", "**", "log", "sqrt", "exp") and not plain
+    return risky or any(map(is_partial, tree.arguments))
+
+
+def evaluate_or_nan(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any:
+    """`evaluate`, but NaN where `tree` is undefined. That NaN spoils no gradient elsewhere."""
+    defined = True
+
+    def guarded(part: Expression) -> Any:
+        nonlocal defined
+        if not (isinstance(part, Call) and is_partial(part)):
+            return evaluate(part, values, xp)
+        arguments = [guarded(argument) for argument in part.arguments]
+        finite = xp.isfinite(_apply(part.function, arguments, xp))
+        defined &= finite
+        safe = [x if type(x) is float else xp.where(finite, x, 1) for x in arguments]
+        return _apply(part.function, safe, xp)
+
+    value = guarded(tree)
+    return xp.where(defined, value, xp.nan) if is_partial(tree) else value
+
+
+def drivers(tree: Expression) -> set[str]:
+    """The names in `tree`, but for those that it only divides by."""
+    if isinstance(tree, Call):
+        parts = tree.arguments[:1] if tree.function == "/" else tree.arguments
+        return set().union(*map(drivers, parts))
+    return names(tree)
+
+
+def vanishes_without(tree: Expression, variables: set[str]) -> bool:
+    """Whether `tree` is sure to be 0 when all of `variables` are."""
+    if not isinstance(tree, Call):
+        return tree in variables or tree == 0
+    zero = [vanishes_without(part, variables) for part in tree.arguments]
+    if tree.function in ("/", "**"):
+        return zero[0]
+    return (
+        any(zero)
+        if tree.function in ("*", "min")
+        else all(zero) and tree.function not in ("exp", "log", "cos")
+    )
+
+
+def with_divisors(tree: Expression, replace: Callable[[str], Expression]) -> Expression:
+    """`substitute`, but only in what `tree` divides by."""
+    if not isinstance(tree, Call):
+        return tree
+    parts = [with_divisors(part, replace) for part in tree.arguments]
+    if tree.function == "/":
+        parts[1] = substitute(tree.arguments[1], replace)
+    return Call(tree.function, tuple(parts))
 
 
 def names(tree: Expression) -> set[str]:

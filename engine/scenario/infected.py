@@ -1,4 +1,4 @@
-"""Which compartments count as infected, read from a model's flows."""
+"""Which compartments count as infected, and how they group, read from a model's flows."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,29 +8,51 @@ from . import expression
 from .model import Flow
 from .stages import Scheme
 
+Names = tuple[str, ...]
+Links = list[tuple[str | None, ...]]
+
 
 class InfectedStates(NamedTuple):
-    infected: tuple[str, ...]
+    infected: Names
     # Those that new infections come from.
-    susceptible: tuple[str, ...]
+    susceptible: Names
     # Those that only an infection leads to, the infected included.
-    affected: tuple[str, ...]
+    affected: Names
+    # Groups that nobody moves between, such as hosts and vectors.
+    species: tuple[Names, ...]
+    # Groups of the infected that each keep up a chain of infection among themselves.
+    strains: tuple[Names, ...]
+
+
+def infectious(flow: Flow, compartments: Iterable[str]) -> set[str]:
+    """The compartments that drive a flow. One that it only divides by is a head count."""
+    return expression.drivers(flow.contact or flow.rate) & {*compartments} - {flow.source}
+
+
+def transmissions_of(scheme: Scheme) -> list[Flow]:
+    """The flows with a `contact`, and those that do the same by their rate alone."""
+    names = scheme.compartments
+    driven = [flow for flow in scheme.flows if flow.target and infectious(flow, names)]
+    found = [flow for flow in driven if flow.contact] or [flow for flow in driven if flow.source]
+    # A vector or a reservoir: a flow that needs the infected, and leads to what infects.
+    others = [f for f in driven if expression.vanishes_without(f.rate, infectious(f, names))]
+    back = [(flow.target, flow.source) for flow in scheme.flows if flow not in found + others]
+    while True:
+        before = _reached(set().union(*(infectious(flow, names) for flow in found)), back)
+        after = _reached({flow.target for flow in found}, [link[::-1] for link in back])
+        more = [f for f in others if f.target in before and infectious(f, names) & after]
+        if not (more := [f for f in more if f not in found and f.source not in after]):
+            return found
+        found += more
 
 
 def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:
     """The infected lie on a path from a new infection to being infectious, unless `declared`."""
-    names = scheme.compartments
-
-    def infectious(flow: Flow) -> set[str]:
-        return expression.names(flow.contact or flow.rate) & {*names} - {flow.source}
-
-    transmissions = [flow for flow in scheme.flows if flow.contact and infectious(flow)]
-    transmissions = transmissions or [
-        f for f in scheme.flows if f.source and f.target and infectious(f)
-    ]
-    steps = [(f.source, f.target) for f in scheme.flows if f not in transmissions]
+    names, transmissions = scheme.compartments, transmissions_of(scheme)
+    steps: Links = [(f.source, f.target) for f in scheme.flows if f not in transmissions]
+    chains: Links = [(x, flow.target) for flow in transmissions for x in infectious(flow, names)]
     after = _reached({flow.target for flow in transmissions}, steps)
-    before = _reached(set().union(*map(infectious, transmissions)), [step[::-1] for step in steps])
+    before = _reached({driver for driver, _ in chains}, [step[::-1] for step in steps])
     infected = {stage for name in declared for stage in dict(scheme.stages)[name]} or after & before
     sources = {flow.source for flow in scheme.flows if flow.target in infected} - infected - {None}
     if not (infected and sources):
@@ -40,12 +62,25 @@ def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:
         )
     unaffected = _reached(sources, [step for step in steps if step[1] not in infected])
     affected = _reached(infected, steps) - unaffected
+
+    def ordered(group: set) -> Names:
+        return tuple(name for name in names if name in group)
+
+    moves: Links = [(f.source, f.target) for f in scheme.flows if f.source and f.target]
+    moves += [move[::-1] for move in moves]
+    links = [link for link in steps + chains if infected >= set(link)]
+    onward = {x: _reached({end for start, end in links if start == x}, links) for x in infected}
+    cycles = (ordered({y for y in onward[x] if x in onward[y]}) for x in ordered(infected))
     return InfectedStates(
-        *(tuple(name for name in names if name in group) for group in (infected, sources, affected))
+        ordered(infected),
+        ordered(sources),
+        ordered(affected),
+        tuple(dict.fromkeys(ordered(_reached({name}, moves)) for name in ordered(sources))),
+        tuple(dict.fromkeys(filter(None, cycles))) or (ordered(infected),),
     )
 
 
-def _reached(start: set, steps: list[tuple[str | None, ...]]) -> set:
+def _reached(start: set, steps: Links) -> set:
     reached = set(start)
     while more := {end for origin, end in steps if origin in reached} - reached - {None}:
         reached |= more

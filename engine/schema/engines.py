@@ -9,6 +9,7 @@ from .section import Section, as_list
 
 MAX_SIDE = 10_000
 MAX_NODES = 10**7
+USUAL_STEPS = 10
 Share = Annotated[float, Field(ge=0, le=1)]
 Steps = Annotated[int, Field(ge=1, le=10_000)]
 
@@ -41,6 +42,11 @@ class Traits(NamedTuple):
     # It samples an equilibrium of spins, and has neither compartments nor days.
     has_spins: bool = False
 
+    @property
+    def is_counted(self) -> bool:
+        """Whether it draws whole people who have no place of their own."""
+        return self.is_random and not self.sites
+
 
 TRAITS = {
     "ode": Traits(has_solver=True),
@@ -64,7 +70,19 @@ def traits_of(document: dict[str, Any]) -> Traits:
 
 
 class StochasticSpec(Section):
-    steps_per_day: Steps = 10
+    method: Literal["auto", "steps", "exact"] = "auto"
+    steps_per_day: Steps | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.method == "exact" and self.steps_per_day:
+            raise ValueError('method = "exact" takes no steps, so leave out `steps_per_day`')
+        return self
+
+    @property
+    def steps(self) -> int | None:
+        """The number of equal steps in a day, if it takes such steps."""
+        return self.steps_per_day or (USUAL_STEPS if self.method == "steps" else None)
 
 
 class LatticeSpec(Section):
@@ -117,7 +135,7 @@ class NetworkSpec(Section):
     directed: bool | None = None
     contact: Literal["count", "share"] = "count"
     dynamics: Literal["auto", "exact", "stepped"] = "auto"
-    steps_per_day: Steps = 10
+    steps_per_day: Steps = USUAL_STEPS
     fixed_stays: Annotated[list[str], BeforeValidator(as_list)] = []
     immune: float = 0
     vaccination: Literal["random", "degree"] = "random"

@@ -48,6 +48,16 @@ class Observed(Section):
     output: str | None = None
     kind: Literal["level", "cumulative", "increments", "new"] = "level"
     weight: float = Field(default=1, gt=0)
+    gaps: Literal["accumulate", "missing"] | None = None
+    dated: Literal["start", "end"] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.gaps and self.kind != "new":
+            raise ValueError(
+                '`gaps` is for kind = "new": in a level or a total, a gap loses nothing'
+            )
+        return self
 
 
 class Fit(CasesSpec):
@@ -75,6 +85,8 @@ class Fit(CasesSpec):
             raise ValueError(
                 f"the {self.loss} loss weighs the series itself, so it takes no `weight`"
             )
+        if len({one.dated == "start" for one in self.series.values()}) > 1:
+            raise ValueError('the series share their dates, so give dated = "start" to all or none')
         return self
 
     @property

@@ -28,7 +28,7 @@ from .solvers import checked_name
 
 MAX_DAYS = 100_000
 SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
-SPIN_KEYS |= {"sweep", "files", "slurm"}
+SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers"}
 SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
 
 
@@ -119,6 +119,7 @@ class ScenarioSpec(Section):
     population: float | None = Field(default=None, gt=0)
     replicates: int = Field(default=1, ge=1)
     seed: int = Field(default=0, ge=0)
+    common_random_numbers: bool = False
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
     solver: Annotated[str, BeforeValidator(checked_name)] = "auto"
     precision: Literal["float64", "float32"] = "float64"

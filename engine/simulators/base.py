@@ -24,10 +24,19 @@ class Engine(ABC):
 
     # How many runs its kernel takes at once.
     layout: Layout
+    # How it computes, as the store records it.
+    method: str = ""
 
     @abstractmethod
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        """The results of `runs`, given each one's varied values. Called from several threads."""
+        """The results of `runs`, given each one's varied values. Called from several threads.
+
+        A run's number says which random numbers it draws, and nothing else.
+        """
+
+    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+        """What a user should know before trusting runs with these values."""
+        return []
 
     def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         """The same by the usual kernel alone, however inaccurate. It serves to compile that."""

@@ -13,7 +13,8 @@ from jax.tree_util import tree_leaves, tree_map
 from ...kernels.compartmental.steppers import Adaptive, Stepper
 from ...kernels.compartmental.system import Request, Solution
 from ...kernels.compartmental.time_loop import integrate
-from ...kernels.primitives.tiling import RUNS, over_tiles
+from ...kernels.primitives.loops import RUNS
+from ...kernels.primitives.tiling import over_tiles
 from ..common import hardware
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...kernels.compartmental.steppers import Daily
+from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from .base import Engine, Results
 from .batching import solve
@@ -10,6 +11,8 @@ from .layout import layout_for
 
 
 class DiscreteEngine(Engine):
+    method = "one step a day"
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout = problem, layout_for(problem)
 
@@ -18,3 +21,6 @@ class DiscreteEngine(Engine):
             self.problem, Daily(fenced=self.layout.fenced), self.layout, varied, len(runs)
         )
         return Results.of(solution)
+
+    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+        return coarse_steps.missed_changes(self.problem, varied, 1, "Use the ode engine.")

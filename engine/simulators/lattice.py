@@ -14,11 +14,20 @@ from ...kernels.primitives.indexing import put
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.seeds import Use
+from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.dynamics import NEIGHBOURS
 from ..scenario.expression import evaluate
 from .base import Engine, Results
-from .monte_carlo import RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout, states_of
+from .monte_carlo import (
+    ON_SITES,
+    RandomRuns,
+    Run,
+    as_counts,
+    check_fixed_sites,
+    drawing_layout,
+    states_of,
+)
 
 SITES_PER_TILE = 1 << 18
 
@@ -47,11 +56,15 @@ class LatticeEngine(Engine):
             snapshots=tuple(problem.coordinates["snapshot_day"].tolist()),
             fenced=hardware.fences(),
         )
+        self.method = spec.updates
         self.layout = drawing_layout(problem, size, SITES_PER_TILE)
         self._runs = RandomRuns(problem, _kernel, settings, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self._runs.compute(varied, runs)
+
+    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+        return coarse_steps.missed_changes(self._runs.problem, varied, 1, ON_SITES)
 
 
 def _kernel(run: Run, settings: Settings) -> Solution:

@@ -13,8 +13,8 @@ from ...kernels.compartmental.time_loop import integrate
 from ...kernels.individual.network_stepped import Links
 from ...kernels.individual.sites import IMMUNE
 from ...kernels.primitives import random
+from ...kernels.primitives.loops import RUNS
 from ...kernels.primitives.random import Key
-from ...kernels.primitives.tiling import RUNS
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.seeds import Use, run_keys
@@ -24,6 +24,8 @@ from ..problem.equations import Equations
 from .base import Results
 from .batching import as_floats, tiled
 from .layout import CPU_WIDTH, Layout, gpu_layout
+
+ON_SITES = "Let it change from day to day, or use the stochastic engine."
 
 
 class Run(NamedTuple):

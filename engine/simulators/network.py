@@ -18,11 +18,12 @@ from ...kernels.primitives.random import bits, uniform
 from ..common.errors import InputError, located
 from ..common.seeds import Use
 from ..graphs.graph import Graph
-from ..problem import feasibility
+from ..problem import coarse_steps, feasibility
 from ..problem.compartmental import Problem
 from ..scenario import expression
+from ..schema.engines import USUAL_STEPS
 from .base import Engine, Results
-from .monte_carlo import RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout
+from .monte_carlo import ON_SITES, RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout
 from .natural_history import natural_history_of
 
 LINKS_PER_TILE = 1 << 16
@@ -55,6 +56,7 @@ class NetworkEngine(Engine):
             by_degree,
             self._sites.typed,
         )
+        self.method = "exact" if history else f"{spec.steps_per_day} steps a day"
         elements = self._sites.size + 2 * self._sites.edges
         self.layout = drawing_layout(
             problem, elements, LINKS_PER_TILE, EXACT_TILES if history else 1
@@ -65,6 +67,17 @@ class NetworkEngine(Engine):
         )
         if not self._fresh:
             self._runs.links = _links(self._sites.shared_graph)
+
+    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+        problem = self._runs.problem
+        if self.method == "exact":
+            given = problem.spec.network.steps_per_day != USUAL_STEPS
+            return ["network.steps_per_day has no effect, since the dynamics are exact."] * given
+        steps, cure = problem.spec.network.steps_per_day, "Raise network.steps_per_day."
+        return [
+            *coarse_steps.long_stays(problem, varied, steps, cure),
+            *coarse_steps.missed_changes(problem, varied, 1, ON_SITES),
+        ]
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         if not self._fresh:
@@ -149,8 +162,5 @@ def _kernel(run: Run, settings: Settings) -> Solution:
     series = jax.vmap(on_day, (0, 1, 1))(
         jnp.arange(days + 1.0), jnp.cumsum(daily, 1) - daily, daily
     )
-    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in series.values()]))
-    status = jnp.where(
-        usable(transitions), jnp.where(finite, Status.GOOD, Status.OVERFLOW), Status.NEGATIVE_RATE
-    )
+    status = jnp.where(usable(transitions), Status.GOOD, Status.NEGATIVE_RATE)
     return Solution(summarised(series, run.request), status.astype(jnp.int8), jnp.zeros(()))

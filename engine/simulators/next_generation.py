@@ -62,14 +62,17 @@ class NextGeneration:
     def disease_free(self) -> tuple[Array, Array]:
         """The state that the population settles in without infection, and whether it does.
 
-        It starts as on day 0, with all whom an infection has reached made susceptible again.
+        It starts as on day 0, with all whom an infection has reached made susceptible again,
+        each in their own species.
         """
         start = dict(zip(self.names, self.equations.start, strict=False))
-        returned = sum(start[name] for name in self.roles.affected)
-        susceptible = jnp.stack([start[name] for name in self.roles.susceptible]).sum(0)
-        for number, name in enumerate(self.roles.susceptible):
-            share = jnp.where(susceptible > 0, start[name] * inverse(susceptible), number == 0)
-            start[name] = start[name] + share * returned
+        for species in self.roles.species:
+            returned = sum(start[name] for name in species if name in self.roles.affected)
+            own = [name for name in species if name in self.roles.susceptible]
+            susceptible = jnp.stack([start[name] for name in own]).sum(0)
+            for number, name in enumerate(own):
+                share = jnp.where(susceptible > 0, start[name] * inverse(susceptible), number == 0)
+                start[name] = start[name] + share * returned
         state = jnp.stack([x * (name not in self.roles.affected) for name, x in start.items()])
         people = state.sum()
 
@@ -84,14 +87,31 @@ class NextGeneration:
 
     def basic_number(self) -> Array:
         """R0, or NaN if there is no disease-free state."""
-        state, steady = self.disease_free()
-        return self.number(self.zero, tuple(state), self.args) * jnp.where(steady, 1, jnp.nan)
+        return self.basic_numbers().max()
 
-    def number(self, t: Array, state: State, args: Scope) -> Array:
-        """The cases that one case would cause if the uninfected and the rates stayed the same."""
+    def basic_numbers(self) -> Array:
+        """The same by strain."""
+        state, steady = self.disease_free()
+        numbers = self.numbers(self.zero, tuple(state), self.args, anywhere=True)
+        return numbers * jnp.where(steady, 1, jnp.nan)
+
+    def current_numbers(self, t: Array, state: State, args: Scope) -> Array:
+        """R_t, and then that of each strain. Each strain counts by the people who have it."""
+        numbers = self.numbers(t, state, args, anywhere=False)
+        if len(numbers) == 1:
+            return jnp.tile(numbers, 2)
+        people = dict(zip(self.names, state, strict=True))
+        ill = jnp.stack([sum(people[x].sum() for x in strain) for strain in self.roles.strains])
+        mean = jnp.where(ill > 0, numbers * ill, 0).sum() * inverse(ill.sum())
+        return jnp.append(jnp.where(ill.sum() > 0, mean, numbers.max()), numbers)
+
+    def numbers(self, t: Array, state: State, args: Scope, anywhere: bool) -> Array:
+        """By strain: the cases that one would cause if the uninfected and the rates stayed.
+
+        Unless `anywhere`, cells that the strain's present cases cannot reach do not count.
+        """
         infected, people = self.roles.infected, dict(zip(self.names, state, strict=True))
         counters = self.equations.start[len(self.names) :]
-        population = jnp.stack(state).sum(0)
         entries = [
             n
             for n in infected
@@ -100,7 +120,7 @@ class NextGeneration:
 
         def new_and_lost(ill: Array) -> tuple[Array, Array]:
             now = people | dict(zip(infected, ill, strict=True))
-            rates = self.equations.rates(t, (*now.values(), *counters), args, population)
+            rates = self.equations.rates_around(t, (*now.values(), *counters), args, state)
             new, lost = (dict.fromkeys(group, 0 * ill[0]) for group in (entries, infected))
             for flow, rate in zip(self.flows, rates, strict=True):
                 flux = rate * now[flow.source] if flow.source else rate
@@ -120,8 +140,22 @@ class NextGeneration:
         matrix = new @ solve(lost, jnp.asarray(entering))
         # If some of the infected never leave, one case goes on infecting for ever.
         endless = jnp.all(jnp.isfinite(lost)) & ~jnp.all(jnp.isfinite(matrix))
-        unbounded = jnp.where(jnp.any(new > 0), jnp.inf, 0)
-        return lax.select(endless, unbounded.astype(matrix.dtype), perron_root(matrix))
+        unbounded = jnp.where(jnp.any(new > 0), jnp.inf, 0).astype(matrix.dtype)
+        found = []
+        for strain in self.roles.strains:
+            own = np.flatnonzero(np.repeat([name in strain for name in entries], ill[0].size))
+            block = matrix[np.ix_(own, own)]
+            if ill[0].size > 1 and not anywhere:
+                present = jnp.ravel(sum(people[name] for name in strain)) > 0
+                reached = _reached(block > 0, jnp.resize(present | ~present.any(), own.shape))
+                block = jnp.where(reached[:, None] & reached, block, 0)
+            found.append(lax.select(endless, unbounded, perron_root(block) if len(own) else 0 * t))
+        return jnp.stack(found)
+
+
+def _reached(links: Array, start: Array) -> Array:
+    """All that `links`, by target and source, lead to from `start`."""
+    return lax.fori_loop(0, len(start), lambda _, now: now | (links & now).any(1), start)
 
 
 class BasicNumbers:
@@ -155,7 +189,10 @@ def along_runs(
     states: Sequence[np.ndarray],
     in_force: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
-    """R_t by run and day, from every compartment's series and the days under each measure."""
+    """R_t, from every compartment's series and the days under each measure.
+
+    It is by run, day and strain, with that of the whole epidemic in front of the strains'.
+    """
     days, size = problem.request.days + 1, states[0][0, 0].size * len(states)
     tiles = max(1, min(64, (1 << 16) // (days * size)))
     layout = Layout(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
@@ -170,6 +207,6 @@ def _along_a_run(dynamics: Dynamics, roles: InfectedStates, fixed: Any, own: Any
 
     def on_day(day: tuple[Array, State, tuple[Array, ...]]) -> Array:
         t, state, measures = day
-        return generations.number(t, state, generations.equations.settings_on(t, measures))
+        return generations.current_numbers(t, state, generations.equations.settings_on(t, measures))
 
     return lax.map(on_day, (jnp.arange(float(len(states[0]))), states, in_force))

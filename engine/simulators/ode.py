@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ...kernels.compartmental.resolution import KINKED_GAP, SMOOTH_GAP
 from ...kernels.compartmental.steppers import Adaptive, PairedRK4, PairedTsit5, Stepper
 from ...kernels.compartmental.system import Solution, Status
 from ..problem.compartmental import Problem
@@ -26,7 +27,7 @@ def allowed_gap(problem: Problem) -> float:
     In the limit the gap is 15 times the error. Long steps fall short of that limit, and a kink
     from min() or max() lowers the order of the method.
     """
-    return problem.spec.tolerance * (6 if problem.dynamics.smooth else 0.25)
+    return problem.spec.tolerance * (SMOOTH_GAP if problem.dynamics.smooth else KINKED_GAP)
 
 
 def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ def adaptive_steppers(problem: Problem) -> list[Adaptive]:
 
 class OdeEngine(Engine):
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.method = problem, f"solver {problem.spec.solver}"
         self.layout = layout_for(problem)
         self.adaptive = layout_for(problem, adaptive=True)
         dynamics = problem.dynamics
@@ -90,11 +91,15 @@ class OdeEngine(Engine):
         wanted = np.full(
             len(runs), coarsest if spec.solver == "auto" else 2 * MAX_SUBSTEPS, np.int16
         )
+        # At a kink the error is erratic, and a twin may agree by chance. Two in a row do not.
+        vouched = np.full(len(runs), problem.dynamics.smooth)
         for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
             if len(which := np.flatnonzero(wanted == substeps)):
                 solution = attempt(which, self._tuned(substeps), self.layout, substeps)
                 excess = np.asarray(solution.gap) / allowed_gap(problem)
-                again = ~(TRUSTED[solution.status] & (excess <= 1))
+                again = ~(TRUSTED[solution.status] & (excess <= 1) & vouched[which])
+                if not problem.dynamics.smooth:
+                    vouched[which] = excess <= 16
                 wanted[which] = 0
                 wanted[which[again]] = finer(substeps, excess[again])
 

@@ -23,6 +23,7 @@ CPU_LANES = 16
 class SpinEngine(Engine):
     def __init__(self, problem: SpinProblem) -> None:
         self.problem, spin = problem, problem.spin
+        self.method = spin.method
         # One site of each run changes at a time, at the least, so only the runs fill a GPU.
         size = 32 * problem.states * problem.sites.size
         self.layout = Layout(1, CPU_LANES) if hardware.on_cpu() else gpu_layout(size, 1)

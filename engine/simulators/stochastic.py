@@ -2,50 +2,94 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ...kernels.compartmental.chain_binomial import drawn_events
+from ...kernels.compartmental import chain_binomial, next_reaction
+from ...kernels.compartmental.chain_binomial import Chain
 from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Solution, State
-from ...kernels.primitives import random
+from ..common.errors import InputError
 from ..common.seeds import Use
+from ..problem import coarse_steps
 from ..problem.compartmental import Problem
+from ..problem.equations import Equations
 from .base import Engine, Results
 from .monte_carlo import RandomRuns, Run, drawing_layout
 
 CELLS_PER_TILE = 256
+# Each person makes a few events, and a core takes some ten million a second.
+MAX_EXACT_PEOPLE = 10**8
 
 
 class StochasticEngine(Engine):
     def __init__(self, problem: Problem) -> None:
+        self.problem, spec = problem, problem.spec.stochastic
+        self._steps = spec.steps
+        kernel, self.method = _in_steps, f"{spec.steps} steps a day" if spec.steps else "leaps"
+        if spec.method == "exact":
+            kernel, self.method = _event_by_event, "exact"
+            if problem.people > MAX_EXACT_PEOPLE:
+                raise InputError(
+                    f'stochastic.method = "exact" takes {MAX_EXACT_PEOPLE:,} people at most, and '
+                    f'this has {problem.people:,.0f}. Use "auto".'
+                )
         self.layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
-        self._runs = RandomRuns(
-            problem, _kernel, problem.spec.stochastic.steps_per_day, self.layout
-        )
+        self._runs = RandomRuns(problem, kernel, spec.steps, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self._runs.compute(varied, runs)
 
+    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+        if not self._steps:
+            return []
+        cure = "Leave out stochastic.steps_per_day and method, and the steps follow the rates."
+        return [
+            *coarse_steps.long_stays(self.problem, varied, self._steps, cure),
+            *coarse_steps.missed_changes(self.problem, varied, self._steps, cure),
+        ]
 
-def _kernel(run: Run, steps: int) -> Solution:
-    equations = run.equations
-    names, flows = equations.compartments, equations.dynamics.scheme.flows
-    sources = [names.index(flow.source) if flow.source else None for flow in flows]
+
+def _chain(equations: Equations) -> Chain:
+    names, dynamics = equations.compartments, equations.dynamics
+    system = equations.system()
+
+    def settings(t: Array, at_dawn: Any) -> Any:
+        return equations.settings_on(t, at_dawn.in_force) if system.changes else at_dawn
+
+    return Chain(
+        [names.index(flow.source) if flow.source else None for flow in dynamics.scheme.flows],
+        [names.index(flow.target) if flow.target else None for flow in dynamics.scheme.flows],
+        equations.rates,
+        equations.after,
+        system.changes,
+        settings,
+        system.course,
+    )
+
+
+def _in_steps(run: Run, steps: int | None) -> Solution:
+    chain = _chain(run.equations)
 
     def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
-        key = run.key(Use.DYNAMICS, t)
-
-        def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, finite = carry
-            rates = equations.rates(t + (number + 0.5) / steps, state, args)
-            finite &= jnp.all(jnp.isfinite(jnp.stack(rates)))
-            rates = [jnp.where(finite, rate, 0) for rate in rates]
-            events = drawn_events(random.child(key, number), state, sources, rates, 1 / steps)
-            return equations.after(state, events), finite
-
-        state, finite = lax.fori_loop(0, steps, step, (equations.at_dawn(state), jnp.array(True)))
-        return state, hidden, finite
+        given = run.key(Use.DYNAMICS, t), chain, t, run.equations.at_dawn(state), args
+        state, usable = (
+            chain_binomial.day_in_equal_steps(*given, steps)
+            if steps
+            else chain_binomial.day_in_leaps(*given, run.burst)
+        )
+        return state, hidden, usable
 
     return run.integrate(RandomDay(hidden=(), day=day))
+
+
+def _event_by_event(run: Run, steps: None) -> Solution:
+    equations, chain, key = run.equations, _chain(run.equations), run.key(Use.DYNAMICS)
+    timed = equations.dynamics.mentions_time
+
+    def day(t: Array, state: State, clocks: Any, args: Any) -> tuple[State, Any, Array]:
+        state = equations.at_dawn(state)
+        return next_reaction.day(key, chain, t, state, clocks, args, timed, run.burst)
+
+    clocks = next_reaction.clocks(key, len(chain.sources), equations.shape)
+    return run.integrate(RandomDay(hidden=clocks, day=day))

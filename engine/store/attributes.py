@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 FORMAT = "epibatch"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Those whose versions a result records.
 LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
 
@@ -58,6 +58,18 @@ class About:
     def results(self) -> list[str]:
         """A sweep's variables, in the order in which the scenario asked."""
         return self._parsed("results", "[]")
+
+    @property
+    def arrays(self) -> list[str]:
+        """Those that the store is known to have."""
+        known = [*self.results, *self.swept, "status"] if self.results else []
+        return self._parsed("arrays", json.dumps(known))
+
+    @property
+    def writers(self) -> list[dict[str, Any]]:
+        """Each distinct `versions`, `device` and `method` that has written results."""
+        first = {"versions": self._parsed("versions", "{}"), "device": self._attrs.get("device")}
+        return self._parsed("writers", json.dumps([first | {"method": "as in format 1"}]))
 
     @property
     def observed(self) -> list[str]:

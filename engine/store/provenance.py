@@ -11,6 +11,7 @@ from ..common import hardware
 from ..common.files import sha256
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
+from ..schema.engines import USUAL_STEPS
 from ..schema.scenario import ScenarioSpec
 from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES, as_attributes
 
@@ -32,12 +33,17 @@ def provenance(
     resolved = spec.document() | {"parameters": scenario.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
     # So is [slurm], so that unfinished work can be sent again with more time or memory.
+    own, of_model = (
+        s.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm"})
+        for s in (spec, model.spec)
+    )
+    # Ten steps were the default in format 1. The store's own scenario tells the laws apart.
+    if own.get("stochastic") == {"steps_per_day": USUAL_STEPS}:
+        del own["stochastic"]
     identity = [
         kind,
-        *(
-            s.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm"})
-            for s in (spec, model.spec)
-        ),
+        own,
+        of_model,
         # Sorting the keys would hide the order of these tables, which matters.
         [list(table) for table in _ordered_tables(spec)],
         hashes,
@@ -55,6 +61,11 @@ def provenance(
         "device": hardware.device_name(),
         "precision": spec.precision,
     }
+
+
+def writer(method: str) -> dict[str, Any]:
+    """What a store notes of this process, which computes by `method`."""
+    return {"versions": json.loads(_versions()), "device": hardware.device_name(), "method": method}
 
 
 def _ordered_tables(spec: ScenarioSpec) -> list[Mapping[str, Any]]:

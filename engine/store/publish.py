@@ -2,14 +2,24 @@
 
 import json
 import os
+import platform
+import re
 import shutil
+import time
 import uuid
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from ..common.errors import InputError
 from .attributes import FORMAT, FORMAT_VERSION
+
+# Seconds after which a half-built store of another machine has no builder.
+ABANDONED_AFTER = 86_400
 
 
 def stored_attributes(path: Path) -> dict[str, Any] | None:
@@ -19,6 +29,15 @@ def stored_attributes(path: Path) -> dict[str, Any] | None:
         return attributes if attributes["format"] == FORMAT else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def checked_attributes(path: Path) -> dict[str, Any]:
+    if (attributes := stored_attributes(path)) is None:
+        is_damaged = (path / "status" / "zarr.json").exists() or (path / "estimate").is_dir()
+        what = "is not an epibatch store" + ", or its zarr.json is damaged" * is_damaged
+        raise InputError(f"{path} {what if path.exists() else 'does not exist'}")
+    check_version(path, attributes)
+    return attributes
 
 
 def check_version(path: Path, attributes: dict[str, Any]) -> None:
@@ -46,11 +65,32 @@ def can_reuse(path: Path, fingerprint: str, overwrite: bool) -> bool:
         return False
     check_version(path, attributes)
     if attributes["fingerprint"] != fingerprint:
-        raise InputError(
-            f"{path} holds the results of another scenario, or of other input files. "
-            "Choose another path, or replace it with --overwrite."
-        )
+        raise another_scenario(path)
     return True
+
+
+def another_scenario(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds the results of another scenario, or of other input files. "
+        "Choose another path, or replace it with --overwrite."
+    )
+
+
+def clear_workshops(path: Path) -> None:
+    """Remove what a process left beside `path` when it was killed while building a store."""
+    path = path.resolve()
+    pattern = re.compile(rf"\.{re.escape(path.name)}\.([0-9a-f]{{8}}-(\d+)-)?[0-9a-f]{{32}}")
+    for entry in path.parent.iterdir() if path.parent.is_dir() else ():
+        with suppress(OSError):
+            if found := pattern.fullmatch(entry.name):
+                is_ours = (found[1] or "").startswith(_host())
+                is_old = time.time() - entry.stat().st_mtime > ABANDONED_AFTER
+                if is_old or (is_ours and not psutil.pid_exists(int(found[2]))):
+                    shutil.rmtree(entry)
+
+
+def _host() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
 
 
 def free_bytes(path: Path) -> int:
@@ -65,7 +105,8 @@ def publish(path: Path, build: Callable[[Path], object], fingerprint: str, overw
     """Build a store beside `path` and rename it into place, so nobody sees it half made."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    workshop = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    clear_workshops(path)
+    workshop = path.with_name(f".{path.name}.{_host()}-{os.getpid()}-{uuid.uuid4().hex}")
     try:
         build(workshop / "new")
         if overwrite and stored_attributes(path):

@@ -9,19 +9,16 @@ import xarray as xr
 
 from ..common.errors import InputError
 from .attributes import FORMAT, About
-from .publish import check_version, stored_attributes
+from .damage import CheckedStore, Inspection
+from .publish import checked_attributes
 
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
     """Open a sweep or a fit lazily. With `unstack`, a grid gets one dimension per swept key."""
     path = Path(path)
-    attributes = stored_attributes(path)
-    if attributes is None:
-        raise InputError(
-            f"{path} {'is not an epibatch store' if path.exists() else 'does not exist'}"
-        )
-    check_version(path, attributes)
-    results = open_location(path)
+    inspection = Inspection(path, checked_attributes(path))
+    inspection.require_whole()
+    results = open_location(CheckedStore.of(inspection, read_only=True))
     return unstack_grid(results) if unstack else results
 
 
@@ -35,13 +32,22 @@ def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
 
 def open_location(location: Any) -> xr.Dataset:
     options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
-    results = xr.open_zarr(location, drop_variables=["run"], **options)
+    results = xr.open_zarr(location, drop_variables=["run"], decode_times=False, **options)
+    for name in [name for name in ("date", "curve_date") if name in results.coords]:
+        results = results.assign_coords({name: _as_dates(results[name].variable)})
     # The runs count from 0, so their index need not be read into memory.
     return (
         results.assign_coords(run=pd.RangeIndex(results.sizes["run"]))
         if "run" in results.dims
         else results
     )
+
+
+def _as_dates(stored: xr.Variable) -> xr.Variable:
+    """In nanoseconds, as xarray gives them; but those reach only from 1678 to 2262."""
+    dates = xr.coders.CFDatetimeCoder(time_unit="s").decode(stored).load()
+    years = dates.values.astype("datetime64[Y]").astype(int) + 1970
+    return dates.astype("datetime64[ns]") if 1678 <= years.min() <= years.max() < 2262 else dates
 
 
 def unstack_grid(results: xr.Dataset) -> xr.Dataset:

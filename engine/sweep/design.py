@@ -158,7 +158,7 @@ def _axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
 def _axis_values(axis: Range | list[Any]) -> np.ndarray:
     if isinstance(axis, Range):
         space = np.geomspace if axis.log else np.linspace
-        values = space(axis.start, axis.stop, axis.count or 1)
+        values = _as_typed(space(axis.start, axis.stop, axis.count or 1), axis.log)
     elif all(isinstance(value, str | date) for value in axis):
         values = np.array(list(map(str, axis)), dtype=object)
     elif all(type(value) in (int, float) for value in axis):
@@ -171,3 +171,15 @@ def _axis_values(axis: Range | list[Any]) -> np.ndarray:
     if counts.max() > 1:
         raise InputError(f"{distinct[counts.argmax()]} is listed twice; use `replicates` to repeat")
     return values
+
+
+def _as_typed(values: np.ndarray, log: bool) -> np.ndarray:
+    """0.3 in place of 0.30000000000000004, so that a value can be selected by typing it."""
+    size = np.abs(values) if log else np.abs(values).max(keepdims=True) + 1e-300
+    decimals = 11 - np.floor(np.log10(size))
+    # Powers of ten are exact up to 10²², so each result is the nearest number to a decimal.
+    scale = 10.0 ** np.minimum(np.abs(decimals), 22)
+    short = np.where(decimals > 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale)
+    return np.where(
+        np.abs(short - values) <= (64 if log else 4) * np.spacing(size), short + 0.0, values
+    )

@@ -1,17 +1,24 @@
 """A stored fit, as the source of a sweep's values."""
 
+from typing import Any
+
 import numpy as np
 
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
+from ..problem.dynamics import MOBILITY_SCALE
+from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
 from ..store.attributes import About
 
 
 class Fitted:
-    """`scenario` is the given one, with the fit's day 0 and the schedules of its knots."""
+    """`scenario` is the given one, with the fit's day 0 and the schedules of its knots.
 
-    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+    If it `inherits`, it also has the fit's assumptions wherever it states none of its own.
+    """
+
+    def __init__(self, scenario: Scenario, inputs: Inputs, inherits: bool) -> None:
         from ..store.read import open_results
 
         spec = scenario.spec
@@ -36,17 +43,47 @@ class Fitted:
                     "some day on, schedule another parameter that multiplies it."
                 )
             changes = {f"schedules.{name}": table for name, table in schedules.items()}
-            self.scenario = scenario.replace(changes | {"start": start})
-            _check_assumptions(About(fit).scenario, scenario)
+            assumed = _assumptions(About(fit), scenario, fit["parameter"].values.tolist())
+            if assumed and not inherits:
+                inputs.cautions.append(
+                    f"This store was begun without the fit's {', '.join(assumed)}, and goes on "
+                    "so. Run it again with --overwrite to take them."
+                )
+            self.scenario = scenario.replace(
+                (assumed if inherits else {}) | changes | {"start": start}
+            )
         self.count = len(rows)
         self.values: dict[str, np.ndarray] = dict(
             zip(fit["parameter"].values.tolist(), rows.T, strict=True)
         )
 
 
-def _check_assumptions(fitted: dict, scenario: Scenario) -> None:
-    """Estimates made for a population or for stages mean something else without them."""
-    free = fitted["fit"]["free"]
-    for key in ("population", "stages"):
-        if key not in free and fitted.get(key) and key not in scenario.spec.model_fields_set:
-            raise InputError(f"the fit has {key} = {fitted[key]}, so set `{key}` here too")
+def _assumptions(about: About, scenario: Scenario, free: list[str]) -> dict[str, Any]:
+    """The fit's fixed values that `scenario` does not set. Estimates mean nothing without them."""
+    fitted, spec, found = about.scenario, scenario.spec, {}
+    for key in ("zones", "ages"):
+        if fitted.get(key) and not getattr(spec, key):
+            raise InputError(f"the fit has [{key}], so give that table here too")
+    # What a schedule of the fit reads comes along with it.
+    known = {*scenario.parameters, *fitted["parameters"].keys() - about.model["parameters"].keys()}
+    known -= {MOBILITY_SCALE} - scenario.parameters.keys()
+    for name, value in fitted["parameters"].items():
+        if name in known - spec.parameters.keys() and value != scenario.parameters.get(name):
+            found[f"parameters.{name}"] = value
+    for table in ("initial", "stages", "schedules"):
+        names = known if table == "schedules" else scenario.model.compartments
+        given = {n: x for n, x in fitted.get(table, {}).items() if n not in getattr(spec, table)}
+        found |= {f"{table}.{name}": x for name, x in given.items() if name in names}
+    if fitted.get("population") and not spec.population:
+        found["population"] = fitted["population"]
+    # A parameter that is none of the model's must be read by a schedule that was taken over.
+    read = {
+        word
+        for key, x in found.items()
+        if key.startswith("schedules.")
+        for word in NAME.findall(x.get("expression", ""))
+    }
+    unread = {f"parameters.{name}" for name in known - scenario.parameters.keys() - read}
+    varied = {*spec.sweep.values, *free}
+    varied |= {f"parameters.{key}" for key in varied if key in scenario.parameters}
+    return {key: value for key, value in found.items() if key not in varied | unread}

@@ -13,6 +13,7 @@ from ..common.errors import InputError, located
 from ..io.inputs import Inputs
 from ..problem.base import BaseProblem, is_batchable
 from ..problem.compartmental import Problem
+from ..problem.idle_keys import idle_keys
 from ..scenario.scenario import Scenario
 from ..simulators.base import Results
 from ..simulators.next_generation import BasicNumbers
@@ -22,18 +23,34 @@ from . import blocks
 from .design import design_of
 from .from_fit import Fitted
 
-SHAPE_THE_STORE = ("sweep", "output", "fit", "replicates", "start", "slurm", "files")
+SHAPE_THE_STORE = (
+    "sweep",
+    "output",
+    "fit",
+    "replicates",
+    "start",
+    "slurm",
+    "files",
+    "common_random_numbers",
+)
 MAX_VARIANTS = 10_000
 CHECKED_AT_ONCE = 1 << 16
+# Warnings about the method rest on so many runs, from the first to the last.
+RUNS_TRIED = 1009
 
 
 class Plan:
-    """Keys that only change numbers are batched. Any other key makes a *variant* per value."""
+    """Keys that only change numbers are batched. Any other key makes a *variant* per value.
 
-    def __init__(self, scenario: Scenario) -> None:
+    `as_format_1` plans it as format 1 did, so that a store of that format ends as it began.
+    """
+
+    def __init__(self, scenario: Scenario, as_format_1: bool = False) -> None:
         self.inputs = Inputs(scenario.find, scenario.spec.files)
         with located(scenario.origin):
-            fitted = Fitted(scenario, self.inputs) if scenario.spec.sweep.fit else None
+            fitted = (
+                Fitted(scenario, self.inputs, not as_format_1) if scenario.spec.sweep.fit else None
+            )
         self.scenario = scenario = fitted.scenario if fitted else scenario
         with located(scenario.origin):
             self.design = design = design_of(scenario, self.inputs, fitted)
@@ -52,6 +69,8 @@ class Plan:
                         f"sweep.values: {key} needs a set-up for each value, so list them"
                     )
         variants = self._variants()
+        if as_format_1:
+            variants = list(map(_in_equal_steps, variants))
         with located(scenario.origin):
             self.problems = [problem_of(one, self._batched, self.inputs) for one in variants]
             self.problem = self.problems[0]
@@ -63,6 +82,15 @@ class Plan:
                 for problem in self.problems
                 if wants_r0 and isinstance(problem, Problem)
             ]
+        self.inputs.cautions += idle_keys(variants, self.problem.varied.values())
+        tried = np.linspace(0, design.size - 1, min(design.size, RUNS_TRIED), dtype=int)
+        for variant, _, varied in self.by_variant(tried):
+            self.inputs.cautions += self._engines[variant].cautions(varied)
+
+    @property
+    def method(self) -> str:
+        pairs = zip(self.problems, self._engines, strict=True)
+        return "; ".join(dict.fromkeys(f"{one.spec.engine}: {x.method}" for one, x in pairs))
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -97,7 +125,7 @@ class Plan:
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
-            (which, self._compute(variant, varied, runs[which]))
+            (which, self._compute(variant, varied, self.problem.streams(runs[which])))
             for variant, which, varied in self.by_variant(runs)
         ]
         results = parts[0][1]
@@ -163,6 +191,12 @@ class Plan:
                     f"sweeping {', '.join(self._shaping)} gives results of different shapes. "
                     "Ask in [output] only for results that all the runs share."
                 )
+
+
+def _in_equal_steps(scenario: Scenario) -> Scenario:
+    """Format 1 knew no other stochastic method."""
+    is_open = scenario.spec.stochastic.method == "auto" and scenario.spec.traits.is_counted
+    return scenario.replace({"stochastic.method": "steps"}) if is_open else scenario
 
 
 def _whole(value: Any) -> Any:

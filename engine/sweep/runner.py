@@ -1,5 +1,6 @@
 """The block runner: threads take blocks, compute what is missing, and write it."""
 
+import json
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
@@ -12,8 +13,10 @@ from ...kernels.compartmental.system import Status
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.formatting import size_text
+from ..common.printing import log_cautions
 from ..scenario.scenario import Scenario, as_scenario
 from ..store import publish
+from ..store.attributes import About
 from . import writer
 from .blocks import blocks_of, checked_shard
 from .plan import Plan
@@ -37,13 +40,12 @@ def run(
     is lazy. `shard=(i, n)` takes the i-th of n shares of the blocks, counting from 0, and `runs`
     only those run numbers. `progress(done, total)` hears of the runs that this call computes.
     """
-    from ..store.read import open_location
+    from ..store.read import open_location, open_results
 
     path = None if out is None else Path(out)
-    results = open_location(
-        fill_store(as_scenario(scenario), path, shard, runs, overwrite, progress)[1]
-    )
-    return results if path else results.load()
+    plan, location = fill_store(as_scenario(scenario), path, shard, runs, overwrite, progress)
+    log_cautions(About(plan).warnings)
+    return open_results(path) if path else open_location(location).load()
 
 
 def fill_store(
@@ -79,6 +81,8 @@ def fill_store(
             if progress:
                 progress(sum(sizes[index] for index in finished), sum(sizes))
 
+        if work:
+            sweep.sign()
         hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
     return plan, location
 
@@ -94,8 +98,15 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
 
 def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
     """Room is checked first, since going through the runs of a huge sweep takes a while."""
-    plan = Plan(scenario)
-    if out is None or not publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
+    stored = {} if out is None or overwrite else publish.stored_attributes(out) or {}
+    plan = Plan(scenario, as_format_1=stored.get("format_version") == 1)
+    if out and publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
+        # The fingerprint is that of format 1, which did not tell ten steps from the default.
+        begun = json.loads(stored["scenario"]).get("stochastic")
+        if stored["format_version"] > 1 and begun != About(plan).scenario["stochastic"]:
+            raise publish.another_scenario(out)
+        publish.clear_workshops(out)
+    else:
         # In memory the results exist twice for a moment.
         free = hardware.free_memory() // 2 if out is None else publish.free_bytes(out)
         if plan.bytes > free:

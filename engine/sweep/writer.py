@@ -1,8 +1,9 @@
 """The Zarr layout of a sweep. Each block of runs owns one chunk of every result."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -12,7 +13,10 @@ from ...kernels.compartmental.system import Status
 from ..common.locks import locked
 from ..problem.compartmental import Problem
 from ..simulators.base import Results
-from ..store.attributes import as_attributes
+from ..store.attributes import About, as_attributes
+from ..store.damage import EVERY_CHUNK, STATUS, CheckedStore, Inspection, codecs
+from ..store.provenance import writer
+from ..store.publish import checked_attributes, clear_workshops
 from .plan import Plan
 
 COORDINATE_CHUNK = 1 << 20
@@ -23,55 +27,64 @@ def coordinate_name(key: str) -> str:
     return re.sub(r"[\s/\\]", "_", key)
 
 
+class Piece(NamedTuple):
+    """One chunk of a coordinate."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attributes: dict[str, Any] = {}
+    first: int = 0
+
+
+def _coordinates(plan: Plan) -> Iterator[Piece]:
+    design, problem = plan.design, plan.problem
+    for first in range(0, design.size, COORDINATE_CHUNK):
+        runs = np.arange(first, min(first + COORDINATE_CHUNK, design.size))
+        for key, values in ({"run": runs} | design.values(runs)).items():
+            yield Piece(coordinate_name(key), ("run",), values, first=first)
+    used = dict.fromkeys(dim for dims in problem.variables.values() for dim in dims)
+    for dim in used:
+        yield Piece(dim, (dim,), problem.coordinates[dim])
+    if (start := problem.spec.day_zero) and "time" in used:
+        calendar = {"units": f"days since {start}", "calendar": "proleptic_gregorian"}
+        yield Piece("date", ("time",), problem.coordinates["time"], calendar)
+    about_cells = _cell_coordinates(problem, set(used)) if isinstance(problem, Problem) else {}
+    yield from (Piece(name, *rest) for name, rest in about_cells.items())
+
+
 def create(location: Any, plan: Plan, block_size: int) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
-    swept = [coordinate_name(key) for key in design.keys]
-    attributes = plan.attrs | as_attributes(swept=swept, results=list(problem.variables))
-    attributes["people"] = problem.people
-    group = zarr.create_group(location, zarr_format=3, attributes=attributes)
+    group, arrays = zarr.create_group(location, zarr_format=3), {}
 
-    def array(name: str, dims: tuple[str, ...], dtype: Any, **options: Any) -> zarr.Array:
+    def array(
+        name: str, dims: tuple[str, ...], dtype: Any, packed: bool = True, **options: Any
+    ) -> None:
         shape = [design.size if dim == "run" else len(problem.coordinates[dim]) for dim in dims]
-        options.setdefault("chunks", (block_size, *shape[1:]) if dims[0] == "run" else shape)
-        if isinstance(location, MemoryStore):
-            options["compressors"] = None
+        options.setdefault("chunks", (block_size, *shape[1:]))
+        options["compressors"] = None if isinstance(location, MemoryStore) else codecs(packed)
         # Zarr's variable-length UTF-8 is the one text type that its specification defines.
         dtype = str if np.dtype(dtype) == object else dtype
-        # Saves a pass over each chunk to see whether it is all fill value.
-        options["config"] = {"write_empty_chunks": True}
-        return group.create_array(name, shape=shape, dtype=dtype, dimension_names=dims, **options)
+        arrays[name] = group.create_array(
+            name, shape=shape, dtype=dtype, dimension_names=dims, config=EVERY_CHUNK, **options
+        )
 
-    chunk = min(design.size, COORDINATE_CHUNK)
-    columns: dict[str, zarr.Array] = {}
-    for first in range(0, design.size, chunk):
-        runs = np.arange(first, min(first + chunk, design.size))
-        for key, values in ({"run": runs} | design.values(runs)).items():
-            if key not in columns:
-                columns[key] = array(coordinate_name(key), ("run",), values.dtype, chunks=(chunk,))
-            columns[key][first : first + len(runs)] = values
-
-    used = dict.fromkeys(dim for dims in problem.variables.values() for dim in dims)
-    for dim in used:
-        array(dim, (dim,), problem.coordinates[dim].dtype)[:] = problem.coordinates[dim]
-    start = problem.spec.day_zero
-    dated = ["date"] if start and "time" in used else []
-    if dated:
-        calendar = {"units": f"days since {start}", "calendar": "proleptic_gregorian"}
-        array("date", ("time",), int, attributes=calendar)[:] = problem.coordinates["time"]
-
-    about_cells = _cell_coordinates(problem, set(used)) if isinstance(problem, Problem) else {}
-    for name, (dims, values, about) in about_cells.items():
-        array(name, dims, values.dtype, attributes=about)[:] = values
+    labelled: dict[str, tuple[str, ...]] = {}
+    for name, dims, values, about, first in _coordinates(plan):
+        if not first:
+            array(name, dims, values.dtype, chunks=values.shape, attributes=about)
+            labelled |= {} if dims == (name,) else {name: dims}
+        arrays[name][first : first + len(values)] = values
 
     def labels(dims: tuple[str, ...]) -> dict[str, Any]:
-        names = [*swept, "replicate", *(dated if "time" in dims else [])]
-        names += [name for name, (own, *_) in about_cells.items() if set(own) <= set(dims)]
-        return {"coordinates": " ".join(names)}
+        return {
+            "coordinates": " ".join(x for x, own in labelled.items() if {*own} <= {"run", *dims})
+        }
 
     for name, dims in problem.variables.items():
         # Solutions are all but incompressible, and trying costs more than computing them.
-        options = {"fill_value": np.nan, "compressors": None, "attributes": labels(dims)}
+        options = {"fill_value": np.nan, "packed": False, "attributes": labels(dims)}
         if name == "snapshot":
             states = [*problem.scenario.model.compartments, "immune"]
             meanings = {"flag_values": list(range(len(states))), "flag_meanings": " ".join(states)}
@@ -81,7 +94,12 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
         "flag_values": [int(status) for status in Status],
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
-    array("status", ("run",), np.int8, fill_value=0, attributes=flags | labels(()))
+    array(STATUS, ("run",), np.int8, fill_value=0, attributes=flags | labels(()))
+    swept = [coordinate_name(key) for key in design.keys]
+    lists = as_attributes(
+        swept=swept, results=list(problem.variables), arrays=list(arrays), writers=[]
+    )
+    group.update_attributes(plan.attrs | lists | {"people": problem.people})
 
 
 def _cell_coordinates(
@@ -105,22 +123,44 @@ class SweepStore:
     """An existing sweep, open for its blocks to be filled."""
 
     def __init__(self, location: Any, plan: Plan) -> None:
-        def opened(name: str) -> zarr.Array:
-            array = zarr.open_array(store=location, path=name, mode="r+", zarr_format=3)
-            return array.with_config({"write_empty_chunks": True})
-
-        self._results = {name: opened(name) for name in plan.problem.variables}
-        self._status = opened("status")
+        self._plan, self._location, self._locks = plan, location, None
+        if isinstance(location, Path):
+            inspection = Inspection(location, checked_attributes(location))
+            self._location = CheckedStore.of(inspection, read_only=False)
+            self._mend_coordinates(inspection)
+        self._results = {name: self._opened(name) for name in plan.problem.variables}
+        self._status = self._opened(STATUS)
         # The store's own block size holds, whichever machine created it.
         self.block_size: int = self._status.chunks[0]
-        # Any file of the store will do for locks; one more would make xarray warn.
-        self._locks = (
-            (location / "status/zarr.json").open("r+b") if isinstance(location, Path) else None
-        )
+        if isinstance(location, Path):
+            self._locks = _open_locks(location)
+            _clear_drafts(location, self._locks, self._status.nchunks)
+
+    def _opened(self, name: str) -> zarr.Array:
+        array = zarr.open_array(store=self._location, path=name, mode="r+", zarr_format=3)
+        return array.with_config(EVERY_CHUNK)
+
+    def _mend_coordinates(self, inspection: Inspection) -> None:
+        """They follow from the scenario. Any other damage must first be marked."""
+        lost = inspection.lost_coordinates()
+        for name, _, values, _, first in _coordinates(self._plan) if lost else ():
+            if any(key.startswith(f"{name}/") for key in lost):
+                array = zarr.open_array(store=inspection.path, path=name, mode="r+", zarr_format=3)
+                array.with_config(EVERY_CHUNK)[first : first + len(values)] = values
 
     def close(self) -> None:
         if self._locks:
             self._locks.close()
+
+    def sign(self) -> None:
+        """Note this release, device and method among those that have written to the store."""
+        with locked(self._locks, self._status.nchunks):
+            group = zarr.open_group(
+                self._location, mode="r+", zarr_format=3, use_consolidated=False
+            )
+            writers, own = About(group).writers, writer(self._plan.method)
+            if own not in writers:
+                group.update_attributes(as_attributes(writers=[*writers, own]))
 
     def status(self, block: range) -> np.ndarray:
         return np.asarray(self._status[block.start : block.stop])
@@ -136,9 +176,52 @@ class SweepStore:
             self._status[rows] = results.status
 
 
+def _open_locks(path: Path) -> IO[bytes]:
+    """A lock for each block, and after them one for the attributes.
+
+    Any file of the store will do; one more would make xarray warn.
+    """
+    return (path / STATUS / "zarr.json").open("r+b")
+
+
+def _clear_drafts(path: Path, locks: IO[bytes], blocks: int) -> None:
+    """Zarr writes each file under another name first, and a kill leaves that draft behind."""
+    for draft in list(path.rglob("*.partial")):
+        _, *inner = draft.relative_to(path).parts
+        # Once its block's lock is free, a draft that was being written is gone.
+        with locked(locks, int(inner[1].partition(".")[0]) if len(inner) > 1 else blocks):
+            draft.unlink(missing_ok=True)
+
+
+def verify(path: Path) -> dict[str, str]:
+    """Read every file, and give the faults. A sweep's damaged blocks are marked as not run."""
+    inspection = Inspection(path, checked_attributes(path))
+    faults = inspection.faults(thorough=True)
+    clear_workshops(path)
+    if not inspection.is_sweep or inspection.unreadable:
+        if faults:
+            raise inspection.error(faults)
+        return faults
+    with _open_locks(path) as locks:
+        _clear_drafts(path, locks, inspection.layouts[STATUS].grid[0])
+        for key in faults:
+            if (block := inspection.block_of(key)) is None:
+                (path / key).unlink(missing_ok=True)
+                continue
+            with locked(locks, block):
+                for name in (STATUS, *inspection.results):
+                    chunk = path.joinpath(
+                        name, "c", str(block), *"0" * (len(inspection.layouts[name].grid) - 1)
+                    )
+                    chunk.unlink(missing_ok=True)
+    return faults
+
+
 def stored_status(path: Path) -> tuple[np.ndarray, int]:
     """The status of each run of a store, and its block size."""
-    array = zarr.open_array(store=path, path="status", mode="r", zarr_format=3)
+    inspection = Inspection(path, checked_attributes(path))
+    inspection.lost_coordinates()
+    array = zarr.open_array(CheckedStore.of(inspection, True), path=STATUS, mode="r", zarr_format=3)
     return np.asarray(array[:]), array.chunks[0]
 
 

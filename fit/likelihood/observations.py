@@ -6,13 +6,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...engine.common.errors import InputError, located
+from ...engine.io import periods
 from ...engine.io.cases import COLUMNS, Cases, Counts
 from ...engine.io.inputs import Inputs
-from ...engine.schema.fit import Fit
+from ...engine.schema.fit import Fit, Observed
 from ...engine.schema.scenario import MAX_DAYS
 from ..optimisers.coordinates import library
 
 NO_DAY = -1
+# Fewer cases than these beside the gaps do not show what the gaps mean.
+MANY_CASES = 20
 
 
 class Points(NamedTuple):
@@ -79,7 +82,10 @@ def read_observations(
     if fit.zone and not zones:
         raise InputError("fit.zone: data by zone need a scenario with [zones]")
     with inputs.open(fit.data) as source:
-        cases = Cases(source.table(fit.where), fit, zones if fit.zone else None, start, start)
+        dated = next(filter(None, (one.dated for one in fit.series.values())), None)
+        accumulate = any(one.gaps == "accumulate" for one in fit.series.values())
+        table, expected = source.table(fit.where), zones if fit.zone else None
+        cases = Cases(table, fit, expected, start, start, dated, accumulate)
         if len(fit.series) > 1 and (cases.is_wide or fit.zone == COLUMNS):
             raise InputError("a wide table holds one series, so observe only one")
         day_zero = np.datetime64(str(start or cases.first), "D")
@@ -88,7 +94,9 @@ def read_observations(
         for number, one in enumerate(fit.series.values()):
             counts = cases.counts(one.column or "", one.kind in ("cumulative", "increments"))
             with located(f"from {cases.first} to {cases.last}, column {one.column!r}"):
-                parts.append(points := _points(counts, one.kind, number, days, inside))
+                if one.kind == "new" and not one.gaps:
+                    cases.warnings += _on_gaps(counts, one.column, days, day_zero)
+                parts.append(points := _points(counts, one, number, days, inside))
                 _check(points, fit.loss, day_zero, counts.values[inside])
             reported.append((_summed(counts) if one.kind == "new" else counts.values)[inside])
     if day_zero > cases.first:
@@ -106,20 +114,63 @@ def read_observations(
     )
 
 
-def _points(counts: Counts, kind: str, series: int, days: np.ndarray, inside: np.ndarray) -> Points:
-    parts = []
+def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) -> list[str]:
+    """Unless `gaps` says, an empty cell's count is lost, and an absent row's is in the next."""
+    choice = 'gaps = "accumulate" if the next report holds its cases, or "missing" if they are lost'
+    empty, absent, seen, alone, together = [], [], 0.0, 0.0, 0.0
+    for values, reported in zip(counts.values.T, counts.reported.T, strict=True):
+        known, at = np.flatnonzero(np.isfinite(values)), np.flatnonzero(reported)
+        blank = np.flatnonzero(reported & np.isnan(values) & ~counts.excluded)
+        empty += days[
+            blank[(blank > known.min(initial=len(days))) & (blank < known.max(initial=0))]
+        ].tolist()
+        lengths, usual = np.diff(days[at]), periods.usual_length(days[at])
+        for place in 1 + np.flatnonzero(periods.after_a_gap(lengths, usual)):
+            absent.append(days[at[place - 1]] + usual)
+            if place + 1 < len(at) and np.isfinite(near := values[at[place - 1 : place + 2]]).all():
+                # What one usual interval would have had, by the reports on both sides.
+                share = lengths[place - 1] / (lengths[place - 1] + lengths[place])
+                level = abs(near[0]) ** (1 - share) * abs(near[2]) ** share
+                seen, alone = seen + near[1], alone + level
+                together += level * lengths[place - 1] / usual
+    if absent and alone > MANY_CASES and seen**2 < alone * together:
+        raise InputError(
+            f"there is no row for {day_zero + min(absent)}, and the next seems not to hold its "
+            f"cases. Say in [fit.observe] what a gap means: {choice}."
+        )
+    readings = (
+        (empty, "an empty cell", "is taken as lost"),
+        (absent, "no row", "is taken to be in the next report"),
+    )
+    return [
+        f"{column} has {what} for {day_zero + min(when)}, whose count {taken}. Set {choice}"
+        for when, what, taken in readings
+        if when
+    ]
+
+
+def _points(
+    counts: Counts, one: Observed, series: int, days: np.ndarray, inside: np.ndarray
+) -> Points:
+    parts, kind = [], one.kind
     for zone, values in enumerate(counts.values.T):
         known = np.isfinite(values)
-        at = np.flatnonzero(counts.reported[:, zone] if kind == "new" else known)
+        marks = known | counts.excluded if one.gaps == "accumulate" else counts.reported[:, zone]
+        at = np.flatnonzero(marks if kind == "new" else known)
         at = at[inside[at]] if kind in ("level", "cumulative") else at
         # But for levels, the first report only marks where counting begins.
         now, before = (at, at) if kind == "level" else (at[1:], at[:-1])
         before = np.resize(at[:1], len(now)) if kind == "cumulative" else before
+        since = days[before]
+        if one.gaps == "missing":
+            lengths = days[now] - since
+            usual = periods.usual_length(days[at]) or int(lengths.min(initial=MAX_DAYS))
+            since = np.where(periods.after_a_gap(lengths, usual), days[now] - usual, since)
         columns = np.broadcast_arrays(
             series,
             zone,
             days[now],
-            NO_DAY if kind == "level" else days[before],
+            NO_DAY if kind == "level" else since,
             values[before] if kind == "cumulative" else 0.0,
             values[now] - (values[before] if kind == "increments" else 0),
         )

@@ -19,7 +19,7 @@ from ...engine.simulators.ode import MAX_SUBSTEPS, adaptive_steppers
 from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Stepper
 from ...kernels.compartmental.system import Request, Status
 from ...kernels.compartmental.time_loop import integrate, nudged
-from ...kernels.primitives.tiling import RUNS
+from ...kernels.primitives.loops import RUNS
 from .observations import Points
 
 # On a CPU, the lanes of one call. Calls are many, and each one clears room for all its results.

@@ -11,6 +11,7 @@ from ...engine.io.inputs import Inputs
 from ...engine.population.strata import Strata
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
+from ...engine.problem.idle_keys import idle_keys
 from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
@@ -71,6 +72,7 @@ class FitSetup(Fittable):
             self.data = read_observations(spec.fit, inputs, spec.start, zones)
             super().__init__(scenario, self.data.span + beyond, inputs)
             self.require_enough(self.data.points)
+            inputs.cautions += idle_keys([scenario], self.problem.varied.values())
             self._own_optimiser = optimiser is not None
             self.optimiser = choice.chosen(
                 optimiser if self._own_optimiser else spec.fit.optimiser, len(self.unknowns.keys)

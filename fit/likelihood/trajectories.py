@@ -62,7 +62,7 @@ def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> di
             if wanted := len(rows) if state <= RT_BAND_STATE else int(rows[0] == 0):
                 varied = fittable.unknowns.columns(values[rows[:wanted]])
                 states = [curves[name][:wanted] for name in stages]
-                found[RT][:wanted] = along_runs(problem, roles, varied, states)
+                found[RT][:wanted] = along_runs(problem, roles, varied, states)[..., 0]
         return found
 
     shares = -(-len(values) * problem.bytes_per_run // BYTES_AT_ONCE)

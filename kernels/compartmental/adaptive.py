@@ -11,6 +11,7 @@ import optimistix
 from jax import Array, lax
 from jax.tree_util import tree_map
 
+from .resolution import resolved_step
 from .system import Outputs, State, System
 
 # The share of the tolerance that one step may use, by the solver's order. Local errors add up and
@@ -110,15 +111,17 @@ class _DayByDay(diffrax.PIDController):
     """Lands on every whole day, so no result is interpolated. Gives up on a day that never ends."""
 
     most_steps: int = 0
+    # From the time, a proposed length, the state and the settings to a length that is allowed.
+    bounded: Any = None
 
-    def __init__(self, rtol: float, atol: Array, most_steps: int) -> None:
+    def __init__(self, rtol: float, atol: Array, most_steps: int, bounded: Any) -> None:
         super().__init__(rtol=rtol, atol=atol, norm=optimistix.max_norm)  # pyright: ignore[reportCallIssue]
-        self.most_steps = most_steps
+        self.most_steps, self.bounded = most_steps, bounded
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         # Given as `dt0`, the first step would be checked by a call back to the host.
         end, state = super().init(terms, t0, t1, y0, jnp.ones_like(t0), *others)
-        return jnp.minimum(end, _next_day(t0)), (state, jnp.int32(0))
+        return self._end(t0, end, y0, others[0]), (state, jnp.int32(0))
 
     def adapt_step_size(self, t0: Any, t1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         *others, (state, steps) = others  # pyright: ignore[reportAssignmentType]
@@ -127,9 +130,22 @@ class _DayByDay(diffrax.PIDController):
         result = diffrax.RESULTS.where(
             steps > self.most_steps, diffrax.RESULTS.max_steps_reached, result
         )
+        return (
+            kept,
+            start,
+            self._end(start, end, others[0], others[2]),
+            jumped,
+            (state, steps),
+            result,
+        )
+
+    def _end(self, start: Array, proposed: Any, state: State, args: Any) -> Array:
+        end = jnp.minimum(proposed, _next_day(start))
+        if self.bounded:
+            length = self.bounded(start, end - start, lax.stop_gradient(state), args)
+            end = jnp.where(length < end - start, start + length, end)
         # The length of a step is a choice of the solver's, on which the solution does not depend.
-        end = lax.stop_gradient(jnp.minimum(end, _next_day(start)))
-        return kept, start, end, jumped, (state, steps), result
+        return lax.stop_gradient(end)
 
 
 def _next_day(t: Array) -> Array:
@@ -158,19 +174,33 @@ def _solve(
     state: State,
     args: Any,
     saveat: Any,
+    settings_at: Callable[[Array, Any], Any] = lambda t, args: args,
     jumps: Array | None = None,
 ) -> tuple[Any, Array]:
     eps, population = float(jnp.finfo(span[0].dtype).eps), lax.stop_gradient(system.population)
     rtol = max(step_tolerance(solver_of(method.solver), method.tolerance), 8 * eps)
     solver = solver_of(method.solver, rtol, 100 * eps * population)
     terms = _terms(solver, field)
-    patient = min(int(500 * rtol ** (-1 / solver.error_order(terms))), 10**9)
+    patient = min(int(500 * rtol ** (-1 / solver.error_order(terms))), 10**8)
+
+    def bounded(t: Array, length: Array, state: State, args: Any) -> Array:
+        assert system.course
+        # A step that begins at a jump has the settings that follow it.
+        course = partial(system.course, state=state, args=settings_at(t * (1 + 8 * eps), args))
+        return resolved_step(course, t, length, USUAL_MARGIN * method.tolerance)
+
+    # Steps that the course of the rates has shortened are no sign of stiffness.
+    patient, hasty = (
+        steps * (16 if system.course else 1)
+        for steps in (max(patient, 4096), STEPS_BEFORE_HANDOVER)
+    )
     # The control is relative even for tiny values, since a trough of one in a trillion sets the
     # time of the next wave.
     controller = _DayByDay(
         rtol,
         1e-20 * population,
-        STEPS_BEFORE_HANDOVER if method.hands_over else max(patient, 4096),
+        hasty if method.hands_over else patient,
+        system.course and bounded,
     )
     if jumps is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
@@ -210,8 +240,11 @@ def whole_run(system: System, method: Method, days: int) -> Days:
     # A change on the last day shows in that day's outputs, but moves nobody.
     jumps = [jnp.where(day < days, day, jnp.inf).astype(times.dtype) for day in system.changes]
 
+    def settings_at(t: Any, args: Any) -> Any:
+        return system.settings(tuple(t >= day for day in jumps), ())
+
     def field(t: Any, state: State, args: Any) -> State:
-        return system.field(t, state, system.settings(tuple(t >= day for day in jumps), ()))
+        return system.field(t, state, settings_at(t, args))
 
     def daily(t: Any, state: State, args: Any) -> tuple[Outputs, Array, Array]:
         settings = system.settings(tuple(t >= day for day in system.changes), ())
@@ -229,6 +262,7 @@ def whole_run(system: System, method: Method, days: int) -> Days:
         system.start,
         None,
         saveat,
+        settings_at,
         jnp.stack(jumps) if jumps else None,
     )
     (outputs, states, rates), end = solution.ys

@@ -16,6 +16,8 @@ CURVE_SLACK = 30
 # front the values are so small that no solver gets their digits right.
 FAINT = 1e-9
 
+Names = tuple[str, ...]
+
 
 class Peak(NamedTuple):
     height: Array
@@ -40,15 +42,21 @@ def smaller(old: Array, new: Array) -> Array:
     return jnp.where(old < new, old, new)
 
 
-def begin(request: Request, outputs: Outputs) -> Record:
+def _defined(outputs: Outputs, partial: Names, otherwise: float) -> Outputs:
+    return outputs | {x: jnp.where(jnp.isnan(outputs[x]), otherwise, outputs[x]) for x in partial}
+
+
+def begin(request: Request, outputs: Outputs, partial: Names) -> Record:
+    """`partial` names the outputs that may be NaN, on days that then count for nothing."""
+    heights, sizes = _defined(outputs, partial, -jnp.inf), _defined(outputs, partial, 0)
     zeros = {name: jnp.zeros_like(outputs[name]) for name in request.names}
     return Record(
         series={
             name: jnp.broadcast_to(outputs[name], (request.days + 1, *outputs[name].shape))
             for name in request.series
         },
-        peaks={name: Peak(outputs[name], zeros[name], zeros[name]) for name in request.peak},
-        largest={name: jnp.abs(outputs[name]) for name in request.names},
+        peaks={name: Peak(heights[name], zeros[name], zeros[name]) for name in request.peak},
+        largest={name: jnp.abs(sizes[name]) for name in request.names},
         last_gap=zeros,
         widest_gap=zeros,
     )
@@ -73,8 +81,9 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool
     )
 
 
-def measure(record: Record, outputs: Outputs, gaps: Outputs) -> Record:
+def measure(record: Record, outputs: Outputs, gaps: Outputs, partial: Names) -> Record:
     """Note how far the twin has drifted from the outputs."""
+    outputs = _defined(outputs, partial, 0)
     return record._replace(
         largest={n: larger(top, jnp.abs(outputs[n])) for n, top in record.largest.items()},
         widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
@@ -94,17 +103,24 @@ def relative_gap(record: Record, request: Request) -> Array:
     return reduce(jnp.maximum, map(gap_of, request.names), jnp.zeros(()))
 
 
-def results(record: Record, request: Request, last: Outputs) -> Outputs:
+def results(record: Record, request: Request, last: Outputs, partial: Names) -> Outputs:
     values = dict(record.series)
     for name, peak in record.peaks.items():
-        values |= {f"peak_{name}": peak.height, f"peak_day_{name}": peak.day}
+        values |= _peak(name, peak.height, peak.day, name in partial)
     return values | {f"final_{name}": last[name] for name in request.final}
+
+
+def _peak(name: str, height: Array, day: Array, is_partial: bool) -> Outputs:
+    found = {f"peak_{name}": height, f"peak_day_{name}": day}
+    if not is_partial:
+        return found
+    return {key: jnp.where(height == -jnp.inf, jnp.nan, x) for key, x in found.items()}
 
 
 def summarised(series: Outputs, request: Request) -> Outputs:
     """The same results, from series that are known in full."""
     values = {name: series[name] for name in request.series}
     for name in request.peak:
-        day = series[name].argmax(0).astype(series[name].dtype)
-        values |= {f"peak_{name}": series[name].max(0), f"peak_day_{name}": day}
+        curve = jnp.where(jnp.isnan(series[name]), -jnp.inf, series[name])
+        values |= _peak(name, curve.max(0), curve.argmax(0).astype(curve.dtype), True)
     return values | {f"final_{name}": series[name][-1] for name in request.final}

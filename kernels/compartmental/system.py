@@ -28,6 +28,16 @@ class Status(IntEnum):
     NO_DISEASE_FREE_STATE = 7
 
 
+class Course(NamedTuple):
+    """Bounds on what the rates do in time, over an interval."""
+
+    # Per day: how fast the fastest of them turns, rises or falls, as ω does for sin(ω t).
+    pace: Array
+    # By rate that has a min() or max() in time: how far it is from having no kink, and its size.
+    kinks: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+
+
 class System(NamedTuple):
     """One run of a model. Its functions take the time, the state, and what `settings` gave."""
 
@@ -46,6 +56,11 @@ class System(NamedTuple):
     # Rates that move with time or state, and so cannot be checked before the run.
     moving_rates: Callable[[Array, State, Any], tuple[Array, ...]]
     migrate: Callable[[Array, State, Any], State]
+    # Takes two times, then the state and the settings.
+    # None if nothing in the rates can hide between the samples of a step.
+    course: Callable[..., Course] | None = None
+    # The outputs that can be undefined, as a ratio can. They are NaN on such a day.
+    partial: tuple[str, ...] = ()
 
 
 class Request(NamedTuple):

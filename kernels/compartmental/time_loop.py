@@ -13,10 +13,11 @@ from jax import Array, lax
 from jax.tree_util import tree_map
 
 from ..primitives.loops import in_bursts
+from . import resolution
 from . import triggers as switching
 from .outputs import Record, begin, measure, note, relative_gap, results, smaller, summarised
 from .steppers import Adaptive, Stepper, Stride
-from .system import Request, Solution, State, Status, System, cast
+from .system import Outputs, Request, Solution, State, Status, System, cast
 
 if TYPE_CHECKING:
     from .adaptive import Days
@@ -38,6 +39,7 @@ class LoopState(NamedTuple):
     reach: Array
     # The widest gap to the twin in a watched output, at a switch.
     switch_gap: Array
+    audit: resolution.Audit | None
 
 
 def integrate(
@@ -74,13 +76,16 @@ def integrate(
         t=zero,
         state=system.start,
         memory=stepper.first_memory(system, args),
-        record=begin(request, outputs),
+        record=begin(request, outputs, system.partial),
         lowest_state=nothing,
         lowest_rate=nothing,
         solved=jnp.array(True),
         switches=switches,
         reach=zero + jnp.inf,
         switch_gap=zero,
+        audit=resolution.begin(system.course(zero, zero, system.start, args), zero)
+        if system.course and stepper.paired
+        else None,
     )
     if system.triggers or (system.changes and not isinstance(substeps, int)):
 
@@ -96,9 +101,9 @@ def integrate(
         last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
 
     outputs = system.observe(last.t, last.state, _args_from(system, last.t, last.switches))
-    values = results(last.record, request, outputs)
+    values = results(last.record, request, outputs, system.partial)
     slack = tolerance if stepper.continuous else 16 * float(jnp.finfo(end.dtype).eps)
-    status = _judge(last, values.values(), slack, system.population)
+    status = _judge(last, slack, system.population)
     status = jnp.where(
         (status == Status.GOOD) & _any(map(switching.overflowed, last.switches)),
         jnp.int8(Status.TOO_MANY_WAVES),
@@ -107,6 +112,8 @@ def integrate(
     for trigger, switch in zip(system.triggers, last.switches, strict=True):
         values |= switching.results(trigger, switch, end)
     gap = jnp.maximum(relative_gap(last.record, request), last.switch_gap)
+    if last.audit:
+        gap = jnp.maximum(gap, resolution.as_gap(last.audit, tolerance, request.days))
     return Solution(values | stepper.results(last.memory), status, gap)
 
 
@@ -115,7 +122,7 @@ def _in_one_solve(
 ) -> Solution:
     days = stepper.whole_run(system, request.days)
     values = summarised(days.outputs, request)
-    status = _judge(days, values.values(), tolerance, system.population)
+    status = _judge(days, tolerance, system.population)
     return Solution(values, status, jnp.zeros((), system.start[0].dtype))
 
 
@@ -153,6 +160,9 @@ def _stride(
 
     record = _recorded(system, stepper, now, t1, step, args)
     rates = system.moving_rates(t1, step.end, args)
+    if now.audit and system.course:
+        course = system.course(t0, t1, now.state, args)
+        now = now._replace(audit=resolution.note(now.audit, course, (t1 - t0) / 2))
     return now._replace(
         t=t1,
         state=step.end,
@@ -171,7 +181,7 @@ def _recorded(
     t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
     outputs, gaps = system.observe(t1, step.end, after), record.last_gap
     if stepper.paired:
-        gaps = tree_map(jnp.subtract, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        gaps = _gaps(system, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
         parts = len(step.between) + 1
         times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
         inside = [
@@ -180,13 +190,20 @@ def _recorded(
         inner_gaps = tree_map(lambda old, new: (old + new) / 2, record.last_gap, gaps)
         if step.twin_middle:
             twin = system.observe((t0 + t1) / 2, cast(step.twin_middle, t1.dtype), args)
-            rough = tree_map(jnp.subtract, inside[parts // 2 - 1], twin)
+            rough = _gaps(system, inside[parts // 2 - 1], twin)
             inner_gaps = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_gaps, rough)
-            record = measure(record, inside[parts // 2 - 1], inner_gaps)
+            record = measure(record, inside[parts // 2 - 1], inner_gaps, system.partial)
         for t, values in zip(times, inside, strict=True):
             record = note(record, t, values, inner_gaps, stepper.fenced)
-        record = measure(record, outputs, gaps)
+        record = measure(record, outputs, gaps, system.partial)
     return note(record, t1, outputs, gaps, stepper.fenced)
+
+
+def _gaps(system: System, outputs: Outputs, twins: Outputs) -> Outputs:
+    gaps = tree_map(jnp.subtract, outputs, twins)
+    return gaps | {
+        name: jnp.where(jnp.isnan(outputs[name]), 0, gaps[name]) for name in system.partial
+    }
 
 
 def _switched(
@@ -253,14 +270,12 @@ def _any(conditions: Iterable[Array]) -> Array:
     return reduce(jnp.logical_or, conditions, jnp.array(False))
 
 
-def _judge(
-    last: "LoopState | Days", values: Iterable[Array], slack: float, population: Array
-) -> Array:
+def _judge(last: "LoopState | Days", slack: float, population: Array) -> Array:
     # A solver that gives up near the top of the number range has overflowed in all but name.
     huge = float(jnp.finfo(population.dtype).max) ** 0.5
     unbounded = [~jnp.all(jnp.abs(y) < huge) for y in last.state]
     verdicts = {
-        Status.OVERFLOW: _any(unbounded + [~jnp.all(jnp.isfinite(value)) for value in values]),
+        Status.OVERFLOW: _any(unbounded),
         Status.SOLVER_FAILED: ~last.solved,
         Status.NEGATIVE_RATE: jnp.any(last.lowest_rate < -max(1e-3 * slack, 1e-15)),
         Status.NEGATIVE_STATE: jnp.any(last.lowest_state < -slack * population),

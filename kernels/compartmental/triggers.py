@@ -58,7 +58,9 @@ def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array, hair: flo
     above = (watched - threshold) * inverse(jnp.abs(watched) + jnp.abs(threshold))
     # With one threshold for both, the output must be a `hair` below it, or it would fire again.
     below = -above - jnp.where(switch.next_on == off, hair, 0)
-    return jnp.where(switch.called, jnp.where(may_lift, below, -1), above)
+    found = jnp.where(switch.called, jnp.where(may_lift, below, -1), above)
+    # An undefined output has crossed nothing.
+    return jnp.where(jnp.isnan(watched), -1, found)
 
 
 def flip(

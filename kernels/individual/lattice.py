@@ -15,9 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..primitives.indexing import AT_ONCE, put_each, taken
-from ..primitives.loops import in_bursts
+from ..primitives.loops import RUNS, in_bursts
 from ..primitives.random import Key, below, bits, child, uniform
-from ..primitives.tiling import RUNS
 from ..primitives.xla import fence, native
 from .sites import IMMUNE, Transition, looked_up
 

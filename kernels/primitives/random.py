@@ -46,6 +46,14 @@ def uniform(random: Any) -> Any:
     return (random.astype(np.float32) + np.float32(0.5)) * np.float32((1 - 2**-24) * 2**-32)
 
 
+def fraction(random: Any, finer: Any = None) -> Any:
+    """Random bits as a float64 strictly between 0 and 1. `finer` adds 20 more bits."""
+    rest = 0.5 if finer is None else ((finer >> u32(12)).astype(np.int32) + 0.5) * 2.0**-20
+    # A signed number converts in one instruction.
+    signed = (random ^ u32(2**31)).astype(np.int32).astype(np.float64)
+    return (signed + 2.0**31 + rest) * 2.0**-32
+
+
 def enciphered(key: Key, value: Any, side: Any) -> Any:
     """A random permutation of 0 … side² − 1, by a Feistel cipher, for sides up to 2¹⁵."""
     row = ((value + 0.5) / side).astype(np.int32)

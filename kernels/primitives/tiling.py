@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import tree_map
 
+from .loops import RUNS
 from .xla import native
-
-# The name of the axis over the runs of a tile.
-RUNS = "runs"
 
 
 def over_tiles(

@@ -154,6 +154,27 @@ def test_a_task_gets_the_users_environment_and_fails_at_once_without_its_gpu(
     )
 
 
+def test_the_users_variables_neither_undo_the_script_nor_hide_its_tasks(
+    slurm, cli, write, monkeypatch
+):
+    hostile = {"SBATCH_JOB_NAME": "other", "SBATCH_OUTPUT": "/dev/null", "SBATCH_WAIT": "1"}
+    hostile |= {"SBATCH_PARTITION": "absent", "SQUEUE_PARTITION": "absent", "SQUEUE_STATES": "F"}
+    words = ["submit", write("s.toml", 'model = "sir"\ndays = 5'), "-o", "out.zarr", "--tasks", 1]
+    words += [
+        "--partition",
+        "local",
+        "--setup",
+        "until [ -e go ]; do sleep 0.1; done; echo no module; exit 3",
+    ]
+    with monkeypatch.context() as patch:
+        for name, value in hostile.items():
+            patch.setenv(name, value)
+        assert "Sent 1 task" in cli(*words).out
+        assert "1 were in the queue already" in cli(*words).out
+        Path("go").touch()
+        until(lambda: "it failed: no module. Log: " in cli("status", "out.zarr").out)
+
+
 def test_a_dry_run_writes_nothing_and_its_script_keeps_paths_as_text(
     study, cli, monkeypatch, tmp_path
 ):

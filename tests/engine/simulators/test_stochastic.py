@@ -10,6 +10,7 @@ from one_event import gillespie, same_law
 
 ENGINES = {
     "stochastic": {"engine": "stochastic"},
+    "events": {"engine": "stochastic", "stochastic": {"method": "exact"}},
     "lattice": {"engine": "lattice"},
     "stepped": {"engine": "network", "network": {"contact": "share", "dynamics": "stepped"}},
     "exact, fresh graphs": {"engine": "network", "network": {"contact": "share", "fresh": True}},
@@ -43,7 +44,7 @@ def test_counts_are_whole_and_a_run_is_the_same_in_any_company(keys):
     assert not run(town(seed=1, **keys))["I"].equals(among["I"])
 
 
-@pytest.mark.parametrize("name", list(ENGINES)[:3])
+@pytest.mark.parametrize("name", list(ENGINES)[:4])
 def test_interventions_act_and_one_of_zero_strength_changes_nothing(name):
     schedules = {"gamma": {"days": [5], "factors": [1]}}
     triggers = {"rule": {"watch": "I", "on": 60, "off": 0, "factors": {"beta": 1}}}
@@ -58,7 +59,8 @@ def test_interventions_act_and_one_of_zero_strength_changes_nothing(name):
 
 
 @pytest.mark.slow
-def test_it_has_the_law_of_gillespies_method_with_births_and_deaths():
+@pytest.mark.parametrize("method", [{"steps_per_day": 40}, {}, {"method": "exact"}], ids=str)
+def test_it_has_the_law_of_gillespies_method_with_births_and_deaths(method):
     def events(state):
         S, I, R = state
         deaths = [(0.03 * x, -np.eye(3, dtype=int)[k]) for k, x in enumerate(state)]
@@ -80,7 +82,7 @@ def test_it_has_the_law_of_gillespies_method_with_births_and_deaths():
     keys = {
         "population": 60,
         "initial": {"I": 4},
-        "stochastic": {"steps_per_day": 40},
+        "stochastic": method,
         "parameters": {},
     }
     ours = run(town(model=model, days=8, replicates=1500, **keys)).isel(time=-1)

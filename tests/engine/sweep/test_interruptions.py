@@ -48,7 +48,7 @@ def good_runs_are_right(whole):
 @pytest.fixture
 def whole(write, request):
     """With many small blocks, so that there are many moments at which to strike."""
-    blocks = 400 if request.node.get_closest_marker("slow") else 64
+    blocks = 2400 if request.node.get_closest_marker("slow") else 64
     path = write("s.toml", SCENARIO.replace("RUNS", str(64 * blocks)))
     run(path, "out.zarr", shard=(0, blocks // 8), runs=[])
     return run(path)
@@ -81,7 +81,7 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
         assert shares[-2] < shares[-1] < 1
 
 
-@pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [4, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
     rng = random.Random(kills)
     for _ in range(kills):

@@ -1,0 +1,73 @@
+"""Warnings for engines that take steps of a fixed length, where those are too long."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..scenario import expression
+from . import time_course
+from .compartmental import Problem
+from .feasibility import NUMBERS_AT_ONCE, as_columns, scopes
+
+# The share by which a mean stay may be too long without a warning.
+STAY_BIAS = 0.02
+
+
+def _scopes(problem: Problem, varied: dict[str, np.ndarray], daily: bool) -> Iterator[Any]:
+    dynamics, days = problem.dynamics, problem.request.days
+    times = np.arange(float(days)).reshape(-1, *[1] * len(dynamics.dims)) if daily else None
+    every = (
+        1
+        + max(map(len, varied.values()), default=0)
+        * problem.strata.residents.size
+        * (days if daily else 1)
+        // NUMBERS_AT_ONCE
+    )
+    values = as_columns(problem, {key: column[::every] for key, column in varied.items()})
+    state = dynamics.starting_state(values, np)
+    return (scope for _, scope in scopes(dynamics, values, np, times, state))
+
+
+def long_stays(problem: Problem, varied: dict[str, np.ndarray], steps: int, cure: str) -> list[str]:
+    """Who leaves with the chance 1 − exp(−x) in a step stays x / (1 − exp(−x)) times too long."""
+    flows, fastest = problem.dynamics.scheme.flows, {}
+    with np.errstate(all="ignore"):
+        for scope in _scopes(problem, varied, problem.dynamics.mentions_time):
+            for name in {flow.target for flow in flows} - {None}:
+                exits = [flow.rate for flow in flows if flow.source == name and not flow.contact]
+                rate = np.nanmax(expression.evaluate(expression.total(exits), scope, np), initial=0)
+                fastest[name] = max(fastest.get(name, 0), float(rate))
+    x, name = max(((rate / steps, name) for name, rate in fastest.items()), default=(0, ""))
+    if not x or (bias := x / -np.expm1(-x) - 1) <= STAY_BIAS:
+        return []
+    return [
+        f"With {steps} steps a day the mean stay in {name} is up to {bias:.1%} too long, and so "
+        f"is R0 if it is infectious. {cure}"
+    ]
+
+
+def missed_changes(
+    problem: Problem, varied: dict[str, np.ndarray], steps: int, cure: str
+) -> list[str]:
+    """For engines that read the schedules once a day, and `t` once in each of `steps`."""
+    dynamics, notes = problem.dynamics, []
+    values = as_columns(problem, varied)
+    for schedule in dynamics.timeline.schedules:
+        days = np.concatenate([np.ravel(day) for day in schedule.numbers(values, "days")])
+        if len(between := days[(days % 1 != 0) & (days > 0) & (days < problem.request.days)]):
+            notes.append(
+                f"{schedule.key} changes on day {between[0]:g}, but here a change waits for the "
+                f"next whole day. {cure}"
+            )
+    with np.errstate(all="ignore"):
+        for scope in _scopes(problem, varied, daily=True) if dynamics.courses else ():
+            found = time_course.course(dynamics.courses, scope, scope["t"], scope["t"] + 1, np)
+            # A ramp may bend within a day, and a rate may begin as a root of `t`.
+            kinks = zip(found.kinks, found.sizes, strict=True)
+            if np.any((found.pace > 2 * steps) & ((scope["t"] > 0) | np.isfinite(found.pace))) or (
+                steps < 4 and any(np.any(kink > np.max(size) / 4) for kink, size in kinks)
+            ):
+                times = "once" if steps == 1 else f"{steps} times"
+                return [*notes, f"A rate changes with t too fast to be read {times} a day. {cure}"]
+    return notes

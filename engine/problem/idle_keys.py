@@ -1,0 +1,158 @@
+"""Declarations that can have no effect. Those that would give a wrong epidemic are refused."""
+
+from collections.abc import Iterable, Iterator
+
+from ..common.errors import InputError
+from ..scenario import expression
+from ..scenario.expression import Call, Expression
+from ..scenario.infected import infectious, transmissions_of
+from ..scenario.model import Flow
+from ..scenario.scenario import Scenario
+from ..scenario.stages import staged
+from ..schema.engines import TRAITS
+from ..schema.scenario import ScenarioSpec
+from ..schema.section import Section
+from .dynamics import MOBILITY_SCALE, NEIGHBOURS
+
+
+def _mixing(spec: ScenarioSpec) -> list[str]:
+    """What the scenario has that acts through a flow's `contact`."""
+    found = ["the mobility"] * bool(spec.zones and spec.zones.mobility)
+    found += ["the contacts between ages"] * bool(spec.ages)
+    return found + ([f"the {spec.traits.sites}"] if spec.traits.sites else [])
+
+
+def check_mixing(scenario: Scenario) -> list[str]:
+    """Refuse a model whose infection goes past the mixing. Returns warnings for lesser cases."""
+    model, mixing = scenario.model, " and ".join(_mixing(scenario.spec))
+    if not (mixing and model.flows):
+        return []
+    plain = [flow for flow in transmissions_of(staged(model, {})) if not flow.contact]
+    plain = [flow for flow in plain if flow.source]
+    if any(flow.contact for flow in model.flows):
+        return [
+            f"{flow.label} has no `contact`, so {mixing} cannot act on it. "
+            f"{_advice(flow, model.compartments)}"
+            for flow in plain
+        ]
+    for flow in plain:
+        raise InputError(
+            f"no flow has a `contact`, so {mixing} would have no effect. In the model's "
+            f"{flow.label}: {_advice(flow, model.compartments)}"
+        )
+    return [f"No flow has a `contact`, so {mixing} can have no effect."]
+
+
+def _advice(flow: Flow, compartments: Iterable[str]) -> str:
+    """The flow as rate × contact / N, if its rate has that form."""
+    above, below = _factors(flow.rate)
+    drivers = infectious(flow, compartments)
+    met = [one for one in above if expression.names(one) & drivers]
+    if len(met) != 1 or not expression.is_weighted_sum(met[0], drivers):
+        return 'Put who infects in `contact`, as in rate = "beta" with contact = "I".'
+    above.remove(met[0])
+    below.remove("N") if "N" in below else above.append("N")
+    rate = expression.product(*above or [1.0])
+    rate = Call("/", (rate, expression.product(*below))) if below else rate
+    return f'Write rate = "{expression.text(rate)}" and contact = "{expression.text(met[0])}".'
+
+
+def _factors(tree: Expression) -> tuple[list[Expression], list[Expression]]:
+    """Those that multiply, and those that divide."""
+    if not (isinstance(tree, Call) and tree.function in ("*", "/")):
+        return [tree], []
+    (a, b), second = _factors(tree.arguments[0]), _factors(tree.arguments[1])
+    c, d = second if tree.function == "*" else second[::-1]
+    return a + c, b + d
+
+
+def idle_keys(variants: list[Scenario], varied: Iterable[str]) -> list[str]:
+    """A warning for each key that none of a sweep's `variants` heeds. `varied` are full keys."""
+    found = [dict(_idle(one, set(varied))) for one in variants]
+    return [
+        f"{key} has no effect: {cause}."
+        for key, cause in found[0].items()
+        if all(key in other for other in found)
+    ]
+
+
+def _is_set(section: Section, key: str) -> bool:
+    field = type(section).model_fields[key]
+    return getattr(section, key) != field.get_default(call_default_factory=True)
+
+
+def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
+    spec, traits = scenario.spec, scenario.spec.traits
+    alike = f"the {spec.engine} engine draws no random numbers"
+    is_drawn = traits.is_random or spec.fit or spec.sweep.samples
+    rules = {
+        "tolerance": (not traits.has_solver, f"the {spec.engine} engine has no solver"),
+        "seed": (not is_drawn, alike),
+        "replicates": (not traits.is_random, f"{alike}, so they are all equal"),
+        "common_random_numbers": (not traits.is_random, alike),
+        "output.max_waves": (not spec.triggers, "there are no triggers"),
+        "lattice.groups": (spec.lattice.updates == "all_at_once", "all sites change at once"),
+        "network.vaccination": (
+            not (spec.network.immune or "network.immune" in varied),
+            "network.immune is 0",
+        ),
+        "ages.unit": (spec.zones, "the zones give the numbers of people"),
+        "zones.name_column": (spec.zones and not spec.zones.table, "there is no table"),
+        **{
+            f"spin.{key}": (spec.spin.method == "mean_field", "the mean field samples nothing")
+            for key in ("sweeps", "burn_in", "start")
+        },
+    }
+    for key, (is_idle, cause) in rules.items():
+        table, _, name = key.rpartition(".")
+        if (
+            is_idle
+            and (section := getattr(spec, table) if table else spec)
+            and _is_set(section, name)
+        ):
+            yield key, cause
+    for name in TRAITS.keys() & ScenarioSpec.model_fields.keys() - {spec.engine}:
+        if _is_set(spec, name) and not (name == "network" and traits.sites == "graph"):
+            yield f"[{name}]", f"the engine is {spec.engine}"
+    if not traits.has_spins:
+        yield from _idle_parameters(scenario, varied)
+
+
+def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
+    spec, model = scenario.spec, scenario.model
+    trees = [tree for flow in model.flows for tree in (flow.rate, flow.contact or 0.0)]
+    texts = [one.watch for one in spec.triggers.values()]
+    texts += [one.output or "0" for one in (spec.fit.series.values() if spec.fit else ())]
+    texts += [group for movers in spec.migration.values() for group in movers.drawn_to]
+    trees += [*model.observables.values(), *map(expression.parse, texts)]
+    read = {MOBILITY_SCALE, NEIGHBOURS}.union(*map(expression.names, trees))
+    formulas = {
+        n: expression.parse(x.expression) for n, x in spec.schedules.items() if x.expression
+    }
+    for _ in formulas:
+        read = read.union(*(expression.names(x) for name, x in formulas.items() if name in read))
+    given = {
+        *spec.parameters,
+        *(key.split(".")[1] for key in varied if key.startswith("parameters.")),
+    }
+    switched = {name for one in spec.triggers.values() for name in one.values | one.factors}
+    for name in sorted((given | switched | spec.schedules.keys()) - read):
+        yield name, "no flow or output reads it"
+    for name, schedule in spec.schedules.items():
+        first = schedule.days[0] if schedule.days else 0
+        if not isinstance(first, float | int):
+            first = (first - (spec.day_zero or first)).days
+        moves = any(key.startswith(f"schedules.{name}.days") for key in varied)
+        if (
+            spec.days
+            and first > spec.days
+            and schedule.shape == "steps"
+            and not (moves or spec.fit)
+        ):
+            yield f"schedules.{name}", f"it begins on day {first:g}, after the run has ended"
+        if name in formulas:
+            replaced = name not in expression.names(formulas[name])
+        else:
+            replaced = schedule.values and (schedule.shape != "steps" or (first <= 0 and not moves))
+        if replaced and name in given and name in model.parameters:
+            yield f"parameters.{name}", "its schedule replaces it from day 0"

@@ -1,0 +1,176 @@
+"""Noticing chunks that are missing, cut short or changed. Zarr reads a missing one as NaN."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+from numcodecs import Zstd
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import LocalStore
+
+from ..common.errors import InputError
+from ..common.formatting import counted
+from .attributes import About
+
+STATUS = "status"
+# Format 1 left out a chunk that held only its fill value. These never do.
+ALWAYS_FILLED = ("estimate", "draws", "parameter", "date", "time", "curve_", "observed_", "fitted_")
+
+
+EVERY_CHUNK: Any = {"write_empty_chunks": True}
+
+
+def codecs(packed: bool) -> list[Any]:
+    """What a new chunk passes through. The checksum comes last, and so covers all its bytes."""
+    return [*([ZstdCodec()] if packed else []), Crc32cCodec()]
+
+
+class Layout(NamedTuple):
+    """Of one array, from its zarr.json."""
+
+    dims: list[str]
+    grid: list[int]
+    codecs: list[str]
+    # Of a chunk before compression. 0 for text.
+    size: int
+
+    @classmethod
+    def read(cls, folder: Path) -> "Layout":
+        about = json.loads((folder / "zarr.json").read_bytes())
+        chunk, kind = about["chunk_grid"]["configuration"]["chunk_shape"], about["data_type"]
+        grid = [
+            -(-whole // max(part, 1)) for whole, part in zip(about["shape"], chunk, strict=True)
+        ]
+        size = 0 if kind == "string" else np.dtype(kind).itemsize * math.prod(chunk)
+        return cls(
+            about.get("dimension_names") or [], grid, [x["name"] for x in about["codecs"]], size
+        )
+
+    def fault(self, content: bytes) -> str:
+        if "crc32c" in self.codecs:
+            intact = google_crc32c.value(content[:-4]).to_bytes(4, "little") == content[-4:]
+            return "" if intact and len(content) > 4 else "does not match its checksum"
+        try:
+            content = bytes(Zstd().decode(content)) if "zstd" in self.codecs else content  # pyright: ignore[reportArgumentType]
+        except (RuntimeError, ValueError, MemoryError):
+            return "cannot be unpacked"
+        return "has the wrong length" if self.size not in (0, len(content)) else ""
+
+
+class Inspection:
+    """Of the store at `path`. Faults are by file, relative to it."""
+
+    def __init__(self, path: Path, attributes: dict[str, Any]) -> None:
+        self.path, self.attrs = path, attributes
+        self.is_sweep = attributes["kind"] == "sweep"
+        self.results = About(self).results
+        self.layouts: dict[str, Layout] = {}
+        self.unreadable: dict[str, str] = {}
+        names = {entry.name for entry in os.scandir(path) if entry.is_dir()}
+        for name in sorted(names | {*About(self).arrays}):
+            try:
+                self.layouts[name] = Layout.read(path / name)
+            except (OSError, ValueError, KeyError, TypeError):
+                if name in About(self).arrays or (path / name / "c").exists():
+                    self.unreadable[f"{name}/zarr.json"] = "is missing or cannot be read"
+
+    def chunks(self, name: str) -> Iterator[str]:
+        for place in product(*map(range, self.layouts[name].grid)):
+            yield "/".join([name, "c", *map(str, place)])
+
+    def block_of(self, key: str) -> int | None:
+        """The block of runs that a chunk holds, if it is a result or a status."""
+        name, _, *place = key.split("/")
+        return (
+            int(place[0]) if self.is_sweep and place and name in (STATUS, *self.results) else None
+        )
+
+    def is_due(self, key: str) -> bool:
+        """Whether this chunk must exist. A block's status is written after its results."""
+        name, is_first = key.partition("/")[0], self.attrs["format_version"] == 1
+        if (block := self.block_of(key)) is not None:
+            may_be_empty = name == STATUS or (is_first and "wave" in self.layouts[name].dims)
+            return not may_be_empty and (self.path / STATUS / "c" / str(block)).exists()
+        if is_first:
+            return name != "replicate" if self.is_sweep else name.startswith(ALWAYS_FILLED)
+        return True
+
+    def fault(self, key: str, thorough: bool) -> str:
+        """Unless `thorough`, a file that has the right length is not read."""
+        layout, is_due = self.layouts[key.partition("/")[0]], self.is_due(key)
+        try:
+            length = (self.path / key).stat().st_size
+            # Coordinates can be large. They are checked when they are read.
+            is_large = "zstd" in layout.codecs and self.block_of(key) is None and length > 4
+            if not thorough and (
+                is_large or length == layout.size + 4 * ("crc32c" in layout.codecs)
+            ):
+                return ""
+            return layout.fault((self.path / key).read_bytes())
+        except FileNotFoundError:
+            return "is missing" if is_due else ""
+        except OSError as error:
+            return f"cannot be read ({error.strerror})"
+
+    def faults(self, thorough: bool) -> dict[str, str]:
+        keys = (key for name in self.layouts for key in self.chunks(name))
+        return self.unreadable | {key: x for key in keys if (x := self.fault(key, thorough))}
+
+    def error(self, faults: dict[str, str]) -> InputError:
+        key, fault = next(iter(faults.items()))
+        more = f", and so for {counted(len(faults) - 1, 'other file')}" * (len(faults) > 1)
+        return InputError(f"{self.path} is damaged: {key} {fault}{more}. {self.cure}")
+
+    @property
+    def cure(self) -> str:
+        if self.is_sweep and not self.unreadable:
+            return "To mend it, call `epibatch status --verify` on it, and then repeat `run`."
+        return f"Repeat `{'run' if self.is_sweep else 'fit'}` with --overwrite."
+
+    def lost_coordinates(self) -> list[str]:
+        """The chunks that a sweep can write again from its scenario. Other damage is an error."""
+        faults = self.faults(thorough=False)
+        lost = [key for key in faults if self.block_of(key) is None and key not in self.unreadable]
+        if others := {key: fault for key, fault in faults.items() if key not in lost}:
+            raise self.error(others)
+        return lost
+
+    def require_whole(self) -> None:
+        if faults := self.faults(thorough=False):
+            raise self.error(faults)
+
+
+class CheckedStore(LocalStore):
+    """A store that names a damaged chunk, whenever it comes to be read."""
+
+    inspection: Inspection
+
+    @classmethod
+    def of(cls, inspection: Inspection, read_only: bool) -> "CheckedStore":
+        store = cls(inspection.path, read_only=read_only)
+        store.inspection = inspection
+        return store
+
+    def with_read_only(self, read_only: bool = False) -> "CheckedStore":
+        return self.of(self.inspection, read_only)
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        (name, *inner), about = key.split("/"), self.inspection
+        is_chunk = name in about.layouts and inner[:1] == ["c"] and byte_range is None
+        is_due = is_chunk and about.is_due(key)
+        found = await super().get(key, prototype, byte_range)
+        if is_chunk:
+            fault = (
+                "is missing" * is_due
+                if found is None
+                else about.layouts[name].fault(found.to_bytes())
+            )
+            if fault:
+                raise about.error({key: fault})
+        return found
