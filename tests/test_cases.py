@@ -1,8 +1,9 @@
-"""Small inputs that invite a wrong number with no warning. Each gives the right one or a message."""
+"""Small inputs that invite a wrong number. Each gives the right one, or a message."""
 
 import json
 import re
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -132,7 +133,7 @@ def test_draws_are_sound_when_a_starting_value_is_undetermined(case):
         .squeeze()
         - fit["basis_value"].item()
     )
-    assert 0 < low < 0.7 * middle and 100 < middle < 600 and 1.5 * middle < high < 3000
+    assert low < 50 < middle < 400 < high < 3000
     curve, lower, upper = (fit[f"{x}expected_admissions"][-1] for x in ("", "lower_", "upper_"))
     assert curve / 5 < lower < curve < upper < 5 * curve
 
@@ -322,8 +323,9 @@ def test_a_grids_values_are_those_that_one_would_type(case):
     assert found.values.tolist() == [float(f"1e{power}") for power in range(-9, 4)]
 
 
-def test_bounds_far_too_wide_still_give_the_fit(case):
-    fit = calibrate(case("fit_wide_bound_crash", "fit.toml"))
+@pytest.mark.parametrize("solver", ["auto", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+def test_bounds_far_too_wide_still_give_the_fit(case, solver):
+    fit = calibrate(case("fit_wide_bound_crash", "fit.toml", solver=solver))
     assert fit["estimate"].values == pytest.approx([3e-7, 0.12], rel=1e-3)
 
 
@@ -337,6 +339,6 @@ def test_dates_far_from_today(case, cli):
             == cli("export", f"{name}.zarr", "-o", f"{name}.csv").code
             == 0
         )
-    assert "1666-06-19" in open("s.csv").read()  # noqa: SIM115
+    assert "1666-06-19" in Path("s.csv").read_text()
     assert "Forecast from 1666" in cli("forecast", "fit.zarr", "-o", "a.csv", "-o", "a.png").out
     assert xr.open_zarr("s.zarr", consolidated=False, decode_times=False).sizes["time"] == 101

@@ -36,14 +36,19 @@ def transmissions_of(scheme: Scheme) -> list[Flow]:
     found = [flow for flow in driven if flow.contact] or [flow for flow in driven if flow.source]
     # A vector or a reservoir: a flow that needs the infected, and leads to what infects.
     others = [f for f in driven if expression.vanishes_without(f.rate, infectious(f, names))]
-    back = [(flow.target, flow.source) for flow in scheme.flows if flow not in found + others]
-    while True:
-        before = _reached(set().union(*(infectious(flow, names) for flow in found)), back)
-        after = _reached({flow.target for flow in found}, [link[::-1] for link in back])
-        more = [f for f in others if f.target in before and infectious(f, names) & after]
-        if not (more := [f for f in more if f not in found and f.source not in after]):
-            return found
-        found += more
+    others = [flow for flow in others if flow not in found]
+    steps: Links = [(f.source, f.target) for f in scheme.flows if f not in found + others]
+    links = steps + [(name, f.target) for f in found + others for name in infectious(f, names)]
+    after = _reached({flow.target for flow in found}, links)
+    drivers = {name for flow in found for name in infectious(flow, names)}
+    before = _reached(drivers, [link[::-1] for link in links])
+    return found + [
+        flow
+        for flow in others
+        if flow.target in before
+        and infectious(flow, names) & after
+        and flow.source not in after & before
+    ]
 
 
 def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:

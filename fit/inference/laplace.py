@@ -11,6 +11,10 @@ from .descent import Optima
 # A direction in which the fit changes this much less than in the steepest one counts as flat.
 FLAT = 1e-6
 STRAIGHTENING_STEPS = 8
+# The largest deviation of a key, in widths of its bounds.
+STRAY = 1.5
+# A draw may fit this much worse, in log-likelihood, than twice what the Gaussian foresaw.
+SURPRISE = 5
 
 
 class Gaussian(NamedTuple):
@@ -52,6 +56,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
     )
     scatter = loss.variances(targets.observed, best.fitted, best.noise)
     scatter = np.sqrt(scatter * loss.weights(best.fitted, best.noise))
+    ranges = np.ptp(_on_scale(objective, np.array([unknowns.lower, unknowns.upper])), axis=0)
     points, found = scatter.shape[1], []
     for values, misfit, jacobian, spread in zip(
         best.values, residuals, jacobians, scatter, strict=True
@@ -64,8 +69,15 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
         quantile = special.stdtrit(freedom if loss.has_noise else np.inf, (1 + level) / 2)
         side = (values >= unknowns.upper).astype(int) - (values <= unknowns.lower)
         springs = _springs(influence, jacobian @ misfit, side, float(quantile))
-        if side.any():
-            influence = _inverse(np.hstack([jacobian, np.diag(springs)[:, side != 0]]))[0]
+        for _ in range(len(values) + 1):
+            if springs.any():
+                influence = _inverse(np.hstack([jacobian, np.diag(springs)[:, springs > 0]]))[0]
+            # The bounds hold a key that the data hardly do. Left to stray, it would take all that
+            # it trades off against far beyond where the model is linear.
+            strays = np.linalg.norm(influence, axis=1) / ranges
+            if not (worst := strays > max(STRAY, strays.max() / 2)).any():
+                break
+            springs[worst] += 1 / ranges[worst]
         noise = np.ones(influence.shape[1])
         noise[:points] = spread * np.sqrt(points / freedom)
         root = np.asarray(np.linalg.qr((influence * noise).T, mode="r")).T
@@ -120,8 +132,8 @@ def intervals(objective: Objective, found: list[Gaussian]) -> np.ndarray:
 
 def draw(
     objective: Objective, best: Optima, gaussian: Gaussian, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Values from the Gaussian, bent to follow the model.
+) -> tuple[np.ndarray, int]:
+    """Values from the Gaussian, bent to follow the model; and how many could not follow it.
 
     The valleys of an epidemic fit are curved, and a straight draw climbs their walls, which would
     make its curve miss the data. So each is moved until its curve is the one that the linearised
@@ -132,14 +144,13 @@ def draw(
     covariance = gaussian.root @ gaussian.root.T
     normal = rng.standard_normal((count, gaussian.root.shape[1]))
     scaled = _within(gaussian.centre + normal @ gaussian.root.T, covariance, bounds)
-    root = np.sqrt(loss.weights(best.fitted, best.noise))
     aims = (scaled - gaussian.centre) @ gaussian.jacobian
-    aims += np.hstack([root * best.fitted, unknowns.priors.terms(best.values)])
+    aims += np.hstack([loss.stabilised(best.fitted, best.noise), unknowns.priors.terms(best.values)])
 
     def misses(rows: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         values = as_values(objective, scaled)
         fitted = predictor(values, loss.points, slopes=False).fitted
-        return np.hstack([root * fitted, unknowns.priors.terms(values)]) - aims[rows]
+        return np.hstack([loss.stabilised(fitted, best.noise), unknowns.priors.terms(values)]) - aims[rows]
 
     rows, length = np.arange(count), np.ones(count)
     miss = misses(rows, scaled)
@@ -154,7 +165,27 @@ def draw(
             closer = (new**2).sum(1) < (miss[rows] ** 2).sum(1)
             scaled[rows[closer]], miss[rows[closer]] = trial[closer], new[closer]
             length[rows[~closer]] /= 3
-    return as_values(objective, scaled[np.isfinite(miss).all(1)])
+    scaled = scaled[np.isfinite(miss).all(1)]
+    foreseen = ((normal @ gaussian.root.T @ gaussian.jacobian) ** 2).sum(1) / 2
+    limit = best.objective[0] + 2 * foreseen[np.isfinite(miss).all(1)] + SURPRISE
+    return _plausible(objective, best, gaussian.centre, scaled, limit)
+
+
+def _plausible(
+    objective: Objective, best: Optima, centre: np.ndarray, scaled: np.ndarray, limit: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Move each draw towards the optimum until the data allow it. Also says how many moved."""
+    rows, moved = np.arange(len(scaled)), 0
+    for _ in range(60):
+        if not len(rows):
+            break
+        values = as_values(objective, scaled[rows])
+        fitted = objective.predictor(values, objective.loss.points, slopes=False).fitted
+        noise, targets = np.repeat(best.noise, len(rows), 0), objective.own_targets(len(rows))
+        with np.errstate(all="ignore"):
+            rows = rows[objective.posterior.value(values, fitted, noise, targets)[1] > limit[rows]]
+        scaled[rows], moved = centre + 0.7 * (scaled[rows] - centre), max(moved, len(rows))
+    return as_values(objective, scaled), moved
 
 
 def _within(draws: np.ndarray, covariance: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -35,7 +35,9 @@ class Searcher:
         while True:
             losses, gaps = np.hstack(hardware.in_threads(self._screen, parts))
             predictor = self.objective.predictor
-            if not predictor.stepper.paired or np.mean(gaps < ROUGH_GAP) > 0.5:
+            # Bounds that are far too wide make most candidates stiff, and hopeless too.
+            enough = len(gaps) / 2 if predictor.substeps < 16 else 2 * setup.fit.starts
+            if not predictor.stepper.paired or np.sum(gaps < ROUGH_GAP) > enough:
                 break
             self._refine(4 * predictor.substeps)
         self.starts = candidates[np.argsort(losses)[: setup.fit.starts]]

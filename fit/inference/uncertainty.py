@@ -14,6 +14,7 @@ from .identifiability import judge, listed
 AGREEMENT = 0.02
 CORRELATED = 0.5
 OVERDISPERSED = 2
+MANY_MOVED = 0.1
 
 
 class Uncertainty(NamedTuple):
@@ -29,7 +30,7 @@ class Uncertainty(NamedTuple):
 def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Generator) -> Uncertainty:
     best, targets = optima.take([0]), objective.own_targets(1)
     (gaussian,) = found = laplace.gaussians(objective, best, targets, fit.level)
-    ends = laplace.intervals(objective, found)[0]
+    ends, moved = laplace.intervals(objective, found)[0], 0
     if fit.intervals == "bootstrap":
         draws = profile_bootstrap.bootstrap(
             objective, best, targets, found, fit.loss, fit.draws, rng
@@ -39,7 +40,7 @@ def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Genera
             draws[0, np.isfinite(draws[0, :, 0])],
         )
     else:
-        draws = laplace.draw(objective, best, gaussian, fit.draws, rng)
+        draws, moved = laplace.draw(objective, best, gaussian, fit.draws, rng)
     if fit.intervals == "profile":
         ends = profile_bootstrap.profile(objective, best, targets, found)[0]
     undetermined, notes = judge(objective, optima, gaussian, ends)
@@ -51,6 +52,11 @@ def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Genera
     if len(draws) < fit.draws:
         notes.append(
             f"{fit.draws - len(draws):,} of {fit.draws:,} draws could not be run, and are left out."
+        )
+    if moved > MANY_MOVED * fit.draws:
+        notes.append(
+            f"The fit is far from Gaussian: {moved:,} of {fit.draws:,} draws missed the data, and "
+            'were moved towards the estimate. For better bands use intervals = "bootstrap".'
         )
     if gaussian.undetermined.any():
         notes.append("Bands and draws leave out what is undetermined, unless it changes the fit.")

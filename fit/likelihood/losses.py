@@ -69,6 +69,10 @@ class Loss(ABC):
     def variances(self, observed: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return 1 / self.weights(fitted, noise)
 
+    def stabilised(self, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """`fitted` on the scale where each point's deviation is 1: the integral of √weight."""
+        return np.sqrt(self.weights(fitted, noise)) * fitted
+
     def score(self, observed: np.ndarray, fitted: np.ndarray, value: np.ndarray) -> np.ndarray:
         """The loss as it is reported."""
         return value
@@ -124,6 +128,10 @@ class Poisson(Loss):
     def weights(self, fitted: Any, noise: Any) -> Any:
         mean = self._mean(fitted)
         return self.scale / (mean + mean**2 / noise[..., self.points.series])
+
+    def stabilised(self, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        k = np.minimum(noise[..., self.points.series], 1e30)
+        return 2 * np.sqrt(self.scale * k) * np.arcsinh(np.sqrt(self._mean(fitted) / k))
 
     def _mean(self, fitted: Any) -> Any:
         return library(fitted).maximum(fitted - self.points.offset, 0) + FLOOR

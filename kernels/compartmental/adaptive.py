@@ -57,6 +57,12 @@ class _Chord(diffrax.VeryChord):
             settled, optimistix.RESULTS.successful, result
         )
 
+    def postprocess(self, fn: Any, y: Any, aux: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        # The step is rejected if this failed. But it is differentiated first, by a linear solve
+        # that ends the whole batch if it is made at a wild iterate.
+        converged = others[-1] == optimistix.RESULTS.successful
+        return tree_map(lambda x: jnp.where(converged, x, 0), y), aux, {}
+
 
 def solver_of(solver: Any, rtol: float = 0, rounding: Array | float = 0) -> Any:
     """A named solver is made here. `rounding` is the noise in the slopes, in people a day."""
