@@ -77,7 +77,10 @@ def _conclude(
     result = as_dataset(setup, searcher.objective, optima, uncertainty)
 
     method = f"{setup.optimiser.name}, {setup.fit.intervals}"
-    result.attrs |= as_attributes(arrays=list(result.variables), writers=[writer(method)])
+    result.attrs |= as_attributes(
+        arrays=list(result.variables),
+        writers=[writer(method, searcher.objective.predictor.backend)],
+    )
     log_cautions(About(result).warnings)
 
     def write(path: Path) -> None:

@@ -54,6 +54,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         *problem.sites.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
+        *(("back end", f"{backend} ({method})") for method, backend in plan.methods),
         ("results", ", ".join(problem.variables)),
         ("size", size_text(plan.bytes)),
     ]

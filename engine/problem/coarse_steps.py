@@ -1,4 +1,4 @@
-"""Warnings for engines that take steps of a fixed length, where those are too long."""
+"""Where steps of a fixed length are too long for a model's rates."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -71,3 +71,17 @@ def missed_changes(
                 times = "once" if steps == 1 else f"{steps} times"
                 return [*notes, f"A rate changes with t too fast to be read {times} a day. {cure}"]
     return notes
+
+
+def fastest_exit(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
+    """By run, per day: the highest rate out of a compartment, on day 0 or at a change."""
+    dynamics, values, fastest = problem.dynamics, as_columns(problem, varied), np.zeros(1)
+    with np.errstate(all="ignore"):
+        for _, scope in scopes(dynamics, values, np, None, dynamics.starting_state(values, np)):
+            for name in dynamics.scheme.compartments:
+                exits = [
+                    x.rate for x in dynamics.scheme.flows if x.source == name and not x.contact
+                ]
+                rates = np.atleast_2d(expression.evaluate(expression.total(exits), scope, np))
+                fastest = np.fmax(fastest, rates.reshape(len(rates), -1).max(1))
+    return fastest

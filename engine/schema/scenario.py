@@ -28,7 +28,7 @@ from .solvers import checked_name
 
 MAX_DAYS = 100_000
 SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
-SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers"}
+SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers", "backend"}
 SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
 
 
@@ -122,6 +122,7 @@ class ScenarioSpec(Section):
     common_random_numbers: bool = False
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
     solver: Annotated[str, BeforeValidator(checked_name)] = "auto"
+    backend: Literal["auto", "fused", "xla"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
     parameters: dict[str, ByPlace] = {}
     initial: dict[str, ByPlace] = {}
@@ -166,6 +167,8 @@ class ScenarioSpec(Section):
             raise ValueError(f"`solver` belongs to the ode engine, not to {self.engine}")
         if traits.is_random and self.precision != "float64":
             raise ValueError(f"the {self.engine} engine counts people exactly, which needs float64")
+        if traits.sites and self.backend == "fused":
+            raise ValueError(f"the {self.engine} engine has no fused back end")
         if traits.sites and (self.zones or self.ages):
             raise ValueError(
                 f"the {self.engine} engine cannot honour [zones] or [ages]; the stochastic one can"

@@ -34,6 +34,10 @@ class Engine(ABC):
         A run's number says which random numbers it draws, and nothing else.
         """
 
+    def backend(self, varied: dict[str, np.ndarray]) -> str:
+        """The compiler of its usual kernel: "fused", or "xla" and why."""
+        return f"xla, because {self.layout.obstacle}"
+
     def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
         """What a user should know before trusting runs with these values."""
         return []

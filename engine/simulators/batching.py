@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from ..common import hardware
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
+from .fusing import Route, one_row
 from .layout import Layout, Room
 
 
@@ -32,21 +33,55 @@ class Kernel:
     def __init__(
         self, one_run: Callable[[Any, Any], Any], layout: Layout, whole_tile: bool, plain: bool
     ) -> None:
-        self._room = Room(layout)
+        self._one_run, self._layout, self._room = one_run, layout, Room(layout)
+        self._routes: dict[Hashable, Route] = {}
+        self._lock = threading.Lock()
 
         def batch(shape: Layout, shared: Any, columns: Any, used: Array) -> Any:
+            route = self.route(shared, columns, axes=2)
             if whole_tile:
                 results = one_run(shared, tree_map(lambda x: x[0], columns))
-                return tree_map(lambda x: x[None], results)
-            return over_tiles(one_run, shared, columns, shape[:2], used, shape.fenced)
+            elif route.obstacle:
+                return over_tiles(one_run, shared, columns, shape[:2], used)
+            else:
+                from ...kernels.fused.launch import launch
+
+                results = launch(route.traced, tree_leaves((shared, columns)), shape.width)
+            return tree_map(lambda x: x[None], results)
 
         # From a layout, the shared numbers, columns by tile and lane, and the tiles in use.
         self.program = jax.jit(
             batch, static_argnums=0, compiler_options=hardware.compiler_options(plain)
         )
 
+    def route(self, shared: Any, columns: Any, axes: int = 1) -> Route:
+        """The back end for such arguments. `columns` have so many `axes` over the runs."""
+        leaves, tree = jax.tree.flatten((shared, own := one_row(columns, axes)))
+        canonical = jax.dtypes.canonicalize_dtype
+        key = tree, canonical(float), *((x.shape, canonical(x.dtype)) for x in leaves)
+        with self._lock:
+            if key not in self._routes:
+                self._routes[key] = Route(self._one_run, self._layout, shared, own)
+            return self._routes[key]
+
+    def on_tiles(self, shape: Layout, shared: Any, columns: Any) -> Callable[[Any], Any]:
+        """A function like `program` for columns like these, which fill all their tiles."""
+        route = self.route(shared, columns, axes=2)
+        if route.obstacle or shape.least:
+            shared, used = jax.device_put((shared, np.int32(shape.tiles)))
+            return lambda columns: self.program(shape, shared, columns, used)
+
+        def fused(columns: Any) -> Any:
+            rows = tree_map(lambda x: np.asarray(x).reshape(shape.runs, *x.shape[2:]), columns)
+            found = route.on_cpu(shared, rows, shape.runs)
+            return tree_map(lambda x: x.reshape(*shape[:2], *x.shape[1:]), found)
+
+        return fused
+
     def __call__(self, shared: Any, columns: Any, count: int) -> Any:
         """The results of `count` runs, as NumPy arrays with the run first."""
+        if not ((route := self.route(shared, columns)).obstacle or self._layout.least):
+            return route.on_cpu(shared, columns, count)
         # For a lone call, as a fit makes many of, `device_put` costs more than the call's own copy.
         shared = jax.device_put(shared) if count > self._room.largest.runs else shared
         whole: Any = None
@@ -98,15 +133,29 @@ def as_floats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {key: np.asarray(x, jax.numpy.result_type(float)) for key, x in columns.items()}
 
 
-def solve(
+class Call(NamedTuple):
+    """A kernel with its arguments."""
+
+    kernel: Kernel
+    shared: Any
+    columns: Any
+
+    def __call__(self, count: int) -> Any:
+        return self.kernel(self.shared, self.columns, count)
+
+    @property
+    def backend(self) -> str:
+        return str(self.kernel.route(self.shared, self.columns))
+
+
+def integration(
     problem: Problem,
     stepper: Stepper,
     layout: Layout,
     varied: dict[str, np.ndarray],
-    count: int,
     substeps: int = 1,
-) -> Solution:
-    """March `count` runs. The solution holds NumPy arrays with the run first."""
+) -> Call:
+    """The call that integrates runs with these values, and gives a Solution of NumPy arrays."""
     static = problem.dynamics, problem.request, problem.spec.tolerance, stepper
     kernel = tiled(
         _integrated,
@@ -116,8 +165,7 @@ def solve(
         layout.compiled_in(substeps),
         plain=isinstance(stepper, Adaptive),
     )
-    shared = problem.fixed, np.int32(substeps)
-    return kernel(shared, as_floats(problem.by_full_key(varied)), count)
+    return Call(kernel, (problem.fixed, np.int32(substeps)), as_floats(problem.by_full_key(varied)))
 
 
 def _integrated(

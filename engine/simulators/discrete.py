@@ -6,7 +6,7 @@ from ...kernels.compartmental.steppers import Daily
 from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from .base import Engine, Results
-from .batching import solve
+from .batching import integration
 from .layout import layout_for
 
 
@@ -17,10 +17,10 @@ class DiscreteEngine(Engine):
         self.problem, self.layout = problem, layout_for(problem)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        solution = solve(
-            self.problem, Daily(fenced=self.layout.fenced), self.layout, varied, len(runs)
-        )
-        return Results.of(solution)
+        return Results.of(integration(self.problem, Daily(), self.layout, varied)(len(runs)))
+
+    def backend(self, varied: dict[str, np.ndarray]) -> str:
+        return integration(self.problem, Daily(), self.layout, varied).backend
 
     def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
         return coarse_steps.missed_changes(self.problem, varied, 1, "Use the ode engine.")

@@ -79,7 +79,7 @@ def _kernel(run: Run, settings: Settings) -> Solution:
             return pictures
         # Days without a snapshot go to a spare last place.
         place = jnp.argmax(jnp.append(jnp.array(settings.snapshots) == t, True))
-        return put(pictures, sites[:size], place, fenced=False)
+        return put(pictures, sites[:size], place)
 
     def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
         reach = jnp.asarray(

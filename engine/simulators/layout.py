@@ -30,6 +30,9 @@ ADAPTIVE_WIDTH = 8
 GPU_CALL_RUNS = 1 << 18
 # Fewer numbers than these take a GPU no less time, so a narrower batch is not worth compiling.
 GPU_LEAST_ELEMENTS = 64
+# A fused run keeps all its cells to itself: in a CPU's cache, or in one thread of a GPU.
+MOST_CPU_CELLS, MOST_GPU_CELLS = 512, 32
+VECTORS, MANY_COMPARTMENTS = 4, 24
 
 
 class Layout(NamedTuple):
@@ -37,10 +40,14 @@ class Layout(NamedTuple):
 
     tiles: int
     width: int
-    fenced: bool = False
     # On a GPU, a batch takes the narrowest power of two that holds it, from this up to `width`.
     # On a CPU this is 0: there is one shape, whose spare tiles are skipped.
     least: int = 0
+    # The scenario's choice, and what stands against fusing before the kernel is even traced.
+    backend: str = "auto"
+    obstacle: str = "this kernel is written for XLA"
+    # Fused on a CPU, each value fills so many vector registers, whose instructions overlap.
+    vectors: int = 0
 
     @property
     def runs(self) -> int:
@@ -81,7 +88,25 @@ def gpu_layout(bytes_per_run: int, elements: int) -> Layout:
     return Layout(1, width, least=least)
 
 
+def fusable(layout: Layout, problem: Problem, vectors: int) -> Layout:
+    """`layout` for a kernel that may be fused. A large state leaves no registers for more lanes."""
+    cells, size = problem.strata.residents.size, len(problem.dynamics.scheme.compartments)
+    is_wide = cells > (MOST_GPU_CELLS if layout.least else MOST_CPU_CELLS)
+    return layout._replace(
+        backend=problem.spec.backend,
+        obstacle=f"its {cells:,} cells are better spread over the lanes" * is_wide,
+        vectors=1 if size > MANY_COMPARTMENTS else 2 if cells > 1 else vectors,
+    )
+
+
 def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
+    layout = _tiles_for(problem, adaptive)
+    if adaptive:
+        return layout._replace(obstacle="diffrax integrates it")
+    return fusable(layout, problem, VECTORS)
+
+
+def _tiles_for(problem: Problem, adaptive: bool) -> Layout:
     cells = problem.strata.residents.size
     trips = problem.strata.commuting and problem.strata.commuting.trips
     links = trips.shares.size if isinstance(trips, Sparse) else 0
@@ -96,12 +121,7 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
         width = min(width, lapack_batch(cells * len(problem.dynamics.scheme.compartments)))
     width = max(1, min(width, CPU_TILE_BYTES // size))
     runs = min(CPU_CALL_RUNS, 2 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
-    # Zones and ages bring matrix products and scatters, which a native routine cannot hold.
-    return Layout(
-        max(1, runs // width),
-        width,
-        fenced=hardware.fences() and not (adaptive or problem.dynamics.dims),
-    )
+    return Layout(max(1, runs // width), width)
 
 
 class _TooLargeError(Exception):

@@ -22,7 +22,7 @@ from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .base import Results
-from .batching import as_floats, tiled
+from .batching import Call, as_floats, tiled
 from .layout import CPU_WIDTH, Layout, gpu_layout
 
 ON_SITES = "Let it change from day to day, or use the stochastic engine."
@@ -68,10 +68,15 @@ class RandomRuns:
         links: Links | None = None,
     ) -> Results:
         """`links` hold a graph for each run."""
+        return Results.of(self.call(varied, runs, links)(len(runs)))
+
+    def call(
+        self, varied: dict[str, np.ndarray], runs: np.ndarray, links: Links | None = None
+    ) -> Call:
         key = run_keys(self.problem.spec.seed, runs)
         columns = as_floats(self.problem.by_full_key(varied)), key, links
         kernel = tiled(_one_run, self.layout, *self._static)
-        return Results.of(kernel((self.problem.fixed, self.links), columns, len(runs)))
+        return Call(kernel, (self.problem.fixed, self.links), columns)
 
 
 def _one_run(

@@ -1,15 +1,24 @@
 """The ODE engine: each run gets the cheapest solver that meets the tolerance."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ...kernels.compartmental.resolution import KINKED_GAP, SMOOTH_GAP
-from ...kernels.compartmental.steppers import Adaptive, PairedRK4, PairedTsit5, Stepper
+from ...kernels.compartmental.steppers import (
+    Adaptive,
+    PairedRK4,
+    PairedRosenbrock,
+    PairedTsit5,
+    Stepper,
+)
 from ...kernels.compartmental.system import Solution, Status
+from ..common.errors import InputError
+from ..problem.coarse_steps import fastest_exit
 from ..problem.compartmental import Problem
 from .base import Engine, Results
-from .batching import solve
+from .batching import Call, integration
 from .layout import Layout, layout_for
 
 MAX_SUBSTEPS = 128
@@ -17,6 +26,10 @@ MAX_SUBSTEPS = 128
 MAX_LIGHT_SUBSTEPS = 8
 # The stiff solver factorises a dense matrix as wide as the state.
 MAX_STIFF_STATE = 2000
+# Per day. With an exit this fast, explicit steps must be so short that implicit ones are cheaper.
+STIFF_EXIT = 12
+# The implicit step writes its matrix out entry by entry.
+MAX_IMPLICIT_STATE = 16
 # By status. Any other failure may be the fault of too long a step.
 TRUSTED = np.isin(list(Status), (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES))
 
@@ -58,54 +71,107 @@ class OdeEngine(Engine):
         steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
         self._paired = PairedTsit5 if mixes and steady else PairedRK4
         self._fallbacks = adaptive_steppers(problem)
+        self._is_named = problem.spec.solver != "auto"
+        # Triggers look at their outputs once a step, so they start with shorter ones.
+        self._coarsest = 2 if problem.spec.triggers else 1
+        if self._is_named and problem.spec.backend == "fused":
+            raise InputError(f'backend = "fused" takes solver = "auto": {self.adaptive.obstacle}')
 
     def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        if self.problem.spec.solver != "auto":
-            return self.compute(varied, runs)
-        return Results.of(solve(self.problem, self._tuned(1), self.layout, varied, len(runs)))
+        return Results.of(self._first_call(varied)(len(runs)))
 
-    def _tuned(self, substeps: int) -> Stepper:
+    def backend(self, varied: dict[str, np.ndarray]) -> str:
+        return self._first_call(varied).backend
+
+    def _first_call(self, varied: dict[str, np.ndarray]) -> Call:
+        if self._is_named:
+            return integration(self.problem, self._fallbacks[0], self.adaptive, varied)
+        stepper = self._explicit(self._coarsest)
+        return integration(self.problem, stepper, self.layout, varied, self._coarsest)
+
+    def _explicit(self, substeps: int) -> Stepper:
         spec = self.problem.spec
         light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
-        return self._paired(fenced=self.layout.fenced, light=light)
+        return self._paired(light=light)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        problem, spec = self.problem, self.problem.spec
-        results = Results({}, np.zeros(len(runs), np.int8))
-
-        def attempt(which: np.ndarray, stepper: Stepper, layout: Layout, substeps: int) -> Solution:
-            rows = slice(None) if len(which) == len(runs) else which
-            chosen = {key: column[rows] for key, column in varied.items()}
-            solution = solve(problem, stepper, layout, chosen, len(which), substeps)
-            results.status[rows] = solution.status
-            for name, value in solution.values.items():
-                if len(which) == len(runs):
-                    results.values[name] = np.asarray(value)
-                else:
-                    results.values[name][which] = value
-            return solution
-
-        # The substeps that each run needs next; 0 once it is settled.
-        # Triggers look at their outputs once a step, so they start with shorter ones.
-        coarsest = 2 if spec.triggers else 1
-        wanted = np.full(
-            len(runs), coarsest if spec.solver == "auto" else 2 * MAX_SUBSTEPS, np.int16
-        )
-        # At a kink the error is erratic, and a twin may agree by chance. Two in a row do not.
-        vouched = np.full(len(runs), problem.dynamics.smooth)
-        for substeps in (1 << power for power in range(MAX_SUBSTEPS.bit_length())):
-            if len(which := np.flatnonzero(wanted == substeps)):
-                solution = attempt(which, self._tuned(substeps), self.layout, substeps)
-                excess = np.asarray(solution.gap) / allowed_gap(problem)
-                again = ~(TRUSTED[solution.status] & (excess <= 1) & vouched[which])
-                if not problem.dynamics.smooth:
-                    vouched[which] = excess <= 16
-                wanted[which] = 0
-                wanted[which[again]] = finer(substeps, excess[again])
-
-        which = np.flatnonzero(wanted)
+        attempts, left = _Attempts(self.problem, varied, len(runs)), np.arange(len(runs))
+        if not self._is_named:
+            allowed = allowed_gap(self.problem)
+            left, stiff = self._refined(attempts, left, self._explicit, self._coarsest, allowed)
+            if len(stiff):
+                # Stiffness can lower the order, and a fast start must be seen on every day.
+                implicit = PairedRosenbrock(timed=self.problem.dynamics.mentions_time)
+                failed, _ = self._refined(
+                    attempts, stiff, lambda _: implicit, 2, allowed / 4, False
+                )
+                left = np.union1d(left, failed)
         for stepper in self._fallbacks:
-            if len(which):
-                attempt(which, stepper, self.adaptive, 1)
-                which = which[results.status[which] == Status.SOLVER_FAILED]
-        return results
+            if len(left):
+                attempts.make(left, stepper, self.adaptive, 1)
+                left = left[attempts.results.status[left] == Status.SOLVER_FAILED]
+        return attempts.results
+
+    def _refined(
+        self,
+        attempts: "_Attempts",
+        which: np.ndarray,
+        stepper_for: Callable[[int], Stepper],
+        coarsest: int,
+        allowed: float,
+        is_explicit: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Shorten each run's steps until its twin agrees. Gives those left over, and the stiff."""
+        dynamics, stiff = self.problem.dynamics, [which[:0]]
+        may_be_stiff = is_explicit and not dynamics.dims
+        may_be_stiff &= len(dynamics.scheme.compartments) <= MAX_IMPLICIT_STATE
+        # At a kink the error is erratic, and a twin may agree by chance. Two in a row do not.
+        vouched = np.full(0 if dynamics.smooth else attempts.count, False)
+        # The runs that wait for each number of substeps.
+        waiting = {coarsest: [which]}
+        while waiting and (substeps := min(waiting)) <= MAX_SUBSTEPS:
+            parts = waiting.pop(substeps)
+            which = np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]
+            solution = attempts.make(which, stepper_for(substeps), self.layout, substeps)
+            settled = TRUSTED[solution.status] & (solution.gap <= allowed)
+            if not dynamics.smooth:
+                settled &= vouched[which]
+                vouched[which] = solution.gap <= 16 * allowed
+            which, excess = which[~settled], solution.gap[~settled] / allowed
+            if may_be_stiff and len(which):
+                is_stiff = np.zeros(len(which), bool)
+                if substeps == coarsest:
+                    is_stiff = fastest_exit(self.problem, attempts.values_of(which)) > STIFF_EXIT
+                elif substeps > STIFF_EXIT:
+                    is_stiff = solution.status[~settled] == Status.OVERFLOW
+                is_stiff = np.broadcast_to(is_stiff, which.shape)
+                stiff.append(which[is_stiff])
+                which, excess = which[~is_stiff], excess[~is_stiff]
+            wanted = finer(substeps, excess)
+            for level in np.unique(wanted).tolist():
+                waiting.setdefault(level, []).append(which[wanted == level])
+        left = [which[:0], *(part for parts in waiting.values() for part in parts)]
+        return np.sort(np.concatenate(left)), np.sort(np.concatenate(stiff))
+
+
+class _Attempts:
+    """The latest results of each of `count` runs."""
+
+    def __init__(self, problem: Problem, varied: dict[str, np.ndarray], count: int) -> None:
+        self._problem, self._varied, self.count = problem, varied, count
+        self.results = Results({}, np.zeros(0, np.int8))
+
+    def values_of(self, which: np.ndarray) -> dict[str, np.ndarray]:
+        rows = slice(None) if len(which) == self.count else which
+        return {key: column[rows] for key, column in self._varied.items()}
+
+    def make(self, which: np.ndarray, stepper: Stepper, layout: Layout, substeps: int) -> Solution:
+        call = integration(self._problem, stepper, layout, self.values_of(which), substeps)
+        solution = call(len(which))
+        if len(which) == self.count:
+            self.results = Results.of(solution)
+        else:
+            self.results.status[which] = solution.status
+            for name, value in solution.values.items():
+                self.results.values[name][which] = value
+        return solution

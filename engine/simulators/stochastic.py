@@ -15,9 +15,12 @@ from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.equations import Equations
 from .base import Engine, Results
+from .layout import fusable
 from .monte_carlo import RandomRuns, Run, drawing_layout
 
 CELLS_PER_TILE = 256
+# Every lane of a vector waits for the one that draws longest.
+VECTORS = 2
 # Each person makes a few events, and a core takes some ten million a second.
 MAX_EXACT_PEOPLE = 10**8
 
@@ -34,11 +37,15 @@ class StochasticEngine(Engine):
                     f'stochastic.method = "exact" takes {MAX_EXACT_PEOPLE:,} people at most, and '
                     f'this has {problem.people:,.0f}. Use "auto".'
                 )
-        self.layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
+        layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
+        self.layout = fusable(layout, problem, VECTORS)
         self._runs = RandomRuns(problem, kernel, spec.steps, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self._runs.compute(varied, runs)
+
+    def backend(self, varied: dict[str, np.ndarray]) -> str:
+        return self._runs.call(varied, np.arange(1)).backend
 
     def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
         if not self._steps:

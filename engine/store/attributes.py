@@ -67,9 +67,11 @@ class About:
 
     @property
     def writers(self) -> list[dict[str, Any]]:
-        """Each distinct `versions`, `device` and `method` that has written results."""
+        """Each distinct `versions`, `device`, `method` and `backend` that has written results."""
         first = {"versions": self._parsed("versions", "{}"), "device": self._attrs.get("device")}
-        return self._parsed("writers", json.dumps([first | {"method": "as in format 1"}]))
+        return self._parsed(
+            "writers", json.dumps([first | {"method": "as in format 1", "backend": "xla"}])
+        )
 
     @property
     def observed(self) -> list[str]:

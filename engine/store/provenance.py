@@ -32,9 +32,12 @@ def provenance(
     hashes = {name: sha256(path) for name, path in inputs.paths.items()}
     resolved = spec.document() | {"parameters": scenario.parameters}
     # Keys at their defaults are left out, so a release that adds a key still resumes old stores.
-    # So is [slurm], so that unfinished work can be sent again with more time or memory.
+    # So is [slurm], so that unfinished work can be sent again with more time or memory,
+    # and the back end, which changes no result beyond rounding.
     own, of_model = (
-        s.model_dump(mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm"})
+        s.model_dump(
+            mode="json", by_alias=True, exclude_defaults=True, exclude={"slurm", "backend"}
+        )
         for s in (spec, model.spec)
     )
     # Ten steps were the default in format 1. The store's own scenario tells the laws apart.
@@ -63,9 +66,14 @@ def provenance(
     }
 
 
-def writer(method: str) -> dict[str, Any]:
+def writer(method: str, backend: str) -> dict[str, Any]:
     """What a store notes of this process, which computes by `method`."""
-    return {"versions": json.loads(_versions()), "device": hardware.device_name(), "method": method}
+    return {
+        "versions": json.loads(_versions()),
+        "device": hardware.device_name(),
+        "method": method,
+        "backend": backend,
+    }
 
 
 def _ordered_tables(spec: ScenarioSpec) -> list[Mapping[str, Any]]:

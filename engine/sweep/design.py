@@ -179,7 +179,10 @@ def _as_typed(values: np.ndarray, log: bool) -> np.ndarray:
     decimals = 11 - np.floor(np.log10(size))
     # Powers of ten are exact up to 10²², so each result is the nearest number to a decimal.
     scale = 10.0 ** np.minimum(np.abs(decimals), 22)
-    short = np.where(decimals > 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale)
+    with np.errstate(over="ignore"):
+        short = np.where(
+            decimals > 0, np.rint(values * scale) / scale, np.rint(values / scale) * scale
+        )
     return np.where(
         np.abs(short - values) <= (64 if log else 4) * np.spacing(size), short + 0.0, values
     )

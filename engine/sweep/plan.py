@@ -83,14 +83,20 @@ class Plan:
                 if wants_r0 and isinstance(problem, Problem)
             ]
         self.inputs.cautions += idle_keys(variants, self.problem.varied.values())
-        tried = np.linspace(0, design.size - 1, min(design.size, RUNS_TRIED), dtype=int)
-        for variant, _, varied in self.by_variant(tried):
+        self._tried = np.linspace(0, design.size - 1, min(design.size, RUNS_TRIED), dtype=int)
+        for variant, _, varied in self.by_variant(self._tried):
             self.inputs.cautions += self._engines[variant].cautions(varied)
 
-    @property
-    def method(self) -> str:
-        pairs = zip(self.problems, self._engines, strict=True)
-        return "; ".join(dict.fromkeys(f"{one.spec.engine}: {x.method}" for one, x in pairs))
+    @cached_property
+    def methods(self) -> list[tuple[str, str]]:
+        """For each engine of the sweep: its method, and the back end of its first variant."""
+        found = {}
+        with hardware.computing(self.problem.dtype.name), located(self.scenario.origin):
+            for variant, _, varied in self.by_variant(self._tried):
+                name, engine = self.problems[variant].spec.engine, self._engines[variant]
+                if (method := f"{name}: {engine.method}") not in found:
+                    found[method] = engine.backend(varied)
+        return list(found.items())
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -158,7 +158,10 @@ class SweepStore:
             group = zarr.open_group(
                 self._location, mode="r+", zarr_format=3, use_consolidated=False
             )
-            writers, own = About(group).writers, writer(self._plan.method)
+            writers, own = (
+                About(group).writers,
+                writer(*("; ".join(x) for x in zip(*self._plan.methods, strict=True))),
+            )
             if own not in writers:
                 group.update_attributes(as_attributes(writers=[*writers, own]))
 

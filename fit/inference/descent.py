@@ -130,14 +130,13 @@ def _to_the_end(
         # Without its stepper the program is the same at every resolution.
         program = Program(optimiser, predictor.solve._replace(stepper=None), 0, lanes)  # pyright: ignore[reportArgumentType]
         directions = lanes.filled(np.arange(count * size, dtype=np.int32) % size, 0, count * size)
-        numbers, directions, used = jax.device_put(
-            (predictor.shared, directions, np.int32(-(-count * size // lanes.width)))
-        )
-        values = by_lane(lanes, starts.values)
-        room.check(group, predictor.kernel.program, (lanes, numbers, (values, directions), used))
+        values, kernel = by_lane(lanes, starts.values), predictor.kernel
+        arguments = predictor.shared, (values, directions)
+        room.check(group, kernel.program, (lanes, *arguments, np.int32(lanes.tiles)))
+        derivatives = kernel.on_tiles(lanes, *arguments)
 
         def model(values: Any) -> Any:
-            return predictor.kernel.program(lanes, numbers, (values, directions), used)
+            return derivatives((values, directions))
 
     advance, now = _compiled(program), _first(optimiser, shared, starts)
     shared, starts = jax.device_put((shared, starts))

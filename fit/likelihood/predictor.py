@@ -64,7 +64,7 @@ class Solve(NamedTuple):
 
     def in_reverse(self) -> "Solve":
         """The same, for differentiating in reverse mode."""
-        stepper = replace(self.stepper, fenced=False)
+        stepper = self.stepper
         is_adaptive = isinstance(stepper, Adaptive)
         return self._replace(stepper=replace(stepper, forward=False) if is_adaptive else stepper)
 
@@ -101,13 +101,18 @@ class Predictor:
         stepper: Stepper = Daily() if spec.traits.is_daily else PairedRK4()
         if adaptive:
             stepper, self.substeps = replace(adaptive_steppers(problem)[-1], forward=True), 1
-        self.layout, self.stepper = layout, replace(stepper, fenced=layout.fenced)
+        self.layout, self.stepper = layout, stepper
         keys = tuple(problem.varied.values())
         self.solve = Solve(problem.dynamics, problem.request, spec.tolerance, self.stepper, keys)
         self.kernel = tiled(
             _with_slope, layout, self.solve, layout.compiled_in(self.substeps), plain=adaptive
         )
         self.shared = problem.fixed, np.int32(self.substeps)
+
+    @property
+    def backend(self) -> str:
+        columns = np.zeros((1, len(self.problem.varied))), np.zeros(1, np.int32)
+        return str(self.kernel.route(self.shared, columns))
 
     def __call__(self, values: np.ndarray, points: Points, slopes: bool = True) -> Prediction:
         problem, (count, size) = self.problem, values.shape

@@ -61,7 +61,9 @@ def experienced(commuting: Dense | Sparse, scale: Array, by_day: Array) -> Array
 def folded(commuting: Dense, scale: Array, residents: Array) -> Dense:
     """Both journeys as one symmetric matrix, which holds while nothing here changes."""
     scale = jnp.broadcast_to(scale, residents.shape)
-    shares = jnp.diag(1 - scale) + scale[:, None] * commuting.shares
+    shares = (
+        jnp.eye(len(scale), dtype=scale.dtype) * (1 - scale) + scale[:, None] * commuting.shares
+    )
     weighted = shares * inverse(present(commuting, scale, residents))[None, :]
     return Dense(jnp.matmul(weighted, shares.T, precision="highest"))
 

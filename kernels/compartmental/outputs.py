@@ -62,7 +62,7 @@ def begin(request: Request, outputs: Outputs, partial: Names) -> Record:
     )
 
 
-def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool) -> Record:
+def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
     """Note the outputs at time `t`. Times must rise and include every whole day."""
     day = jnp.ceil(t)
 
@@ -74,7 +74,7 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs, fenced: bool
     return record._replace(
         # A value between days is overwritten when its day arrives, which saves a branch.
         series={
-            name: put(series, outputs[name], day.astype(jnp.int32), fenced)
+            name: put(series, outputs[name], day.astype(jnp.int32))
             for name, series in record.series.items()
         },
         peaks={name: higher(peak, name) for name, peak in record.peaks.items()},

@@ -3,30 +3,32 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax.tree_util import tree_map
+from jaxtyping import Array, Float
 
-from ..primitives.xla import fence
 from .system import State
 
 
 def step(
-    field: Callable[[Any, State, Any], State], t0: Any, t1: Any, y0: State, args: Any, fenced: bool
+    field: Callable[[Any, State, Any], State],
+    t0: Float[Array, ""],
+    t1: Float[Array, ""],
+    y0: State,
+    args: Any,
 ) -> State:
+    """y + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6, of fourth order (Kutta 1901). Times are in days."""
     h = t1 - t0
 
-    def stage(t: Any, y: State, length: Any) -> State:
-        return tree_map(lambda y, k: y + length * k, y0, field(t, y, args))
+    def moved(y: State, length: Array, slopes: State) -> State:
+        return tuple(one + length * slope for one, slope in zip(y, slopes, strict=True))
 
-    def finish(y2: State, y3: State, y4: State, sixth: Any) -> State:
-        # The slopes are recovered from the stage values, so they are never stored. In this
-        # form a step of zero length is exact.
-        def combine(y: Any, a: Any, b: Any, c: Any, k: Any) -> Any:
-            return y + (a + c + 2 * b - 4 * y) * (1 / 3) + sixth * k
-
-        return tree_map(combine, y0, y2, y3, y4, field(t1, y4, args))
-
-    advance = fence(stage, fenced)
-    y2 = advance(t0, y0, h / 2)
-    y3 = advance(t0 + h / 2, y2, h / 2)
-    y4 = advance(t0 + h / 2, y3, h)
-    return fence(finish, fenced)(y2, y3, y4, h / 6)
+    # The result is gathered as the slopes come, so that few values are needed at once.
+    slopes = field(t0, y0, args)
+    result = moved(y0, h * (1 / 6), slopes)
+    for t, length, weight in (
+        (t0 + h / 2, h / 2, 1 / 3),
+        (t0 + h / 2, h / 2, 1 / 3),
+        (t1, h, 1 / 6),
+    ):
+        slopes = field(t, moved(y0, length, slopes), args)
+        result = moved(result, h * weight, slopes)
+    return result

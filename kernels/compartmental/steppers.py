@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import tree_map
 
 from ..primitives.xla import apart
-from . import rk4, tsit5
+from . import rk4, rosenbrock, tsit5
 from .system import Outputs, State, System, cast
 
 if TYPE_CHECKING:
@@ -40,8 +40,6 @@ class Stepper(ABC):
     paired: ClassVar[bool] = False
     # A continuous one can stop between days.
     continuous: ClassVar[bool] = True
-    # Whether it runs inside a native routine.
-    fenced: bool = False
     # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
     light: bool = False
 
@@ -74,7 +72,7 @@ class PairedRK4(Stepper):
     paired: ClassVar[bool] = True
 
     def strides(self, intervals: Any) -> Any:
-        return (intervals + 1) // 2
+        return (intervals + 1) >> 1
 
     def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
         double = t + 2 * spacing
@@ -86,11 +84,24 @@ class PairedRK4(Stepper):
     ) -> Stride:
         def step(start: Array, end: Array, y: State) -> State:
             start, end, numbers = cast((start, end, args), y[0].dtype)
-            return rk4.step(system.field, start, end, y, numbers, self.fenced)
+            return self.step(system, start, end, y, numbers)
 
         halfway = (t0 + t1) / 2
         middle, twin = step(t0, halfway, state), step(t0, t1, memory)
         return Stride(step(halfway, t1, middle), jnp.array(True), twin, (middle,), twin)
+
+    def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:
+        return rk4.step(system.field, t0, t1, y, args)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairedRosenbrock(PairedRK4):
+    """The same pairs of steps by an implicit method, whose length no fast exit limits."""
+
+    timed: bool
+
+    def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:
+        return rosenbrock.step(system.field, t0, t1, y, args, self.timed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +121,7 @@ class PairedTsit5(Stepper):
         return twin, cast(slope, twin[0].dtype), slope
 
     def strides(self, intervals: Any) -> Any:
-        return intervals // 8 + sum(intervals >> bit & 1 for bit in range(3))
+        return (intervals >> 3) + sum(intervals >> bit & 1 for bit in range(3))
 
     def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
         # Only with a power of two are all the points of the grid among the eighths of a stride.

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import tree_map
@@ -64,6 +65,8 @@ def integrate(
     end = zero + request.days
     if system.changes and batch_axis is None:
         system = nudged(system)
+    # It is called many times a stride, and so is traced once.
+    system = system._replace(field=jax.jit(system.field))
 
     def stride(now: LoopState) -> LoopState:
         return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
@@ -194,9 +197,9 @@ def _recorded(
             inner_gaps = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_gaps, rough)
             record = measure(record, inside[parts // 2 - 1], inner_gaps, system.partial)
         for t, values in zip(times, inside, strict=True):
-            record = note(record, t, values, inner_gaps, stepper.fenced)
+            record = note(record, t, values, inner_gaps)
         record = measure(record, outputs, gaps, system.partial)
-    return note(record, t1, outputs, gaps, stepper.fenced)
+    return note(record, t1, outputs, gaps)
 
 
 def _gaps(system: System, outputs: Outputs, twins: Outputs) -> Outputs:
@@ -257,7 +260,7 @@ def _switched(
         for fire, margin, twin in zip(fires, reached, twins, strict=True):
             gap = jnp.where(fire, jnp.maximum(gap, 2 * jnp.abs(margin - twin)), gap)
     switches = tuple(
-        switching.flip(trigger, switch, t1, fire, not stepper.continuous, stepper.fenced)
+        switching.flip(trigger, switch, t1, fire, not stepper.continuous)
         for trigger, switch, fire in zip(system.triggers, now.switches, fires, strict=True)
     )
     # A stride that fell short is followed by a longer one, which brackets the crossing again.

@@ -63,9 +63,7 @@ def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array, hair: flo
     return jnp.where(jnp.isnan(watched), -1, found)
 
 
-def flip(
-    trigger: Trigger, switch: Switch, t: Array, fires: Array, whole_days: bool, fenced: bool
-) -> Switch:
+def flip(trigger: Trigger, switch: Switch, t: Array, fires: Array, whole_days: bool) -> Switch:
     """The state after time `t`, at which the trigger `fires` or not."""
     calls, lifts = fires & ~switch.called, fires & switch.called
     delay = jnp.ceil(trigger.delay) if whole_days else trigger.delay
@@ -77,7 +75,7 @@ def flip(
         next_on=jnp.where(calls, switch.next_on / trigger.shrink, switch.next_on),
         switches=switch.switches + fires.astype(jnp.int32),
         days_under=switch.days_under + jnp.where(lifts, t - switch.since, 0),
-        log=put(switch.log, jnp.where(calls, t + delay, t), place, fenced),
+        log=put(switch.log, jnp.where(calls, t + delay, t), place),
     )
 
 

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.tree_util import tree_map
 
 from .loops import RUNS
-from .xla import native
 
 
 def over_tiles(
@@ -18,7 +17,6 @@ def over_tiles(
     columns: Any,
     shape: tuple[int, int],
     used: Array,
-    fenced: bool,
 ) -> Any:
     """Apply `one_run` to `shared` and each entry of `columns`, of `shape` (tiles, runs per tile).
 
@@ -32,14 +30,14 @@ def over_tiles(
         return tree_map(lambda column: column[index], columns)
 
     def fill(index: Array, results: Any) -> Any:
-        tile = native(one_tile, fenced)(shared, tile_at(index))
+        tile = one_tile(shared, tile_at(index))
         return tree_map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
             results,
             tile,
         )
 
-    if tiles == 1 and not fenced:
+    if tiles == 1:
         return tree_map(lambda x: x[None], one_tile(shared, tile_at(0)))
     layout = one_tile.eval_shape(shared, tile_at(0))
     empty = tree_map(lambda leaf: jnp.zeros((tiles, *leaf.shape), leaf.dtype), layout)

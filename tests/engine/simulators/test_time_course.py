@@ -91,10 +91,10 @@ def test_a_gradient_sees_a_narrow_pulse(x64):
 
 
 def test_a_season_needs_no_shorter_steps_than_a_constant(monkeypatch):
-    tried, real = [], ode.solve
-    monkeypatch.setattr(ode, "solve", lambda *given: tried.append(given[-1]) or real(*given))
+    tried, real = [], ode.integration
+    monkeypatch.setattr(ode, "integration", lambda *given: tried.append(given[-1]) or real(*given))
     run(scenario_of("0.5 + 0.1 * sin(2 * pi * t / 365)"))
-    assert tried == [1]
+    assert set(tried) == {1}
 
 
 @pytest.mark.parametrize("text", [*SHAPES, "log(1 + t)^w * 2^(-t/c) - (t - c)^3 / t"])

@@ -28,7 +28,7 @@ def test_plain_xarray_opens_the_store(tmp_path):
     np.testing.assert_array_equal(stored["I"][:, 0], stored["initial.I"])
     assert stored["date"][14] == np.datetime64("2021-03-01")
     assert stored["status"].attrs["flag_meanings"].split()[:3] == ["not_run", "good", "overflow"]
-    assert stored.attrs["format_version"] == 1
+    assert stored.attrs["format_version"] == 2
     assert json.loads(stored.attrs["scenario"])["parameters"]["gamma"] == 0.05
     assert json.loads(stored.attrs["model"])["compartments"] == ["S", "I", "R"]
     assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
@@ -91,7 +91,7 @@ def test_overwrite_removes_only_an_epibatch_store(write):
 def test_a_store_from_a_later_release_is_refused(tmp_path):
     run(sweep(), "out.zarr")
     metadata = tmp_path / "out.zarr/zarr.json"
-    metadata.write_text(metadata.read_text().replace('"format_version": 1', '"format_version": 99'))
+    metadata.write_text(metadata.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(InputError, match="Upgrade"):
         open_results("out.zarr")
 

@@ -1,0 +1,238 @@
+"""Walking a jaxpr: calls are written out, and loops and branches become LLVM's."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .arrays import LANES, OPERATIONS, VIEWS, WRITES, shape_of, writable
+from .builder import BOOL, Builder, Unsupported, Value, Variable
+from .elementary import FUNCTIONS
+from .elementwise import RULES, convert
+from .memory import Order
+from .tensors import UNROLLED, Stored, Tensor, Tensors
+
+FLOAT = np.dtype(np.float64)
+# Operations that only call a jaxpr, and the setting that holds it.
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class Carry:
+    """What a loop hands from turn to turn, or a branch to what follows it."""
+
+    def __init__(self, tensors: Tensors, aval: Any, in_place: Stored | None = None) -> None:
+        self._tensors, self._shape, self._in_place = tensors, shape_of(aval.shape), in_place
+        varying, size = LANES in aval.shape, int(np.prod(self._shape))
+        self._variables, self.buffer = [], in_place and in_place.buffer
+        if not in_place and size <= UNROLLED:
+            self._variables = [Variable(tensors.builder, aval.dtype, varying) for _ in range(size)]
+        elif not in_place:
+            self.buffer = tensors.memory.buffer(
+                aval.dtype, size, Order.BY_ELEMENT if varying else Order.SHARED
+            )
+
+    def read(self) -> Tensor:
+        if not self.buffer:
+            return np.array([one.read() for one in self._variables], object).reshape(self._shape)
+        self.buffer.version += 1
+        return Stored.whole(self.buffer, self._shape, self._tensors.builder.here)
+
+    def holds(self, x: Tensor) -> bool:
+        return isinstance(x, Stored) and x.buffer is self.buffer and x.is_current
+
+    def write(self, x: Tensor) -> None:
+        if not self.buffer:
+            for variable, value in zip(
+                self._variables, self._tensors.elements(x).flat, strict=True
+            ):
+                variable.write(value)
+        elif not self.holds(x):
+            if self._in_place:
+                raise Unsupported("a series that a loop replaces")
+            self._tensors.copy(Stored.whole(self.buffer, self._shape, None), x)
+
+
+class Lowering:
+    def __init__(self, builder: Builder) -> None:
+        self.builder, self.tensors = builder, Tensors(builder)
+        self._control = {"while": self._while, "scan": self._scan, "cond": self._cond}
+
+    def run(
+        self, closed: Any, arguments: Sequence[Any], wanted: Sequence[bool] | None = None
+    ) -> list[Any]:
+        """The results of a closed jaxpr. Those that are not `wanted` are None."""
+        jaxpr, tensors = closed.jaxpr, self.tensors
+        values = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, known in zip(jaxpr.constvars, closed.consts, strict=True):
+            values[var] = tensors.known(known, var.aval.dtype)
+
+        def value_of(var: Any) -> Tensor:
+            return (
+                tensors.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+            )
+
+        wanted = wanted or [True] * len(jaxpr.outvars)
+        for eqn, used in _needed(jaxpr, wanted):
+            name, given = eqn.primitive.name, list(map(value_of, eqn.invars))
+            if name in CALLS:
+                found = self.run(eqn.params[CALLS[name]], given, used)
+            elif name in self._control:
+                found = self._control[name](eqn, given)
+            elif name in OPERATIONS:
+                found = [OPERATIONS[name](tensors, eqn, *given)]
+            elif name in RULES:
+                found = [tensors.mapped(partial(RULES[name], self.builder, **eqn.params), *given)]
+            elif name in FUNCTIONS:
+                found = [tensors.mapped(partial(self._function, name), *given)]
+            else:
+                raise Unsupported(f"the operation `{name}`")
+            values.update(zip(eqn.outvars, found, strict=True))
+        return [
+            value_of(var) if used else None for var, used in zip(jaxpr.outvars, wanted, strict=True)
+        ]
+
+    def _function(self, name: str, *given: Value) -> Value:
+        def run(closed: Any, arguments: Sequence[Value]) -> Value:
+            (found,) = self.run(closed, [np.array(x, object) for x in arguments])
+            return found.item()
+
+        found = run(_traced(name, len(given)), [convert(self.builder, x, FLOAT) for x in given])
+        return convert(self.builder, found, given[0].dtype)
+
+    def _hand_on(self, carries: Sequence[Carry], values: Sequence[Tensor]) -> None:
+        """All at once: no new value may be read from a carry that is already overwritten."""
+        tensors, theirs, ready = self.tensors, {carry.buffer for carry in carries}, []
+        for carry, x in zip(carries, values, strict=True):
+            if not carry.buffer:
+                x = tensors.elements(x)
+            elif not (carry.holds(x) or isinstance(x, np.ndarray)):
+                if isinstance(x, Stored) and x.buffer in theirs:
+                    x = tensors.mapped(lambda value: value, x)
+                x = x if isinstance(x, np.ndarray) else tensors.stored(x)
+            ready.append(x)
+        self.builder.emit()
+        for carry, x in zip(carries, ready, strict=True):
+            carry.write(x)
+        self.builder.emit()
+
+    def _loop(
+        self,
+        body: Any,
+        fixed: Sequence[Tensor],
+        first: Sequence[Tensor],
+        going: Callable[[list[Tensor]], Value],
+    ) -> list[Tensor]:
+        builder, tensors, changed = self.builder, self.tensors, _changed(body.jaxpr)
+        if changed & set(range(len(fixed))):
+            raise Unsupported("an array that each turn of a loop changes anew")
+        first = [
+            writable(tensors, x, aval.dtype) if len(fixed) + place in changed else x
+            for place, (x, aval) in enumerate(zip(first, body.out_avals, strict=True))
+        ]
+        carries = [
+            Carry(
+                tensors,
+                aval,
+                x if isinstance(x, Stored) and len(fixed) + place in changed else None,
+            )
+            for place, (x, aval) in enumerate(zip(first, body.out_avals, strict=True))
+        ]
+        self._hand_on(carries, first)
+        head, turn, end = (builder.name() for _ in range(3))
+        with builder.nested():
+            builder.emit(f"br label {head}", f"{head[1:]}:")
+            now = [carry.read() for carry in carries]
+            goes = going(now)
+            builder.emit(
+                f"br i1 {builder.any_lane(goes).text}, label {turn}, label {end}", f"{turn[1:]}:"
+            )
+            new = self.run(body, [*fixed, *now])
+            if goes.varying:
+                # A lane that has finished keeps its values.
+                if changed:
+                    raise Unsupported("a series in a loop that the runs leave one by one")
+                new = [
+                    tensors.mapped(partial(builder.select, goes), *pair)
+                    for pair in zip(new, now, strict=True)
+                ]
+            self._hand_on(carries, new)
+            builder.emit(f"br label {head}", f"{end[1:]}:")
+        return [carry.read() for carry in carries]
+
+    def _while(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
+        own, count = (
+            eqn.params["cond_nconsts"],
+            eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
+        )
+
+        def going(now: list[Tensor]) -> Value:
+            (found,) = self.run(eqn.params["cond_jaxpr"], [*given[:own], *now])
+            return self.tensors.elements(found).item()
+
+        return self._loop(eqn.params["body_jaxpr"], given[own:count], given[count:], going)
+
+    def _scan(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
+        builder, fixed, carried = self.builder, eqn.params["num_consts"], eqn.params["num_carry"]
+        if len(given) > fixed + carried or len(eqn.outvars) > carried:
+            raise Unsupported("a scan over an array")
+        zero, one, length = (
+            self.tensors.known(x, np.dtype(np.int64)).item() for x in (0, 1, eqn.params["length"])
+        )
+        turns = builder.variable(zero, False)
+
+        def going(now: list[Tensor]) -> Value:
+            turns.write(builder.binary("add", done := turns.read(), one))
+            return builder.binary("icmp slt", done, length, BOOL)
+
+        return self._loop(eqn.params["jaxpr"], given[:fixed], given[fixed:], going)
+
+    def _cond(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
+        builder, tensors, branches = self.builder, self.tensors, eqn.params["branches"]
+        which = convert(builder, tensors.elements(given[0]).item(), BOOL)
+        if len(branches) != 2 or which.varying or any(_changed(one.jaxpr) for one in branches):
+            raise Unsupported("a branch of this kind")
+        carries = [Carry(tensors, var.aval) for var in eqn.outvars]
+        # What the branches read must be in place before either begins.
+        given = [x if isinstance(x, np.ndarray) else tensors.stored(x) for x in given]
+        no, yes, end = (builder.name() for _ in range(3))
+        builder.emit(f"br i1 {which.text}, label {yes}, label {no}")
+        for label, branch in zip((no, yes), branches, strict=True):
+            with builder.nested(is_branch=True):
+                builder.emit(f"{label[1:]}:")
+                self._hand_on(carries, self.run(branch, given[1:]))
+                builder.emit(f"br label {end}")
+        builder.emit(f"{end[1:]}:")
+        return [carry.read() for carry in carries]
+
+
+@cache
+def _traced(name: str, arguments: int) -> Any:
+    with jax.enable_x64():
+        return jax.make_jaxpr(FUNCTIONS[name])(*[np.float64(1)] * arguments)
+
+
+def _needed(jaxpr: Any, wanted: Sequence[bool]) -> list[tuple[Any, list[bool]]]:
+    """The equations that the wanted results need, each with those of its own that are."""
+    live, found = {id(var) for var, used in zip(jaxpr.outvars, wanted, strict=True) if used}, []
+    for eqn in reversed(jaxpr.eqns):
+        if any(used := [id(var) in live for var in eqn.outvars]):
+            live.update(map(id, eqn.invars))
+            found.append((eqn, used))
+    return found[::-1]
+
+
+def _changed(jaxpr: Any) -> set[int]:
+    """The places of the arguments that `jaxpr` writes into at a computed index."""
+    written: set[int] = set()
+    for eqn in reversed(jaxpr.eqns):
+        name, settings = eqn.primitive.name, eqn.params
+        if name in WRITES or (name in VIEWS and id(eqn.outvars[0]) in written):
+            written.add(id(eqn.invars[0]))
+        elif name in (*CALLS, "scan", "while"):
+            inner = settings["body_jaxpr" if name == "while" else CALLS.get(name, "jaxpr")]
+            places = (settings.get("cond_nconsts", 0) + x for x in _changed(inner.jaxpr))
+            written.update(id(eqn.invars[place]) for place in places)
+    return {place for place, var in enumerate(jaxpr.invars) if id(var) in written}

@@ -1,0 +1,108 @@
+"""Machine code from a module, through llvmlite; and calling it on a CPU."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import llvmlite.binding as llvm
+import numpy as np
+
+from .memory import ALIGNMENT
+from .module import NAME, Module, Traced
+
+# Beyond so many lines, the better passes take longer than most sweeps.
+LARGE_MODULE = 30_000
+
+
+class Processor(NamedTuple):
+    """As LLVM names it."""
+
+    triple: str
+    name: str
+    features: str = ""
+
+    @property
+    def vector_bits(self) -> int:
+        features = self.features.split(",")
+        return 512 if "+avx512f" in features else 256 if "+avx" in features else 128
+
+
+# The driver translates PTX for its own card, so one old enough for all of JAX's serves.
+CUDA = Processor("nvptx64-nvidia-cuda", "sm_52", "+ptx70")
+
+
+@cache
+def host() -> Processor:
+    return Processor(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    )
+
+
+def _machine(processor: Processor, level: int = 2) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    target = llvm.Target.from_triple(processor.triple)
+    placing = {} if processor == CUDA else {"reloc": "pic", "codemodel": "small"}
+    return target.create_target_machine(processor.name, processor.features, level, **placing)
+
+
+def _optimised(module: Module, processor: Processor) -> tuple[Any, Any]:
+    level = 1 if module.text.count("\n") > LARGE_MODULE else 2
+    machine, parsed = (
+        _machine(processor, level),
+        llvm.parse_assembly(module.text, llvm.create_context()),
+    )
+    parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
+    parsed.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    # The vectors are explicit, and the loops over cells are best left as they are.
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(parsed, passes)
+    return machine, parsed
+
+
+def object_code(module: Module, processor: Processor) -> bytes:
+    machine, parsed = _optimised(module, processor)
+    return machine.emit_object(parsed)
+
+
+def assembly(module: Module, processor: Processor) -> str:
+    """For `CUDA`, this is PTX."""
+    machine, parsed = _optimised(module, processor)
+    return machine.emit_assembly(parsed)
+
+
+class Native:
+    """Object code for this processor, loaded. Calls free the GIL."""
+
+    def __init__(self, traced: Traced, module: Module, code: bytes) -> None:
+        self.width, self._scratch = module.width, module.scratch_bytes
+        self._types = [aval.dtype for aval in traced.jaxpr.in_avals]
+        self._results, self._tree = jax.tree.flatten(traced.results)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+        self._function = signature(self._engine.get_function_address(NAME))
+
+    def __call__(self, shared: Sequence[Any], columns: Sequence[Any], count: int) -> Any:
+        """The results of the first `count` rows of `columns`, from arrays shaped as traced."""
+        padded = -(-count // self.width) * self.width
+        if padded > count:
+            # Spare lanes repeat the last run, so they never take longer than a real one.
+            columns = [np.asarray(x)[np.minimum(np.arange(padded), count - 1)] for x in columns]
+        given = [
+            np.asarray(x, dtype, "C")
+            for x, dtype in zip([*shared, *columns], self._types, strict=True)
+        ]
+        found = [np.empty((padded, *x.shape), x.dtype) for x in self._results]
+        scratch = np.empty(self._scratch + ALIGNMENT, np.uint8)
+        arrays = (ctypes.c_void_p * (len(given) + len(found)))(
+            *(x.ctypes.data for x in given + found)
+        )
+        if count:
+            self._function(arrays, padded, -(-scratch.ctypes.data // ALIGNMENT) * ALIGNMENT)
+        return self._tree.unflatten([x[:count] for x in found])

@@ -1,0 +1,235 @@
+"""The arrays of a jaxpr, in which the axis over the runs has the length 1.
+
+A small array is a NumPy array of values. Operations on larger ones, such as those over ages, share
+a loop for as long as they can, and only what is needed outside that loop goes through memory.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .builder import INDEX, Builder, CellLoop, Scope, Unsupported, Value, constant
+from .memory import Buffer, Memory, Order
+
+# Arrays up to this size are written out element by element. The second is the limit where an
+# operation has no loop.
+UNROLLED, MOST_UNROLLED = 4, 1024
+
+
+@dataclass(eq=False)
+class Stored:
+    """A view of a buffer."""
+
+    buffer: Buffer
+    # The place of each element.
+    offsets: np.ndarray
+    # Where its contents were last written. None for an argument that all runs share.
+    scope: Scope | None
+    version: int = 0
+
+    @classmethod
+    def whole(cls, buffer: Buffer, shape: Sequence[int], scope: Scope | None) -> "Stored":
+        return cls(buffer, np.arange(buffer.size).reshape(shape), scope, buffer.version)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.offsets.shape
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it is its whole buffer, in order, as that is now."""
+        return self.version == self.buffer.version and np.array_equal(
+            self.offsets.ravel(), np.arange(self.buffer.size)
+        )
+
+    @property
+    def is_writable(self) -> bool:
+        return self.buffer.order == Order.BY_RUN and self.buffer.is_scratch and self.is_current
+
+    @property
+    def strides(self) -> list[int]:
+        first, corners = (
+            self.offsets.flat[0],
+            np.eye(self.offsets.ndim, dtype=int) * (np.array(self.shape) > 1),
+        )
+        found = [int(self.offsets[tuple(corner)] - first) for corner in corners.astype(int)]
+        grid = np.indices(self.shape, sparse=True)
+        if np.any(self.offsets != first + sum(map(np.multiply, found, grid))):
+            raise Unsupported("an array whose elements are not evenly spaced")
+        return found
+
+
+@dataclass(eq=False)
+class Looped:
+    """The element at a loop's index, which counts through the array row by row."""
+
+    value: Value
+    loop: CellLoop
+    shape: tuple[int, ...]
+
+
+Tensor = np.ndarray | Stored | Looped
+
+
+def boxed(value: Value, shape: Sequence[int] = ()) -> np.ndarray:
+    return np.broadcast_to(np.array(value, object), tuple(shape))
+
+
+def size_of(x: Tensor) -> int:
+    return math.prod(x.shape)
+
+
+def _distinct(x: np.ndarray) -> np.ndarray:
+    """Without the repeats of a broadcast."""
+    return x[(*(slice(None) if stride else slice(1) for stride in x.strides), ...)]
+
+
+class Tensors:
+    def __init__(self, builder: Builder) -> None:
+        self.builder, self.memory = builder, Memory(builder)
+        self._spilled: dict[Value, Stored] = {}
+
+    def known(self, values: Any, dtype: np.dtype) -> Tensor:
+        values = np.asarray(values, dtype)
+        if len(distinct := np.unique(values.view(f"u{dtype.itemsize}"))) == 1:
+            return boxed(constant(distinct.view(dtype)[0], dtype), values.shape)
+        if values.size > UNROLLED:
+            return Stored.whole(self.memory.table(values), values.shape, None)
+        return np.array([constant(x, dtype) for x in values.flat], object).reshape(values.shape)
+
+    def scope_of(self, *tensors: Tensor) -> Scope:
+        """The outermost scope in which all of them exist."""
+        scopes = []
+        for x in tensors:
+            if isinstance(x, np.ndarray):
+                scopes += [value.scope for value in _distinct(x).flat]
+            else:
+                scopes.append(x.scope if isinstance(x, Stored) else x.loop.body.parent)
+        return self.builder.innermost(*scopes)
+
+    def load(self, x: Stored, index: Value) -> Value:
+        if x.version != x.buffer.version:
+            raise Unsupported("an array that is read after it was changed in place")
+        return self.memory.load(x.buffer, index, x.scope)
+
+    def elements(self, x: Tensor) -> np.ndarray:
+        if isinstance(x, np.ndarray):
+            return x
+        if size_of(x) > MOST_UNROLLED:
+            raise Unsupported(f"an operation on {size_of(x):,} numbers at once")
+        x = self.stored(x)
+        found = [self.load(x, constant(offset, INDEX)) for offset in x.offsets.flat]
+        return np.array(found, object).reshape(x.shape)
+
+    def stored(self, x: Tensor) -> Stored:
+        if isinstance(x, Stored):
+            return x
+        scope = self.scope_of(x)
+        if isinstance(x, Looped):
+            if x.value not in self._spilled:
+                home = x.loop.body.parent or scope
+                buffer = self._buffer_for([x.value], x.loop.count)
+                # Not even a branch that needs it may keep the store for itself.
+                with self.builder.within(home):
+                    self.memory.store(buffer, x.loop.index, x.value, x.loop.body)
+                if home.open is x.loop:
+                    self.builder.close(home)
+                self._spilled[x.value] = Stored.whole(buffer, [-1], home)
+            return replace(self._spilled[x.value], offsets=np.arange(size_of(x)).reshape(x.shape))
+        own = _distinct(x)
+        buffer = self._buffer_for(list(own.flat), own.size)
+        for place, value in enumerate(own.flat):
+            self.memory.store(buffer, constant(place, INDEX), value, scope)
+        return Stored(
+            buffer, np.broadcast_to(np.arange(own.size).reshape(own.shape), x.shape), scope
+        )
+
+    def _buffer_for(self, values: list[Value], size: int) -> Buffer:
+        order = Order.BY_ELEMENT if any(value.varying for value in values) else Order.SHARED
+        return self.memory.buffer(values[0].dtype, size, order)
+
+    def viewed(self, x: Tensor, view: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        """`view` picks or rearranges elements, as NumPy's reshape or a slice does."""
+        if isinstance(x, np.ndarray):
+            return np.asarray(view(x), object)
+        if isinstance(x, Looped):
+            places = np.asarray(view(np.arange(size_of(x)).reshape(x.shape)))
+            if np.array_equal(places.ravel(), np.arange(size_of(x))):
+                return replace(x, shape=places.shape)
+        x = self.stored(x)
+        return replace(x, offsets=np.asarray(view(x.offsets)))
+
+    def index_of(self, x: Stored, count: Value) -> Value:
+        """The place in its buffer of the element number `count`."""
+        builder, flat = self.builder, x.offsets.ravel()
+        if len(steps := np.unique(np.diff(flat))) <= 1:
+            return self.affine(flat[0], [(count, int(steps.sum()))])
+        terms = []
+        for length, stride in zip(x.shape[::-1], x.strides[::-1], strict=True):
+            terms.append((builder.binary("urem", count, constant(length, INDEX)), stride))
+            count = builder.binary("udiv", count, constant(length, INDEX))
+        return self.affine(flat[0], terms)
+
+    def affine(self, first: Any, terms: Sequence[tuple[Value, int]]) -> Value:
+        builder, found = self.builder, constant(first, INDEX)
+        for count, stride in (term for term in terms if term[1]):
+            part = builder.binary("mul nsw", count, constant(stride, INDEX))
+            found = builder.binary("add nsw", found, part)
+        return found
+
+    def in_a_loop(self, tensors: Sequence[Tensor], scope: Scope) -> tuple[CellLoop, list[Value]]:
+        """A loop in `scope` over tensors of one size, and the element of each in it."""
+
+        def is_single(x: Tensor) -> bool:
+            return isinstance(x, np.ndarray) and _distinct(x).size == 1
+
+        ready = [
+            x
+            if is_single(x) or (isinstance(x, Looped) and x.loop is scope.open)
+            else self.stored(x)
+            for x in tensors
+        ]
+        loop, found = self.builder.cell_loop(scope, size_of(tensors[0])), []
+        for x in ready:
+            if isinstance(x, Stored):
+                found.append(self.load(x, self.index_of(x, loop.index)))
+            else:
+                found.append(x.value if isinstance(x, Looped) else x.flat[0])
+        return loop, found
+
+    def mapped(self, function: Callable[..., Value], *tensors: Tensor) -> Tensor:
+        """`function` of each element, with broadcasting."""
+        shape = np.broadcast_shapes(*(x.shape for x in tensors))
+        if math.prod(shape) == 1:
+            return boxed(function(*(self.elements(x).flat[0] for x in tensors)), shape)
+        # A lone element is the same in every turn.
+        tensors = tuple(self.elements(x) if size_of(x) == 1 else x for x in tensors)
+        wide = [self.viewed(x, lambda x: np.broadcast_to(x, shape)) for x in tensors]
+        small = [_distinct(x) for x in wide if isinstance(x, np.ndarray)]
+        if math.prod(shape) <= UNROLLED:
+            small = [self.elements(x) for x in wide]
+        if len(small) == len(wide) and np.broadcast(*small).size <= UNROLLED:
+            return np.broadcast_to(np.frompyfunc(function, len(small), 1)(*small), shape)
+        loop, given = self.in_a_loop(wide, self.scope_of(*wide))
+        value = function(*given)
+        return Looped(value, loop, shape) if value.scope is loop.body else boxed(value, shape)
+
+    def copy(self, target: Stored, source: Tensor, shift: Value | None = None) -> None:
+        """Write `source` into `target`, moved on by `shift` places, after everything so far."""
+        builder = self.builder
+
+        def store(index: Value, value: Value, scope: Scope) -> None:
+            index = builder.binary("add nsw", index, shift) if shift else index
+            self.memory.store(target.buffer, index, value, scope)
+
+        if size_of(source) <= UNROLLED:
+            values = self.elements(source)
+            builder.emit()
+            for offset, value in zip(target.offsets.flat, values.flat, strict=True):
+                store(constant(offset, INDEX), value, builder.here)
+            return
+        loop, (value,) = self.in_a_loop([source], builder.here)
+        store(self.index_of(target, loop.index), value, loop.body)
