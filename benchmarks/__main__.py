@@ -1,7 +1,13 @@
 """Run the named sections, or all of them, and print their tables as Markdown."""
 
 import importlib
+import logging
 import sys
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+from epibatch.engine.common import code_cache
 
 from .support.harness import describe_machine
 
@@ -17,12 +23,19 @@ SECTIONS = (
     "lattice",
     "network",
 )
-SECTIONS += ("spin", "reading", "scale", "whole_command")
+SECTIONS += ("stochastic", "stiff", "ages", "spin", "reading", "host", "scale")
+SECTIONS += ("whole_command", "first_call")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS
     if unknown := set(chosen) - set(SECTIONS):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    logging.getLogger("epibatch").setLevel(logging.ERROR)
     print(describe_machine())
-    for section in chosen:
-        importlib.import_module(f"benchmarks.{section}").main()
+    # The times of compiling are those without code from an earlier run.
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        patch.object(code_cache, "code_folder", lambda: Path(cache)),
+    ):
+        for section in chosen:
+            importlib.import_module(f"benchmarks.{section}").main()

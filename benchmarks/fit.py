@@ -12,7 +12,7 @@ from epibatch.fit.likelihood.problem import FitSetup
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
-from .support.harness import TOLERANCES, Rival, loosest, process_pool, rates, seconds
+from .support.harness import TOLERANCES, Rival, loosest, process_pool, rates, ratio_text, seconds
 from .support.tables import print_table
 from .whole_command import EXAMPLES
 
@@ -89,7 +89,7 @@ def main() -> None:
         (
             name,
             f"{wait:.3f} s",
-            f"{waits[1] / wait:.1f}×",
+            ratio_text(waits[1] / wait),
             f"{np.sqrt(ends.min() / len(seen)):.3f}",
             f"{np.mean(ends <= (1 + SAME) * np.min(squares)):.0%}",
         )

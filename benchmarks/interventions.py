@@ -38,7 +38,7 @@ def main() -> None:
         rounds=5,
     )
     rows = [
-        (name, f"{round(rate, -3):,.0f}", f"{rate / measured[0]:.0%}", f"{wait:.1f} s")
+        (name, f"{round(rate, -3):,.0f}", f"{int(100 * rate / measured[0])}%", f"{wait:.1f} s")
         for name, rate, wait in zip(cases, measured, compiling, strict=True)
     ]
     print_table(

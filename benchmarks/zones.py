@@ -84,7 +84,11 @@ def _dense() -> None:
     useful = speed * DAYS / 8 * 13 * 2 * len(people) ** 2
     rows = [
         ("NumPy, 2,000 × 2,000", f"{limit / 1e9:.1f}", ""),
-        ("epibatch's products in that sweep", f"{useful / 1e9:.1f}", f"{useful / limit:.0%}"),
+        (
+            "epibatch's products in that sweep",
+            f"{useful / 1e9:.1f}",
+            f"{int(100 * useful / limit)}%",
+        ),
     ]
     print_table("Multiplying float64 matrices", ("", "GFLOP/s", "share"), rows)
 

@@ -1,9 +1,10 @@
 """Progress on a terminal or in a log, and commands that can be pasted."""
 
 import shlex
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich import progress
 from rich.console import Console
@@ -12,6 +13,8 @@ from ..engine.common.printing import warn
 
 # A log file gets a line of progress this often, in seconds.
 LOG_INTERVAL = 30
+QUIET_SECONDS = 3
+COMPILING = "Compiling the model, and computing its first runs. The next command reuses the code."
 
 
 def command(*words: object) -> str:
@@ -31,18 +34,23 @@ def run_progress() -> Iterator[Callable[[int, int], None]]:
     bar = progress.Progress(*columns, console=console, transient=True)
     task, last_logged = bar.add_task("", total=0, visible=False), time.monotonic()
 
+    waiting = threading.Timer(QUIET_SECONDS, warn, [COMPILING])
+
     def report(done: int, total: int) -> None:
         nonlocal last_logged
         bar.update(task, completed=done, total=total, visible=True)
+        if done:
+            waiting.cancel()
         if not console.is_terminal and time.monotonic() - last_logged > LOG_INTERVAL:
             last_logged = time.monotonic()
             warn(f"{done:,} of {total:,} runs")
 
-    if console.is_terminal:
-        with bar:
+    waiting.start()
+    try:
+        with bar if console.is_terminal else nullcontext():
             yield report
-    else:
-        yield report
+    finally:
+        waiting.cancel()
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from ..engine.common.printing import log_cautions
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
 from ..engine.store.attributes import About, as_attributes
-from ..engine.store.damage import codecs
+from ..engine.store.chunks import PACKED
 from ..engine.store.provenance import writer
 from ..engine.store.read import open_results
 from ..engine.sweep.blocks import checked_shard
@@ -84,7 +84,7 @@ def _conclude(
     log_cautions(About(result).warnings)
 
     def write(path: Path) -> None:
-        checked = {name: {"compressors": codecs(packed=True)} for name in result.variables}
+        checked = {name: {"compressors": PACKED} for name in result.variables}
         options: dict[str, Any] = {
             "zarr_format": 3,
             "consolidated": False,

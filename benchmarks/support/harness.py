@@ -1,5 +1,6 @@
 """Timing rivals fairly, and printing the outcome."""
 
+import math
 import multiprocessing
 import platform
 import re
@@ -71,6 +72,12 @@ def _one_thread() -> None:
     threadpool_limits(1)
 
 
+def ratio_text(ratio: float) -> str:
+    """Never rounded up."""
+    decimals = 2 if ratio < 2 else 1 if ratio < 100 else 0
+    return f"{math.floor(ratio * 10**decimals) / 10**decimals:,.{decimals}f}×"
+
+
 def race(
     title: str, rivals: Sequence[Rival], unit: str = "runs/s", rounds: int = ROUNDS
 ) -> np.ndarray:
@@ -80,7 +87,7 @@ def race(
         (
             rival.name,
             f"{float(f'{rate:.3g}'):,.10g}",
-            f"{float(f'{measured[0] / rate:.3g}'):,.{1 + (measured[0] < rate)}f}×" if index else "",
+            ratio_text(measured[0] / rate) if index else "",
             "" if rival.error is None else f"{rival.error:.1e}",
             "" if rival.compile_seconds is None else f"{rival.compile_seconds:.1f} s",
         )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.formatting import counted
 from ..scenario import expression
 from . import time_course
 from .compartmental import Problem
@@ -42,7 +43,7 @@ def long_stays(problem: Problem, varied: dict[str, np.ndarray], steps: int, cure
     if not x or (bias := x / -np.expm1(-x) - 1) <= STAY_BIAS:
         return []
     return [
-        f"With {steps} steps a day the mean stay in {name} is up to {bias:.1%} too long, and so "
+        f"With {counted(steps, 'step')} a day the mean stay in {name} is up to {bias:.1%} too long, and so "
         f"is R0 if it is infectious. {cure}"
     ]
 

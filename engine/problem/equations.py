@@ -178,7 +178,7 @@ class Equations:
         )
 
     def moving_rates(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
-        scope = self._scope(t, state, args)
+        scope = self._scope(t, state, args, with_contacts=False)
         return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
 
     def course(self, t0: Array, t1: Array, state: State, args: Scope) -> Course:
@@ -200,23 +200,31 @@ class Equations:
             }
         return tuple(moved.values())
 
-    def _scope(self, t: Any, state: State, args: Scope, population: Array | None = None) -> Scope:
+    def _scope(
+        self,
+        t: Any,
+        state: State,
+        args: Scope,
+        population: Array | None = None,
+        with_contacts: bool = True,
+    ) -> Scope:
         names = {**args.names, **dict(zip(self._state_names, state, strict=True)), "t": t}
         people = state[: len(self.compartments)]
         if not self.dynamics.steady_population:
             names["N"] = reduce(jnp.add, people) if population is None else population
-        for name in self._skipped:
-            names[name] = reduce(jnp.subtract, people, names["N"])
+        # Of those that are skipped, a slope reads at most one: that whose people return.
+        for name in {flow.source for flow in self.dynamics.scheme.flows} & {*self._skipped}:
+            names[str(name)] = reduce(jnp.subtract, people, names["N"])
         scope = self._contacts.at_a_moment(Scope(names, args.meetings))
-        for name, tree in self._contact_trees.items():
+        for name, tree in self._contact_trees.items() if with_contacts else ():
             scope.names[name] = self._contacts.met(evaluate(tree, scope.names, jnp), scope)
         return scope
 
     def _output_scope(self, t: Array, state: State, args: Scope) -> Scope:
-        scope = self._scope(t, state, args)
-        return scope.given(
-            {n: evaluate(tree, scope.names, jnp) for n, tree in self._fluxes.items()}
-        )
+        """Tracing what no output reads would take as long as tracing the slopes."""
+        fluxes = {n: tree for n, tree in self._fluxes.items() if n in self.dynamics.reported}
+        scope = self._scope(t, state, args, with_contacts=bool(fluxes))
+        return scope.given({n: evaluate(tree, scope.names, jnp) for n, tree in fluxes.items()})
 
     def _evaluated(self, trees: Sequence[Expression], scope: Scope, by: Any = evaluate) -> State:
         dtype = scope.names[self.compartments[0]].dtype

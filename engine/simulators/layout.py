@@ -32,7 +32,7 @@ GPU_CALL_RUNS = 1 << 18
 GPU_LEAST_ELEMENTS = 64
 # A fused run keeps all its cells to itself: in a CPU's cache, or in one thread of a GPU.
 MOST_CPU_CELLS, MOST_GPU_CELLS = 512, 32
-VECTORS, MANY_COMPARTMENTS = 4, 24
+FEW_COMPARTMENTS, MANY_COMPARTMENTS = 5, 24
 
 
 class Layout(NamedTuple):
@@ -95,7 +95,11 @@ def fusable(layout: Layout, problem: Problem, vectors: int) -> Layout:
     return layout._replace(
         backend=problem.spec.backend,
         obstacle=f"its {cells:,} cells are better spread over the lanes" * is_wide,
-        vectors=1 if size > MANY_COMPARTMENTS else 2 if cells > 1 else vectors,
+        vectors=1
+        if size > MANY_COMPARTMENTS
+        else vectors
+        if cells * size <= FEW_COMPARTMENTS
+        else 2,
     )
 
 
@@ -103,7 +107,7 @@ def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
     layout = _tiles_for(problem, adaptive)
     if adaptive:
         return layout._replace(obstacle="diffrax integrates it")
-    return fusable(layout, problem, VECTORS)
+    return fusable(layout, problem, 2 if problem.spec.triggers else 4)
 
 
 def _tiles_for(problem: Problem, adaptive: bool) -> Layout:

@@ -91,7 +91,7 @@ class OdeEngine(Engine):
 
     def _explicit(self, substeps: int) -> Stepper:
         spec = self.problem.spec
-        light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS and not spec.triggers
+        light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS
         return self._paired(light=light)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
@@ -133,7 +133,8 @@ class OdeEngine(Engine):
             parts = waiting.pop(substeps)
             which = np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]
             solution = attempts.make(which, stepper_for(substeps), self.layout, substeps)
-            settled = TRUSTED[solution.status] & (solution.gap <= allowed)
+            good = solution.status == Status.GOOD
+            settled = (good if good.all() else TRUSTED[solution.status]) & (solution.gap <= allowed)
             if not dynamics.smooth:
                 settled &= vouched[which]
                 vouched[which] = solution.gap <= 16 * allowed

@@ -16,8 +16,9 @@ from .base import Engine, Results
 from .batching import as_floats, tiled
 from .layout import Layout, gpu_layout
 
-# The runs that fill a CPU's vector of 32-bit numbers.
-CPU_LANES = 16
+# The runs that fill a CPU's vector of 32-bit numbers. On links, fetching a row of neighbours costs
+# so much more than adding it up that twice as many runs take no longer.
+CPU_LANES, LINKED_CPU_LANES = 16, 32
 
 
 class SpinEngine(Engine):
@@ -26,7 +27,9 @@ class SpinEngine(Engine):
         self.method = spin.method
         # One site of each run changes at a time, at the least, so only the runs fill a GPU.
         size = 32 * problem.states * problem.sites.size
-        self.layout = Layout(1, CPU_LANES) if hardware.on_cpu() else gpu_layout(size, 1)
+        on_links = spin.method == "monte_carlo" and problem.sites.expected_degrees is None
+        lanes = LINKED_CPU_LANES if on_links else CPU_LANES
+        self.layout = Layout(1, lanes) if hardware.on_cpu() else gpu_layout(size, 1)
         if spin.method == "mean_field":
             self._shared: Any = problem.classes()
             sites = self._shared

@@ -1,66 +1,21 @@
 """Noticing chunks that are missing, cut short or changed. Zarr reads a missing one as NaN."""
 
-import json
-import math
 import os
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import google_crc32c
-import numpy as np
-from numcodecs import Zstd
-from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import LocalStore
 
 from ..common.errors import InputError
 from ..common.formatting import counted
 from .attributes import About
+from .chunks import Layout
 
 STATUS = "status"
 # Format 1 left out a chunk that held only its fill value. These never do.
 ALWAYS_FILLED = ("estimate", "draws", "parameter", "date", "time", "curve_", "observed_", "fitted_")
-
-
-EVERY_CHUNK: Any = {"write_empty_chunks": True}
-
-
-def codecs(packed: bool) -> list[Any]:
-    """What a new chunk passes through. The checksum comes last, and so covers all its bytes."""
-    return [*([ZstdCodec()] if packed else []), Crc32cCodec()]
-
-
-class Layout(NamedTuple):
-    """Of one array, from its zarr.json."""
-
-    dims: list[str]
-    grid: list[int]
-    codecs: list[str]
-    # Of a chunk before compression. 0 for text.
-    size: int
-
-    @classmethod
-    def read(cls, folder: Path) -> "Layout":
-        about = json.loads((folder / "zarr.json").read_bytes())
-        chunk, kind = about["chunk_grid"]["configuration"]["chunk_shape"], about["data_type"]
-        grid = [
-            -(-whole // max(part, 1)) for whole, part in zip(about["shape"], chunk, strict=True)
-        ]
-        size = 0 if kind == "string" else np.dtype(kind).itemsize * math.prod(chunk)
-        return cls(
-            about.get("dimension_names") or [], grid, [x["name"] for x in about["codecs"]], size
-        )
-
-    def fault(self, content: bytes) -> str:
-        if "crc32c" in self.codecs:
-            intact = google_crc32c.value(content[:-4]).to_bytes(4, "little") == content[-4:]
-            return "" if intact and len(content) > 4 else "does not match its checksum"
-        try:
-            content = bytes(Zstd().decode(content)) if "zstd" in self.codecs else content  # pyright: ignore[reportArgumentType]
-        except (RuntimeError, ValueError, MemoryError):
-            return "cannot be unpacked"
-        return "has the wrong length" if self.size not in (0, len(content)) else ""
 
 
 class Inspection:
@@ -75,7 +30,7 @@ class Inspection:
         names = {entry.name for entry in os.scandir(path) if entry.is_dir()}
         for name in sorted(names | {*About(self).arrays}):
             try:
-                self.layouts[name] = Layout.read(path / name)
+                self.layouts[name] = Layout.read(path, name)
             except (OSError, ValueError, KeyError, TypeError):
                 if name in About(self).arrays or (path / name / "c").exists():
                     self.unreadable[f"{name}/zarr.json"] = "is missing or cannot be read"
@@ -107,10 +62,8 @@ class Inspection:
         try:
             length = (self.path / key).stat().st_size
             # Coordinates can be large. They are checked when they are read.
-            is_large = "zstd" in layout.codecs and self.block_of(key) is None and length > 4
-            if not thorough and (
-                is_large or length == layout.size + 4 * ("crc32c" in layout.codecs)
-            ):
+            is_large = layout.length is None and self.block_of(key) is None and length > 4
+            if not thorough and (is_large or length == layout.length):
                 return ""
             return layout.fault((self.path / key).read_bytes())
         except FileNotFoundError:
@@ -152,13 +105,13 @@ class CheckedStore(LocalStore):
     inspection: Inspection
 
     @classmethod
-    def of(cls, inspection: Inspection, read_only: bool) -> "CheckedStore":
-        store = cls(inspection.path, read_only=read_only)
+    def of(cls, inspection: Inspection) -> "CheckedStore":
+        store = cls(inspection.path, read_only=True)
         store.inspection = inspection
         return store
 
     def with_read_only(self, read_only: bool = False) -> "CheckedStore":
-        return self.of(self.inspection, read_only)
+        return self
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
         (name, *inner), about = key.split("/"), self.inspection

@@ -18,7 +18,7 @@ def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
     path = Path(path)
     inspection = Inspection(path, checked_attributes(path))
     inspection.require_whole()
-    results = open_location(CheckedStore.of(inspection, read_only=True))
+    results = open_location(CheckedStore.of(inspection))
     return unstack_grid(results) if unstack else results
 
 

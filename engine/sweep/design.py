@@ -36,16 +36,23 @@ class Design(ABC):
 
     def columns(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         # Dividing is several times faster in 32 bits, which hold any run's number.
-        return self._at(runs.astype(np.int32) // self.replicates)
+        points = runs.astype(np.int32)
+        return self._at(points // self.replicates if self.replicates > 1 else points)
 
     def resolved(self, key: str, column: np.ndarray) -> np.ndarray:
         return self.axes[key].take(column) if key in self.axes else column
 
     def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
         """The swept values and the replicate number of the given runs."""
+        replicates = (
+            runs % self.replicates if self.replicates > 1 else np.zeros(len(runs), runs.dtype)
+        )
+        return self.swept(runs) | {"replicate": replicates}
+
+    def swept(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        """`runs` must rise."""
         columns = self.columns(runs)
-        values = {key: self.resolved(key, columns[key]) for key in self.keys}
-        return values | {"replicate": runs % self.replicates if self.replicates > 1 else 0 * runs}
+        return {key: self.resolved(key, columns[key]) for key in self.keys}
 
 
 class Grid(Design):
@@ -57,11 +64,27 @@ class Grid(Design):
             list(axes), axes, math.prod(map(len, axes.values())), scenario.spec.replicates
         )
 
+    def swept(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        if len(runs) < 2 or runs[-1] - runs[0] + 1 != len(runs):
+            return super().swept(runs)
+        # Over unbroken runs each key only repeats its axis, which is many times faster to copy.
+        first, end, stride, values = int(runs[0]), int(runs[-1]) + 1, self.replicates, {}
+        for key, axis in reversed(self.axes.items()):
+            place, count = first // stride % len(axis), (end - 1) // stride - first // stride + 1
+            turn = np.concatenate([axis[place : place + count], axis[: min(place, count)]])
+            values[key] = np.tile(turn, -(-count // len(turn)))[:count]
+            if stride > 1:
+                borders = np.clip((first // stride + np.arange(count + 1)) * stride, first, end)
+                values[key] = np.repeat(values[key], np.diff(borders))
+            stride *= len(axis)
+        return {key: values[key] for key in self.keys}
+
     def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         positions = {}
         # Several times faster than np.unravel_index, which would show in a fast sweep.
         for key, axis in reversed(self.axes.items()):
-            slower = points // len(axis)
+            # The slowest key's position is what is left.
+            slower = points // len(axis) if key != self.keys[0] else 0
             positions[key], points = points - slower * len(axis), slower
         return positions
 

@@ -131,7 +131,12 @@ class Plan:
 
     def compute(self, runs: np.ndarray) -> Results:
         parts = [
-            (which, self._compute(variant, varied, self.problem.streams(runs[which])))
+            (
+                which,
+                self._compute(
+                    variant, varied, self.problem.streams(runs[which] if self._shaping else runs)
+                ),
+            )
             for variant, which, varied in self.by_variant(runs)
         ]
         results = parts[0][1]
@@ -173,10 +178,9 @@ class Plan:
 
     def by_variant(self, runs: np.ndarray) -> list[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
         """For each variant among `runs`: its number, its places in `runs`, and their values."""
-        axes, positions = self.design.axes, self.design.columns(runs)
         if not self._shaping:
-            varied = {key: self.design.resolved(key, positions[key]) for key in self._batched}
-            return [(0, np.arange(len(runs)), varied)]
+            return [(0, np.arange(len(runs)), self.design.swept(runs))]
+        axes, positions = self.design.axes, self.design.columns(runs)
         variants = np.zeros(len(runs), int)
         for key in self._shaping:
             variants = variants * len(axes[key]) + positions[key]

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from zarr.storage import MemoryStore
 
 from ...kernels.compartmental.system import Status
 from ..common import hardware
@@ -64,9 +63,9 @@ def fill_store(
     with closing(writer.SweepStore(location, plan)) as sweep:
 
         def missing(block: range) -> np.ndarray:
-            # A store in memory is always new.
-            done = sweep.status(block) if path else np.zeros(len(block))
-            absent = block.start + np.flatnonzero(done == Status.NOT_RUN)
+            absent = np.arange(block.start, block.stop)
+            if (done := sweep.status(block)).any():
+                absent = absent[done == Status.NOT_RUN]
             return absent if chosen is None else np.intersect1d(absent, chosen, assume_unique=True)
 
         def fill(block: range) -> None:
@@ -125,7 +124,7 @@ def prepare_store(
     """The location of a store for `plan`, created if need be."""
     fingerprint, block_size = plan.attrs["fingerprint"], plan.block_size(shards, memory)
     if out is None:
-        writer.create(location := MemoryStore(), plan, block_size)
+        writer.create(location := {}, plan, block_size)
         return location
     if not publish.can_reuse(out, fingerprint, overwrite):
         publish.publish(

@@ -7,19 +7,19 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 import zarr
-from zarr.storage import MemoryStore
 
 from ...kernels.compartmental.system import Status
 from ..common.locks import locked
 from ..problem.compartmental import Problem
 from ..simulators.base import Results
 from ..store.attributes import About, as_attributes
-from ..store.damage import EVERY_CHUNK, STATUS, CheckedStore, Inspection, codecs
+from ..store.chunks import EVERY_CHUNK, PACKED, PLAIN, SHUFFLED, Layout, Location, content_of
+from ..store.damage import STATUS, CheckedStore, Inspection
 from ..store.provenance import writer
 from ..store.publish import checked_attributes, clear_workshops
 from .plan import Plan
 
-COORDINATE_CHUNK = 1 << 20
+COORDINATE_CHUNK = 1 << 19
 
 
 def coordinate_name(key: str) -> str:
@@ -53,17 +53,17 @@ def _coordinates(plan: Plan) -> Iterator[Piece]:
     yield from (Piece(name, *rest) for name, rest in about_cells.items())
 
 
-def create(location: Any, plan: Plan, block_size: int) -> None:
+def create(location: Location, plan: Plan, block_size: int) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
     group, arrays = zarr.create_group(location, zarr_format=3), {}
 
     def array(
-        name: str, dims: tuple[str, ...], dtype: Any, packed: bool = True, **options: Any
+        name: str, dims: tuple[str, ...], dtype: Any, codecs: Any = PACKED, **options: Any
     ) -> None:
         shape = [design.size if dim == "run" else len(problem.coordinates[dim]) for dim in dims]
         options.setdefault("chunks", (block_size, *shape[1:]))
-        options["compressors"] = None if isinstance(location, MemoryStore) else codecs(packed)
+        options["compressors"] = None if isinstance(location, dict) else codecs
         # Zarr's variable-length UTF-8 is the one text type that its specification defines.
         dtype = str if np.dtype(dtype) == object else dtype
         arrays[name] = group.create_array(
@@ -73,9 +73,21 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
     labelled: dict[str, tuple[str, ...]] = {}
     for name, dims, values, about, first in _coordinates(plan):
         if not first:
-            array(name, dims, values.dtype, chunks=values.shape, attributes=about)
+            is_long = dims == ("run",) and values.dtype != object
+            array(
+                name,
+                dims,
+                values.dtype,
+                SHUFFLED if is_long else PACKED,
+                chunks=values.shape,
+                attributes=about,
+            )
             labelled |= {} if dims == (name,) else {name: dims}
-        arrays[name][first : first + len(values)] = values
+        if values.dtype == object or values.shape != arrays[name].chunks:
+            arrays[name][first : first + len(values)] = values
+        else:
+            layout = Layout.read(location, name)
+            layout.write(location, layout.key(name, first // COORDINATE_CHUNK), values)
 
     def labels(dims: tuple[str, ...]) -> dict[str, Any]:
         return {
@@ -84,7 +96,7 @@ def create(location: Any, plan: Plan, block_size: int) -> None:
 
     for name, dims in problem.variables.items():
         # Solutions are all but incompressible, and trying costs more than computing them.
-        options = {"fill_value": np.nan, "packed": False, "attributes": labels(dims)}
+        options = {"fill_value": np.nan, "codecs": PLAIN, "attributes": labels(dims)}
         if name == "snapshot":
             states = [*problem.scenario.model.compartments, "immune"]
             meanings = {"flag_values": list(range(len(states))), "flag_meanings": " ".join(states)}
@@ -122,30 +134,27 @@ def _cell_coordinates(
 class SweepStore:
     """An existing sweep, open for its blocks to be filled."""
 
-    def __init__(self, location: Any, plan: Plan) -> None:
-        self._plan, self._location, self._locks = plan, location, None
+    def __init__(self, location: Location, plan: Plan) -> None:
+        self._plan, self._location, self._locks, self._inspection = plan, location, None, None
         if isinstance(location, Path):
-            inspection = Inspection(location, checked_attributes(location))
-            self._location = CheckedStore.of(inspection, read_only=False)
-            self._mend_coordinates(inspection)
-        self._results = {name: self._opened(name) for name in plan.problem.variables}
-        self._status = self._opened(STATUS)
+            self._inspection = Inspection(location, checked_attributes(location))
+            self._mend_coordinates(self._inspection.lost_coordinates())
+        self._layouts = {
+            name: Layout.read(location, name) for name in (*plan.problem.variables, STATUS)
+        }
         # The store's own block size holds, whichever machine created it.
-        self.block_size: int = self._status.chunks[0]
+        (self.block_size,), (self._blocks,) = (
+            self._layouts[STATUS].chunk,
+            self._layouts[STATUS].grid,
+        )
         if isinstance(location, Path):
             self._locks = _open_locks(location)
-            _clear_drafts(location, self._locks, self._status.nchunks)
+            _clear_drafts(location, self._locks, self._blocks)
 
-    def _opened(self, name: str) -> zarr.Array:
-        array = zarr.open_array(store=self._location, path=name, mode="r+", zarr_format=3)
-        return array.with_config(EVERY_CHUNK)
-
-    def _mend_coordinates(self, inspection: Inspection) -> None:
-        """They follow from the scenario. Any other damage must first be marked."""
-        lost = inspection.lost_coordinates()
+    def _mend_coordinates(self, lost: list[str]) -> None:
         for name, _, values, _, first in _coordinates(self._plan) if lost else ():
             if any(key.startswith(f"{name}/") for key in lost):
-                array = zarr.open_array(store=inspection.path, path=name, mode="r+", zarr_format=3)
+                array = zarr.open_array(store=self._location, path=name, mode="r+", zarr_format=3)
                 array.with_config(EVERY_CHUNK)[first : first + len(values)] = values
 
     def close(self) -> None:
@@ -154,29 +163,38 @@ class SweepStore:
 
     def sign(self) -> None:
         """Note this release, device and method among those that have written to the store."""
-        with locked(self._locks, self._status.nchunks):
+        own = writer(*("; ".join(part) for part in zip(*self._plan.methods, strict=True)))
+        with locked(self._locks, self._blocks):
             group = zarr.open_group(
                 self._location, mode="r+", zarr_format=3, use_consolidated=False
             )
-            writers, own = (
-                About(group).writers,
-                writer(*("; ".join(x) for x in zip(*self._plan.methods, strict=True))),
-            )
-            if own not in writers:
+            if own not in (writers := About(group).writers):
                 group.update_attributes(as_attributes(writers=[*writers, own]))
 
+    def _chunk(self, name: str, block: int) -> np.ndarray:
+        layout = self._layouts[name]
+        try:
+            content = content_of(self._location, key := layout.key(name, block))
+        except FileNotFoundError:
+            return layout.empty()
+        if self._inspection and (fault := layout.fault(content)):
+            raise self._inspection.error({key: fault})
+        return layout.decoded(content)
+
     def status(self, block: range) -> np.ndarray:
-        return np.asarray(self._status[block.start : block.stop])
+        return self._chunk(STATUS, block.start // self.block_size)[: len(block)]
 
     def write(self, runs: np.ndarray, results: Results) -> None:
         """Write runs of one block. Status goes last: a run is never marked without its data."""
-        unbroken = runs[-1] - runs[0] + 1 == len(runs)
-        rows: Any = slice(int(runs[0]), int(runs[-1]) + 1) if unbroken else runs
+        block = int(runs[0]) // self.block_size
         # Writing part of a block rewrites its files, which would undo another process's part.
-        with locked(self._locks, int(runs[0]) // self.block_size):
-            for name, array in self._results.items():
-                array[rows] = results.values[name]
-            self._status[rows] = results.status
+        with locked(self._locks, block):
+            for name, layout in self._layouts.items():
+                values = results.status if name == STATUS else results.values[name]
+                if len(runs) < self.block_size:
+                    whole = self._chunk(name, block).copy()
+                    whole[runs % self.block_size], values = values, whole
+                layout.write(self._location, layout.key(name, block), values)
 
 
 def _open_locks(path: Path) -> IO[bytes]:
@@ -213,10 +231,7 @@ def verify(path: Path) -> dict[str, str]:
                 continue
             with locked(locks, block):
                 for name in (STATUS, *inspection.results):
-                    chunk = path.joinpath(
-                        name, "c", str(block), *"0" * (len(inspection.layouts[name].grid) - 1)
-                    )
-                    chunk.unlink(missing_ok=True)
+                    (path / inspection.layouts[name].key(name, block)).unlink(missing_ok=True)
     return faults
 
 
@@ -224,7 +239,7 @@ def stored_status(path: Path) -> tuple[np.ndarray, int]:
     """The status of each run of a store, and its block size."""
     inspection = Inspection(path, checked_attributes(path))
     inspection.lost_coordinates()
-    array = zarr.open_array(CheckedStore.of(inspection, True), path=STATUS, mode="r", zarr_format=3)
+    array = zarr.open_array(CheckedStore.of(inspection), path=STATUS, mode="r", zarr_format=3)
     return np.asarray(array[:]), array.chunks[0]
 
 

@@ -41,12 +41,11 @@ class Chain(NamedTuple):
         return {one: [f for f, x in enumerate(self.sources) if x == one] for one in sources}
 
     def checked_rates(self, t: Array, state: State, args: Any) -> tuple[State, Array]:
-        """The rates, and whether they are finite. Unusable ones are 0, and fail the run."""
+        """The rates, and whether they are usable. One that is not becomes 0, and fails the run."""
         rates = self.rates(t, state, args)
-        finite = reduce(jnp.logical_and, (jnp.all(jnp.isfinite(rate)) for rate in rates))
         # Rounding may leave a trace below 0.
-        usable = reduce(jnp.logical_and, (jnp.all(rate > -1e-15) for rate in rates), finite)
-        return tuple(jnp.where(usable & (rate > 0), rate, 0) for rate in rates), usable
+        usable = reduce(jnp.logical_and, (jnp.all((x > -1e-15) & (x < jnp.inf)) for x in rates))
+        return tuple(jnp.where((rate > 0) & (rate < jnp.inf), rate, 0) for rate in rates), usable
 
     def fluxes(self, rates: State, state: State) -> State:
         """By flow, in people a day."""

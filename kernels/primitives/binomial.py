@@ -74,40 +74,61 @@ def _inverted(key: Key, counter: Array, n: Array, p: Array, wanted: Array, count
 
 
 def _rejected(key: Key, counter: Array, n: Array, p: Array, wanted: Array, count: Array) -> Array:
-    spread = jnp.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
-    a, c, per_b = -0.0873 + 0.0248 * b + 0.01 * p, n * p + 0.5, 1 / b
+    variance, mode = n * p * (1 - p), jnp.floor((n + 1) * p)
+    b = 1.15 + 2.53 * (spread := jnp.sqrt(variance))
+    # One division gives both inverses.
+    both = 1 / (b * variance)
+    a, c, per_b, per_variance = (
+        -0.0873 + 0.0248 * b + 0.01 * p,
+        n * p + 0.5,
+        both * variance,
+        both * b,
+    )
 
-    def under_the_curve(k: Array, v: Array, edge: Array) -> Array:
-        """Whether v lies under P(k) / P(mode), in a form that keeps its digits for any n."""
-        mode = jnp.floor((n + 1) * p)
-        per_mode, per_k, per_rest = 1 / (mode + 1), 1 / (k + 1), 1 / (n - k + 1)
-        ratio = (k - mode) * jnp.log(p / (1 - p) * (n - mode + 1) * per_mode)
-        ratio += (n - k + 0.5) * jnp.log1p((k - mode) * per_rest)
-        ratio -= (k + 0.5) * jnp.log1p((k - mode) * per_mode)
-        ratio += _stirling(per_mode) + _stirling(1 / (n - mode + 1))
-        ratio -= _stirling(per_k) + _stirling(per_rest)
-        return jnp.log(v * (2.83 + 5.1 * per_b) * spread * edge**2 / (a + b * edge**2)) <= ratio
+    def under_the_curve(doubtful: Array, k: Array, v: Array, per_edge: Array) -> Array:
+        height = jnp.log(v * (2.83 + 5.1 * per_b) * spread / (a * per_edge**2 + b))
+        low, high = squeeze(jnp.abs(k - mode), variance, per_variance)
+        close = doubtful & (height > low) & (height <= high)
+        exact = lax.cond(any_run(close), lambda: log_ratio(k, mode, n, p), lambda: low)
+        return doubtful & (height <= jnp.where(close, exact, low))
 
     def attempt(carry: Any) -> Any:
         number, wanted, count = carry
         u, v = (fraction(bits(key, counter + number + i)) for i in (0, 1))
-        edge = 0.5 - jnp.abs(u - 0.5)
-        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + c)
+        per_edge = 1 / (edge := 0.5 - jnp.abs(u - 0.5))
+        k = jnp.floor((2 * a * per_edge + b) * (u - 0.5) + c)
         sure = (edge >= 0.07) & (v <= 0.92 - 4.2 * per_b)
         doubtful = wanted & ~sure & (k >= 0) & (k <= n)
         passed = lax.cond(
-            any_run(doubtful), lambda: doubtful & under_the_curve(k, v, edge), lambda: doubtful
+            any_run(doubtful), under_the_curve, lambda *x: x[0], doubtful, k, v, per_edge
         )
         taken = wanted & (sure | passed)
         return number + 2, wanted & ~taken, jnp.where(taken, k, count)
 
     # Most attempts succeed. The bound ends the loop for numbers that are not finite.
-    first = jnp.uint32(0), wanted, jnp.where(wanted, jnp.floor(c), count)
+    first = jnp.uint32(0), wanted, jnp.where(wanted, mode, count)
     return lax.while_loop(lambda x: any_run(x[1]) & (x[0] < COUNTERS), attempt, first)[-1]
+
+
+def squeeze(distance: Array, variance: Array, per_variance: Array) -> tuple[Array, Array]:
+    """Cheap bounds on `log_ratio` so far from the mode (Kachitvichyanukul and Schmeiser 1988)."""
+    x = distance * per_variance
+    slack = x * (((distance * (1 / 3) + 0.625) * distance + 1 / 6) * per_variance + 0.5)
+    slack = jnp.where(distance < variance / 2 - 1, slack, jnp.inf)
+    return -0.5 * x * distance - slack, -0.5 * x * distance + slack
+
+
+def log_ratio(k: Array, mode: Array, n: Array, p: Array) -> Array:
+    """log(P(k) / P(mode)), in a form that keeps its digits for any n."""
+    per_mode, per_k, per_rest = 1 / (mode + 1), 1 / (k + 1), 1 / (n - k + 1)
+    ratio = (k - mode) * jnp.log(p / (1 - p) * (n - mode + 1) * per_mode)
+    ratio += (n - k + 0.5) * jnp.log1p((k - mode) * per_rest)
+    ratio -= (k + 0.5) * jnp.log1p((k - mode) * per_mode)
+    ratio += _stirling(per_mode) + _stirling(1 / (n - mode + 1))
+    return ratio - _stirling(per_k) - _stirling(per_rest)
 
 
 def _stirling(x: Array) -> Array:
     """log k! less Stirling's formula at k + 1, from x = 1 / (k + 1)."""
-    series = x * (1 / 12 - x**2 * (1 / 360 - x**2 * (1 / 1260 - x**2 / 1680)))
+    series = x * (1 / 12 - x**2 * (1 / 360 - x**2 * (1 / 1260 - x**2 * (1 / 1680))))
     return jnp.where(x > 0.75, 0.08106146679532726, jnp.where(x > 0.4, 0.04134069595540929, series))

@@ -118,7 +118,10 @@ FAULTS = [
     ("date,Випадки\n44242,1\n", "format the column as dates"),
     ("date,Випадки,Випадки\n2021-02-15,1,2\n", "2 columns are named"),
     ('date,Випадки\n2021-02-15,"1\n', "not valid CSV"),
-    (workbook(data=[ROWS[0], (ROWS[1][0], "=1+1")]), "'=1\\+1' is a formula that was never calculated"),
+    (
+        workbook(data=[ROWS[0], (ROWS[1][0], "=1+1")]),
+        "'=1\\+1' is a formula that was never calculated",
+    ),
     (gzip.compress(PLAIN.encode())[:30], "not a readable archive"),
     (b"\xd0\xcf\x11\xe0 old Excel", "Save it as .xlsx"),
 ]

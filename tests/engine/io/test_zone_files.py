@@ -125,7 +125,7 @@ def test_a_centre_is_the_centroid_whichever_way_the_rings_turn(write):
     for features, message in [
         ([("А", 5, shape), ("А", 6, shape)], "feature 2 repeats the zone 'А'"),
         ([("А", "many", shape)], "zone 'А': population = 'many' is not a number"),
-        ([("А", 5, shape), ("Б", 5, None)], "zone 'Б': the geometry"),
+        ([("А", 5, shape), ("Б", 5, {"type": "Polygon"})], "zone 'Б': the geometry"),
     ]:
         with pytest.raises(InputError, match=message):
             strata(write, None, geojson(*features), "z.geojson")
