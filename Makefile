@@ -7,7 +7,7 @@ export EPIBATCH_DATA := $(abspath ../shared/data)
 endif
 endif
 
-.PHONY: demo test test-slow test-all lint bench gpu-audit reproduce
+.PHONY: demo test test-slow test-all lint docs bench gpu-audit reproduce
 
 # Each set of extras is installed when it is first needed, at the tested versions.
 .PRECIOUS: .venv/installed-%
@@ -32,7 +32,14 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/installed-dev .venv/cuda/installed
+# Each dependency at the lowest version that pyproject.toml allows.
+.venv/lowest/installed: pyproject.toml | .venv/installed-base
+	$(PYTHON) -m venv --clear .venv/lowest
+	sed -nE '/^dependencies/,/^]/s/ *"([^>]+)>=([0-9.]+).*/\1==\2/p' $< > .venv/lowest/pins.txt
+	.venv/lowest/bin/pip install --quiet --no-compile --requirement .venv/lowest/pins.txt --editable .
+	touch $@
+
+test-slow: .venv/installed-dev .venv/cuda/installed .venv/lowest/installed
 	$(PYTEST) -m slow
 
 test-all: test test-slow
@@ -41,6 +48,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+docs: .venv/installed-docs
+	$(BIN)/zensical build --clean --strict
 
 # summerepi2 pins an older JAX.
 .venv/summer/installed: | .venv/installed-bench

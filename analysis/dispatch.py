@@ -29,12 +29,24 @@ def analyse(
     exponent: float | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Analyse a scenario, a model, a sweep or a case table. `plot` draws what this returns.
+    """Analyse a scenario, a model, a sweep or a case table.
 
-    `run` picks one run of a sweep. `critical` names the parameters whose value at R0 = 1 is
-    wanted. `show` picks the series or compartment, and `zone` the zone to compare with.
-    `exponent` is the power of time that the series follows at a threshold, if it is known.
-    `settings` change a scenario's keys, or say what to take from a case table.
+    Args:
+        target: One of those, a path, or the name of a built-in model.
+        kind: The analysis, as `epibatch analyse --kind` names it; by default, the usual one.
+        run: One run of a sweep.
+        critical: The parameters whose value at R0 = 1 is wanted.
+        show: The series, compartment or column to look at.
+        zone: The zone to compare the others with.
+        exponent: The power of time that the series follows at a threshold, if it is known.
+        settings: Changes to a scenario's keys, or what to take from a case table.
+
+    Returns:
+        The findings, which `plot` draws.
+
+    Examples:
+        >>> round(analyse("sir", settings={"beta": 0.3, "gamma": 0.1})["R0"].item(), 6)
+        3.0
     """
     view = View(
         [show] if show else [],

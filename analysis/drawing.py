@@ -43,9 +43,23 @@ def plot(
     run: int | None = None,
     zone: str | None = None,
 ) -> Figure:
-    """Draw a sweep, a fit, a forecast, an analysis or a model, and save the figure at `out`.
+    """Draw a sweep, a fit, a forecast, an analysis or a model's flows.
 
-    `show` picks variables by name, `run` one run of a sweep, and `zone` the zone to compare with.
+    Args:
+        results: A dataset from any function here, the path of a store, or a `Model`.
+        out: A PNG, PDF or SVG file to save the figure in.
+        kind: The kind of figure; by default, the first that suits the results.
+        show: Only these variables.
+        run: Only this run of a sweep.
+        zone: The zone to compare the others with.
+
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> figure = plot(Model.load("seir"), "flows.png")
+        >>> Path("flows.png").exists()
+        True
     """
     view = View([show] if isinstance(show, str) else list(show), run, zone)
     with style.styled():

@@ -31,11 +31,29 @@ def calibrate(
     progress: Progress | None = None,
     optimiser: Any = None,
 ) -> xr.Dataset:
-    """Fit the free keys of a scenario's [fit] table to its data.
+    """Fit the free keys of a scenario's `[fit]` table to its data.
 
-    With `out` the result is also stored there; if that store holds this very fit, it is only
-    opened. `progress(stage)` hears of each stage of the work. `optimiser` is a name, or any
-    optax transformation, in place of the scenario's.
+    Args:
+        scenario: A scenario, or the path of its file.
+        out: A store for the result. If it holds this very fit already, it is only opened.
+        overwrite: Whether to replace an earlier store at `out`.
+        progress: Is called with the name of each stage as it begins.
+        optimiser: A name or any optax transformation, in place of the scenario's.
+
+    Returns:
+        Estimates with their intervals, draws, curves with their bands, and the fate of each start.
+
+    Examples:
+        >>> from epibatch.engine import Scenario
+        >>> ill = [round(500 * 0.9**day) for day in range(30)]
+        >>> rows = [f"2030-01-{day + 1:02},{count}" for day, count in enumerate(ill)]
+        >>> _ = Path("generated.csv").write_text("\\n".join(["date,I", *rows]))
+        >>> fit = {"data": "generated.csv", "observe": {"I": "I"}}
+        >>> fit["free"] = {"gamma": {"min": 0.01, "max": 1}}
+        >>> keys = {"population": 500, "initial": {"I": 500}, "fit": fit}
+        >>> scenario = Scenario(model="sir", **keys)
+        >>> calibrate(scenario)["estimate"].values.round(3)
+        array([0.105])
     """
     setup = FitSetup(as_scenario(scenario), optimiser=optimiser)
     if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):

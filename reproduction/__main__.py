@@ -1,4 +1,4 @@
-"""Run every experiment, and write docs/reproduction.md and its figures."""
+"""Run every experiment, and write docs/reference/reproduction.md and its figures."""
 
 import sys
 from collections import Counter
@@ -56,7 +56,7 @@ def main() -> None:
     top.say(
         "`make reproduce` computes every result on this page from the shipped examples, and "
         "writes the page. Only the published values are copied, from the "
-        "[sources](models.md#sources). Where a print is wrong, epibatch follows the corrected form."
+        "[sources](../guides/models.md#sources). Where a print is wrong, epibatch follows the corrected form."
     )
     top.say(
         f"Of {counts.total()} values, {counts['agrees']} *agree* to the last printed digit, "
@@ -64,7 +64,7 @@ def main() -> None:
         f"Times include compiling, on {hardware.cores()} cores with the device "
         f"`{hardware.device_name()}`."
     )
-    (path := ROOT / "docs" / "reproduction.md").write_text(
+    (path := ROOT / "docs/reference/reproduction.md").write_text(
         "\n\n".join(top.parts + body.parts) + "\n"
     )
     print(f"Wrote {path.relative_to(ROOT)}")

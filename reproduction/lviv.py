@@ -79,7 +79,7 @@ def backtested(page: Page) -> None:
     page.say(
         f"The example `lviv_backtest` forecasts confirmed cases up to {HORIZON} days ahead, from "
         f"{found.sizes['origin']} origins between {FIRST} and {LAST}. The lowest "
-        "[weighted interval score](forecasting.md#backtests) is that of "
+        "[weighted interval score](../guides/forecasting.md#backtests) is that of "
         f"`{scores['wis'].idxmin()}`."
     )
     rows = [

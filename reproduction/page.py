@@ -73,4 +73,4 @@ class Page:
 
     def figure(self, name: str, caption: str, results: Any, **options: Any) -> None:
         plot(results, self.folder / "figures" / f"{name}.png", **options)
-        self.parts.append(f"![{caption}](figures/{name}.png)")
+        self.parts.append(f"![{caption}](../figures/{name}.png)")

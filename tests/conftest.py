@@ -22,6 +22,8 @@ def _isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("EPIBATCH_DATA", str(tmp_path / "data"))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(CACHE))
     monkeypatch.chdir(tmp_path)
+    # What a command prints must not depend on how busy the machine is.
+    monkeypatch.setattr("epibatch.cli.terminal.QUIET_SECONDS", 1000)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
@@ -146,7 +147,7 @@ def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp
         call(COMMAND, "run", "s.toml", "-o", f"{seed}.zarr", PYTHONHASHSEED=seed, **own)
         done = sorted(path.name for path in (tmp_path / "compiled").iterdir())
         caches.append(done)
-    assert sum(name.startswith("jit_batch") for name in caches[0]) >= 2
+    assert sum(name.startswith(("fused", "jit_batch")) for name in caches[0]) >= 2
     assert caches[0] == caches[1]
     xr.testing.assert_identical(open_results("1.zarr"), open_results("2.zarr"))
 
@@ -213,3 +214,29 @@ def test_an_installed_copy_works_outside_the_checkout(source, tmp_path):
     assert "generated data" in done.stdout
     estimate = open_results("simulated_wave.zarr")["estimate"].values
     assert estimate == pytest.approx([0.45, 0.1, 5000], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_lowest_declared_versions_run_the_demo():
+    if not (ROOT / ".venv/lowest/installed").exists():
+        reason = "`make test-slow` installs the environment that this needs"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    python, own = ROOT / ".venv/lowest/bin/python", {"JAX_COMPILATION_CACHE_DIR": "compiled"}
+    listed = call(python, "-m", "pip", "freeze").stdout.lower().replace("_", "-")
+    for need in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
+        name, version = need.partition(",")[0].split(">=")
+        assert re.search(rf"^{name}=={re.escape(version)}(\.0)*$", listed, re.MULTILINE), need
+    for name, verb in (("sweep", "run"), ("simulated_wave", "fit")):
+        for words in (
+            (verb, ROOT / f"examples/{name}.toml", "-o"),
+            ("plot",),
+            ("status", "--verify"),
+        ):
+            assert (
+                "Warning"
+                not in call(python, "-m", "epibatch.cli", *words, f"{name}.zarr", **own).stderr
+            )
+    assert (open_results("sweep.zarr")["status"] == 1).all()
+    assert open_results("simulated_wave.zarr")["estimate"].values == pytest.approx(
+        [0.45, 0.1, 5000], rel=0.05
+    )

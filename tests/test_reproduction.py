@@ -27,5 +27,5 @@ def test_a_verdict_follows_the_printed_digits(published, ours, shown, verdict):
 
 def test_the_page_holds_what_an_experiment_gives(tmp_path):
     mixed.wartime(page := Page(tmp_path))
-    assert "\n\n".join(page.parts) in (ROOT / "docs" / "reproduction.md").read_text()
+    assert "\n\n".join(page.parts) in (ROOT / "docs/reference/reproduction.md").read_text()
     assert (tmp_path / "figures" / "wartime.png").exists()

@@ -329,6 +329,14 @@ def test_bounds_far_too_wide_still_give_the_fit(case, solver):
     assert fit["estimate"].values == pytest.approx([3e-7, 0.12], rel=1e-3)
 
 
+@pytest.mark.parametrize("name", ["st100", pytest.param("c201", marks=pytest.mark.slow)])
+def test_a_large_model_is_fused_and_says_that_it_is_compiling(case, cli, monkeypatch, name):
+    case("compile_time", None)
+    monkeypatch.setattr("epibatch.cli.terminal.QUIET_SECONDS", 0)
+    assert "Compiling" in cli("run", f"{name}.toml", "-o", "out.zarr").err
+    assert '"backend": "fused"' in open_results("out.zarr").attrs["writers"]
+
+
 def test_dates_far_from_today(case, cli):
     far = case("historic_date_crash", start="2030-01-01", days=100_000)
     assert str(run(far)["date"].values[-1])[:4] == "2303"

@@ -20,15 +20,20 @@ from epibatch.engine import Scenario, run
 from epibatch.engine.common import hardware
 from epibatch.engine.common.formatting import size_text
 from epibatch.engine.schema.solvers import SOLVERS
+from epibatch.engine.simulators import gpu_trust
 from epibatch.engine.simulators.layout import Layout, Room
 from epibatch.fit.inference import descent
 from epibatch.fit.inference.multistart import Searcher
 from epibatch.fit.likelihood.problem import FitSetup
 
 from ..support.tables import print_table
+from . import registers
 from .program import compiled_for_a100, costs
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+AGES = {"population": {f"a{age}": 1 for age in range(16)}, "contacts": np.eye(16) + 0.1}
 
 
 class Row(NamedTuple):
@@ -76,6 +81,7 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
     with (
         hardware.planning_for(hardware.Gpus()),
         patch.object(hardware, "in_threads", one_by_one),
+        patch.object(gpu_trust, "distrust", str),
         patch.multiple(Room, check=check, fitting=noting),
         suppress(_CompiledError),
     ):
@@ -123,9 +129,12 @@ def audit(solvers: tuple[str, ...]) -> list[Row]:
         "ODE, a schedule": sweep("sweep", 1000, **steps),
         "ODE, a trigger": sweep("quarantine", 1000),
         "ODE, `tsit5`": sweep("sweep", 1000, solver="tsit5"),
+        "ODE, 16 ages": sweep("sweep", 1000, ages=AGES),
+        'ODE, `backend = "xla"`': sweep("sweep", 1000, backend="xla"),
         "R0": sweep("sweep", 1000, output={"r0": True}),
         "discrete": mixed(engine="discrete"),
         "stochastic": mixed(engine="stochastic"),
+        "stochastic, exact": mixed(engine="stochastic", stochastic={"method": "exact"}),
         "lattice": mixed(engine="lattice"),
         "network, exact": sweep("kuryliak", 1000, "lambda"),
         "network, stepped": mixed(engine="network", **{"network.dynamics": "stepped"}),
@@ -148,3 +157,4 @@ if __name__ == "__main__":
         header = ("work", "runs", "lanes", "launches", "waits", "open loops", "memory")
         cells = [(x.work, *(f"{n:,}" for n in x[1:-1]), size_text(x.bytes)) for x in found]
         print_table("One batch, compiled for an A100 and not run", header, cells)
+        registers.main()

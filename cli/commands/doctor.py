@@ -48,6 +48,7 @@ def examine(device: str, as_json: bool) -> int:
         "cache": cache,
         "slurm": _slurm(),
         "trials": trials,
+        "fused": found.get("fused"),
         "faults": faults,
         "notes": [f"JAX uses no GPU here. {' '.join(gpu_faults.causes())}"] if idle else [],
     }
@@ -138,6 +139,17 @@ def _say(report: dict[str, Any]) -> None:
     if rows:
         say()
         say_table([("trial", "result", "runs/s", "on the CPU" * any(x[3] for x in rows)), *rows])
+    if fused := report["fused"]:
+        say()
+        say(
+            f"Fused kernels are not used: {fused['fault']}."
+            if fused["fault"]
+            else "Fused kernels agree with XLA."
+        )
+        speeds = [
+            (name, *map(number_text, both.values())) for name, both in fused["speeds"].items()
+        ]
+        say_table([("trial", "runs/s, fused", "by XLA"), *speeds] if speeds else [])
     say()
     for line in report["faults"] + report["notes"]:
         say(line)

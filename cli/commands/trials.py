@@ -95,9 +95,12 @@ def main(device: str) -> None:
     import jax
 
     from ...engine.common import hardware
+    from ...engine.simulators import gpu_trust
 
     kinds = [one.device_kind for one in jax.local_devices()]
     _tell(platform=jax.default_backend(), devices=kinds, cores=hardware.cores())
+    if gpu_trust.is_cuda():
+        _tell(name="fused", **gpu_trust.verdict(afresh=True))
     for name, trial in TRIALS.items():
         try:
             trial.work()

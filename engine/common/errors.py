@@ -6,7 +6,16 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input, found before anything was computed or written."""
+    """Bad input or a damaged store. The message names the cause, and often the cure.
+
+    Examples:
+        >>> from epibatch.engine import Scenario
+        >>> try:
+        ...     Scenario(model="sir", dayz=30)
+        ... except InputError as error:
+        ...     print(error)
+        scenario: unknown key 'dayz'. Did you mean 'days'?
+    """
 
 
 class Undecided(InputError):

@@ -43,8 +43,8 @@ def long_stays(problem: Problem, varied: dict[str, np.ndarray], steps: int, cure
     if not x or (bias := x / -np.expm1(-x) - 1) <= STAY_BIAS:
         return []
     return [
-        f"With {counted(steps, 'step')} a day the mean stay in {name} is up to {bias:.1%} too long, and so "
-        f"is R0 if it is infectious. {cure}"
+        f"With {counted(steps, 'step')} a day the mean stay in {name} is up to {bias:.1%} too "
+        f"long, and so is R0 if it is infectious. {cure}"
     ]
 
 

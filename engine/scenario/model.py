@@ -32,7 +32,19 @@ class Flow(NamedTuple):
 
 
 class Model:
-    """A declared model. The keywords are the keys of a model file; `load` reads one."""
+    """A compartmental model: its compartments, its parameters and the flows between them.
+
+    Args:
+        **keys: The keys of a model file. `load` reads such a file.
+
+    Raises:
+        InputError: If a key is unknown, or an expression names something that is not declared.
+
+    Examples:
+        >>> recovery = {"from": "I", "to": "R", "rate": "gamma"}
+        >>> Model(compartments=["I", "R"], parameters={"gamma": 0.1}, flows=[recovery])
+        <Model model: I, R>
+    """
 
     def __init__(self, **keys: Any) -> None:
         self.spec = spec = validate(ModelSpec, plain(keys))
@@ -54,7 +66,19 @@ class Model:
 
     @classmethod
     def load(cls, name: str | Path, folder: Path = Path()) -> Self:
-        """The built-in model `name`, or else the model file at that path."""
+        """Read a model.
+
+        Args:
+            name: The name of a built-in model, or the path of a model file.
+            folder: What a relative path is relative to.
+
+        Returns:
+            The model, checked.
+
+        Examples:
+            >>> Model.load("seir").compartments
+            ('S', 'E', 'I', 'R')
+        """
         if name in SPIN_MODELS:
             return cls._spins(str(name))
         if name in built_in_models():

@@ -18,7 +18,19 @@ from .model import RESERVED, Model, built_in_models
 
 
 class Scenario:
-    """The keywords are the keys of a scenario file; `load` reads one. `model` may be a Model."""
+    """A model with its values, and what to sweep, fit and report.
+
+    Args:
+        **keys: The keys of a scenario file; `load` reads one. `model` may be a `Model`, `solver` a
+            diffrax solver, the `graph` of `network` a networkx graph, and any list an array.
+
+    Raises:
+        InputError: If a key is unknown or a value impossible. The message names the key.
+
+    Examples:
+        >>> Scenario(model="sir", days=100, parameters={"beta": 0.4}).parameters["beta"]
+        0.4
+    """
 
     def __init__(self, **keys: Any) -> None:
         # For a frozen scenario: the copy that stands for each file.
@@ -27,7 +39,20 @@ class Scenario:
 
     @classmethod
     def load(cls, path: str | Path, changes: Mapping[str, Any] | None = None) -> Self:
-        """Read a scenario file, and apply `changes` as `replace` does."""
+        """Read a scenario file. The files that it names are looked for beside it.
+
+        Args:
+            path: A TOML file.
+            changes: New values, as `replace` takes them.
+
+        Returns:
+            The scenario, checked.
+
+        Examples:
+            >>> _ = Path("town.toml").write_text('model = "sir"')
+            >>> Scenario.load("town.toml", {"days": 30})
+            <Scenario town.toml: sir on ode>
+        """
         with located(path):
             is_frozen = Path(path).suffix == ".json"
             document, copies = thaw(Path(path)) if is_frozen else (read_document(Path(path)), {})
@@ -50,7 +75,18 @@ class Scenario:
         return scenario
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with new values, each under a parameter's name or a dotted key."""
+        """Make a copy with new values.
+
+        Args:
+            changes: Each under a parameter's name or a dotted key, as `--set` takes them.
+
+        Returns:
+            A new scenario. This one stays as it is.
+
+        Examples:
+            >>> Scenario(model="sir").replace({"gamma": 0.2, "initial.I": 0.01}).parameters["gamma"]
+            0.2
+        """
         scenario = type(self).__new__(type(self))
         scenario._copies = self._copies
         scenario._read(plain(self._document), self.folder, self.origin, changes)

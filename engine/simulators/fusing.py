@@ -12,13 +12,10 @@ from ...kernels.fused.builder import Unsupported
 from ...kernels.fused.module import Module, Traced, lower, trace
 from ..common.code_cache import cached
 from ..common.errors import InputError
-from . import gpu_trust
 from .layout import Layout
 
 if TYPE_CHECKING:
     from ...kernels.fused.machine import Native
-
-ASKED = 'backend = "xla"'
 
 
 class Route:
@@ -30,10 +27,6 @@ class Route:
         self._lock, self.obstacle = threading.Lock(), layout.obstacle
         self.traced: Traced
         self._module: Module
-        if layout.backend == "xla":
-            self.obstacle = ASKED
-        if not self.obstacle and layout.least:
-            self.obstacle = gpu_trust.distrust()
         try:
             if not self.obstacle:
                 self.traced = trace(one_run, shared, own)

@@ -13,6 +13,7 @@ from ..common import hardware
 from ..common.formatting import size_text
 from ..problem.compartmental import Problem
 from ..schema.solvers import EXPLICIT
+from . import gpu_trust
 
 Result = TypeVar("Result")
 Count = TypeVar("Count")
@@ -56,7 +57,7 @@ class Layout(NamedTuple):
     @property
     def burst(self) -> int:
         """The turns that a loop of unknown length makes between two looks at its condition."""
-        return GPU_BURST if self.least else 1
+        return GPU_BURST if self.least and self.obstacle else 1
 
     def compiled_in(self, count: Count) -> Count | None:
         """A GPU compiles for each count of turns, so that its host need not wait on the loop."""
@@ -91,10 +92,15 @@ def gpu_layout(bytes_per_run: int, elements: int) -> Layout:
 def fusable(layout: Layout, problem: Problem, vectors: int) -> Layout:
     """`layout` for a kernel that may be fused. A large state leaves no registers for more lanes."""
     cells, size = problem.strata.residents.size, len(problem.dynamics.scheme.compartments)
-    is_wide = cells > (MOST_GPU_CELLS if layout.least else MOST_CPU_CELLS)
+    if problem.spec.backend == "xla":
+        obstacle = 'backend = "xla"'
+    elif cells > (MOST_GPU_CELLS if layout.least else MOST_CPU_CELLS):
+        obstacle = f"its {cells:,} cells are too many for one lane"
+    else:
+        obstacle = gpu_trust.distrust() if layout.least else ""
     return layout._replace(
         backend=problem.spec.backend,
-        obstacle=f"its {cells:,} cells are better spread over the lanes" * is_wide,
+        obstacle=obstacle,
         vectors=1
         if size > MANY_COMPARTMENTS
         else vectors

@@ -28,10 +28,26 @@ from .ode import adaptive_steppers
 def simulate(
     scenario: Scenario | str | Path, values: Mapping[str, Any] | None = None
 ) -> dict[str, Array]:
-    """The outputs of one run, with `values` (by parameter name or dotted key) put in.
+    """Compute one run of the `ode` or `discrete` engine, as a pure JAX function.
 
-    `values` may be traced, so `jit`, `vmap` and `grad` all apply. The sweep is not used. A run
-    that fails gives NaN, as do traced values that `run` would refuse.
+    `jit`, `vmap` and `grad` all apply to `values`. It computes in the precision that JAX is set
+    to, and warns if that is float32 while the scenario asks for float64. Under a transformation
+    it cannot change solvers by itself, so give a stiff model `solver = "kvaerno5"`.
+
+    Args:
+        scenario: A scenario, or the path of its file. Its sweep is not used.
+        values: Numbers under a parameter's name or a dotted key.
+
+    Returns:
+        The outputs by name. A run that fails gives NaN, in its gradient too; and so do traced
+        values that `run` would refuse.
+
+    Examples:
+        >>> scenario = Scenario(model="sir", days=300, output={"peak": ["I"]})
+        >>> with jax.enable_x64():
+        ...     slope = jax.grad(lambda beta: simulate(scenario, {"beta": beta})["peak_I"])(0.3)
+        >>> round(float(slope), 1)
+        1.0
     """
     scenario, values = as_scenario(scenario), dict(values or {})
     spec, dtype = scenario.spec, jnp.result_type(float)

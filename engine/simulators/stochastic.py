@@ -39,13 +39,13 @@ class StochasticEngine(Engine):
                 )
         layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
         self.layout = fusable(layout, problem, VECTORS)
-        self._runs = RandomRuns(problem, kernel, spec.steps, self.layout)
+        self.runs = RandomRuns(problem, kernel, spec.steps, self.layout)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        return self._runs.compute(varied, runs)
+        return self.runs.compute(varied, runs)
 
     def backend(self, varied: dict[str, np.ndarray]) -> str:
-        return self._runs.call(varied, np.arange(1)).backend
+        return self.runs.call(varied, np.arange(1)).backend
 
     def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
         if not self._steps:

@@ -14,7 +14,25 @@ from .publish import checked_attributes
 
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
-    """Open a sweep or a fit lazily. With `unstack`, a grid gets one dimension per swept key."""
+    """Open a stored sweep or fit.
+
+    Args:
+        path: The store.
+        unstack: Whether to load a grid with one dimension for each swept key, in place of `run`.
+
+    Returns:
+        A dataset whose values are read when they are needed.
+
+    Raises:
+        InputError: If a file of the store is missing or damaged; now, or when it comes to be read.
+
+    Examples:
+        >>> from epibatch.engine import Scenario, run
+        >>> sweep = {"values": {"beta": [0.1, 0.3], "gamma": [0.05, 0.1, 0.2]}}
+        >>> _ = run(Scenario(model="sir", days=30, sweep=sweep), "grid.zarr")
+        >>> open_results("grid.zarr", unstack=True)["I"].dims
+        ('beta', 'gamma', 'time')
+    """
     path = Path(path)
     inspection = Inspection(path, checked_attributes(path))
     inspection.require_whole()

@@ -33,11 +33,25 @@ def run(
     overwrite: bool = False,
     progress: Callable[[int, int], object] | None = None,
 ) -> "xr.Dataset":
-    """Run a scenario's sweep, and return the results.
+    """Run a scenario's sweep. Warnings go to the logger `epibatch`, and into the attributes.
 
-    With `out` they stream into that Zarr store, only missing runs are computed, and the dataset
-    is lazy. `shard=(i, n)` takes the i-th of n shares of the blocks, counting from 0, and `runs`
-    only those run numbers. `progress(done, total)` hears of the runs that this call computes.
+    Args:
+        scenario: A scenario, or the path of its file.
+        out: A Zarr store for the results to stream into. Only the runs that it lacks are computed.
+            Without it, the results stay in memory.
+        shard: `(i, n)` takes the i-th of n shares of the work, counting from 0.
+        runs: Only these run numbers.
+        overwrite: Whether to replace an earlier store at `out`.
+        progress: Is called with the runs done so far, and all that this call will compute.
+
+    Returns:
+        The results over the dimension `run`, with each run's `status`. With `out` they are lazy.
+
+    Examples:
+        >>> sweep, output = {"values": {"beta": [0.1, 0.3]}}, {"peak": ["I"]}
+        >>> results = run(Scenario(model="sir", days=300, sweep=sweep, output=output))
+        >>> results["peak_I"].values.round(2)
+        array([0.15, 0.53])
     """
     from ..store.read import open_location, open_results
 

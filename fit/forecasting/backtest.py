@@ -29,9 +29,33 @@ def backtest(
     every: int = 7,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Forecast from origins `every` so many days from `first` to `last`, beside two baselines.
+    """Forecast from past dates, beside two baselines, and score the forecasts.
 
-    An origin moves back to the last date with a report. The scenario is fitted anew at each.
+    The scenario is fitted anew at each origin. An origin moves back to the last date with a report.
+
+    Args:
+        scenario: A scenario with a `[fit]` table, or the path of its file.
+        first: The first origin.
+        last: The last origin; by default, the end of the data.
+        horizon: The days ahead.
+        every: The days between two origins.
+        progress: Is called with a line of text as each origin begins.
+
+    Returns:
+        What `forecast` gives, with `truth`, `wis`, `coverage_50` and `coverage_90`.
+
+    Examples:
+        >>> from epibatch.engine import Scenario
+        >>> ill = [round(500 * 0.9**day) for day in range(30)]
+        >>> rows = [f"2030-01-{day + 1:02},{count}" for day, count in enumerate(ill)]
+        >>> _ = Path("generated.csv").write_text("\\n".join(["date,I", *rows]))
+        >>> fit = {"data": "generated.csv", "observe": {"I": "I"}}
+        >>> fit["free"] = {"gamma": {"min": 0.01, "max": 1}}
+        >>> keys = {"population": 500, "initial": {"I": 500}, "fit": fit}
+        >>> scenario = Scenario(model="sir", **keys)
+        >>> scores = backtest(scenario, "2030-01-20", horizon=3)["wis"]
+        >>> bool(scores.sel(model="sir").mean() < scores.sel(model="flat").mean())
+        True
     """
     quantiles.check_horizon(horizon)
     setup = FitSetup(as_scenario(scenario), beyond=horizon)

@@ -18,7 +18,29 @@ from .predictive import ForecastStart, paths
 
 
 def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
-    """Quantiles of what will be reported on each of the `horizon` days after a fit's last data."""
+    """Forecast what will be reported after a fit's last data.
+
+    Args:
+        fit: What `calibrate` returned, or the path of its store.
+        horizon: The days ahead.
+
+    Returns:
+        `value`, over `model`, `origin`, `target`, `horizon`, `location` and `quantile`.
+
+    Examples:
+        >>> from epibatch.fit import calibrate
+        >>> from epibatch.engine import Scenario
+        >>> ill = [round(500 * 0.9**day) for day in range(30)]
+        >>> rows = [f"2030-01-{day + 1:02},{count}" for day, count in enumerate(ill)]
+        >>> _ = Path("generated.csv").write_text("\\n".join(["date,I", *rows]))
+        >>> fit = {"data": "generated.csv", "observe": {"I": "I"}}
+        >>> fit["free"] = {"gamma": {"min": 0.01, "max": 1}}
+        >>> keys = {"population": 500, "initial": {"I": 500}, "fit": fit}
+        >>> scenario = Scenario(model="sir", **keys)
+        >>> ahead = forecast(calibrate(scenario), horizon=7)["value"]
+        >>> round(ahead.sel(horizon=7, quantile=0.5).item())
+        11
+    """
     quantiles.check_horizon(horizon)
     result = as_results(fit)
     if result.attrs["kind"] != "fit":

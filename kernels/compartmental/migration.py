@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from .mixing import inverse
+from .mixing import ByZone, inverse
 
 
-def attraction(groups: Sequence[Array], coefficients: Sequence[Array]) -> Array:
-    """Each zone's weight: 1, plus each coefficient times the zone's share of that group."""
+def attraction(groups: Sequence[ByZone], coefficients: Sequence[Float[Array, ""]]) -> ByZone:
+    """Each zone's weight, w[i] = 1 + Σ_g c[g] X_g[i] / Σ_j X_g[j], for the groups X_g in people."""
     weight = jnp.ones((), groups[0].dtype)
     for group, coefficient in zip(groups, coefficients, strict=True):
         in_zone = group.sum(tuple(range(1, group.ndim)), keepdims=True)
@@ -17,7 +18,7 @@ def attraction(groups: Sequence[Array], coefficients: Sequence[Array]) -> Array:
     return weight
 
 
-def moved(people: Array, weight: Array) -> Array:
+def moved(people: ByZone, weight: ByZone) -> ByZone:
     """`people` times `weight`, scaled back to their old number in each age group."""
     drawn = people * weight
     total = drawn.sum(0, keepdims=True)

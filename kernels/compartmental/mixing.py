@@ -1,6 +1,10 @@
 """Who meets whom: commuting between zones, and contacts between ages.
 
 Arrays have the zone as their first axis and the age as their last, where they have them.
+With T[i, j] the share of zone i's residents who spend the day in j, and X the infectious, a
+resident of i meets the share (Ilnytskyi et al. 2021, chapter 4)
+
+    Σ_j T[i, j] (Σ_k T[k, j] X[k]) / (Σ_k T[k, j] N[k])
 """
 
 from typing import NamedTuple
@@ -8,14 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
+
+ByZone = Float[Array, "zone *age"]
 
 
 class Dense(NamedTuple):
     """Commuting as a matrix: the share of each row's residents who spend the day in each column."""
 
-    shares: Array
+    shares: Float[Array, "origin destination"]
 
-    def to_destinations(self, amounts: Array) -> Array:
+    def to_destinations(self, amounts: ByZone) -> ByZone:
         return jnp.einsum("i...,ij->j...", amounts, self.shares, precision="highest")
 
     def to_origins(self, amounts: Array) -> Array:
@@ -25,9 +32,9 @@ class Dense(NamedTuple):
 class Sparse(NamedTuple):
     """The same as a list of links."""
 
-    origins: Array
-    destinations: Array
-    shares: Array
+    origins: Int[Array, " link"]
+    destinations: Int[Array, " link"]
+    shares: Float[Array, " link"]
 
     def to_destinations(self, amounts: Array) -> Array:
         return self._carry(amounts, self.origins, self.destinations)
@@ -48,12 +55,12 @@ def inverse(people: Array) -> Array:
     return jnp.where(people > 0, 1 / jnp.where(people > 0, people, 1), 0)
 
 
-def present(commuting: Dense | Sparse, scale: Array, residents: Array) -> Array:
+def present(commuting: Dense | Sparse, scale: Array, residents: ByZone) -> ByZone:
     """Who is in each zone by day, when `scale` times the usual share of people leave home."""
     return (1 - scale) * residents + commuting.to_destinations(scale * residents)
 
 
-def experienced(commuting: Dense | Sparse, scale: Array, by_day: Array) -> Array:
+def experienced(commuting: Dense | Sparse, scale: Array, by_day: ByZone) -> ByZone:
     """The mean of `by_day` over the places where each zone's residents spend the day."""
     return (1 - scale) * by_day + scale * commuting.to_origins(by_day)
 
@@ -68,5 +75,8 @@ def folded(commuting: Dense, scale: Array, residents: Array) -> Dense:
     return Dense(jnp.matmul(weighted, shares.T, precision="highest"))
 
 
-def across_ages(contacts: Array, shares: Array) -> Array:
+def across_ages(
+    contacts: Float[Array, "age met"], shares: Float[Array, "*zone met"]
+) -> Float[Array, "*zone age"]:
+    """Σ_b C[a, b] X[b] / N[b]: the daily contacts of one person with the infectious."""
     return jnp.einsum("...b,ab->...a", shares, contacts, precision="highest")

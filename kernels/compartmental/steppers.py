@@ -183,7 +183,7 @@ class Adaptive(Stepper):
 
 @dataclass(frozen=True, kw_only=True)
 class Daily(Stepper):
-    """One forward step a day, followed by migration."""
+    """One forward step a day, y + f(t, y), followed by migration (Salo 2021)."""
 
     continuous: ClassVar[bool] = False
 

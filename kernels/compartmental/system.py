@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import tree_map
+from jaxtyping import Float
 
 from .triggers import Trigger
 
 # One array per compartment: under vmap each becomes a vector over runs, which a CPU likes best.
-State = tuple[Array, ...]
-Outputs = dict[str, Array]
+# It counts people, or shares if the population is 1. Times are in days, and rates are per day.
+State = tuple[Float[Array, "*cells"], ...]
+Outputs = dict[str, Float[Array, "..."]]
 
 
 class Status(IntEnum):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ..primitives.indexing import put
 from .mixing import inverse
@@ -29,7 +30,7 @@ class Switch(NamedTuple):
     switches: Array
     days_under: Array
     # The days of switching on and off in turn, with a spare place at the end.
-    log: Array
+    log: Float[Array, " 2*waves+1"]
 
 
 def begin(trigger: Trigger, max_waves: int, zero: Array) -> Switch:

@@ -1,4 +1,7 @@
-"""One unrolled step of Tsitouras's fifth-order method, with diffrax's coefficients."""
+"""One unrolled step of a fifth-order method (Tsitouras 2011), with diffrax's coefficients.
+
+Stage i is kᵢ = f(t + cᵢ h, y + h Σ aᵢⱼ kⱼ), in people a day. The last stage is at the new state.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ..primitives.xla import apart
 from .system import State
@@ -27,7 +31,11 @@ class Step(NamedTuple):
 
 
 def step(
-    field: Callable[[Any, State], State], t0: Array, t1: Array, start: State, slope: State
+    field: Callable[[Any, State], State],
+    t0: Float[Array, ""],
+    t1: Float[Array, ""],
+    start: State,
+    slope: State,
 ) -> Step:
     import diffrax
 

@@ -1,4 +1,4 @@
-"""One day on a periodic square lattice.
+"""One day on a periodic square lattice (Ilnytskyi et al. 2021, 1.3).
 
 An attempt picks a site and one of its neighbours, and fires each flow with its rate. That has the
 same law as counting all the neighbours, at a cost that does not grow with their number.
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Int, Int8
 
 from ..primitives.indexing import AT_ONCE, put_each, taken
 from ..primitives.loops import RUNS, in_bursts
@@ -31,7 +32,7 @@ class Geometry(NamedTuple):
     side: int
     stripe: int
     # Steps to other sites, from near to far, as (rows + side) << 16 | (columns + side).
-    offsets: Array
+    offsets: Int[Array, " neighbour"]
     # Each site meets this many of the nearest; side² or more means any site at all.
     neighbours: Array
     # If sites differ: the key that assigns them, the neighbours of each kind, and their shares.
@@ -45,14 +46,16 @@ def padded(sites: Array, stripe: int) -> Array:
 
 def day(
     key: Key,
-    sites: Array,
+    sites: Int8[Array, " site"],
     transitions: Sequence[Transition],
     geometry: Geometry,
     fenced: bool,
     protected: tuple[tuple[int, ...], Array] | None = None,
     burst: int = 1,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Int8[Array, " site"], Int[Array, " flow"], Bool[Array, ""]]:
     """The new sites, how often each flow fired, and whether the rates allowed it.
+
+    A site takes a flow with the chance rate × the weight of its neighbour's state, per day.
 
     `protected` gives some states and how many sites are in them; the last such site stays.
     """

@@ -1,7 +1,8 @@
 """An outbreak on a graph in exact continuous time, for models in which nobody is infected twice.
 
 Each node's course of illness, and each link's delay until it transmits, can be drawn beforehand.
-The times of infection are then the lengths of the shortest paths from the first cases.
+The times of infection are then the lengths of the shortest paths from the first cases:
+T[j] = min over the links i → j of T[i] + delay[i, j], in days (Kenah and Robins 2007).
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float, Int, Int8
 
 from ..primitives.indexing import taken, with_runs
 from ..primitives.random import Key, bits, child, uniform
@@ -33,13 +35,13 @@ class NaturalHistory(NamedTuple):
 
 def outbreak(
     key: Key,
-    states: Array,
+    states: Int8[Array, " node"],
     transitions: Sequence[Transition],
     history: NaturalHistory,
     links: Links,
-    strengths: Array,
+    strengths: Float[Array, " link"],
     days: int,
-) -> Array:
+) -> Int[Array, "flow days+1"]:
     """How often each flow fires in the day that ends at each of 0 … `days`."""
     transitions = [one._replace(rate=one.rate.astype(jnp.float32)) for one in transitions]
     ill = (states != history.susceptible) & (states != IMMUNE)

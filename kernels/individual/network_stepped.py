@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int, Int8
 
 from ..primitives.indexing import taken
 from ..primitives.random import Key, bits, child, uniform
@@ -15,9 +16,9 @@ from .sites import Transition, looked_up
 class Links(NamedTuple):
     """Each link lets its source infect its target. One from a node to itself is only padding."""
 
-    sources: Array
-    targets: Array
-    weights: Array | None = None
+    sources: Int[Array, " link"]
+    targets: Int[Array, " link"]
+    weights: Float[Array, " link"] | None = None
 
     def strengths(self, nodes: int, as_shares: bool) -> Array:
         """Each link's weight; `as_shares`, as a share of all that reach its target."""
@@ -47,13 +48,17 @@ def chosen(random: Array, rates: Sequence[Array]) -> list[Array]:
 
 def day(
     key: Key,
-    states: Array,
+    states: Int8[Array, " node"],
     transitions: Sequence[Transition],
     links: Links,
-    strengths: Array,
+    strengths: Float[Array, " link"],
     steps: int,
-) -> tuple[Array, Array]:
-    """The new states, and how often each flow fired. A node makes at most one move a step."""
+) -> tuple[Int8[Array, " node"], Int[Array, " flow"]]:
+    """The new states, and how often each flow fired. A node makes at most one move a step.
+
+    It moves with the chance 1 − exp(−H / steps). The hazard H, per day, adds up its flows' rates,
+    each times Σ strength × weight over its neighbours if the flow has a contact.
+    """
     nodes = jnp.arange(len(states))
 
     def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

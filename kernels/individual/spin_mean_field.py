@@ -1,4 +1,8 @@
-"""The mean field of Potts spins on an annealed graph, in the units of `spins`."""
+"""The mean field of Potts spins on an annealed graph, with T, J and H in one unit of energy.
+
+With h = (J k S x + H S) / T for a site of degree k and strength S, the order x solves
+x = ⟨k S (1 − e⁻ʰ) / (1 + (q − 1) e⁻ʰ)⟩ / ⟨k⟩ (Ilnytskyi et al. 2021, chapter 3).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 # The smallest order that is told from none.
 FAINTEST = 1e-100
@@ -15,9 +20,9 @@ SCANNED = 64
 class Classes(NamedTuple):
     """Kinds of site."""
 
-    share: Array
-    degree: Array
-    strength: Array
+    share: Float[Array, " kind"]
+    degree: Float[Array, " kind"]
+    strength: Float[Array, " kind"]
 
     def mean(self, values: Array) -> Array:
         return jnp.sum(self.share * values)

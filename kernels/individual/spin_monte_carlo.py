@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import tree_map
+from jaxtyping import Float, Int
 
 from ..primitives.random import Key, bits, child, uniform
 from ..primitives.xla import fence, native
@@ -24,18 +25,18 @@ class Chunks(NamedTuple):
     """Sites in chunks, none of which holds two linked sites, so that it can change at once."""
 
     # By chunk, its first row of the two tables; and last, their length.
-    starts: Array
+    starts: Int[Array, " chunks+1"]
     # By row, place among the DEPTH, and site of the chunk. Spare places weigh nothing.
-    neighbours: Array
-    weights: Array
+    neighbours: Int[Array, "row depth site"]
+    weights: Float[Array, "row depth site"]
 
 
 class Heat(NamedTuple):
-    """By run."""
+    """T, J and H, in one unit of energy, as in Ilnytskyi et al. 2021, chapter 3."""
 
-    temperature: Array
-    coupling: Array
-    field: Array
+    temperature: Float[Array, " run"]
+    coupling: Float[Array, " run"]
+    field: Float[Array, " run"]
 
 
 # From a key, the spins, J / T and H / T to the new spins and the change in Σ w_ij δ(s_i, s_j).

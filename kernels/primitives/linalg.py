@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float
 
 from .indexing import with_runs
 
@@ -21,7 +22,7 @@ def lapack_batch(size: int, columns: int = 1) -> int:
     return max(1, MOST_LAPACK_WORK // (size**2 * (size + columns)))
 
 
-def solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
     """matrix⁻¹ right, for a vector or a matrix `right`. It is safe under vmap on all workers."""
     columns, fixed = right.reshape(len(right), -1), lax.stop_gradient(matrix)
     solution = lax.custom_linear_solve(
@@ -53,7 +54,7 @@ def _(runs: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
     return _solve_each(*with_runs(runs, batched, arrays)), True
 
 
-def perron_root(matrix: Array) -> Array:
+def perron_root(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """The spectral radius of a matrix without negative entries.
 
     A high power of the matrix projects onto its dominant part. Unlike an eigendecomposition, that

@@ -2,6 +2,7 @@
 
 The hints travel with each function, so the host program's XLA_FLAGS stay untouched. XLA aborts
 on a scatter or a matrix product in a native routine, so code that has one must go without.
+Lattices and spins use them, since their work within a run is not what the fused back end is for.
 """
 
 from collections.abc import Callable
@@ -52,8 +53,7 @@ def native(function: Callable[..., Result], enabled: bool, large: int = 0) -> Ca
 def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Result]:
     """Within a `native` routine, fuse nothing across the edge of `function`.
 
-    Around a Runge–Kutta stage this stops XLA from recomputing all earlier stages once for each
-    compartment.
+    Around a gather this leaves the arithmetic beside it free to use vector instructions.
     """
     if not enabled:
         return function

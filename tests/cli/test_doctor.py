@@ -53,3 +53,12 @@ def test_a_gpu_that_miscalculates_and_then_crashes_is_found_out(cli, monkeypatch
     assert ["diffrax", "WRONG", "1,000", "10"] in rows
     assert "The trials on gpu stopped at `stochastic`: they ended with code -11" in outcome.out
     assert (outcome.code, outcome.out.count("Use --device cpu")) == (1, 2)
+
+
+def test_it_shows_the_verdict_on_fused_kernels_and_both_speeds(cli, monkeypatch):
+    fused = {"fault": "9 runs differ", "speeds": {"ode": {"fused": 7e6, "xla": 2e5}}}
+    device = {"platform": "cpu", "devices": ["card"], "cores": 1}
+    monkeypatch.setattr(doctor, "_trials_on", lambda name: {"device": device, "fused": fused})
+    shown = cli("doctor").out
+    assert "Fused kernels are not used: 9 runs differ" in shown
+    assert "7,000,000      200,000" in shown

@@ -162,15 +162,12 @@ def test_a_gpus_loops_give_the_cpus_numbers(keys):
 
 # The most launches in one batch, and the most loops whose length only the data decide.
 BUDGET = {
-    "ODE, one run": (1500, 0),
-    "ODE, 1,000 runs": (1500, 0),
-    "ODE, 100,000 runs": (1500, 0),
-    "ODE, a schedule": (1800, 0),
-    "ODE, a trigger": (250, 1),
+    **dict.fromkeys(("ODE, one run", "ODE, 1,000 runs", "ODE, 100,000 runs"), (1, 0)),
+    **dict.fromkeys(("ODE, a schedule", "ODE, a trigger", "ODE, 16 ages"), (1, 0)),
+    **dict.fromkeys(("discrete", "stochastic", "stochastic, exact"), (1, 0)),
+    'ODE, `backend = "xla"`': (1500, 0),
     "ODE, `tsit5`": (100, 3),
     "R0": (550, 0),
-    "discrete": (1800, 0),
-    "stochastic": (95_000, 2),
     "lattice": (32_000, 2),
     "network, exact": (90, 2),
     "network, stepped": (35_000, 1),
@@ -179,7 +176,7 @@ BUDGET = {
     "124 zones, `auto`": (17_000, 0),
     "124 zones, `dopri8`": (120, 3),
     "124 zones, `kvaerno5`": (250, 4),
-    "Lviv fit, a step of `gauss_newton`": (3000, 0),
+    "Lviv fit, a step of `gauss_newton`": (400, 0),
     "Lviv fit, a step of `lbfgs`": (28_000, 0),
 }
 
@@ -200,6 +197,7 @@ def test_the_audit_for_an_a100_is_within_its_budget():
         assert 2 * rows[work]["bytes"] < 12e9, work
         assert 0 < rows[work]["launches"] <= launches, work
         assert rows[work]["open_loops"] <= open_loops, work
+        assert open_loops or not rows[work]["waits"] or launches > 1, work
 
 
 class LoweredError(Exception):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from epibatch.cli.terminal import COMPILING
 from epibatch.engine import open_results, run
 
 COMMAND = [sys.executable, "-m", "epibatch.cli"]
@@ -59,7 +60,7 @@ def test_processes_that_start_together_fill_one_store(write):
     # The last two write different runs of one block, and race with the shard that owns it.
     flags = [("--shard", f"{index}/3") for index in range(3)] + [("--runs", "1-5"), ("--runs", "7")]
     for process in [start(*own) for own in flags]:
-        assert process.communicate()[1] == ""
+        assert process.communicate()[1].strip() in ("", COMPILING)
         assert process.returncode == 0
     xr.testing.assert_identical(open_results("out.zarr").load(), run(path))
     assert not list(Path().glob(".out.zarr*"))

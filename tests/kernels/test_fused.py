@@ -1,0 +1,138 @@
+"""The compiler on small functions, against NumPy and against XLA."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from epibatch.kernels.fused import machine
+from epibatch.kernels.fused.builder import Unsupported
+from epibatch.kernels.fused.module import lower, trace
+from epibatch.kernels.primitives.indexing import put
+from epibatch.kernels.primitives.loops import RUNS, any_run
+from fused import compiled
+from jax import lax
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+EDGES = [0.0, -0.0, np.inf, -np.inf, np.nan, 5e-324, -5e-324, 1e-310, 2.3e-308, 1, -1, 2, -3, 0.5]
+EDGES += [709.7, 709.8, -708, -740, -745.1, -746, 1.7e308, -1.7e308]
+rng = np.random.default_rng(0)
+SIGNED = (
+    rng.choice([-1, 1], 60_000)
+    * 10 ** np.r_[rng.uniform(-320, 3, 20_000), rng.uniform(-3, 3, 40_000)]
+)
+
+
+def assert_close(found, exact, units):
+    with np.errstate(all="ignore"):
+        rounded = exact.astype(float)
+        same = (found == rounded) & (np.signbit(found) == np.signbit(rounded))
+        near = np.abs(found - exact) <= units * np.spacing(np.abs(rounded))
+    wrong = ~(same | (near & (found != rounded)) | (np.isnan(found) & np.isnan(rounded)))
+    assert not wrong.any(), (found[wrong][:3], rounded[wrong][:3])
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "sqrt"])
+def test_each_function_is_right_to_its_last_places(name):
+    x = np.r_[EDGES, SIGNED, 1 + SIGNED / 1000, 1e5 * SIGNED]
+    x = (
+        np.r_[x[~(np.isfinite(x) & (np.abs(x) > 1e8))], np.pi / 2 * np.arange(999)]
+        if name in ("sin", "cos")
+        else np.r_[x, 1 / SIGNED[20_000:] * 1e300]
+    )
+    found = compiled(lambda _, x: getattr(jnp, name)(x), (), x)([], [x], len(x))
+    with np.errstate(all="ignore"):
+        assert_close(found, getattr(np, name)(x.astype(np.longdouble)), 4)
+
+
+def test_powers_are_right_to_their_last_places():
+    x, y = (grid.ravel() for grid in np.meshgrid(EDGES, EDGES[:14]))
+    x, y = (
+        np.r_[x, np.abs(SIGNED), SIGNED],
+        np.r_[y, rng.uniform(-8, 8, 60_000), rng.integers(-8, 9, 60_000)],
+    )
+    found = compiled(lambda _, own: lax.pow(*own), (), (x, y))([], [x, y], len(x))
+    with np.errstate(all="ignore"):
+        assert_close(found, np.power(x.astype(np.longdouble), y), 8)
+
+
+def own_length(matrix, x):
+    return lax.while_loop(lambda c: c[0].sum() < 900, lambda c: (c[0] * 1.7, c[1] + 1), (x, 0))
+
+
+def swapping(matrix, x):
+    return lax.fori_loop(
+        0, 5, lambda _, c: (c[1], matrix @ c[0] / 9, c[2].T + c[0]), (x, 2 * x, matrix * x)
+    )
+
+
+def series(matrix, x):
+    def turn(number, carry):
+        return carry[0] * 0.9, put(carry[1], carry[0], (number + 9 * x[0]).astype(jnp.int32))
+
+    return lax.fori_loop(0, 12, turn, (x, jnp.broadcast_to(x, (14, 7))))[1]
+
+
+def branching(matrix, x):
+    return jnp.where(
+        x[0] > 0.9, lax.cond(any_run(x[0] > 0.9), lambda: jnp.cumsum(x * x), lambda: x), 0
+    )
+
+
+def reducing(matrix, x):
+    table = (matrix * x)[1:6] @ jnp.outer(x, x[:3])
+    return table.sum(0), table.max(1), table.min(), jnp.all(x > 0.1), (x > 0.5).sum(dtype=jnp.int8)
+
+
+@pytest.mark.parametrize("function", [own_length, swapping, series, branching, reducing])
+def test_loops_and_arrays_agree_with_xla_at_every_width(function):
+    matrix, x = rng.random((7, 7)), rng.random((37, 7))
+    expected = jax.vmap(function, (None, 0), axis_name=RUNS)(matrix, x)
+    found = [
+        jax.tree.leaves(compiled(function, matrix, x, width)([matrix], [x], 37))
+        for width in (1, 2, 16)
+    ]
+    for theirs, narrow, *wider in zip(jax.tree.leaves(expected), *found, strict=True):
+        np.testing.assert_allclose(narrow, theirs, rtol=1e-13)
+        np.testing.assert_array_equal(wider, [narrow] * 2)
+
+
+def stale(matrix, x):
+    first = put(jnp.zeros(9), x[0], x[1].astype(jnp.int32))
+    return put(first, x[2], x[3].astype(jnp.int32)), first
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda _, x: jnp.sort(x), "operation"),
+        (lambda _, x: lax.psum(x, RUNS), "runs|psum"),
+        (stale, "changed in place"),
+    ],
+)
+def test_what_it_cannot_compile_is_refused_and_not_guessed(function, cause):
+    with pytest.raises(Unsupported, match=cause):
+        compiled(function, np.eye(7), np.ones((3, 7)))
+
+
+@pytest.mark.parametrize(
+    ("processor", "bits", "instruction"),
+    [
+        (("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma"), 256, r"vfmadd\w+pd.*ymm"),
+        (("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx,+avx512f"), 512, r"vfmadd\w+pd.*zmm"),
+        (("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), 128, r"fmla\s+v\d+\.2d"),
+    ],
+)
+def test_other_processors_get_their_own_vectors_and_call_no_library(processor, bits, instruction):
+    def function(matrix, x):
+        return jnp.exp(matrix @ jnp.sin(x)) ** x, jnp.floor(jnp.log1p(x))
+
+    processor = machine.Processor(*processor)
+    assert processor.vector_bits == bits
+    text = machine.assembly(
+        lower(trace(function, np.eye(7), np.ones(7)), bits // 32, "cpu"), processor
+    )
+    assert re.search(instruction, text)
+    assert not re.search(r"\t(callq?|bl)\t", text)
