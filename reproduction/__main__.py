@@ -56,7 +56,8 @@ def main() -> None:
     top.say(
         "`make reproduce` computes every result on this page from the shipped examples, and "
         "writes the page. Only the published values are copied, from the "
-        "[sources](../guides/models.md#sources). Where a print is wrong, epibatch follows the corrected form."
+        "[sources](../guides/models.md#sources). Where a print is wrong, "
+        "epibatch follows the corrected form."
     )
     top.say(
         f"Of {counts.total()} values, {counts['agrees']} *agree* to the last printed digit, "

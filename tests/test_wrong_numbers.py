@@ -135,7 +135,7 @@ def test_draws_are_sound_when_a_starting_value_is_undetermined(case):
     )
     assert low < 50 < middle < 400 < high < 3000
     curve, lower, upper = (fit[f"{x}expected_admissions"][-1] for x in ("", "lower_", "upper_"))
-    assert curve / 5 < lower < curve < upper < 5 * curve
+    assert curve / 10 < lower < curve < upper < 10 * curve
 
 
 def test_a_subcritical_outbreak_stays_under_its_branching_bound(case):

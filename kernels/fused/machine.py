@@ -82,7 +82,10 @@ class Native:
         self.width, self._scratch = module.width, module.scratch_bytes
         self._types = [aval.dtype for aval in traced.jaxpr.in_avals]
         self._results, self._tree = jax.tree.flatten(traced.results)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        # llvmlite's memory manager keeps code and constants together. Apart, in a process whose
+        # address space is busy, they can be too far for a relative address, and LLVM aborts.
+        empty = llvm.parse_assembly("")
+        self._engine = llvm.create_mcjit_compiler(empty, _machine(host()), use_lmm=True)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)

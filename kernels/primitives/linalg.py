@@ -22,7 +22,7 @@ def lapack_batch(size: int, columns: int = 1) -> int:
     return max(1, MOST_LAPACK_WORK // (size**2 * (size + columns)))
 
 
-def solve(matrix: Float[Array, "n n"], right: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """matrix⁻¹ right, for a vector or a matrix `right`. It is safe under vmap on all workers."""
     columns, fixed = right.reshape(len(right), -1), lax.stop_gradient(matrix)
     solution = lax.custom_linear_solve(

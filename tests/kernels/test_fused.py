@@ -1,5 +1,6 @@
 """The compiler on small functions, against NumPy and against XLA."""
 
+import mmap
 import re
 
 import jax
@@ -136,3 +137,16 @@ def test_other_processors_get_their_own_vectors_and_call_no_library(processor, b
     )
     assert re.search(instruction, text)
     assert not re.search(r"\t(callq?|bl)\t", text)
+
+
+def test_code_loads_in_a_process_whose_address_space_is_full_of_holes():
+    traced, held = trace(lambda _, x: jnp.exp(x), (), np.float64(1)), []
+    module = lower(traced, 4, "cpu")
+    code = machine.object_code(module, machine.host())
+    for size in rng.choice([1 << 12, 1 << 30], 300).tolist():
+        held += [
+            native := machine.Native(traced, module, code),
+            mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0),
+        ]
+        del held[rng.integers(len(held))]
+        assert native([], [np.ones(1)], 1) == pytest.approx(np.e)

@@ -6,11 +6,6 @@ import numpy as np
 import oracles
 import pytest
 from epibatch.engine import InputError, Model, Scenario, run, simulate
-from epibatch.engine.common.hardware import computing
-from epibatch.engine.problem.compartmental import Problem
-from epibatch.engine.simulators.batching import solve
-from epibatch.engine.simulators.layout import Layout
-from epibatch.kernels.compartmental.steppers import PairedRK4
 from epibatch.kernels.compartmental.system import Status
 
 BETAS = [0.19, 0.25, 0.6, 1.5, 6.0]
@@ -117,16 +112,6 @@ def test_a_swept_parameter_may_have_no_effect():
         model="seihurdp", days=9, sweep={"values": {"mu": [0.1, 0.2]}}, output={"final": ["R"]}
     )
     assert np.ptp(run(scenario)["final_R"].values) == 0
-
-
-def test_results_do_not_depend_on_the_compiler_hints():
-    problem, varied = Problem(seirs2(), ["beta"]), {"beta": np.linspace(0.2, 0.6, 20)}
-    with computing("float64"):
-        tuned, plain = (
-            solve(problem, PairedRK4(fenced=fenced), Layout(2, 16, fenced), varied, 20)
-            for fenced in (True, False)
-        )
-    np.testing.assert_allclose(tuned.values["I"], plain.values["I"], rtol=1e-11)
 
 
 def test_simulate_can_be_jitted_batched_and_differentiated(x64):

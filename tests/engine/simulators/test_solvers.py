@@ -10,10 +10,14 @@ from epibatch.engine import InputError, Model, Scenario, open_results, run, simu
 from epibatch.engine.common.hardware import computing
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.schema.solvers import SOLVERS
-from epibatch.engine.simulators.batching import solve
-from epibatch.engine.simulators.layout import Layout
+from epibatch.engine.simulators.layout import Layout, layout_for
 from epibatch.fit import calibrate, forecast
-from epibatch.kernels.compartmental.steppers import Adaptive, PairedRK4, PairedTsit5
+from epibatch.kernels.compartmental.steppers import (
+    Adaptive,
+    PairedRK4,
+    PairedRosenbrock,
+    PairedTsit5,
+)
 from scipy.integrate import solve_ivp
 
 DAYS, START = 60, [1 - 1e-4, 1e-4, 0, 0]
@@ -146,19 +150,20 @@ TRIGGER = {"q": {"watch": "I", "on": 0.02, "off": 0.005, "factors": {"beta": 0.2
     ("stepper", "keys"),
     [
         (PairedRK4(), {}),
-        (PairedRK4(fenced=True, light=True), {}),
+        (PairedRK4(light=True), {}),
         (PairedRK4(), {"schedules": {}, "triggers": TRIGGER}),
+        (PairedRosenbrock(timed=False), {}),
         (PairedTsit5(), {"schedules": {}, "ages": AGES}),
     ],
-    ids=["rk4", "rk4 as a native routine", "rk4 with a trigger", "tsit5"],
+    ids=["rk4", "rk4 with a light twin", "rk4 with a trigger", "rodas4", "tsit5"],
 )
 def test_each_tuned_stepper_agrees_with_diffrax(stepper, keys):
     problem, varied = Problem(lockdown("auto").replace(keys), ["beta"]), {"beta": [0.3, 0.5, 0.9]}
     with computing("float64"):
-        tuned = solve(problem, stepper, Layout(1, 4, stepper.fenced), varied, 3, substeps=32)
-        reference = solve(
-            problem, Adaptive(solver="dopri8", tolerance=1e-8), Layout(1, 4), varied, 3
-        )
+        tuned = integration(problem, stepper, layout_for(problem), varied, substeps=32)(3)
+        reference = integration(
+            problem, Adaptive(solver="dopri8", tolerance=1e-8), Layout(1, 4), varied
+        )(3)
     assert (tuned.status == 1).all()
     for name in "SEIR":
         found, expected = (np.moveaxis(one.values[name], 1, -1) for one in (tuned, reference))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from epibatch.engine import InputError, Scenario, open_results, run
+from epibatch.engine.simulators import fusing
 from epibatch.engine.sweep.plan import Plan
 
 
@@ -112,13 +113,11 @@ def test_blocks_follow_the_memory():
     assert 100 < plan.block_size(memory=1 << 30) * 3 * 3651 * 8 <= 1 << 28
 
 
-def test_new_numbers_compile_nothing(caplog):
+def test_new_numbers_compile_nothing(monkeypatch):
     run(sweep())
-    jax.config.update("jax_log_compiles", True)
-    try:
-        run(sweep(parameters={"gamma": 0.07}, replicates=3))
-        assert "Compiling" not in caplog.text
-        run(sweep(days=29))
-        assert caplog.text.count("Compiling jit(batch)") == 1
-    finally:
-        jax.config.update("jax_log_compiles", False)
+    traced, real = [], fusing.trace
+    monkeypatch.setattr(fusing, "trace", lambda *given: traced.append(1) or real(*given))
+    run(sweep(parameters={"gamma": 0.07}, replicates=3))
+    assert not traced
+    run(sweep(days=29))
+    assert len(traced) == 1
