@@ -10,6 +10,7 @@ from epibatch.engine import InputError, Model, Scenario, open_results, run, simu
 from epibatch.engine.common.hardware import computing
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.schema.solvers import SOLVERS
+from epibatch.engine.simulators.batching import integration
 from epibatch.engine.simulators.layout import Layout, layout_for
 from epibatch.fit import calibrate, forecast
 from epibatch.kernels.compartmental.steppers import (
