@@ -148,7 +148,7 @@ class OdeEngine(Engine):
                 is_stiff = np.broadcast_to(is_stiff, which.shape)
                 stiff.append(which[is_stiff])
                 which, excess = which[~is_stiff], excess[~is_stiff]
-            wanted = finer(substeps, excess)
+            wanted = finer(substeps, np.asarray(excess))
             for level in np.unique(wanted).tolist():
                 waiting.setdefault(level, []).append(which[wanted == level])
         left = [which[:0], *(part for parts in waiting.values() for part in parts)]

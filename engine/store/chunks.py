@@ -84,9 +84,9 @@ class Layout(NamedTuple):
 
     def write(self, location: Location, key: str, values: np.ndarray) -> None:
         """A file appears under its name only once it is whole."""
-        data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
+        data: Any = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
         if packer := Zstd() if "zstd" in self.codecs else BLOSC if "blosc" in self.codecs else None:
-            data = np.frombuffer(packer.encode(data.view(self.dtype)), np.uint8)  # pyright: ignore[reportArgumentType]
+            data = np.frombuffer(packer.encode(data.view(self.dtype)), np.uint8)
         if isinstance(location, dict):
             location[key] = Buffer.from_array_like(data)
             return

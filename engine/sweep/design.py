@@ -83,9 +83,12 @@ class Grid(Design):
         positions = {}
         # Several times faster than np.unravel_index, which would show in a fast sweep.
         for key, axis in reversed(self.axes.items()):
-            # The slowest key's position is what is left.
-            slower = points // len(axis) if key != self.keys[0] else 0
-            positions[key], points = points - slower * len(axis), slower
+            if key == self.keys[0]:
+                # The slowest key's position is what is left.
+                positions[key] = points
+            else:
+                slower = points // len(axis)
+                positions[key], points = points - slower * len(axis), slower
         return positions
 
 

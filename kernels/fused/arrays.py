@@ -139,10 +139,10 @@ def _product(tensors: Tensors, eqn: Any, a: Tensor, b: Tensor) -> Tensor:
 
     a, b = as_rows(a, contracted[0]), as_rows(b, contracted[1])
     if size_of(a) * b.shape[0] <= UNROLLED**2:
-        terms = np.frompyfunc(partial(multiply, builder), 2, 1)(
+        terms: Any = np.frompyfunc(partial(multiply, builder), 2, 1)(
             tensors.elements(a)[:, None], tensors.elements(b)
         )
-        found = np.frompyfunc(partial(RULES["add"], builder), 2, 1).reduce(terms, 2)
+        found: Any = np.frompyfunc(partial(RULES["add"], builder), 2, 1).reduce(terms, 2)
         return np.reshape(found, shape_of(aval.shape))
     a, b = tensors.stored(a), tensors.stored(b)
     order = Order.BY_ELEMENT if LANES in aval.shape else Order.SHARED

@@ -71,7 +71,7 @@ class Lowering:
 
         def value_of(var: Any) -> Tensor:
             return (
-                tensors.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+                tensors.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]  # pyright: ignore[reportAttributeAccessIssue]
             )
 
         wanted = wanted or [True] * len(jaxpr.outvars)
@@ -179,7 +179,8 @@ class Lowering:
         if len(given) > fixed + carried or len(eqn.outvars) > carried:
             raise Unsupported("a scan over an array")
         zero, one, length = (
-            self.tensors.known(x, np.dtype(np.int64)).item() for x in (0, 1, eqn.params["length"])
+            self.tensors.elements(self.tensors.known(x, np.dtype(np.int64))).item()
+            for x in (0, 1, eqn.params["length"])
         )
         turns = builder.variable(zero, False)
 

@@ -1,6 +1,7 @@
 """Machine code from a module, through llvmlite; and calling it on a CPU."""
 
 import ctypes
+import uuid
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -44,8 +45,8 @@ def _machine(processor: Processor, level: int = 2) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
-    placing = {} if processor == CUDA else {"reloc": "pic", "codemodel": "small"}
-    return target.create_target_machine(processor.name, processor.features, level, **placing)
+    reloc, model = ("default", "jitdefault") if processor == CUDA else ("pic", "small")
+    return target.create_target_machine(processor.name, processor.features, level, reloc, model)
 
 
 def _optimised(module: Module, processor: Processor) -> tuple[Any, Any]:
@@ -75,6 +76,13 @@ def assembly(module: Module, processor: Processor) -> str:
     return machine.emit_assembly(parsed)
 
 
+@cache
+def _linker() -> Any:
+    # JITLink keeps code and constants together. The older linker can put them too far apart for a
+    # relative address, in a process whose address space is busy, and LLVM then aborts.
+    return llvm.create_lljit_compiler(_machine(host()), use_jit_link=True)
+
+
 class Native:
     """Object code for this processor, loaded. Calls free the GIL."""
 
@@ -82,14 +90,11 @@ class Native:
         self.width, self._scratch = module.width, module.scratch_bytes
         self._types = [aval.dtype for aval in traced.jaxpr.in_avals]
         self._results, self._tree = jax.tree.flatten(traced.results)
-        # llvmlite's memory manager keeps code and constants together. Apart, in a process whose
-        # address space is busy, they can be too far for a relative address, and LLVM aborts.
-        empty = llvm.parse_assembly("")
-        self._engine = llvm.create_mcjit_compiler(empty, _machine(host()), use_lmm=True)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
+        library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        # The code is unloaded when this goes.
+        self._library = library.export_symbol(NAME).link(_linker(), uuid.uuid4().hex)
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
-        self._function = signature(self._engine.get_function_address(NAME))
+        self._function = signature(self._library[NAME])
 
     def __call__(self, shared: Sequence[Any], columns: Sequence[Any], count: int) -> Any:
         """The results of the first `count` rows of `columns`, from arrays shaped as traced."""

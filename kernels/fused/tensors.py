@@ -212,7 +212,8 @@ class Tensors:
         if math.prod(shape) <= UNROLLED:
             small = [self.elements(x) for x in wide]
         if len(small) == len(wide) and np.broadcast(*small).size <= UNROLLED:
-            return np.broadcast_to(np.frompyfunc(function, len(small), 1)(*small), shape)
+            found: Any = np.frompyfunc(function, len(small), 1)(*small)
+            return np.broadcast_to(found, shape)
         loop, given = self.in_a_loop(wide, self.scope_of(*wide))
         value = function(*given)
         return Looped(value, loop, shape) if value.scope is loop.body else boxed(value, shape)
