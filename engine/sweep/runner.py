@@ -114,6 +114,8 @@ def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
     stored = {} if out is None or overwrite else publish.stored_attributes(out) or {}
     plan = Plan(scenario, as_format_1=stored.get("format_version") == 1)
     if out and publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
+        # Another task may have made the store since the first look.
+        stored = stored or publish.stored_attributes(out) or {}
         # The fingerprint is that of format 1, which did not tell ten steps from the default.
         begun = json.loads(stored["scenario"]).get("stochastic")
         if stored["format_version"] > 1 and begun != About(plan).scenario["stochastic"]:

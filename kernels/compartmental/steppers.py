@@ -40,6 +40,8 @@ class Stepper(ABC):
     paired: ClassVar[bool] = False
     # A continuous one can stop between days.
     continuous: ClassVar[bool] = True
+    # One that damps fast transients, and does not follow them, is judged on whole days alone.
+    damps: ClassVar[bool] = False
     # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
     light: bool = False
 
@@ -98,6 +100,7 @@ class PairedRK4(Stepper):
 class PairedRosenbrock(PairedRK4):
     """The same pairs of steps by an implicit method, whose length no fast exit limits."""
 
+    damps: ClassVar[bool] = True
     timed: bool
 
     def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:

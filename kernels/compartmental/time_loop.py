@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # The shortest stride, in days, that the search for a crossing tries.
 INSTANT = 1e-9
+# How often a day diffrax is stopped, so that triggers can look at their outputs.
+ADAPTIVE_LOOKS = 4
 
 
 class LoopState(NamedTuple):
@@ -61,6 +63,8 @@ def integrate(
     """
     if isinstance(stepper, Adaptive) and not system.triggers:
         return _in_one_solve(system, stepper, request, tolerance)
+    if isinstance(stepper, Adaptive):
+        substeps = ADAPTIVE_LOOKS
     zero = jnp.zeros((), system.start[0].dtype)
     end = zero + request.days
     if system.changes and batch_axis is None:
@@ -185,6 +189,8 @@ def _recorded(
     outputs, gaps = system.observe(t1, step.end, after), record.last_gap
     if stepper.paired:
         gaps = _gaps(system, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        if stepper.damps:
+            gaps = tree_map(lambda gap: jnp.where(t1 == jnp.floor(t1), gap, 0), gaps)
         parts = len(step.between) + 1
         times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
         inside = [
@@ -230,6 +236,13 @@ def _switched(
         hair = 3 * close + eps
         return [switching.margin(one, switch, armed_at, x, hair) for one, switch, x in triples]
 
+    def foreseen_middle() -> list[Array]:
+        """Of the parabola with the margin's values at both ends and its slope at the start."""
+        _, slopes = jax.jvp(
+            margins, (t0, now.state), (jnp.ones_like(t0), system.field(t0, now.state, args))
+        )
+        return [(3 * a + b + length * k) / 4 for a, b, k in zip(before, after, slopes, strict=True)]
+
     before, after = margins(t0, now.state), margins(t1, step.end)
     due = _any(margin >= -close for margin in before)
     fraction = jnp.ones_like(t0)
@@ -241,6 +254,12 @@ def _switched(
             for first, last in zip(before, later, strict=True):
                 secant = jnp.minimum(fraction, share * first / (first - last))
                 fraction = jnp.where((last > close) & (length > 2 * instant), secant, fraction)
+        # An output may pass its threshold and be back before the next look. Then look at its top.
+        middle = samples[1][1] if stepper.paired else foreseen_middle()
+        for course in zip(before, middle, after, strict=True):
+            share, top = switching.summit(*course)
+            hidden = (top > close) & (length > 2 * instant)
+            fraction = jnp.where(hidden, jnp.minimum(fraction, share), fraction)
     undone = due | (fraction < 1)
     t1 = jnp.where(undone, t0, t1)
     still = Stride(

@@ -64,6 +64,14 @@ def margin(trigger: Trigger, switch: Switch, t: Array, watched: Array, hair: flo
     return jnp.where(jnp.isnan(watched), -1, found)
 
 
+def summit(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
+    """Where between 0 and 1 the parabola through three margins peaks, and how high; or −1 high."""
+    slope, bend = 4 * middle - 3 * first - last, 4 * (2 * middle - first - last)
+    inside = (slope > 0) & (slope < bend)
+    share = slope / jnp.where(inside, bend, 1)
+    return share, jnp.where(inside, first + slope * share / 2, -1)
+
+
 def flip(trigger: Trigger, switch: Switch, t: Array, fires: Array, whole_days: bool) -> Switch:
     """The state after time `t`, at which the trigger `fires` or not."""
     calls, lifts = fires & ~switch.called, fires & switch.called

@@ -9,6 +9,7 @@ from epibatch.engine import InputError, Model, Scenario, run, simulate
 from epibatch.fit import calibrate
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 DAYS = np.arange(81)
 DECAY = Model(
@@ -271,3 +272,14 @@ def test_stages_keep_the_final_size_and_raise_the_peak():
     )
     assert result["final_R"][1] == pytest.approx(result["final_R"][0].item(), abs=1e-4)
     assert result["peak_I"][1] > 1.2 * result["peak_I"][0]
+
+
+@pytest.mark.parametrize("solver", ["auto", "tsit5"])
+def test_a_threshold_that_is_passed_only_between_two_looks_is_seen(solver):
+    flows = [{"from": a, "to": b, "rate": "k"} for a, b in ("AB", "BC")]
+    model = Model(compartments=list("ABC"), parameters={"k": 0.73}, flows=flows)
+    # B = kt exp(−kt), which is above the threshold for two hours around t = 1.37.
+    rule = {"watch": "B", "on": 0.9995 / np.e, "off": 1e-9, "factors": {"k": 0.5}}
+    found = run(Scenario(model=model, days=5, triggers={"q": rule}, solver=solver))
+    crossing = -lambertw(-rule["on"]).real / 0.73
+    assert found["on_day_q"][0, 0] == pytest.approx(crossing, abs=2e-3)

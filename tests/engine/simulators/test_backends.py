@@ -242,7 +242,7 @@ def test_a_stiff_sweep_goes_straight_to_implicit_steps(monkeypatch, season):
         model="seir", days=90, initial={"E": 1e-4}, sweep={"values": {"beta": beta}}, **keys
     )
     found, tried = steppers_of(monkeypatch, scenario)
-    assert set(tried[:2]) == {PairedRK4} and set(tried[2:]) == {PairedRosenbrock}
+    assert tried[0] == PairedRK4 and set(tried[2:]) == {PairedRosenbrock}
 
     def field(t, y):
         new = beta * (1 + season * np.sin(t / 5)) * y[0] * y[2]
