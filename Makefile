@@ -49,7 +49,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 
+# The docstrings' reader looks for a folder with the package's name.
 docs: .venv/installed-docs
+	mkdir -p .venv/source/epibatch
+	ln -sf $(addprefix ../../../,analysis engine fit slurm) .venv/source/epibatch/
 	$(BIN)/zensical build --clean --strict
 
 # summerepi2 pins an older JAX.

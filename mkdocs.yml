@@ -45,6 +45,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.venv/source]
           options:
             heading_level: 3
             merge_init_into_class: true

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import jax
 import numpy as np
 import pandas as pd
 from epibatch.engine import Scenario, run
@@ -21,6 +22,7 @@ from epibatch.engine.common import hardware
 from epibatch.engine.common.formatting import size_text
 from epibatch.engine.schema.solvers import SOLVERS
 from epibatch.engine.simulators import gpu_trust
+from epibatch.engine.simulators.batching import Kernel
 from epibatch.engine.simulators.layout import Layout, Room
 from epibatch.fit.inference import descent
 from epibatch.fit.inference.multistart import Searcher
@@ -77,11 +79,16 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         with hardware.computing("float64"):
             return list(map(work, items))
 
+    def unrun(kernel: Kernel, shape: Layout, shared: Any, columns: Any) -> Any:
+        found = kernel.program.eval_shape(shape, shared, columns, np.int32(shape.tiles))
+        return lambda _: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found)
+
     checked = Room.check
     with (
         hardware.planning_for(hardware.Gpus()),
         patch.object(hardware, "in_threads", one_by_one),
         patch.object(gpu_trust, "distrust", str),
+        patch.object(Kernel, "on_tiles", unrun),
         patch.multiple(Room, check=check, fitting=noting),
         suppress(_CompiledError),
     ):

@@ -46,8 +46,8 @@ def simulate(
         >>> scenario = Scenario(model="sir", days=300, output={"peak": ["I"]})
         >>> with jax.enable_x64():
         ...     slope = jax.grad(lambda beta: simulate(scenario, {"beta": beta})["peak_I"])(0.3)
-        >>> round(float(slope), 1)
-        1.0
+        >>> round(float(slope), 2)
+        0.89
     """
     scenario, values = as_scenario(scenario), dict(values or {})
     spec, dtype = scenario.spec, jnp.result_type(float)
