@@ -80,6 +80,8 @@ def lower(
     elif target == "x86":
         lines = _flushing(builder, lines)
     attributes = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+    # Otherwise spilled vectors straddle cache lines, by the luck of where the caller's stack is.
+    attributes += ' alignstack(64) "stackrealign" "frame-pointer"="all"' * (target == "x86")
     parts = [*builder.declarations, f"define {head} {attributes} {{", *lines, "ret void", "}"]
     return Module("\n".join(parts), width, scratch)
 
