@@ -20,8 +20,8 @@ endif
 demo: .venv/installed-base
 	$(BIN)/epibatch run examples/sweep.toml -o out/sweep.zarr --overwrite
 	$(BIN)/epibatch plot out/sweep.zarr
-	@if why=$$($(BIN)/epibatch check examples/lviv_wave.toml 2>&1); then name=lviv_wave; else \
-		name=simulated_wave; \
+	@if why=$$($(BIN)/epibatch check examples/lviv_reports.toml 2>&1); then name=lviv_reports; else \
+		name=simulated_reports; \
 		printf "Fitting a simulated wave, since Lviv's data are not ready:\n  %s\n" "$${why#error: }"; \
 	fi; \
 	$(BIN)/epibatch fit examples/$$name.toml -o out/$$name.zarr --overwrite && \

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..engine.common.errors import InputError, unknown
 from ..engine.scenario.model import Model
 from ..engine.store.read import as_results
-from .plots import fit, forecast, lattice, style, sweep, zones
+from .plots import fit, forecast, lattice, posterior, style, sweep, zones
 from .plots.flow_diagram import diagram
 from .registry import ANALYSES, Drawing
 from .sweeps.selection import View
@@ -27,7 +27,13 @@ KINDS: dict[str, dict[str, Drawing]] = {
         "snapshots": lattice.snapshots,
         "animation": lattice.animation,
     },
-    "fit": {"fit": fit.fit, "rt": fit.reproduction},
+    "fit": {
+        "fit": fit.fit,
+        "rt": fit.reproduction,
+        "trace": posterior.trace,
+        "pairs": posterior.pairs,
+        "posterior": posterior.beside_prior,
+    },
     "forecast": {"fans": forecast.fans},
     "backtest": {"fans": forecast.fans},
     **{kind: analysis.figures for kind, analysis in ANALYSES.items()},

@@ -18,9 +18,13 @@ from ..engine.sweep.blocks import checked_shard
 from .inference.multistart import Progress, Searcher
 from .inference.uncertainty import assess
 from .likelihood.problem import FitSetup
-from .likelihood.trajectories import compiling_curves
-from .results import as_dataset
+from .likelihood.trajectories import compiling_curves, curves_of
+from .particles.search import ParticleSearcher
+from .results import Runs, as_dataset
 from .shards import Parts
+
+# Of a posterior's many draws, so many are run for the bands.
+BAND_DRAWS = 1000
 
 
 def calibrate(
@@ -59,8 +63,7 @@ def calibrate(
     if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
     with hardware.computing("float64"), compiling_curves(setup):
-        searcher = Searcher(setup, progress or (lambda stage: None))
-        return _conclude(searcher, searcher.starts, out, overwrite)
+        return _conclude(_searcher(setup, progress or (lambda stage: None)), None, out, overwrite)
 
 
 def calibrate_shard(
@@ -71,34 +74,53 @@ def calibrate_shard(
     if publish.can_reuse(out, setup.fingerprint, overwrite=False):
         return open_results(out).load()
     parts = Parts(out, setup.fingerprint, shards)
-    # Parts hold shares of each key's range.
-    lower, span = setup.unknowns.lower, setup.unknowns.upper - setup.unknowns.lower
     with hardware.computing("float64"):
-        searcher = Searcher(setup, progress)
+        searcher = _searcher(setup, progress)
         if index in parts.missing():
-            starts = searcher.starts[index::shards]
-            ends = searcher.descend(starts).values if len(starts) else starts
-            parts.save(index, (ends - lower) / span)
-        if parts.missing():
-            return None
-        return _conclude(searcher, lower + span * parts.positions(), out, overwrite=False)
+            parts.save(index, searcher.as_part(searcher.starts[index::shards]))
+        return None if parts.missing() else _conclude(searcher, parts.positions(), out, False)
+
+
+class GradientSearcher(Searcher):
+    """A fit by gradients. A shard's part holds shares of each key's range."""
+
+    def as_part(self, starts: np.ndarray) -> np.ndarray:
+        ends, unknowns = self.descend(starts).values if len(starts) else starts, self.setup.unknowns
+        return (ends - unknowns.lower) / (unknowns.upper - unknowns.lower)
+
+    def concluded(self, parts: np.ndarray | None) -> xr.Dataset:
+        setup, (lower, upper) = self.setup, self.setup.unknowns.box[:2]
+        optima = self.best(self.starts if parts is None else lower + (upper - lower) * parts)
+        self.report(f"estimating intervals ({setup.fit.intervals})")
+        rng = np.random.default_rng(setup.scenario.spec.seed)
+        found = assess(self.objective, optima, setup.fit, rng, self.report)
+        self.report("running the draws")
+        rows = Runs.chosen(len(found.draws), BAND_DRAWS if found.diagnosis else len(found.draws))
+        values = np.vstack([optima.values[:1], found.draws[rows]])
+        noise = np.vstack([optima.noise[:1], found.noise[rows]])
+        runs = Runs(curves_of(setup, values), values, noise)
+        return as_dataset(setup, self.objective.loss, optima, found, runs)
+
+    @property
+    def backend(self) -> str:
+        return self.objective.predictor.backend
+
+
+def _searcher(setup: FitSetup, progress: Progress) -> GradientSearcher | ParticleSearcher:
+    is_random = setup.scenario.spec.traits.is_random
+    return (ParticleSearcher if is_random else GradientSearcher)(setup, progress)
 
 
 def _conclude(
-    searcher: Searcher, starts: np.ndarray, out: str | Path | None, overwrite: bool
+    searcher: GradientSearcher | ParticleSearcher,
+    parts: np.ndarray | None,
+    out: str | Path | None,
+    overwrite: bool,
 ) -> xr.Dataset:
-    setup, optima = searcher.setup, searcher.best(starts)
-    searcher.report(f"estimating intervals ({setup.fit.intervals})")
-    rng = np.random.default_rng(setup.scenario.spec.seed)
-    uncertainty = assess(searcher.objective, optima, setup.fit, rng)
-    searcher.report("running the draws")
-    result = as_dataset(setup, searcher.objective, optima, uncertainty)
-
-    method = f"{setup.optimiser.name}, {setup.fit.intervals}"
-    result.attrs |= as_attributes(
-        arrays=list(result.variables),
-        writers=[writer(method, searcher.objective.predictor.backend)],
-    )
+    setup, result = searcher.setup, searcher.concluded(parts)
+    method = f"{result.attrs['optimiser']}, {result['lower'].attrs['method']}"
+    writers = [writer(method, searcher.backend)]
+    result.attrs |= as_attributes(arrays=list(result.variables), writers=writers)
     log_cautions(About(result).warnings)
 
     def write(path: Path) -> None:

@@ -32,7 +32,7 @@ ORDER = re.findall(
     kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
     engine.common engine.schema engine.io engine.graphs engine.scenario engine.population
     engine.problem engine.simulators engine.store engine.sweep engine
-    fit.optimisers fit.likelihood fit.inference fit.forecasting fit
+    fit.optimisers fit.likelihood fit.inference fit.forecasting fit.results fit.particles fit
     analysis.sweeps analysis.scenarios analysis.series analysis.reports analysis.plots analysis
     slurm cli
     """,
@@ -47,6 +47,12 @@ def call(*words, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def assert_recovered(fit):
+    """The values that the demo's reports were generated with."""
+    found = fit["estimate"].sel(parameter=["mu", "death_delay", "recovery_delay"]).values
+    assert found == pytest.approx([0.02, 14, 30], rel=0.15)
 
 
 def place(module):
@@ -206,14 +212,13 @@ def test_an_installed_copy_works_outside_the_checkout(source, tmp_path):
     assert where.stdout.startswith(str(packages))
 
     epibatch = home / "bin/epibatch"
-    for name, verb in (("sweep", "run"), ("simulated_wave", "fit")):
+    for name, verb in (("sweep", "run"), ("simulated_reports", "fit")):
         call(epibatch, "example", name, "study")
         done = call(epibatch, verb, f"study/{name}.toml", "-o", f"{name}.zarr")
         call(epibatch, "plot", f"{name}.zarr")
     assert (open_results("sweep.zarr")["status"] == 1).all()
     assert "generated data" in done.stdout
-    estimate = open_results("simulated_wave.zarr")["estimate"].values
-    assert estimate == pytest.approx([0.45, 0.1, 5000], rel=0.05)
+    assert_recovered(open_results("simulated_reports.zarr"))
 
 
 @pytest.mark.slow
@@ -226,7 +231,7 @@ def test_the_lowest_declared_versions_run_the_demo():
     for need in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
         name, version = need.partition(",")[0].split(">=")
         assert re.search(rf"^{name}=={re.escape(version)}(\.0)*$", listed, re.MULTILINE), need
-    for name, verb in (("sweep", "run"), ("simulated_wave", "fit")):
+    for name, verb in (("sweep", "run"), ("simulated_reports", "fit")):
         for words in (
             (verb, ROOT / f"examples/{name}.toml", "-o"),
             ("plot",),
@@ -237,6 +242,4 @@ def test_the_lowest_declared_versions_run_the_demo():
                 not in call(python, "-m", "epibatch.cli", *words, f"{name}.zarr", **own).stderr
             )
     assert (open_results("sweep.zarr")["status"] == 1).all()
-    assert open_results("simulated_wave.zarr")["estimate"].values == pytest.approx(
-        [0.45, 0.1, 5000], rel=0.05
-    )
+    assert_recovered(open_results("simulated_reports.zarr"))

@@ -73,4 +73,5 @@ def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
         meaning = f"{one.output or name} = {one.column} ({one.kind})"
         rows.append(("observed", f"{meaning}: {counted(len(values), 'value')} {span}"))
     free = f"{', '.join(fit.free)}: {counted(len(setup.unknowns.keys), 'number')}"
-    return [*rows, ("free", f"{free}, by {fit.loss} from {counted(fit.starts, 'start')}")]
+    losses = " and ".join(dict.fromkeys(str(one.loss) for one in fit.series.values()))
+    return [*rows, ("free", f"{free}, by {losses} from {counted(fit.starts, 'start')}")]

@@ -39,6 +39,8 @@ class Cases:
     `zones` are the names to expect, in their order. `earlier` keeps the dates before the window
     from this one on, which tell when the first interval began. If rows are `dated` by their
     "start", each gets the date on which it ends: with `accumulate`, the day before the next.
+    With a `numbering`, the date column counts periods of so many days from that date. `place` is
+    what messages call a zone.
     """
 
     def __init__(
@@ -50,8 +52,10 @@ class Cases:
         earlier: object = None,
         dated: str | None = None,
         accumulate: bool = False,
+        numbering: tuple[object, int] | None = None,
+        place: str = "zone",
     ) -> None:
-        self._table, self._spec = table, spec
+        self._table, self._spec, self._numbering, self._place = table, spec, numbering, place
         self.warnings: list[str] = []
         # Johns Hopkins' tables have a column for each date.
         self._days = [i for i, name in enumerate(table.header) if is_date(name)]
@@ -163,7 +167,7 @@ class Cases:
                 if spec.zone == COLUMNS
                 else f"row {table.rows[np.argmax(names == strangers[0])]}"
             )
-            cause = unknown("zone", strangers[0], expected) if expected else "this is a total."
+            cause = unknown(self._place, strangers[0], expected) if expected else "this is a total."
             cause = cause if strangers[0] else "the zone has no name."
             listed = ", ".join(f'"{name}"' for name in strangers[:12])
             raise InputError(f"{place}: {cause} To do without, set exclude_zones = [{listed}]")
@@ -181,6 +185,12 @@ class Cases:
 
     def _all_dates(self) -> np.ndarray:
         table = self._table
+        if self._numbering:
+            (start, length), column = self._numbering, self._spec.date or ""
+            numbers = table.numbers(column)
+            whole = (numbers % 1 == 0) & (numbers >= 0) & (numbers < 1e6)
+            table.require(whole, column, "is not a whole number from 0 to a million")
+            return np.datetime64(str(start), "D") + length * numbers.astype(int)
         if not self.is_wide:
             return table.dates(self._spec.date or _date_column(table))
         dates = table.as_dates(titles := [table.header[index] for index in self._days])

@@ -97,6 +97,12 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
             "network.immune is 0",
         ),
         "ages.unit": (spec.zones, "the zones give the numbers of people"),
+        "fit.particles": (not traits.is_random, alike),
+        "fit.chains": (
+            not (traits.is_random or (spec.fit and spec.fit.intervals == "nuts")),
+            'fit.intervals is not "nuts"',
+        ),
+        "fit.optimiser": (traits.is_random, "iterated filtering follows no gradient"),
         "zones.name_column": (spec.zones and not spec.zones.table, "there is no table"),
         **{
             f"spin.{key}": (spec.spin.method == "mean_field", "the mean field samples nothing")
@@ -122,7 +128,7 @@ def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str
     spec, model = scenario.spec, scenario.model
     trees = [tree for flow in model.flows for tree in (flow.rate, flow.contact or 0.0)]
     texts = [one.watch for one in spec.triggers.values()]
-    texts += [one.output or "0" for one in (spec.fit.series.values() if spec.fit else ())]
+    texts += spec.fit.expressions.values() if spec.fit else ()
     texts += [group for movers in spec.migration.values() for group in movers.drawn_to]
     trees += [*model.observables.values(), *map(expression.parse, texts)]
     read = {MOBILITY_SCALE, NEIGHBOURS}.union(*map(expression.names, trees))

@@ -205,6 +205,7 @@ class Scenario:
         spec, model = self.spec, self.model
         texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
         texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
+        texts |= spec.fit.expressions if spec.fit else {}
         mentioned = set()
         for key, text in texts.items():
             with located(key):

@@ -1,25 +1,35 @@
 """The keys of a scenario's [fit] table."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .files import CasesSpec
 from .section import Section, flatten
 
+# A number is kept as the expression that it is.
+Amount = Annotated[str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x)]
+LossName = Literal["squares", "poisson", "negative_binomial", "lognormal"]
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+# The other days' factors are fitted as ratios to this one's.
+REFERENCE_DAY = "wednesday"
+NUTS_DRAWS = 4000
+
 
 class Prior(Section):
-    """Normal with `mean` and `sd`, or log-normal with `median` and the `factor` of one sd."""
+    """Normal with `mean` and `sd`, log-normal with `median` and the `factor` of one sd, or
+    exponential with `rate`."""
 
     mean: float | None = None
     sd: float | None = Field(None, gt=0)
     median: float | None = Field(None, gt=0)
     factor: float | None = Field(None, gt=1)
+    rate: float | None = Field(None, gt=0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.document().keys() not in ({"mean", "sd"}, {"median", "factor"}):
-            raise ValueError("give `mean` and `sd`, or `median` and `factor`")
+        if self.document().keys() not in ({"mean", "sd"}, {"median", "factor"}, {"rate"}):
+            raise ValueError("give `mean` and `sd`, or `median` and `factor`, or `rate`")
         return self
 
 
@@ -38,8 +48,29 @@ class Free(Section):
             raise ValueError("`min` must be below `max`")
         if self.min <= 0 and (self.log or self.every or (self.prior and self.prior.median)):
             raise ValueError("`log`, `every` and a log-normal prior need `min` above 0")
+        if self.min < 0 and self.prior and self.prior.rate:
+            raise ValueError("an exponential prior needs `min` of 0 or more")
         if self.drift and not self.every:
             raise ValueError("`drift` is the usual change between knots, so it needs `every`")
+        return self
+
+
+class Delay(Section):
+    """From an event to its report, in days: gamma with `mean` and `sd`, or `shares` from day 0."""
+
+    mean: Amount | None = None
+    sd: Amount | None = None
+    shares: list[Annotated[float, Field(ge=0)]] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.document().keys() not in ({"mean", "sd"}, {"shares"}):
+            raise ValueError("give `mean` and `sd`, or `shares`")
+        if self.shares is not None and abs(sum(self.shares) - 1) > 0.01:
+            raise ValueError(
+                f"the shares add up to {sum(self.shares):g}, not 1. "
+                "If not all are reported, put that share into `output`."
+            )
         return self
 
 
@@ -50,6 +81,11 @@ class Observed(Section):
     weight: float = Field(default=1, gt=0)
     gaps: Literal["accumulate", "missing"] | None = None
     dated: Literal["start", "end"] | None = None
+    delay: Delay | None = None
+    weekday: bool | None = None
+    loss: LossName | None = None
+    dispersion: Amount | None = None
+    sd: Amount | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,10 +98,15 @@ class Observed(Section):
 
 class Fit(CasesSpec):
     data: str
-    loss: Literal["squares", "poisson", "negative_binomial"] = "squares"
+    loss: LossName = "squares"
+    age: str | None = None
+    numbered: Literal["days", "weeks"] | None = None
+    run_in: int | None = Field(default=None, ge=0, le=100_000)
+    chains: int | None = Field(default=None, ge=1, le=1024)
+    particles: int | None = Field(default=None, ge=10, le=1_000_000)
     starts: int = Field(default=32, ge=1, le=4096)
     optimiser: Literal["auto", "gauss_newton", "lbfgs", "adam"] = "auto"
-    intervals: Literal["laplace", "profile", "bootstrap"] = "laplace"
+    intervals: Literal["laplace", "profile", "bootstrap", "nuts", "pmcmc"] = "laplace"
     level: float = Field(default=0.9, ge=0.5, le=0.999)
     draws: int = Field(default=400, ge=20, le=100_000)
     observe: dict[
@@ -77,23 +118,59 @@ class Fit(CasesSpec):
     ] = Field(min_length=1)
     free: Annotated[
         dict[str, Free], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
-    ] = Field(min_length=1)
+    ] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _more_draws_for_nuts(cls, table: Any) -> Any:
+        is_nuts = isinstance(table, dict) and table.get("intervals") == "nuts"
+        return {"draws": NUTS_DRAWS} | table if is_nuts else table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.loss != "squares" and any(one.weight != 1 for one in self.series.values()):
-            raise ValueError(
-                f"the {self.loss} loss weighs the series itself, so it takes no `weight`"
-            )
+        for name, one in self.series.items():
+            if one.weight != 1 and one.loss != "squares":
+                raise ValueError(
+                    f"the {one.loss} loss weighs the series itself, so it takes no `weight`"
+                )
+            if one.dispersion and one.loss != "negative_binomial":
+                raise ValueError(f'{name}: `dispersion` goes with loss = "negative_binomial"')
+            if one.sd and one.loss not in ("squares", "lognormal"):
+                raise ValueError(f'{name}: `sd` goes with loss = "squares" or "lognormal"')
         if len({one.dated == "start" for one in self.series.values()}) > 1:
             raise ValueError('the series share their dates, so give dated = "start" to all or none')
         return self
 
     @property
     def series(self) -> dict[str, Observed]:
-        """`observe`, with each column spelt out."""
+        """`observe`, with each column and loss spelt out."""
         tables = {
             name: Observed(column=one) if isinstance(one, str) else one
             for name, one in self.observe.items()
         }
-        return {n: x.model_copy(update={"column": x.column or n}) for n, x in tables.items()}
+        return {
+            name: one.model_copy(
+                update={"column": one.column or name, "loss": one.loss or self.loss}
+            )
+            for name, one in tables.items()
+        }
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """All that the observations compute, by key."""
+        found = {}
+        for name, one in self.series.items():
+            own = {"output": one.output, "dispersion": one.dispersion, "sd": one.sd}
+            own |= {"delay.mean": one.delay.mean, "delay.sd": one.delay.sd} if one.delay else {}
+            own |= {f"weekday.{key}": key for key in self.weekday_keys(name)}
+            found |= {f"fit.observe.{name}.{key}": text for key, text in own.items() if text}
+        return found
+
+    def chain_count(self, of_particles: bool = False) -> int:
+        """More filters at once cost little more, and teach a random walk its steps sooner."""
+        return self.chains or (8 if of_particles else 4)
+
+    def weekday_keys(self, name: str) -> list[str]:
+        """The parameters that a series' weekday pattern brings."""
+        days = WEEKDAYS if self.series[name].weekday else ()
+        return [f"weekday_{name}_{day}" for day in days if day != REFERENCE_DAY]

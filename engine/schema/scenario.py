@@ -1,6 +1,6 @@
 """The keys of a scenario file."""
 
-from datetime import date
+from datetime import date, timedelta
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -189,4 +189,6 @@ class ScenarioSpec(Section):
 
     @property
     def day_zero(self) -> date | None:
-        return self.start or (self.fit.first if self.fit else None)
+        if self.start or not (self.fit and self.fit.first):
+            return self.start
+        return self.fit.first - timedelta(self.fit.run_in or 0)

@@ -1,20 +1,26 @@
 """The stochastic engine: whole people, well mixed or over zones and ages."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...kernels.compartmental import chain_binomial, next_reaction
 from ...kernels.compartmental.chain_binomial import Chain
 from ...kernels.compartmental.steppers import RandomDay
-from ...kernels.compartmental.system import Solution, State
+from ...kernels.compartmental.system import Request, Solution, State
+from ...kernels.primitives import random
+from ...kernels.primitives.random import Key
 from ..common.errors import InputError
 from ..common.seeds import Use
 from ..problem import coarse_steps
 from ..problem.compartmental import Problem
+from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .base import Engine, Results
+from .batching import tiled
 from .layout import fusable
 from .monte_carlo import RandomRuns, Run, drawing_layout
 
@@ -24,14 +30,25 @@ VECTORS = 2
 # Each person makes a few events, and a core takes some ten million a second.
 MAX_EXACT_PEOPLE = 10**8
 
+Days = Callable[[Run, int | None], RandomDay]
+
+
+class Stretch(NamedTuple):
+    """Runs at the end of some days."""
+
+    state: Any
+    outputs: dict[str, Any]
+    # False where a rate was negative or endless.
+    usable: Any
+
 
 class StochasticEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.problem, spec = problem, problem.spec.stochastic
         self._steps = spec.steps
-        kernel, self.method = _in_steps, f"{spec.steps} steps a day" if spec.steps else "leaps"
+        days, self.method = _in_steps, f"{spec.steps} steps a day" if spec.steps else "leaps"
         if spec.method == "exact":
-            kernel, self.method = _event_by_event, "exact"
+            days, self.method = _event_by_event, "exact"
             if problem.people > MAX_EXACT_PEOPLE:
                 raise InputError(
                     f'stochastic.method = "exact" takes {MAX_EXACT_PEOPLE:,} people at most, and '
@@ -39,7 +56,21 @@ class StochasticEngine(Engine):
                 )
         layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
         self.layout = fusable(layout, problem, VECTORS)
-        self.runs = RandomRuns(problem, kernel, spec.steps, self.layout)
+        self.runs = RandomRuns(problem, _whole_run, (days, spec.steps), self.layout)
+        static = days, spec.steps, problem.dynamics, self.layout.burst
+        self._onward = tiled(_onward, self.layout, *static)
+
+    def onward(
+        self, varied: dict[str, np.ndarray], state: Any, days: tuple[int, int], key: Key, count: int
+    ) -> Stretch:
+        """Take `count` runs on between two days. From day 0 they begin afresh, with no `state`."""
+        problem, dynamics = self.problem, self.problem.dynamics
+        if not days[0]:
+            size = len(dynamics.scheme.compartments) + len(dynamics.totals) + len(dynamics.daily)
+            shape = problem.strata.residents.shape if dynamics.dims else ()
+            state = (np.zeros((count, *shape)),) * size
+        columns = problem.by_full_key(varied), np.arange(count, dtype=np.uint32), state
+        return self._onward((problem.fixed, np.array(days, np.int32), key), columns, count)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self.runs.compute(varied, runs)
@@ -75,7 +106,34 @@ def _chain(equations: Equations) -> Chain:
     )
 
 
-def _in_steps(run: Run, steps: int | None) -> Solution:
+def _whole_run(run: Run, settings: tuple[Days, int | None]) -> Solution:
+    return run.integrate(settings[0](run, settings[1]))
+
+
+def _onward(
+    days: Days, steps: int | None, dynamics: Dynamics, burst: int, shared: Any, own: Any
+) -> Stretch:
+    """The exact method's clocks have no memory, so new ones may be drawn for each stretch."""
+    (fixed, (first, last), key), (varied, number, state) = shared, own
+    equations = Equations(dynamics, fixed | varied)
+    stepper = days(Run(equations, Request(0, ()), random.child(key, number), burst, None), steps)
+    system = equations.system()
+
+    def settings(t: Array) -> Any:
+        return system.settings([t >= day for day in system.changes], ())
+
+    def day(today: Array, carry: Any) -> Any:
+        t = today.astype(float)
+        state, hidden, usable = stepper.day(t, carry[0], carry[1], settings(t))
+        return state, hidden, carry[2] & usable
+
+    state = tuple(jnp.where(first == 0, *pair) for pair in zip(system.start, state, strict=True))
+    state, _, usable = lax.fori_loop(first, last, day, (state, stepper.hidden, jnp.array(True)))
+    end = last.astype(float)
+    return Stretch(state, system.observe(end, state, settings(end)), usable)
+
+
+def _in_steps(run: Run, steps: int | None) -> RandomDay:
     chain = _chain(run.equations)
 
     def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
@@ -87,10 +145,10 @@ def _in_steps(run: Run, steps: int | None) -> Solution:
         )
         return state, hidden, usable
 
-    return run.integrate(RandomDay(hidden=(), day=day))
+    return RandomDay(hidden=(), day=day)
 
 
-def _event_by_event(run: Run, steps: None) -> Solution:
+def _event_by_event(run: Run, steps: int | None) -> RandomDay:
     equations, chain, key = run.equations, _chain(run.equations), run.key(Use.DYNAMICS)
     timed = equations.dynamics.mentions_time
 
@@ -99,4 +157,4 @@ def _event_by_event(run: Run, steps: None) -> Solution:
         return next_reaction.day(key, chain, t, state, clocks, args, timed, run.burst)
 
     clocks = next_reaction.clocks(key, len(chain.sources), equations.shape)
-    return run.integrate(RandomDay(hidden=clocks, day=day))
+    return RandomDay(hidden=clocks, day=day)

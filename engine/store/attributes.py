@@ -95,3 +95,14 @@ def as_attributes(**tables: Any) -> dict[str, str]:
 def titled(results: Described, addition: str = "") -> str:
     """The title, above the notes that must go with the results."""
     return "\n".join([results.attrs["title"] + addition, *About(results).notes])
+
+
+def parameter_labels(fit: Any) -> list[str]:
+    """A fit's keys, with each knot named by its date."""
+    labels, schedules = fit["parameter"].values.tolist(), About(fit).schedules
+    for index, key in enumerate(labels):
+        if key.startswith("schedules.") and (table := schedules.get(name := key.split(".")[1])):
+            day = table["days"][int(key.rpartition(".")[2])]
+            date = fit["curve_date"].values[0].astype("datetime64[D]") + day
+            labels[index] = f"{name}{' factor' * ('factors' in table)} on {date}"
+    return labels

@@ -9,6 +9,8 @@ from ..io.inputs import Inputs
 from ..problem.dynamics import MOBILITY_SCALE
 from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
+from ..schema.fit import Fit
+from ..schema.section import validate
 from ..store.attributes import About
 
 
@@ -32,7 +34,9 @@ class Fitted:
                     raise InputError(
                         f"it holds {stored:,} draws, not {wanted:,}. Fit again with more fit.draws."
                     )
-                rows = fit["draws"].values[:wanted]
+                # The draws of a chain resemble their neighbours.
+                spaced = np.arange(wanted) * stored // wanted
+                rows = fit["draws"].values[spaced if "chain" in fit.coords else slice(wanted)]
             start = fit["curve_date"].values[0].astype("datetime64[D]").item()
             if spec.day_zero not in (None, start):
                 raise InputError(f"its day 0 is {start}, but this scenario's is {spec.day_zero}")
@@ -53,9 +57,15 @@ class Fitted:
                 (assumed if inherits else {}) | changes | {"start": start}
             )
         self.count = len(rows)
-        self.values: dict[str, np.ndarray] = dict(
-            zip(fit["parameter"].values.tolist(), rows.T, strict=True)
-        )
+        # Delays, dispersions and weekday patterns belong to the register, and not to the model.
+        observing = validate(Fit, About(fit).scenario["fit"]).expressions.values()
+        idle = {word for text in observing for word in NAME.findall(text)}
+        idle -= {*self.scenario.parameters, *About(fit).model["parameters"]}
+        self.values: dict[str, np.ndarray] = {
+            key: column
+            for key, column in zip(fit["parameter"].values.tolist(), rows.T, strict=True)
+            if key.removeprefix("parameters.") not in idle
+        }
 
 
 def _assumptions(about: About, scenario: Scenario, free: list[str]) -> dict[str, Any]:

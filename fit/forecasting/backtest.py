@@ -17,7 +17,7 @@ from ..likelihood.problem import FitSetup
 from . import quantiles
 from .autoregression import every_day
 from .baselines import BASELINES, days_needed
-from .predictive import paths, start_of
+from .predictive import paths, require_smooth, start_of
 
 
 def backtest(
@@ -59,6 +59,7 @@ def backtest(
     """
     quantiles.check_horizon(horizon)
     setup = FitSetup(as_scenario(scenario), beyond=horizon)
+    require_smooth(setup)
     data, series = setup.data, setup.fit.series
     origins = _origins(data, first, last, every, horizon)
     with located(f"at the first origin, {data.day_zero + origins[0]}"):
@@ -76,9 +77,8 @@ def backtest(
             optima = searcher.best(searcher.starts)
             unfinished += not optima.converged[0]
             uncertainty = assess(searcher.objective, optima, setup.fit, rng)
-            own = paths(
-                setup, start_of(setup, points, optima, uncertainty, origin), origin, horizon, rng
-            )
+            basis = start_of(setup, searcher.objective.loss, optima, uncertainty, origin)
+            own = paths(setup, basis, origin, horizon, rng)
             samples = [[own[key] for key in keys]] + [
                 [
                     _baseline(name, data, i, bool(form), origin, horizon, rng)

@@ -11,10 +11,11 @@ from ...engine.common.files import sha256
 from ...engine.io.inputs import Inputs
 from ...engine.scenario.scenario import Scenario
 from ...engine.store.attributes import About
+from ...engine.store.places import flattened
 from ...engine.store.read import as_results
 from ..likelihood.problem import Fittable
 from . import quantiles
-from .predictive import ForecastStart, paths
+from .predictive import ForecastStart, paths, require_smooth
 
 
 def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
@@ -42,7 +43,7 @@ def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
         11
     """
     quantiles.check_horizon(horizon)
-    result = as_results(fit)
+    result = flattened(as_results(fit))
     if result.attrs["kind"] != "fit":
         raise InputError(f"a forecast starts from a fit, and this is a {result.attrs['kind']}")
     if "draws" not in result:
@@ -54,6 +55,7 @@ def forecast(fit: xr.Dataset | str | Path, *, horizon: int = 14) -> xr.Dataset:
     ]
     origin = int(stored[0][np.isfinite(stored[1])].max())
     fittable = _fittable(result, origin + horizon)
+    require_smooth(fittable)
     # Knots that the fit did not reach are filled in by the walk.
     known = dict(zip(result["parameter"].values.tolist(), result["draws"].values.T, strict=True))
     draws = np.column_stack(
@@ -83,7 +85,8 @@ def _fittable(result: xr.Dataset, days: int) -> Fittable:
     scenario = Scenario.stored(about.scenario, about.model, about.paths)
     scenario = scenario.replace({"start": start, "sweep": {}})
     with located("the fit's scenario"):
-        fittable = Fittable(scenario, days, Inputs(scenario.find, scenario.spec.files))
+        inputs = Inputs(scenario.find, scenario.spec.files)
+        fittable = Fittable(scenario, days, inputs, np.datetime64(start, "D"))
     for name, path in fittable.inputs.paths.items():
         if sha256(path) != about.inputs[name]:
             raise InputError(f"{path} has changed since the fit. Fit again, with --overwrite.")

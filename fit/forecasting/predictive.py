@@ -1,15 +1,18 @@
 """What a fit expects to be reported in the coming days, noise included."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...engine.common.errors import InputError
 from ..inference.descent import Optima
 from ..inference.uncertainty import Uncertainty
-from ..likelihood.losses import scattered
-from ..likelihood.observations import NO_DAY, Points, last_reports
+from ..likelihood.laws import scattered, variance_of
+from ..likelihood.losses import Loss, Squares
+from ..likelihood.observations import last_reports
 from ..likelihood.problem import FitSetup, Fittable
-from ..likelihood.trajectories import run_all
+from ..likelihood.trajectories import as_reported, run_all
 
 # Each draw is given fresh noise until there are this many paths.
 PATHS = 4000
@@ -22,16 +25,24 @@ class ForecastStart(NamedTuple):
     # The last report: its day, and the level or running total.
     day: np.ndarray
     value: np.ndarray
-    # The variance of a report under least squares, and else its dispersion.
+    # The variance of a report or of its logarithm, or the dispersion of a count.
     noise: np.ndarray
     # The mean number of days that a report of new counts covers.
     interval: np.ndarray
 
 
+def require_smooth(fittable: Fittable) -> None:
+    if fittable.scenario.spec.traits.is_random:
+        raise InputError(
+            "a fit of the stochastic engine cannot be forecast: its runs from day 0 would ignore "
+            'the reports. Fit with engine = "ode".'
+        )
+
+
 def start_of(
-    setup: FitSetup, points: Points, optima: Optima, uncertainty: Uncertainty, day: int
+    setup: FitSetup, loss: Loss, optima: Optima, uncertainty: Uncertainty, day: int
 ) -> ForecastStart:
-    last = last_reports(setup.data, day)
+    last, points = last_reports(setup.data, day), loss.points
     shape, place = last["day"].shape, (points.series, points.zone)
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -40,11 +51,9 @@ def start_of(
         np.add.at(count, place, 1)
         return total / np.where(count > 0, count, np.nan)
 
-    noise = mean(
-        uncertainty.variances if setup.fit.loss == "squares" else optima.noise[0, points.series]
-    )
-    lengths = np.where(points.since == NO_DAY, 1, points.day - points.since)
-    return ForecastStart(uncertainty.draws, last["day"], last["value"], noise, mean(lengths))
+    noise = uncertainty.variances if isinstance(loss, Squares) else loss.at_points(optima.noise[0])
+    means = mean(noise), mean(points.interval)
+    return ForecastStart(uncertainty.draws, last["day"], last["value"], *means)
 
 
 def paths(
@@ -52,7 +61,7 @@ def paths(
 ) -> dict[tuple[str, str], np.ndarray]:
     """By series and form ("", "inc" or "cum"): samples by path, day after `origin`, and zone."""
     draws = fittable.unknowns.walked_on(basis.draws, origin, rng)
-    curves, loss, found = run_all(fittable.problem, draws), fittable.fit.loss, {}
+    curves, found = as_reported(fittable, run_all(fittable.problem, draws), draws), {}
     for number, (name, one) in enumerate(fittable.fit.series.items()):
         curve = curves[name].reshape(*curves[name].shape[:2], -1)[:, : origin + horizon + 1]
         if not len(curve := curve[np.isfinite(curve).all((1, 2))]):
@@ -60,12 +69,7 @@ def paths(
         curve = np.tile(curve[:, basis.day[number].min() :], (-(-PATHS // len(curve)), 1, 1))
         day, value, noise, interval = (part[number] for part in basis[1:])
         seen = np.isfinite(value) & ~np.isnan(noise)
-
-        def reported(mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
-            noise, mean = np.where(np.isnan(noise), 1, noise), np.maximum(mean, 0)
-            return scattered(
-                loss, mean, noise if loss == "squares" else mean + mean**2 / noise, rng
-            )
+        reported = partial(_reported, one.loss or fittable.fit.loss, rng)
 
         if one.kind == "level":
             forms = {"": np.maximum(reported(curve[:, -horizon:], noise), 0)}
@@ -75,9 +79,20 @@ def paths(
             if one.kind == "cumulative":
                 forms = {"cum": value + np.maximum(reported(daily.cumsum(1), noise), 0)}
             else:
-                # So divided, the days of one interval add up to the noise of one report.
-                daily = reported(daily, noise / interval) * after
+                daily = reported(daily, noise, interval) * after
                 forms = {"inc": np.maximum(daily, 0), "cum": value + np.maximum(daily.cumsum(1), 0)}
         for form, samples in forms.items():
             found[name, form] = np.where(seen, samples[:, -horizon:], np.nan)
     return found
+
+
+def _reported(
+    loss: str, rng: np.random.Generator, mean: np.ndarray, noise: np.ndarray, days: Any = 1
+) -> np.ndarray:
+    """With a noise such that so many `days` add up to that of one report."""
+    noise, mean = np.where(np.isnan(noise), 1, noise), np.maximum(mean, 0)
+    daily = noise / days
+    if loss == "lognormal":
+        daily = np.log1p(np.expm1(noise) * days)
+        mean = mean * np.exp((noise - daily) / 2)
+    return scattered(loss, mean, variance_of(loss, mean, daily), rng)

@@ -155,7 +155,7 @@ def _first(optimiser: Optimiser, shared: Shared, starts: Start) -> Descent:
     (count, size), loss = starts.values.shape, shared.posterior.loss
     state = tree_map(lambda x: np.zeros((count, *x.shape), x.dtype), _state_of(optimiser, size))
     zeros, worst = np.zeros(count, np.int32), np.full(count, np.inf)
-    fitted, noise = (np.full((count, n), np.nan) for n in (len(loss.scale), loss.series))
+    fitted, noise = (np.full((count, n), np.nan) for n in (len(loss.scale), loss.noises))
     best = Point(starts.values, worst, fitted, noise, np.full(count, np.nan))
     trial = shared.box.coordinates(starts.values)
     return Descent(zeros, trial, starts.values, best, worst, zeros, zeros != 0, state)

@@ -127,7 +127,10 @@ def _in_forward_mode(
     program: Program, shared: Shared, start: Start, now: Descent, derivatives: Any
 ) -> tuple[Point, Array, dict[str, Any]]:
     (curves, changes, status, gap), points = derivatives, shared.posterior.loss.points
-    run = points.read_off([curve[:1] for curve in curves])[0], status[0], gap[0]
+    curves, changes = program.solve.reporting.with_slopes(
+        [x[0] for x in curves], changes, now.values
+    )
+    run = points.read_off([curve[None] for curve in curves])[0], status[0], gap[0]
     point = _judged(program, shared, start, now.values, now.best.noise, run)
     residuals, jacobian = shared.posterior.linearised(
         now.values, point.fitted, points.read_off(changes), point.noise, start.targets
@@ -143,7 +146,7 @@ def _in_reverse_mode(
 
     def at_points(values: Array) -> tuple[Array, Any]:
         curves, about = program.solve.curves(shared.fixed, values, program.substeps)
-        return posterior.loss.points.read_off([curve[None] for curve in curves])[0], about
+        return program.solve.at_points(curves, values, posterior.loss.points), about
 
     def look(values: Array) -> tuple[Point, Array]:
         changes, pull_back, about = jax.vjp(at_points, values, has_aux=True)

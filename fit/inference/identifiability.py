@@ -59,7 +59,9 @@ def listed(names: np.ndarray | list[str]) -> str:
 
 
 def _from_prior(objective: Objective, gaussian: Gaussian) -> np.ndarray:
-    priors = gaussian.jacobian[:, len(objective.loss.points.day) :]
+    priors = gaussian.jacobian[:, len(objective.loss.points.day) :][
+        :, : len(objective.unknowns.centres)
+    ]
     precision = (priors[:, np.count_nonzero(priors, 0) == 1] ** 2).sum(1)
     return precision * (gaussian.influence**2).sum(1) > 1 - LEARNT
 

@@ -145,17 +145,18 @@ def draw(
     normal = rng.standard_normal((count, gaussian.root.shape[1]))
     scaled = _within(gaussian.centre + normal @ gaussian.root.T, covariance, bounds)
     aims = (scaled - gaussian.centre) @ gaussian.jacobian
-    aims += np.hstack(
-        [loss.stabilised(best.fitted, best.noise), unknowns.priors.terms(best.values)]
-    )
+
+    def stabilised(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        noise = loss.stabilised_noise(values, best.fitted, best.noise)
+        return np.hstack(
+            [loss.stabilised(fitted, best.noise), unknowns.priors.terms(values), noise]
+        )
+
+    aims += stabilised(best.values, best.fitted)
 
     def misses(rows: np.ndarray, scaled: np.ndarray) -> np.ndarray:
         values = as_values(objective, scaled)
-        fitted = predictor(values, loss.points, slopes=False).fitted
-        return (
-            np.hstack([loss.stabilised(fitted, best.noise), unknowns.priors.terms(values)])
-            - aims[rows]
-        )
+        return stabilised(values, predictor(values, loss.points, slopes=False).fitted) - aims[rows]
 
     rows, length = np.arange(count), np.ones(count)
     miss = misses(rows, scaled)

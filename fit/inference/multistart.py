@@ -7,7 +7,7 @@ import numpy as np
 from ...engine.common import hardware
 from ...engine.common.formatting import counted
 from ...engine.simulators.ode import allowed_gap, finer
-from ..likelihood.losses import loss_of
+from ..likelihood.by_series import loss_of
 from ..likelihood.objective import Objective
 from ..likelihood.observations import Points
 from ..likelihood.predictor import Predictor
@@ -27,7 +27,7 @@ class Searcher:
 
     def __init__(self, setup: FitSetup, report: Progress, points: Points | None = None) -> None:
         self.setup, self.report = setup, report
-        loss = loss_of(setup.fit, points or setup.data.points)
+        loss = loss_of(setup.fit, points or setup.data.points, setup.noises)
         self.objective = Objective(self._predictor(1), setup.unknowns, loss)
         report("screening starting points")
         candidates = setup.candidates
@@ -72,7 +72,8 @@ class Searcher:
         self.objective = self.objective._replace(predictor=self._predictor(substeps))
 
     def _predictor(self, substeps: int) -> Predictor:
-        return Predictor(self.setup.problem, substeps, len(self.setup.data.points.day))
+        setup = self.setup
+        return Predictor(setup.problem, substeps, len(setup.data.points.day), setup.reporting)
 
     def _screen(self, values: np.ndarray) -> np.ndarray:
         objective = self.objective

@@ -6,7 +6,6 @@ estimate. So they take those steps whichever optimiser found it.
 
 import numpy as np
 
-from ..likelihood.losses import scattered
 from ..likelihood.objective import Objective, Targets
 from . import laplace
 from .descent import ROUGH, Optima, minimise
@@ -77,7 +76,6 @@ def bootstrap(
     best: Optima,
     targets: Targets,
     found: list[Gaussian],
-    kind: str,
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -85,8 +83,7 @@ def bootstrap(
     loss, fit = objective.loss, np.repeat(np.arange(len(found)), count)
     variances = loss.variances(targets.observed, best.fitted, best.noise)
     variances = variances / np.array([[one.shrinkage] for one in found])
-    offset = loss.points.offset
-    observed = offset + scattered(kind, best.fitted[fit] - offset, variances[fit], rng)
+    observed = loss.simulated(best.fitted[fit], variances[fit], rng)
     # A prior is one more observation, so it is simulated too.
     centres = objective.unknowns.priors.terms(best.values)[fit]
     resampled = Targets(observed, centres + rng.standard_normal(centres.shape))

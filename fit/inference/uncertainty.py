@@ -1,12 +1,15 @@
 """How sure a fit is: intervals and draws by the chosen method, and what to warn of."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.schema.fit import Fit
+from ..likelihood.losses import Loss
 from ..likelihood.objective import Objective
-from . import laplace, profile_bootstrap
+from . import laplace, nuts, profile_bootstrap
+from .chains import Chains, Diagnosis, diagnosed, doubts
 from .descent import Optima
 from .identifiability import judge, listed
 
@@ -25,16 +28,32 @@ class Uncertainty(NamedTuple):
     # Of each point about the model.
     variances: np.ndarray
     warnings: list[str]
+    # The noise of each draw, and which starts reached the best optimum.
+    noise: np.ndarray
+    agrees: np.ndarray
+    diagnosis: Diagnosis | None = None
 
 
-def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Generator) -> Uncertainty:
-    best, targets = optima.take([0]), objective.own_targets(1)
+def assess(
+    objective: Objective,
+    optima: Optima,
+    fit: Fit,
+    rng: np.random.Generator,
+    report: Callable[[str], object] = lambda stage: None,
+) -> Uncertainty:
+    best, targets, loss = optima.take([0]), objective.own_targets(1), objective.loss
+    if fit.intervals == "nuts":
+        shape = (chains := fit.chain_count()), fit.draws // chains
+        sampled = nuts.sample(objective, best, targets, shape, rng, report)
+        found = from_chains(
+            loss, optima, Chains(*(x[0] for x in sampled)), fit, objective.unknowns.keys, "nuts"
+        )
+        notes = _on_starts(optima) + _on_residuals(loss, best.fitted[0], found.variances)
+        return found._replace(warnings=found.warnings + notes)
     (gaussian,) = found = laplace.gaussians(objective, best, targets, fit.level)
     ends, moved = laplace.intervals(objective, found)[0], 0
     if fit.intervals == "bootstrap":
-        draws = profile_bootstrap.bootstrap(
-            objective, best, targets, found, fit.loss, fit.draws, rng
-        )
+        draws = profile_bootstrap.bootstrap(objective, best, targets, found, fit.draws, rng)
         ends, draws = (
             profile_bootstrap.percentiles(draws, fit.level)[0],
             draws[0, np.isfinite(draws[0, :, 0])],
@@ -62,8 +81,20 @@ def assess(objective: Objective, optima: Optima, fit: Fit, rng: np.random.Genera
         notes.append("Bands and draws leave out what is undetermined, unless it changes the fit.")
     variances = objective.loss.variances(targets.observed, best.fitted, best.noise)[0]
     notes = [*_on_bounds(objective, side), *notes, *_on_starts(optima)]
-    notes += _on_residuals(objective, best.fitted[0], variances, fit.loss)
-    return Uncertainty(ends, side, draws, variances / gaussian.shrinkage, notes)
+    notes += _on_residuals(loss, best.fitted[0], variances)
+    noise = loss.given(draws, np.repeat(best.noise, len(draws), 0))
+    variances = variances / gaussian.shrinkage
+    return Uncertainty(ends, side, draws, variances, notes, noise, agreeing(optima))
+
+
+def from_chains(
+    loss: Loss, optima: Optima, chains: Chains, fit: Fit, keys: list[str], method: str
+) -> Uncertainty:
+    diagnosis, (draws, noise, _) = diagnosed(chains), chains.flat()
+    ends = np.quantile(draws, [(1 - fit.level) / 2, (1 + fit.level) / 2], axis=0)
+    variances = loss.variances(loss.points.observed, optima.fitted[:1], optima.noise[:1])[0]
+    notes, side = doubts(diagnosis, keys, method), np.zeros(len(keys), int)
+    return Uncertainty(ends, side, draws, variances, notes, noise, agreeing(optima), diagnosis)
 
 
 def agreeing(optima: Optima) -> np.ndarray:
@@ -95,13 +126,14 @@ def _on_starts(optima: Optima) -> list[str]:
     return notes
 
 
-def _on_residuals(
-    objective: Objective, fitted: np.ndarray, variances: np.ndarray, loss: str
-) -> list[str]:
-    points, notes = objective.loss.points, []
+def _on_residuals(loss: Loss, fitted: np.ndarray, variances: np.ndarray) -> list[str]:
+    points, notes = loss.points, []
     if np.abs(fitted - points.observed).max() <= 1e-4 * np.ptp(points.observed):
         return []
-    scaled, follows = (points.observed - fitted) / np.sqrt(variances), np.diff(points.group) == 0
+    scaled, follows = (
+        loss.misfit(points.observed, fitted) / np.sqrt(variances),
+        np.diff(points.group) == 0,
+    )
     products = np.bincount(points.series[1:], scaled[1:] * scaled[:-1] * follows)
     correlations = products / (np.bincount(points.series, scaled**2)[: len(products)] + 1e-300)
     if (worst := correlations.max()) > CORRELATED:
@@ -109,7 +141,8 @@ def _on_residuals(
             f"Consecutive residuals are correlated ({worst:.2f}), so the intervals are too narrow, "
             f"by up to about {np.sqrt((1 + worst) / (1 - worst)):.0f} times."
         )
-    if loss == "poisson" and (ratio := np.mean(scaled**2)) > OVERDISPERSED:
+    counts = scaled[np.array(loss.kinds)[points.series] == "poisson"]
+    if len(counts) and (ratio := np.mean(counts**2)) > OVERDISPERSED:
         notes.append(
             f"The data scatter {ratio:.3g} times as much as Poisson counts, so the intervals are "
             'too narrow. Use loss = "negative_binomial".'

@@ -1,49 +1,57 @@
 """How far data lie from a model's expectations: negative log-likelihoods, for many fits at once.
 
-Arrays are by fit and point. `noise` is by fit and series, and is estimated with the rest. They may
-be NumPy's, or JAX's inside a step of a descent, where the axis of fits is absent.
+Arrays are by fit and point. `noise` is by fit and level of noise; a series has one or more.
+They may be NumPy's, or JAX's inside a step of a descent, where the axis of fits is absent.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
-import scipy.special
 
-from ...engine.schema.fit import Fit
 from ..optimisers.coordinates import library
+from . import laws
+from .laws import FLOOR
 from .observations import Points
 
-# Keeps the likelihood finite where a model expects nobody and the data have somebody.
-FLOOR = 1e-9
 DISPERSIONS = (1e-2, 1e8)
-
-
-def _special(array: Any) -> Any:
-    return scipy.special if isinstance(array, np.ndarray) else jax.scipy.special
 
 
 @dataclass(frozen=True)
 class Loss(ABC):
     """A tree of arrays to JAX, so that other data of the same size need no new compilation."""
 
-    # Whether the noise is estimated, which costs degrees of freedom.
-    has_noise: ClassVar[bool] = True
+    # The fields that are compiled in, and those beside `points` and `scale` that are by point.
+    static: ClassVar[tuple[str, ...]] = ("kinds", "noises")
+    by_point: ClassVar[tuple[str, ...]] = ()
     points: Points
     # By point, how much it counts. Padding has 0.
     scale: Any
-    series: int
+    # The name of each series' law.
+    kinds: tuple[str, ...]
+    # The length of `noise`.
+    noises: int
 
     def __init_subclass__(cls) -> None:
         # Not as a dataclass: JAX takes two of those with equal fields for one structure, and so
         # now and then runs one loss's compiled code for the other.
-        jax.tree_util.register_pytree_node(
-            cls,
-            lambda loss: ((loss.points, loss.scale), loss.series),
-            lambda series, arrays: cls(arrays[0], arrays[1], series),
-        )
+        def flatten(loss: Loss) -> tuple[Any, Any]:
+            arrays = {x.name: getattr(loss, x.name) for x in fields(loss)}
+            static = tuple(arrays.pop(name) for name in cls.static)
+            return (arrays,), static
+
+        def unflatten(static: Any, arrays: Any) -> Loss:
+            return cls(**dict(zip(cls.static, static, strict=True)), **arrays[0])
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the noise is estimated, which costs degrees of freedom."""
+        return True
 
     def padded(self, values: np.ndarray, size: int) -> np.ndarray:
         """`values` by point, with the last one repeated up to `size` points."""
@@ -52,7 +60,9 @@ class Loss(ABC):
     def of_size(self, size: int) -> Self:
         """The same loss over `size` points, so that a backtest's origins share one shape."""
         points = Points._make(self.padded(column, size) for column in self.points)
-        return replace(self, points=points, scale=np.pad(self.scale, (0, size - len(self.scale))))
+        own = {name: self.padded(getattr(self, name), size) for name in self.by_point}
+        scale = np.pad(self.scale, (0, size - len(self.scale)))
+        return replace(self, points=points, scale=scale, **own)
 
     @abstractmethod
     def first_noise(self, observed: Any, fitted: Any) -> Any:
@@ -66,6 +76,37 @@ class Loss(ABC):
     def weights(self, fitted: Any, noise: Any) -> Any:
         """The information in each point. The slope of the loss is this times the misfit."""
 
+    def misfit(self, observed: Any, fitted: Any) -> Any:
+        return fitted - observed
+
+    def given(self, values: Any, noise: Any) -> Any:
+        """`noise`, with the levels put in that the scenario states."""
+        return noise
+
+    def at_points(self, noise: Any) -> Any:
+        """By point: the dispersion of a count, or the variance of anything else."""
+        return noise[..., self.points.series]
+
+    def noise_terms(self, values: Any, observed: Any, fitted: Any, noise: Any) -> Any:
+        """If the noise depends on free keys: weighted residuals for it, and their derivatives."""
+        return None
+
+    def stabilised_noise(self, values: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> Any:
+        """The noise of `values` on the scale of `noise_terms` at the optimum `fitted`, `noise`."""
+        return values[..., :0]
+
+    def simulated(
+        self, fitted: np.ndarray, variances: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Data by fit and point, as they would arise around `fitted`."""
+        found, offset = np.empty(fitted.shape), self.points.offset
+        for kind in dict.fromkeys(self.kinds):
+            own = np.array(self.kinds)[self.points.series] == kind
+            found[:, own] = laws.scattered(
+                kind, (fitted - offset)[:, own], variances[..., own], rng
+            )
+        return found + offset
+
     def variances(self, observed: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return 1 / self.weights(fitted, noise)
 
@@ -78,18 +119,39 @@ class Loss(ABC):
         return value
 
 
+def spreads(points: Points) -> np.ndarray:
+    """By point: the sum of squares of its series in its zone, about their mean."""
+    group = points.group
+    means = np.bincount(group, points.observed) / np.bincount(group)
+    spread = np.bincount(group, (points.observed - means[group]) ** 2)
+    # A zone whose data never change counts like the quietest of the others.
+    spread = np.where(spread > 0, spread, spread[spread > 0].min(initial=np.inf))
+    return np.where(np.isfinite(spread), spread, 1)[group]
+
+
+def likelier_dispersion(losses: Callable[[Any], Any], last: Any) -> tuple[Any, Any]:
+    """A Newton step in each log k, from a parabola through three values; and the losses there."""
+    xp = library(last)
+    tried = xp.stack([last * np.exp(step) for step in (-0.1, 0, 0.1)])
+    low, here, high = found = losses(tried)
+    step = 0.05 * (low - high) / xp.maximum(low + high - 2 * here, 1e-12)
+    aim = (last * xp.exp(xp.clip(step, -2, 2)))[None]
+    found, tried = xp.concatenate([found, losses(aim)]), xp.concatenate([tried, aim])
+    allowed = (tried >= DISPERSIONS[0]) & (tried <= DISPERSIONS[1]) & ~xp.isnan(found)
+    found = xp.where(allowed, found, np.inf)
+    return xp.take_along_axis(tried, found.argmin(0)[None], 0)[0], found.min(0)
+
+
 class Squares(Loss):
     """Each series in each zone counts by its 1 − R². One noise weighs them against priors."""
 
     @classmethod
     def weighted(cls, points: Points, weights: np.ndarray) -> "Squares":
-        group, sizes = points.group, np.bincount(points.group)
-        means = np.bincount(group, points.observed) / sizes
-        spread = np.bincount(group, (points.observed - means[group]) ** 2)
-        # A zone whose data never change counts like the quietest of the others.
-        spread = np.where(spread > 0, spread, spread[spread > 0].min(initial=np.inf))
-        divisor = np.where(np.isfinite(spread), spread, 1) * len(sizes)
-        return cls(points, weights[points.series] / divisor[group], 1)
+        divisor = spreads(points) * (points.group.max() + 1)
+        return cls(points, weights[points.series] / divisor, ("squares",) * len(weights), 1)
+
+    def at_points(self, noise: Any) -> Any:
+        return noise / self.scale
 
     def first_noise(self, observed: Any, fitted: Any) -> Any:
         return (self.score(observed, fitted, fitted) / (self.scale > 0).sum() + 1e-24)[..., None]
@@ -113,34 +175,34 @@ class Squares(Loss):
 
 
 class Poisson(Loss):
-    has_noise = False
+    @property
+    def has_noise(self) -> bool:
+        return False
 
     def first_noise(self, observed: Any, fitted: Any) -> Any:
-        return library(fitted).full((*fitted.shape[:-1], self.series), np.inf)
+        return library(fitted).full((*fitted.shape[:-1], self.noises), np.inf)
 
     def likeliest(self, observed: Any, fitted: Any, last: Any) -> tuple[Any, Any]:
-        count, mean, special = observed - self.points.offset, self._mean(fitted), _special(fitted)
-        # Written around count = mean, where the plain form loses its digits for large counts.
-        deviance = special.xlog1py(count, (count - mean) / mean) - (count - mean)
-        at_best = special.gammaln(count + 1) - special.xlogy(count, count) + count
+        deviance, at_best = laws.poisson(observed - self.points.offset, self._mean(fitted))
         return last, deviance @ self.scale + at_best @ self.scale
 
     def weights(self, fitted: Any, noise: Any) -> Any:
-        mean = self._mean(fitted)
-        return self.scale / (mean + mean**2 / noise[..., self.points.series])
+        return self.scale / laws.variance_of("poisson", self._mean(fitted), self.at_points(noise))
 
     def stabilised(self, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
         k = np.minimum(noise[..., self.points.series], 1e30)
         return 2 * np.sqrt(self.scale * k) * np.arcsinh(np.sqrt(self._mean(fitted) / k))
 
     def _mean(self, fitted: Any) -> Any:
-        return library(fitted).maximum(fitted - self.points.offset, 0) + FLOOR
+        return laws.floored("poisson", fitted - self.points.offset)
 
 
 class NegativeBinomial(Poisson):
     """The noise is the dispersion k of each series: the variance is mean + mean² / k."""
 
-    has_noise = True
+    @property
+    def has_noise(self) -> bool:
+        return True
 
     def first_noise(self, observed: Any, fitted: Any) -> Any:
         size = (self._mean(fitted) + observed - self.points.offset) / 2 + 1
@@ -148,47 +210,16 @@ class NegativeBinomial(Poisson):
         return library(fitted).clip(self._members.sum(0) / (scatter + FLOOR), *DISPERSIONS)
 
     def likeliest(self, observed: Any, fitted: Any, last: Any) -> tuple[Any, Any]:
-        # A Newton step in log k, from a parabola through three values.
-        xp = library(fitted)
-        tried = xp.stack([last * np.exp(step) for step in (-0.1, 0, 0.1)])
-        low, here, high = found = self._by_series(observed, fitted, tried)
-        step = 0.05 * (low - high) / xp.maximum(low + high - 2 * here, 1e-12)
-        aim = (last * xp.exp(xp.clip(step, -2, 2)))[None]
-        found = xp.concatenate([found, self._by_series(observed, fitted, aim)])
-        tried = xp.concatenate([tried, aim])
-        allowed = (tried >= DISPERSIONS[0]) & (tried <= DISPERSIONS[1]) & ~xp.isnan(found)
-        found = xp.where(allowed, found, np.inf)
-        return xp.take_along_axis(tried, found.argmin(0)[None], 0)[0], found.min(0).sum(-1)
+        count, mean = observed - self.points.offset, self._mean(fitted)
+
+        def by_series(noise: Any) -> Any:
+            deviance, at_best = laws.negative_binomial(count, mean, self.at_points(noise))
+            return deviance @ self._members + at_best @ self._members
+
+        noise, losses = likelier_dispersion(by_series, last)
+        return noise, losses.sum(-1)
 
     @property
     def _members(self) -> Any:
         """By point and series."""
-        return (self.points.series[:, None] == np.arange(self.series)) * self.scale[:, None]
-
-    def _by_series(self, observed: Any, fitted: Any, noise: Any) -> Any:
-        xp, special = library(fitted), _special(fitted)
-        count, mean = observed - self.points.offset, self._mean(fitted)
-        k, excess = noise[..., self.points.series], count - mean
-        deviance = special.xlog1py(count, k * excess / (mean * (count + k)))
-        deviance -= k * xp.log1p(excess / (mean + k))
-        at_best = special.betaln(k, count + 1) + xp.log(k + count) + k * xp.log1p(count / k)
-        at_best += special.xlog1py(count, k / xp.maximum(count, 1))
-        return deviance @ self._members + at_best @ self._members
-
-
-def loss_of(fit: Fit, points: Points) -> Loss:
-    if fit.loss == "squares":
-        return Squares.weighted(points, np.array([one.weight for one in fit.series.values()]))
-    kind = Poisson if fit.loss == "poisson" else NegativeBinomial
-    return kind(points, np.ones(len(points.day)), len(fit.series))
-
-
-def scattered(
-    loss: str, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Data as the loss would have them arise. Counts are Poisson, at a rate that is Gamma."""
-    if loss == "squares":
-        return mean + np.sqrt(variance) * rng.standard_normal(np.broadcast(mean, variance).shape)
-    mean = np.maximum(mean, 0) + FLOOR
-    scale = np.maximum(variance / mean - 1, 1e-12)
-    return rng.poisson(rng.gamma(mean / scale, scale)).astype(float)
+        return (self.points.series[:, None] == np.arange(self.noises)) * self.scale[:, None]

@@ -30,26 +30,32 @@ class Posterior(NamedTuple):
         """A likelier noise, and the negative log-posterior, which is infinite for a failed run."""
         xp = library(fitted)
         noise = xp.where(xp.isnan(noise), self.loss.first_noise(targets.observed, fitted), noise)
-        noise, loss = self.loss.likeliest(targets.observed, fitted, noise)
+        noise, loss = self.loss.likeliest(targets.observed, fitted, self.loss.given(values, noise))
         total = loss + ((self.priors.terms(values) - targets.centres) ** 2).sum(-1) / 2
         return noise, xp.where(xp.isfinite(total), total, np.inf)
 
     def pulls(self, values: Any, fitted: Any, noise: Any, targets: Targets) -> tuple[Any, Any]:
         """The derivatives of `value`: by each point's fitted value, and by each key directly."""
-        by_point = self.loss.weights(fitted, noise) * (fitted - targets.observed)
-        return by_point, (self.priors.terms(values) - targets.centres) @ self.priors.slopes(values)
+        by_point = self.loss.weights(fitted, noise) * self.loss.misfit(targets.observed, fitted)
+        direct = (self.priors.terms(values) - targets.centres) @ self.priors.slopes(values)
+        if terms := self.loss.noise_terms(values, targets.observed, fitted, noise):
+            direct += terms[1] @ terms[0]
+        return by_point, direct
 
     def linearised(
         self, values: Any, fitted: Any, slopes: Any, noise: Any, targets: Targets
     ) -> tuple[Any, Any]:
-        """Weighted residuals, and their derivatives by key: the points', and then the priors'.
+        """Weighted residuals, and their derivatives by key: the points', the priors', the noise's.
 
         Least squares on these is a step of Fisher scoring, whatever the loss.
         """
         xp = library(fitted)
         root = xp.sqrt(self.loss.weights(fitted, noise))
-        misfits = root * (fitted - targets.observed), self.priors.terms(values) - targets.centres
-        derivatives = slopes * root[..., None, :], self.priors.slopes(values).swapaxes(-1, -2)
+        misfits = [root * self.loss.misfit(targets.observed, fitted)]
+        misfits += [self.priors.terms(values) - targets.centres]
+        derivatives = [slopes * root[..., None, :], self.priors.slopes(values).swapaxes(-1, -2)]
+        if terms := self.loss.noise_terms(values, targets.observed, fitted, noise):
+            misfits, derivatives = [*misfits, terms[0]], [*derivatives, terms[1]]
         return xp.concatenate(misfits, -1), xp.concatenate(derivatives, -1)
 
 

@@ -9,9 +9,12 @@ from ...engine.common.errors import InputError, located
 from ...engine.io import periods
 from ...engine.io.cases import COLUMNS, Cases, Counts
 from ...engine.io.inputs import Inputs
+from ...engine.io.table import Table
 from ...engine.schema.fit import Fit, Observed
-from ...engine.schema.scenario import MAX_DAYS
+from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
+from ...engine.store.places import joined
 from ..optimisers.coordinates import library
+from .laws import COUNTING
 
 NO_DAY = -1
 # Fewer cases than these beside the gaps do not show what the gaps mean.
@@ -30,6 +33,11 @@ class Points(NamedTuple):
 
     def take(self, which: np.ndarray) -> Self:
         return self._make(column[which] for column in self)
+
+    @property
+    def interval(self) -> np.ndarray:
+        """The days that each covers; 1 for a level."""
+        return np.where(self.since == NO_DAY, 1, self.day - self.since)
 
     @property
     def group(self) -> np.ndarray:
@@ -57,12 +65,17 @@ class Observations(NamedTuple):
     # The days to simulate, which reach the end of the window even if the data stop before it.
     span: int
     dates: np.ndarray
-    # Empty if the data are totals.
-    zones: list[str]
+    # The labels of each dimension that the data tell apart: "zone", "age", both or none.
+    places: dict[str, list[str]]
     points: Points
     # By series, date and zone: the level or the running total, as reported. NaN marks a gap.
     reported: np.ndarray
     warnings: list[str]
+
+    @property
+    def zones(self) -> list[str]:
+        """A point's `zone` is a position in these. With ages too, a label is "north.young"."""
+        return joined(self.places)
 
     @property
     def days(self) -> np.ndarray:
@@ -76,19 +89,21 @@ class Observations(NamedTuple):
 
 
 def read_observations(
-    fit: Fit, inputs: Inputs, start: object, zones: Sequence[str] | None
+    spec: ScenarioSpec, inputs: Inputs, labels: Mapping[str, Sequence[str]]
 ) -> Observations:
-    """Day 0 is `start` if there is one, else the first day of the window."""
-    if fit.zone and not zones:
-        raise InputError("fit.zone: data by zone need a scenario with [zones]")
+    """Day 0 is the scenario's `start`, or else `run_in` days before the window."""
+    assert spec.fit
+    fit, start, places = spec.fit, spec.start, _places(spec.fit, labels)
+    # Only then is the model known to have a past in which the first count arose.
+    counts_first = bool(fit.run_in) or spec.traits.is_random
     with inputs.open(fit.data) as source:
-        dated = next(filter(None, (one.dated for one in fit.series.values())), None)
-        accumulate = any(one.gaps == "accumulate" for one in fit.series.values())
-        table, expected = source.table(fit.where), zones if fit.zone else None
-        cases = Cases(table, fit, expected, start, start, dated, accumulate)
-        if len(fit.series) > 1 and (cases.is_wide or fit.zone == COLUMNS):
-            raise InputError("a wide table holds one series, so observe only one")
-        day_zero = np.datetime64(str(start or cases.first), "D")
+        cases = _cases(spec, source.table(fit.where), places)
+        day_zero = np.datetime64(str(start or cases.first - (fit.run_in or 0)), "D")
+        if fit.run_in is not None and day_zero != cases.first - fit.run_in:
+            raise InputError(
+                f"fit.run_in puts day 0 on {cases.first - fit.run_in}, but `start` is {start}. "
+                "Give only one of them."
+            )
         days, inside = (cases.dates - day_zero).astype(int), cases.dates >= cases.first
         parts, reported = [], []
         for number, one in enumerate(fit.series.values()):
@@ -96,8 +111,8 @@ def read_observations(
             with located(f"from {cases.first} to {cases.last}, column {one.column!r}"):
                 if one.kind == "new" and not one.gaps:
                     cases.warnings += _on_gaps(counts, one.column, days, day_zero)
-                parts.append(points := _points(counts, one, number, days, inside))
-                _check(points, fit.loss, day_zero, counts.values[inside])
+                parts.append(points := _points(counts, one, number, days, inside, counts_first))
+                _check(points, one.loss or fit.loss, day_zero, counts.values[inside])
             reported.append((_summed(counts) if one.kind == "new" else counts.values)[inside])
     if day_zero > cases.first:
         raise InputError(f"fit.from ({cases.first}) lies before the scenario's start ({start})")
@@ -107,11 +122,47 @@ def read_observations(
         day_zero,
         span,
         cases.dates[inside],
-        cases.zones if fit.zone else [],
+        places,
         Points(*map(np.concatenate, zip(*parts, strict=True))),
         np.array(reported),
         [f"{fit.data}: {note}." for note in cases.warnings],
     )
+
+
+def _places(fit: Fit, labels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    columns = {dim: column for dim, column in (("zone", fit.zone), ("age", fit.age)) if column}
+    for dim in columns.keys() - labels.keys():
+        raise InputError(f"fit.{dim}: data by {dim} need a scenario with [{dim}s]")
+    if len(columns) == 2 and COLUMNS in columns.values():
+        raise InputError("data by both zone and age need a column that names each")
+    return {dim: list(labels[dim]) for dim in columns}
+
+
+def _cases(spec: ScenarioSpec, table: Table, places: dict[str, list[str]]) -> Cases:
+    assert spec.fit
+    fit, series, numbering = spec.fit, spec.fit.series.values(), None
+    if fit.numbered:
+        if not (spec.start and fit.date):
+            raise InputError("fit.numbered needs fit.date, the column, and `start`, the date of 0")
+        numbering = spec.start, 7 if fit.numbered == "weeks" else 1
+    column = fit.zone or fit.age
+    if fit.zone and fit.age:
+        column = ".".join(x if "{" in x else f"{{{x}}}" for x in (fit.zone, fit.age))
+    cases = Cases(
+        table,
+        fit.model_copy(update={"zone": column}),
+        joined(places) or None,
+        None if fit.run_in else spec.start,
+        # A row before the window tells when the first interval of new counts began.
+        spec.day_zero if not fit.run_in or any(one.kind == "new" for one in series) else None,
+        next(filter(None, (one.dated for one in series)), None),
+        any(one.gaps == "accumulate" for one in series),
+        numbering,
+        " and ".join(places),
+    )
+    if len(series) > 1 and (cases.is_wide or column == COLUMNS):
+        raise InputError("a wide table holds one series, so observe only one")
+    return cases
 
 
 def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) -> list[str]:
@@ -150,7 +201,12 @@ def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) ->
 
 
 def _points(
-    counts: Counts, one: Observed, series: int, days: np.ndarray, inside: np.ndarray
+    counts: Counts,
+    one: Observed,
+    series: int,
+    days: np.ndarray,
+    inside: np.ndarray,
+    counts_first: bool,
 ) -> Points:
     parts, kind = [], one.kind
     for zone, values in enumerate(counts.values.T):
@@ -162,6 +218,10 @@ def _points(
         now, before = (at, at) if kind == "level" else (at[1:], at[:-1])
         before = np.resize(at[:1], len(now)) if kind == "cumulative" else before
         since = days[before]
+        if kind == "new" and counts_first and len(now):
+            began = days[at[0]] - (periods.usual_length(days[at]) or days[at[1]] - days[at[0]])
+            if began >= 0:
+                now, before, since = at, np.r_[at[0], before], np.r_[began, since]
         if one.gaps == "missing":
             lengths = days[now] - since
             usual = periods.usual_length(days[at]) or int(lengths.min(initial=MAX_DAYS))
@@ -191,7 +251,13 @@ def _check(points: Points, loss: str, day_zero: np.datetime64, values: np.ndarra
         what = f"is {np.nanmax(values):g}" if same else f"comes to {points.observed[0]:g}"
         raise InputError(f"it {what} throughout, so there is nothing to fit")
     counted = points.observed - points.offset
-    for at in np.flatnonzero((counted < 0) | (counted % 1 != 0)) if loss != "squares" else ():
+    for at in np.flatnonzero((counted <= 0) & (loss == "lognormal")):
+        raise InputError(
+            f"it gives {counted[at]:g} on {day_zero + points.day[at]}, but the lognormal loss "
+            "takes only numbers above zero. Leave the date out with fit.exclude, or use "
+            'loss = "negative_binomial".'
+        )
+    for at in np.flatnonzero(((counted < 0) | (counted % 1 != 0)) & (loss in COUNTING)):
         raise InputError(
             f"it gives {counted[at]:g} on {day_zero + points.day[at]}, but the {loss} loss takes "
             'whole numbers from 0 up. Leave the date out with fit.exclude, or use loss = "squares".'

@@ -11,10 +11,16 @@ from ...engine.scenario.scenario import Scenario
 from ...engine.schema.fit import Free
 from ...engine.schema.interventions import MAX_CHANGES
 from ..optimisers.coordinates import Box, Priors
+from .priors import centre_and_deviation
 
 # By default the logarithm changes by about this much in a fortnight.
 DRIFT = 0.5
 MAX_UNKNOWNS = 2000
+# The prior is wide, and only keeps a ratio finite where the dates of the reports hide it.
+WEEKDAY_RATIO = {"min": 1e-3, "max": 1e3, "log": True, "prior": {"median": 1, "factor": 10}}
+STARTING = ("initial.", "population")
+# The tables of `Priors`.
+PLAIN, ON_LOGS, RATES = range(3)
 
 
 class Knots(NamedTuple):
@@ -36,8 +42,10 @@ class FreeParameters:
         self.knots: dict[str, Knots] = {}
         # Per key: its bounds, whether it is Gaussian in the logarithm, and the entry it came from.
         self._rows: list[tuple[float, float, bool, int]] = []
-        # Per term of the penalty: weights by place, whether on logarithms, and the centre.
-        self._terms: list[tuple[dict[int, float], bool, float]] = []
+        # Per term of the penalty: weights by place, the table that they go in, and the centre.
+        self._terms: list[tuple[dict[int, float], int, float]] = []
+        # By place, the entry whose prior a key has. Knots that follow another have none.
+        self.declared: dict[int, Free] = {}
         for entry, (key, free) in enumerate(scenario.spec.fit.free.items()):
             with located(key):
                 if free.by and free.by not in labels:
@@ -47,24 +55,41 @@ class FreeParameters:
                         self._add_prior(self._add(name, free, entry), free)
                 if free.every:
                     self._add_knots(scenario, key, free, entry, span)
+        for name in scenario.spec.fit.series:
+            for key in scenario.spec.fit.weekday_keys(name):
+                if key not in scenario.spec.parameters:
+                    ratio = Free.model_validate(WEEKDAY_RATIO)
+                    self._add_prior(self._add(key, ratio, -1), ratio)
         if len(self.keys) > MAX_UNKNOWNS:
             raise InputError(f"{len(self.keys):,} numbers are free; the limit is {MAX_UNKNOWNS:,}")
-        self.lower, self.upper, self.logarithmic, self._entry = map(
-            np.array, zip(*self._rows, strict=True)
+        self.lower, self.upper, self.logarithmic, self._entry = (
+            np.array([row[column] for row in self._rows]) for column in range(4)
         )
+        people = [scenario.full_key(x).startswith(STARTING) for x in scenario.spec.fit.free]
+        people = np.array([*people, False])[self._entry.astype(int)]
+        # The keys that count people, on an engine that has only whole ones.
+        self.whole = people & scenario.spec.traits.is_random
         self.box = Box.between(self.lower.astype(float), self.upper.astype(float))
-        table = np.zeros((2, len(self._terms), len(self.keys)))
-        for term, (weights, on_logs, _) in enumerate(self._terms):
-            table[int(on_logs), term, list(weights)] = list(weights.values())
+        table = np.zeros((3, len(self._terms), len(self.keys)))
+        for term, (weights, kind, _) in enumerate(self._terms):
+            table[kind, term, list(weights)] = list(weights.values())
         self.priors = Priors(*table)
         self.centres = np.array([centre for *_, centre in self._terms])
+
+    @property
+    def per_logarithm(self) -> np.ndarray:
+        """The keys whose penalty, or lack of one, is that of a density in their logarithm."""
+        flat = [place for place, free in self.declared.items() if free.log and not free.prior]
+        walking = ~np.isin(np.arange(len(self.keys)), list(self.declared))
+        logs = [place for place, free in self.declared.items() if free.prior and free.prior.median]
+        return walking | np.isin(np.arange(len(self.keys)), flat + logs)
 
     def columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.keys, np.atleast_2d(values).T, strict=True))
 
     def spread(self, count: int, seed: int) -> np.ndarray:
         """Sobol points, half of them even in the values. Knots and zones start out level."""
-        entries = self._entry.max() + 1
+        entries = max(self._entry.max(), 0) + 1
         units = qmc.Sobol(entries, rng=seed).random_base2(int(np.ceil(np.log2(count))) - 1)
         units = np.where(self._entry < 0, 0.5, units[:, self._entry])
         even = self.lower + (self.upper - self.lower) * units
@@ -74,7 +99,8 @@ class FreeParameters:
             self.upper * 1e-6 ** (1 - units),
             self.box.values(units * self.box.width),
         )
-        return np.concatenate([np.where(self._entry < 0, 1, even), tiny])
+        points = np.concatenate([np.where(self._entry < 0, 1, even), tiny])
+        return np.where(self.whole, points.round(), points)
 
     def _add(self, key: str, free: Free, entry: int) -> int:
         on_logs = free.log or bool(free.every) or bool(free.prior and free.prior.median)
@@ -83,14 +109,12 @@ class FreeParameters:
         return len(self.keys) - 1
 
     def _add_prior(self, place: int, free: Free) -> None:
-        if prior := free.prior:
-            on_logs = prior.median is not None
-            centre, sd = (
-                np.log([prior.median or 1, prior.factor or 1])
-                if on_logs
-                else (prior.mean, prior.sd)
-            )
-            self._terms.append(({place: 1 / float(sd or 1)}, on_logs, (centre or 0) / (sd or 1)))
+        self.declared[place], prior = free, free.prior
+        if prior and prior.rate:
+            self._terms.append(({place: prior.rate}, RATES, 0.0))
+        elif prior:
+            centre, sd = centre_and_deviation(prior)
+            self._terms.append(({place: 1 / sd}, ON_LOGS if prior.median else PLAIN, centre / sd))
 
     def _add_knots(self, scenario: Scenario, key: str, free: Free, entry: int, span: int) -> None:
         """With `by`, each place has its own level, and all share one curve of factors from 1."""
@@ -118,15 +142,21 @@ class FreeParameters:
             )
         drift = free.drift or DRIFT * np.sqrt(every / 14)
         places = [self._add(f"schedules.{name}.{kind}.{d // every}", free, entry) for d in days]
-        self._add_prior(places[0], free)
+        if kind == "values":
+            self._add_prior(places[0], free)
         for index, place in enumerate(places):
             if index or kind == "factors":
                 earlier = {places[index - 1]: -1 / drift} if index else {}
-                self._terms.append(({place: 1 / drift} | earlier, True, 0.0))
+                self._terms.append(({place: 1 / drift} | earlier, ON_LOGS, 0.0))
         self.knots[name] = Knots(np.array(places), days, float(drift))
 
     def scheduled(self, scenario: Scenario) -> Scenario:
-        return scenario.replace({f"schedules.{n}": table for n, table in self.schedules.items()})
+        """The scenario with the knots' schedules, and the parameters of weekday patterns."""
+        assert scenario.spec.fit
+        fit, changes = scenario.spec.fit, {f"schedules.{n}": x for n, x in self.schedules.items()}
+        ratios = {key for name in fit.series for key in fit.weekday_keys(name)}
+        ratios -= scenario.spec.parameters.keys()
+        return scenario.replace(changes | {f"parameters.{key}": 1.0 for key in sorted(ratios)})
 
     def walked_on(self, values: np.ndarray, day: int, rng: np.random.Generator) -> np.ndarray:
         """Draws whose knots past those that reach back to `day` go on as a random walk."""

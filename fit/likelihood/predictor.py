@@ -21,6 +21,7 @@ from ...kernels.compartmental.system import Request, Status
 from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.loops import RUNS
 from .observations import Points
+from .reporting import Reporting
 
 # On a CPU, the lanes of one call. Calls are many, and each one clears room for all its results.
 CPU_LANES = 128
@@ -43,6 +44,12 @@ class Solve(NamedTuple):
     tolerance: float
     stepper: Stepper
     keys: tuple[str, ...]
+    reporting: Reporting
+
+    def at_points(self, curves: list[Array], values: Array, points: Points) -> Array:
+        """The changes in one run's series, as they are reported."""
+        reported = self.reporting.of_one_run(curves, values)
+        return points.read_off([curve[None] for curve in reported])[0]
 
     def curves(
         self, fixed: Numbers, values: Array, substeps: int | Array, batch_axis: str | None = None
@@ -88,7 +95,13 @@ class Predictor:
     So a fit is batched as a sweep is, and its code does not grow with the number of keys.
     """
 
-    def __init__(self, problem: Problem, substeps: int = 1, most_points: int = 0) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        substeps: int = 1,
+        most_points: int = 0,
+        reporting: Reporting | None = None,
+    ) -> None:
         """`most_points` is the largest number of points that it will be compared with."""
         self.problem, self.substeps, spec = problem, substeps, problem.spec
         self.most_points = most_points
@@ -103,9 +116,10 @@ class Predictor:
             stepper, self.substeps = replace(adaptive_steppers(problem)[-1], forward=True), 1
         self.layout, self.stepper = layout, stepper
         keys = tuple(problem.varied.values())
-        self.solve = Solve(problem.dynamics, problem.request, spec.tolerance, self.stepper, keys)
+        solve = Solve(problem.dynamics, problem.request, spec.tolerance, stepper, keys, Reporting())
+        self.solve = solve._replace(reporting=reporting or Reporting())
         self.kernel = tiled(
-            _with_slope, layout, self.solve, layout.compiled_in(self.substeps), plain=adaptive
+            _with_slope, layout, solve, layout.compiled_in(self.substeps), plain=adaptive
         )
         self.shared = problem.fixed, np.int32(self.substeps)
 
@@ -121,8 +135,15 @@ class Predictor:
         columns = np.repeat(values, lanes, 0), np.tile(np.arange(lanes, dtype=np.int32), count)
         curves, changes, status, gap = self.kernel(self.shared, columns, count * lanes)
         spoiler = np.where(possible & (status[::lanes] == Status.GOOD), 0, np.nan)
+        curves, reporting = [curve[::lanes] for curve in curves], self.solve.reporting
+        if slopes:
+            by_key = [x.reshape(count, size, *x.shape[1:]) for x in changes]
+            curves, by_key = reporting(curves, values, by_key)
+            changes = [x.reshape(-1, *x.shape[2:]) for x in by_key]
+        else:
+            curves = reporting(curves, values)
         with np.errstate(all="ignore"):
-            fitted = points.read_off([curve[::lanes] for curve in curves]) + points.offset
+            fitted = points.read_off(curves) + points.offset
             found = points.read_off(changes) if slopes else np.zeros(0)
         found = found.reshape(count, lanes * slopes, len(points.day))
         return Prediction(fitted + spoiler[:, None], found, gap[::lanes] + spoiler)

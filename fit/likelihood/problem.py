@@ -1,5 +1,6 @@
 """A fit, fully checked, before anything is computed."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,22 +16,36 @@ from ...engine.problem.idle_keys import idle_keys
 from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
-from ...engine.schema.scenario import MAX_DAYS
+from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from ...engine.simulators.single_run import NO_GRADIENT
 from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
 from ...kernels.compartmental.system import Request
 from ..optimisers import choice
-from .observations import Points, read_observations
+from . import priors, report_checks
+from .by_series import loss_of
+from .formulas import INTERVAL, Formula
+from .observations import Observations, Points, read_observations
 from .parameters import FreeParameters
+from .reporting import Reporting
 
 CANDIDATES_PER_START = 32
 
 
 class Fittable:
-    """The model's side of a fit, over `days`. It reads no case data."""
+    """The model's side of a fit, over `days`. It reads no case data.
 
-    def __init__(self, scenario: Scenario, days: int, inputs: Inputs) -> None:
+    `keys` are those whose values will be given, if they are not the free ones.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        days: int,
+        inputs: Inputs,
+        day_zero: np.datetime64,
+        keys: Sequence[str] | None = None,
+    ) -> None:
         spec = scenario.spec
         assert spec.fit
         self.scenario, self.fit, self.inputs = scenario, spec.fit, inputs
@@ -41,10 +56,18 @@ class Fittable:
         with located("fit.free"):
             self.unknowns = FreeParameters(scenario, days, labels)
             # Outputs are summed over whatever the data do not tell apart.
-            summed = [dim for dim in labels if dim != "zone" or not spec.fit.zone]
+            summed = [dim for dim in labels if not getattr(spec.fit, dim)]
             totalled = self.unknowns.scheduled(scenario).replace({"output": {"sum_over": summed}})
             request = Request(days, tuple(spec.fit.series))
-            self.problem = Problem(totalled, self.unknowns.keys, request, self.derived, inputs)
+            varied = self.unknowns.keys if keys is None else keys
+            self.problem = Problem(totalled, varied, request, self.derived, inputs)
+        self.reporting = Reporting.of(spec.fit, self.problem, day_zero)
+        # By series: its dispersion or deviation, if that is stated.
+        self.noises: list[Formula | None] = []
+        for name, one in spec.fit.series.items():
+            with located(f"fit.observe.{name}.{'sd' if one.sd else 'dispersion'}"):
+                text = one.sd or one.dispersion
+                self.noises.append(Formula.of(text, self.problem, [INTERVAL]) if text else None)
 
 
 class FitSetup(Fittable):
@@ -55,23 +78,15 @@ class FitSetup(Fittable):
             scenario, optimiser = scenario.replace({"fit.optimiser": optimiser}), None
         spec = scenario.spec
         with located(scenario.origin):
-            if spec.fit is None:
-                raise InputError("there is no [fit] table, which names the data and what is free")
-            if spec.precision != "float64":
-                raise InputError("precision: a fit needs float64")
-            if spec.traits.is_random:
-                raise InputError(
-                    f"a fit follows gradients, which the {spec.engine} engine lacks; use ode"
-                )
-            if spec.triggers:
-                raise InputError(NO_GRADIENT)
-            inputs = Inputs(scenario.find, spec.files)
-            zones = Strata(scenario, inputs).labels.get("zone")
-            with located("fit.data"):
-                scenario.find(spec.fit.data)
-            self.data = read_observations(spec.fit, inputs, spec.start, zones)
-            super().__init__(scenario, self.data.span + beyond, inputs)
+            inputs, self.data = checked_data(scenario)
+            assert spec.fit
+            if not spec.fit.free:
+                raise InputError("fit.free: name at least one key to fit")
+            _check_method(spec, optimiser)
+            super().__init__(scenario, self.data.span + beyond, inputs, self.data.day_zero)
             self.require_enough(self.data.points)
+            loss_of(spec.fit, self.data.points, self.noises)
+            inputs.cautions += priors.outside_bounds(spec.fit)
             inputs.cautions += idle_keys([scenario], self.problem.varied.values())
             self._own_optimiser = optimiser is not None
             self.optimiser = choice.chosen(
@@ -79,7 +94,9 @@ class FitSetup(Fittable):
             )
             with located("fit.free"):
                 spread = self.unknowns.spread(CANDIDATES_PER_START * spec.fit.starts, spec.seed)
-                self.candidates = self._feasible(spread)
+                spread = self._feasible(spread)
+            usable = report_checks.possible(spec.fit, self.reporting, self.noises, spread)
+            self.candidates = spread[usable]
 
     def require_enough(self, points: Points) -> None:
         """A key with a prior, or a knot that follows another, needs no observation of its own."""
@@ -99,7 +116,8 @@ class FitSetup(Fittable):
         found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes, objects)
         paths = {name: str(path.absolute()) for name, path in self.inputs.paths.items()}
         found |= as_attributes(paths=paths, schedules=self.unknowns.schedules)
-        return found | {"optimiser": self.optimiser.name}
+        is_random = self.scenario.spec.traits.is_random
+        return found | {"optimiser": "iterated filtering" if is_random else self.optimiser.name}
 
     @property
     def fingerprint(self) -> str:
@@ -112,6 +130,54 @@ class FitSetup(Fittable):
             with located("nothing within the bounds is possible"):
                 feasibility.check(self.problem, self.unknowns.columns(values))
         return values[allowed]
+
+
+def checked_data(scenario: Scenario) -> tuple[Inputs, Observations]:
+    """The data of a scenario that has a likelihood."""
+    spec = scenario.spec
+    if spec.fit is None:
+        raise InputError("there is no [fit] table, which names the data and what is free")
+    if spec.precision != "float64":
+        raise InputError("precision: a fit needs float64")
+    if spec.traits.sites:
+        raise InputError(
+            f"a fit follows gradients or particles, and the {spec.engine} engine has neither; "
+            "use ode or stochastic"
+        )
+    if spec.triggers:
+        is_random = spec.traits.is_random
+        raise InputError("the particle filter takes no triggers" if is_random else NO_GRADIENT)
+    for name, one in spec.fit.series.items() if spec.traits.is_random else ():
+        if one.delay or one.weekday:
+            raise InputError(
+                f"fit.observe.{name}: the particle filter takes no `delay` or `weekday`. "
+                "Write a delay into the model, as a compartment."
+            )
+    inputs = Inputs(scenario.find, spec.files)
+    labels = Strata(scenario, inputs).labels
+    with located("fit.data"):
+        scenario.find(spec.fit.data)
+    return inputs, read_observations(spec, inputs, labels)
+
+
+def _check_method(spec: ScenarioSpec, optimiser: Any) -> None:
+    assert spec.fit
+    method, chains = spec.fit.intervals, spec.fit.chain_count(spec.traits.is_random)
+    if spec.traits.is_random and (optimiser or method not in ("laplace", "pmcmc")):
+        raise InputError(
+            f"{'an optimiser' if optimiser else f'fit.intervals = {method!r}'} needs gradients, "
+            f"which the {spec.engine} engine lacks. It is fitted by iterated filtering, with "
+            'intervals = "pmcmc".'
+        )
+    if method == "pmcmc" and not spec.traits.is_random:
+        raise InputError('fit.intervals = "pmcmc" is for the stochastic engine; use "nuts"')
+    if (method == "nuts" or spec.traits.is_random) and (
+        spec.fit.draws % chains or spec.fit.draws < 4 * chains
+    ):
+        raise InputError(
+            f"fit.draws counts all {chains} chains together, so it must be a multiple of that, "
+            f"from {4 * chains} up"
+        )
 
 
 def _derived(scenario: Scenario) -> dict[str, Expression]:

@@ -33,16 +33,29 @@ def run_all(problem: Problem, values: np.ndarray, rough: bool = False) -> dict[s
     return curves
 
 
-def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
-    """The compartments, observables, observed series and R_t. Row 0 must be the estimate."""
+def shown(fittable: Fittable) -> list[str]:
+    """The compartments, the observables that can be added up as the data are, and the series."""
     fitted, model = fittable.problem, fittable.scenario.model
-    summed = tuple(2 + axis for axis in fitted.dynamics.summed)
     observables = [
         name
         for name, tree in model.observables.items()
-        if not summed or is_weighted_sum(tree, set(model.outputs))
+        if not fitted.dynamics.summed or is_weighted_sum(tree, set(model.outputs))
     ]
-    names = list(dict.fromkeys([*model.compartments, *observables, *fitted.request.series]))
+    return list(dict.fromkeys([*model.compartments, *observables, *fitted.request.series]))
+
+
+def as_reported(
+    fittable: Fittable, curves: dict[str, np.ndarray], values: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The observed series after their delays and weekday patterns."""
+    names = list(fittable.fit.series)
+    return dict(zip(names, fittable.reporting([curves[x] for x in names], values), strict=True))
+
+
+def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
+    """The compartments, observables, observed series and R_t. Row 0 must be the estimate."""
+    fitted, names = fittable.problem, shown(fittable)
+    summed = tuple(2 + axis for axis in fitted.dynamics.summed)
     stages, roles = fitted.dynamics.scheme.compartments, None
     state = fitted.strata.residents.size * len(stages)
     # A model without infection, or with migration, has no R_t.
@@ -83,7 +96,8 @@ def compiling_curves(setup: FitSetup) -> Iterator[None]:
 
     with ThreadPoolExecutor(1) as pool:
         # Any error comes again, and is reported, when the curves are really computed.
-        if hardware.on_cpu() and hardware.cores() > 1 and setup.problem.spec.solver == "auto":
+        is_tuned = setup.problem.spec.solver == "auto" and not setup.problem.spec.traits.is_random
+        if hardware.on_cpu() and hardware.cores() > 1 and is_tuned:
             pool.submit(compile_all)
         yield
 

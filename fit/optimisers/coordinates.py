@@ -73,18 +73,29 @@ class Box(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """Each term is a weighted sum of the values and their logarithms. Both are by term and key."""
+    """Each term is a weighted sum of the values and their logarithms. All are by term and key.
+
+    An exponential prior's term is √(1 + 2 · rate · value), half of whose square is its penalty.
+    """
 
     plain: Any
     on_logs: Any
+    rates: Any
 
     def terms(self, values: Any) -> Any:
         """What the priors hold near their centres, in their own deviations."""
-        return values @ self.plain.T + library(values).log(self._positive(values)) @ self.on_logs.T
+        logs = library(values).log(self._positive(values))
+        return (
+            values @ self.plain.T + logs @ self.on_logs.T + self._roots(values) * self.rates.any(1)
+        )
 
     def slopes(self, values: Any) -> Any:
         """By term and key."""
-        return self.plain + self.on_logs / self._positive(values)[..., None, :]
+        on_logs = self.on_logs / self._positive(values)[..., None, :]
+        return self.plain + on_logs + self.rates / self._roots(values)[..., None]
+
+    def _roots(self, values: Any) -> Any:
+        return library(values).sqrt(1 + 2 * values @ self.rates.T)
 
     def _positive(self, values: Any) -> Any:
         return library(values).where(self.on_logs.any(0), values, 1)

@@ -25,7 +25,7 @@ def test_ninety_percent_intervals_cover(loss, methods):
 def test_no_loss_can_be_given_anothers_compiled_code():
     points = Points(*np.zeros((6, 2)))
     trees = [
-        jax.tree.structure(kind(points, np.ones(2), 1))
+        jax.tree.structure(kind(points, np.ones(2), ("poisson",), 1))
         for kind in (Squares, Poisson, NegativeBinomial)
     ]
     assert not any(a == b for a, b in itertools.combinations(trees, 2))

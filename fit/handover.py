@@ -1,0 +1,50 @@
+"""A posterior in the form that ArviZ takes."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..engine.common.errors import InputError
+from ..engine.store.attributes import About
+from ..engine.store.read import as_results
+
+
+def to_arviz(fit: xr.Dataset | str | Path) -> Any:
+    """Hand a fit's posterior to ArviZ, which the extra `arviz` installs.
+
+    Args:
+        fit: What `calibrate` returned after NUTS or particle MCMC, or the path of its store.
+
+    Returns:
+        An `arviz.InferenceData`, with a variable for each key, the divergences and the data.
+
+    Examples:
+        >>> from epibatch.engine import Scenario
+        >>> from epibatch.fit import calibrate
+        >>> ill = [round(500 * 0.9**day) for day in range(10)]
+        >>> rows = [f"2030-01-{day + 1:02},{count}" for day, count in enumerate(ill)]
+        >>> _ = Path("generated.csv").write_text("\\n".join(["date,I", *rows]))
+        >>> fit = {"data": "generated.csv", "observe": {"I": "I"}, "loss": "poisson"}
+        >>> fit |= {"intervals": "nuts", "free": {"gamma": {"min": 0.01, "max": 1}}}
+        >>> scenario = Scenario(model="sir", population=500, initial={"I": 500}, fit=fit)
+        >>> to_arviz(calibrate(scenario)).posterior["gamma"].shape
+        (4, 1000)
+    """
+    result = as_results(fit)
+    if "chain" not in result.coords:
+        raise InputError('this holds no posterior. Fit with intervals = "nuts".')
+    try:
+        import arviz
+    except ImportError:
+        raise InputError('ArviZ is not installed: pip install "epibatch[arviz]"') from None
+    shape, keys = (int(result["chain"].max()) + 1, -1), result["parameter"].values.tolist()
+    draws = dict(zip(keys, result["draws"].values.T, strict=True))
+    draws |= {str(name): x.values for name, x in result.items() if str(name).startswith("draws_")}
+    found = arviz.from_dict(
+        posterior={key.removeprefix("draws_"): x.reshape(shape) for key, x in draws.items()},
+        sample_stats={"diverging": result["diverged"].values.reshape(shape).astype(bool)},
+    )
+    observed = {name: result[f"observed_{name}"] for name in About(result).observed}
+    found.add_groups(observed_data=xr.Dataset(observed))
+    return found
