@@ -12,19 +12,9 @@ from epibatch.engine.common import code_cache
 from .support.harness import describe_machine
 
 # `fit` times a cold start, so nothing may have compiled before it.
-SECTIONS = (
-    "fit",
-    "optimisers",
-    "coverage",
-    "ode",
-    "packages",
-    "interventions",
-    "zones",
-    "lattice",
-    "network",
-)
-SECTIONS += ("stochastic", "stiff", "ages", "spin", "reading", "host", "scale")
-SECTIONS += ("whole_command", "first_call")
+SECTIONS = ("fit", "optimisers", "coverage", "posterior", "particles", "ode", "packages")
+SECTIONS += ("interventions", "stiff", "ages", "zones", "stochastic", "lattice", "network", "spin")
+SECTIONS += ("reading", "host", "scale", "whole_command", "first_call")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS

@@ -60,7 +60,7 @@ def coverage(loss: str, count: int, methods: tuple[str, ...] = METHODS) -> dict[
             "laplace": lambda: laplace.intervals(objective, found),
             "profile": lambda: profile_bootstrap.profile(objective, best, targets, found),
             "bootstrap": lambda: profile_bootstrap.percentiles(
-                profile_bootstrap.bootstrap(objective, best, targets, found, loss, 99, rng), LEVEL
+                profile_bootstrap.bootstrap(objective, best, targets, found, 99, rng), LEVEL
             ),
         }
         signs = {name: np.sign(ends[name]() - list(TRUTH.values())) for name in methods}
