@@ -20,6 +20,9 @@ nav:
       - guides/analysis.md
       - guides/inputs.md
       - guides/fitting.md
+      - guides/reports.md
+      - guides/posteriors.md
+      - guides/particles.md
       - guides/forecasting.md
       - guides/series.md
       - guides/spins.md

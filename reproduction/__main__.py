@@ -12,6 +12,7 @@ from .page import CLOSE, ROOT, Page
 # By source: each experiment's title, its function, and the public data that it reads.
 EXPERIMENTS = {
     "Lviv and Ukraine": [
+        ("The wave as it was reported", lviv.reported, ["lviv_city.csv"]),
         ("Constant parameters", lviv.constant, ["lviv_city.csv"]),
         ("A changing transmission rate", lviv.changing, ["lviv_city.csv"]),
         ("Backtest", lviv.backtested, ["lviv_city.csv"]),

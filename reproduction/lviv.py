@@ -14,14 +14,36 @@ REGIONAL_FILES = ["ukraine_oblasts.csv", "ukraine_oblast_zones.csv"]
 FIRST, LAST, HORIZON = "2020-11-01", "2021-06-30", 14
 
 
+def reported(page: Page) -> None:
+    fit, work = _timed_fit("lviv_reports")
+    estimate, rt = fit["estimate"].to_series(), fit["curve_Rt"]
+    page.say(
+        f"The example `lviv_reports` estimates {work}, under the "
+        "[assumptions](../guides/fitting.md#lviv) that the guide lists. Of the confirmed, "
+        f"{estimate['mu']:.1%} are reported dead, after {estimate['death_delay']:.0f} days on "
+        f"average, and the rest recovered after {estimate['recovery_delay']:.0f}. R_t runs from "
+        f"{number(rt.min(), 2)} to {number(rt.max(), 2)}. All data in this part: National Health "
+        "Service of Ukraine."
+    )
+    rows = []
+    for name in fit["series"].values:
+        mean, k = fit[f"fitted_{name}"], estimate[f"k_{name}"] * fit[f"interval_{name}"]
+        scaled = ((fit[f"observed_{name}"] - mean) / (mean + mean**2 / k) ** 0.5).to_series()
+        scores = (number(fit[f"{form}_{name}"], 3) for form in ("r2", "total_r2"))
+        held = f"{float(fit[f'coverage_{name}']):.0%}"
+        rows.append((name, *scores, number(scaled.dropna().autocorr(), 2), held))
+    header = ("R² of the reports", "R² of the total", "lag-one correlation", "in the 90% band")
+    page.table(("series", *header), rows)
+    page.figure("lviv_reports", "The three series per day, with both bands, and R_t", fit)
+
+
 def constant(page: Page) -> None:
     fit = calibrate(scenario := example("lviv"))
     estimate, seen, theirs = fit["estimate"].to_series(), fit["observed_U"], fit["published_U"]
     page.say(
         "The example `lviv` fits the identified cases U of `seihurdp` to the active cases on "
         f"{seen.size} dates, with RMSE {number(fit['rmse_U'])} and R² = {number(fit['r2_U'], 3)}. "
-        "The published column is Table 4.1 of Ilnytskyi et al. 2021. All data in this part: "
-        "National Health Service of Ukraine."
+        "The published column is Table 4.1 of Ilnytskyi et al. 2021."
     )
     page.compare(
         Claim("β", "0.125", estimate["beta"]),
