@@ -41,11 +41,11 @@ class Route:
 
     def on_cpu(self, shared: Any, columns: Any, count: int) -> Any:
         with self._lock:
-            native = self._native
+            native = self.native
         return native(jax.tree.leaves(shared), jax.tree.leaves(columns), count)
 
     @cached_property
-    def _native(self) -> "Native":
+    def native(self) -> "Native":
         from llvmlite.binding import llvm_version_info
 
         from ...kernels.fused import machine

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from .identifiability import listed
 
@@ -37,13 +39,16 @@ def stage(adapts: bool, done: float) -> str:
     return f"{'warming up' if adapts else 'sampling'}, {int(10 * done) / 10:.0%} done"
 
 
-def diagnosed(chains: Chains) -> Diagnosis:
-    """Split R-hat and the bulk's effective size, both on ranks."""
-    import jax
+@jax.jit
+def _r_hat_and_ess(values: Array) -> tuple[Array, Array]:
     from blackjax import diagnostics
 
-    both = jax.jit(lambda x: (diagnostics.rhat(x), diagnostics.ess_bulk(x)))(chains.values)
-    r_hat, ess = (np.asarray(x).reshape(-1) for x in both)
+    return diagnostics.rhat(values), diagnostics.ess_bulk(values)
+
+
+def diagnosed(chains: Chains) -> Diagnosis:
+    """Split R-hat and the bulk's effective size, both on ranks."""
+    r_hat, ess = (np.asarray(x).reshape(-1) for x in _r_hat_and_ess(chains.values))
     return Diagnosis(len(chains.values), r_hat, ess, chains.diverged.ravel())
 
 

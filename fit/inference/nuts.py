@@ -17,7 +17,7 @@ from jax import Array, lax
 from ...engine.common import hardware
 from ...engine.simulators.ode import allowed_gap, finer
 from ..likelihood.by_series import BySeries
-from ..likelihood.fused_curves import fused_curves
+from ..likelihood.fused_curves import FusedCurves
 from ..likelihood.objective import Objective, Targets
 from ..likelihood.predictor import Predictor, Solve
 from .chains import Chains, stage
@@ -40,6 +40,8 @@ class Shared(NamedTuple):
     space: Space
     loss: BySeries
     adapts: Any
+    # The arguments of `Program.fused`.
+    fused: Any
 
 
 class Chain(NamedTuple):
@@ -58,18 +60,18 @@ class Program(NamedTuple):
 
     solve: Solve
     substeps: int
-    fused: Callable[[Array], Any] | None
+    fused: FusedCurves | None
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Program":
-        return cls(predictor.solve.in_reverse(), predictor.substeps, fused_curves(predictor))
+        return cls(predictor.solve.in_reverse(), predictor.substeps, FusedCurves.of(predictor))
 
 
 def _log_density(program: Program, shared: Shared, chain: Chain, at: Array) -> Array:
     space, loss, position = shared.space, shared.loss, chain.root @ at
     (solve, substeps, fused), values = program, space.values(position)
     if fused:
-        curves, status = fused(values)
+        curves, status = fused(shared.fused, values)
     else:
         curves, (status, _) = solve.curves(shared.fixed, values, substeps)
     changes = solve.at_points(curves, values, loss.points)
@@ -149,7 +151,10 @@ def sample(
         coordinates = np.linalg.solve(roots, position[..., None])[..., 0]
         tuning = jax.tree.map(lambda x: np.array(x), jax.vmap(_tuner()[0])(step))
         now = Chain(observed, roots, coordinates, step, tuning, key)
-        shared = Shared(predictor.problem.fixed, space, loss, np.bool_(adapts))
+        fused = program.fused and program.fused.arguments(predictor)
+        shared = jax.device_put(
+            Shared(predictor.problem.fixed, space, loss, np.bool_(adapts), fused)
+        )
         for _ in range(blocks):
             report(stage(adapts, done / total))
             now, found = _advanced(program, shared, now)

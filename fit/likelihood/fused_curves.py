@@ -4,58 +4,72 @@ Each key's derivative is a lane in forward mode. For a few dozen keys that is se
 than XLA's reverse mode, whose loops dispatch each small operation by itself.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .predictor import Predictor
+from ...engine.simulators.batching import tiled
+from ...engine.simulators.fusing import Route
+from .predictor import Predictor, Solve, with_slope
+from .reporting import Reporting
 
 MOST_KEYS = 64
-# A shorter run is over before a call back to Python would have begun.
-FEWEST_DAYS = 50
 
 
-def fused_curves(predictor: Predictor) -> Callable[[Array], Any] | None:
-    """From one run's values to its series and its status; or None if XLA is the better choice."""
-    size = len(predictor.problem.varied)
-    route = predictor.kernel.route(predictor.shared, (np.zeros((1, size)), np.zeros(1, np.int32)))
-    is_short = predictor.problem.request.days < FEWEST_DAYS
-    if route.obstacle or predictor.layout.least or size > MOST_KEYS or is_short:
-        return None
-    curves = route.traced.results[0]
+def _without_twin(solve: Solve, shared: Any, lane: Any) -> Any:
+    return with_slope(solve, None, shared, lane)[:3]
 
-    # Numbers travel as pairs of words: the thread that calls back may not have float64 switched on.
-    def on_host(words: Any) -> Any:
-        values = np.array(words).view(float).reshape(-1, size)
-        lanes = np.repeat(values, size, 0), np.tile(np.arange(size, dtype=np.int32), len(values))
-        found, changes, status, _ = route.on_cpu(predictor.shared, lanes, values.size)
-        batch = words.shape[:-2]
 
-        def as_words(x: np.ndarray, *lead: int) -> np.ndarray:
-            return np.ascontiguousarray(x).view(np.uint32).reshape(*batch, *lead, *x.shape[1:], 2)
+class FusedCurves(NamedTuple):
+    route: Route
+    keys: int
 
-        first = [as_words(x[::size]) for x in found]
-        return first, [as_words(x, size) for x in changes], status[::size].reshape(batch)
+    @classmethod
+    def of(cls, predictor: Predictor) -> "FusedCurves | None":
+        """None where XLA is the better choice."""
+        layout, keys = predictor.layout, len(predictor.problem.varied)
+        if layout.least or keys > MOST_KEYS:
+            return None
+        narrow = layout._replace(vectors=min(layout.vectors, 1 + (keys > 4)))
+        kernel = tiled(_without_twin, narrow, predictor.solve._replace(reporting=Reporting()))
+        route = kernel.route(predictor.shared, (np.zeros((1, keys)), np.zeros(1, np.int32)))
+        return None if route.obstacle else cls(route, keys)
 
-    def called(values: Array) -> Any:
-        shapes = [
-            [jax.ShapeDtypeStruct((*lead, *x.shape, 2), np.uint32) for x in curves]
-            for lead in ((), (size,))
-        ]
-        results = *shapes, jax.ShapeDtypeStruct((), np.int8)
-        words = lax.bitcast_convert_type(values, np.uint32)
-        *both, status = jax.pure_callback(on_host, results, words, vmap_method="expand_dims")
-        found, changes = jax.tree.map(lambda x: lax.bitcast_convert_type(x, float), both)
-        return (found, status), changes
+    @property
+    def _lanes(self) -> int:
+        return -(-self.keys // self.route.native.width) * self.route.native.width
 
-    def pulled_back(changes: Any, pulls: Any) -> tuple[Array]:
-        pairs = zip(changes, pulls[0], strict=True)
-        return (jnp.sum(jnp.stack([(x * pull).reshape(size, -1).sum(1) for x, pull in pairs]), 0),)
+    def arguments(self, predictor: Predictor) -> Any:
+        """What a call must be given at run time."""
+        from ...kernels.fused import from_xla
 
-    function = jax.custom_vjp(lambda values: called(values)[0])
-    function.defvjp(called, pulled_back)
-    return function
+        return from_xla.header(self.route.native, self._lanes), predictor.shared
+
+    def __call__(self, arguments: Any, values: Array) -> tuple[list[Array], Array]:
+        """One run's series, and its status."""
+        from ...kernels.fused import from_xla
+
+        route, keys = self
+
+        def forward(arguments: Any, values: Array) -> Any:
+            header, shared = arguments
+            lanes = jnp.tile(values, (self._lanes, 1)), np.arange(self._lanes)
+            given = jax.tree.leaves((shared, lanes))
+            found, changes, status = from_xla.call(
+                route.native, route.traced, header, given, self._lanes
+            )
+            return ([x[0] for x in found], status[0]), [x[:keys] for x in changes]
+
+        def backward(changes: Any, pulls: Any) -> tuple[None, Array]:
+            pairs = zip(changes, pulls[0], strict=True)
+            return (
+                None,
+                jnp.stack([(x * pull).reshape(keys, -1).sum(1) for x, pull in pairs]).sum(0),
+            )
+
+        function = jax.custom_vjp(lambda *given: forward(*given)[0])
+        function.defvjp(forward, backward)
+        return function(arguments, values)

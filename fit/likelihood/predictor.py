@@ -119,7 +119,7 @@ class Predictor:
         solve = Solve(problem.dynamics, problem.request, spec.tolerance, stepper, keys, Reporting())
         self.solve = solve._replace(reporting=reporting or Reporting())
         self.kernel = tiled(
-            _with_slope, layout, solve, layout.compiled_in(self.substeps), plain=adaptive
+            with_slope, layout, solve, layout.compiled_in(self.substeps), plain=adaptive
         )
         self.shared = problem.fixed, np.int32(self.substeps)
 
@@ -149,7 +149,7 @@ class Predictor:
         return Prediction(fitted + spoiler[:, None], found, gap[::lanes] + spoiler)
 
 
-def _with_slope(
+def with_slope(
     solve: Solve, substeps: int | None, shared: tuple[Any, Array], lane: tuple[Array, Array]
 ) -> Any:
     """One lane: the series, and their derivative by the key at the place `direction`."""

@@ -1,7 +1,6 @@
 """One key's prior as a density of its value, cut off at its bounds."""
 
 import numpy as np
-from scipy import stats
 
 from ...engine.schema.fit import Fit, Free, Prior
 
@@ -14,6 +13,8 @@ def centre_and_deviation(prior: Prior) -> tuple[float, float]:
 
 
 def density(free: Free, values: np.ndarray) -> np.ndarray:
+    from scipy import stats
+
     prior, width = free.prior, free.max - free.min
     if not prior:
         law = stats.loguniform(free.min, free.max) if free.log else stats.uniform(free.min, width)

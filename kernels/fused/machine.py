@@ -83,18 +83,23 @@ def _linker() -> Any:
     return llvm.create_lljit_compiler(_machine(host()), use_jit_link=True)
 
 
+def linked(code: bytes) -> Any:
+    library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+    return library.export_symbol(NAME).link(_linker(), uuid.uuid4().hex)
+
+
 class Native:
     """Object code for this processor, loaded. Calls free the GIL."""
 
     def __init__(self, traced: Traced, module: Module, code: bytes) -> None:
-        self.width, self._scratch = module.width, module.scratch_bytes
+        self.width, self.scratch = module.width, module.scratch_bytes
         self._types = [aval.dtype for aval in traced.jaxpr.in_avals]
         self._results, self._tree = jax.tree.flatten(traced.results)
-        library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         # The code is unloaded when this goes.
-        self._library = library.export_symbol(NAME).link(_linker(), uuid.uuid4().hex)
+        self._library = linked(code)
+        self.address: int = self._library[NAME]
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
-        self._function = signature(self._library[NAME])
+        self._function = signature(self.address)
 
     def __call__(self, shared: Sequence[Any], columns: Sequence[Any], count: int) -> Any:
         """The results of the first `count` rows of `columns`, from arrays shaped as traced."""
@@ -107,7 +112,7 @@ class Native:
             for x, dtype in zip([*shared, *columns], self._types, strict=True)
         ]
         found = [np.empty((padded, *x.shape), x.dtype) for x in self._results]
-        scratch = np.empty(self._scratch + ALIGNMENT, np.uint8)
+        scratch = np.empty(self.scratch + ALIGNMENT, np.uint8)
         arrays = (ctypes.c_void_p * (len(given) + len(found)))(
             *(x.ctypes.data for x in given + found)
         )

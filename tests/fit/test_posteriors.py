@@ -1,5 +1,6 @@
 """NUTS, against quadrature, the priors themselves, and simulation-based calibration."""
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -11,7 +12,9 @@ from epibatch.fit import calibrate, forecast, to_arviz
 from epibatch.fit.inference import chains, nuts
 from epibatch.fit.inference.descent import minimise
 from epibatch.fit.inference.multistart import Searcher
+from epibatch.fit.likelihood.fused_curves import FusedCurves
 from epibatch.fit.likelihood.objective import Targets
+from epibatch.fit.likelihood.predictor import Predictor
 from epibatch.fit.likelihood.problem import FitSetup
 from scipy import stats
 
@@ -120,3 +123,17 @@ def test_a_fit_without_a_posterior_says_so(write):
     for use in (to_arviz, lambda fit: plot(fit, kind="trace")):
         with pytest.raises(InputError, match="no posterior"):
             use(fit)
+
+
+def test_the_fused_gradient_is_xlas(write):
+    write("cases.csv", table(a=curve(0.1, 800)))
+    with hardware.computing("float64"):
+        predictor = Predictor(FitSetup(decay()).problem, 2)
+        fused, values = FusedCurves.of(predictor), np.array([[0.1, 800], [0.3, 20]])
+        arguments = fused.arguments(predictor)
+
+        def slopes(curves):
+            return jax.jit(jax.vmap(jax.grad(lambda x: (curves(x)[0][0] ** 2).sum())))(values)
+
+        expected = slopes(lambda x: predictor.solve.curves(predictor.problem.fixed, x, 2))
+        np.testing.assert_allclose(slopes(lambda x: fused(arguments, x)), expected, rtol=1e-11)
