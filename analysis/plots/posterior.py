@@ -60,7 +60,7 @@ def beside_prior(result: xr.Dataset, view: View) -> Figure:
     def draw(label: str, one: xr.Dataset, axes: Axes) -> dict[str, Any]:
         grid, prior = one["prior_value"].values, one["prior_density"].values
         heights, _, bars = axes.hist(
-            one["draws"], grid[::2], density=True, color=COLOURS[0], alpha=0.6
+            one["draws"], grid[::2].tolist(), density=True, color=COLOURS[0], alpha=0.6
         )
         keys: dict[str, Any] = {"posterior": bars}
         if np.isfinite(prior).any():

@@ -120,7 +120,7 @@ def _onward(
     system = equations.system()
 
     def settings(t: Array) -> Any:
-        return system.settings([t >= day for day in system.changes], ())
+        return system.settings(tuple(t >= day for day in system.changes), ())
 
     def day(today: Array, carry: Any) -> Any:
         t = today.astype(float)

@@ -31,7 +31,7 @@ class Formula(NamedTuple):
             by_place = isinstance(value, str | dict) or any(x.startswith(f"{key}.") for x in keys)
             if by_place or name in scenario.spec.schedules:
                 raise InputError(f"{name} changes with place or time, and here it must not")
-            return f"#{keys.index(key)}" if key in keys else float(value)
+            return f"#{keys.index(key)}" if key in keys else float(scenario.parameters[name])
 
         return cls(expression.substitute(expression.parse(text), meaning))
 

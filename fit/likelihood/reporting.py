@@ -1,6 +1,7 @@
 """From what happens to what the register shows: delays, and a pattern over the week."""
 
 from collections.abc import Sequence
+from datetime import date
 from typing import Any, NamedTuple
 
 import jax
@@ -121,7 +122,7 @@ class Reporting(NamedTuple):
             channels.append(Channel(one.kind != "level", gamma, shares, weekdays, _shape(gamma)))
         if not any(one.is_delayed or one.weekdays for one in channels):
             return cls()
-        return cls(tuple(channels), day_zero.item().weekday())
+        return cls(tuple(channels), date.fromisoformat(str(day_zero)).weekday())
 
     def of_one_run(self, curves: Sequence[Array], values: Array) -> list[Array]:
         if not self.channels:

@@ -80,7 +80,9 @@ class ParticleFilter:
             if swarm.values is not seen:
                 seen, varied = swarm.values, self._columns(swarm.values, shape)
             if not number and varied:
-                allowed = feasibility.allowed(self.problem, self._columns(seen, seen.shape[:2]))
+                allowed = feasibility.allowed(
+                    self.problem, self._columns(swarm.values, swarm.values.shape[:2])
+                )
                 weights += np.where(allowed.reshape(filters, -1), 0, -np.inf)
             key: Any = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
             state, outputs, usable = self._engine.onward(varied, state, (today, day), key, count)
