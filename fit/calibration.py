@@ -18,7 +18,7 @@ from ..engine.sweep.blocks import checked_shard
 from .inference.multistart import Progress, Searcher
 from .inference.uncertainty import assess
 from .likelihood.problem import FitSetup
-from .likelihood.trajectories import compiling_curves, curves_of
+from .likelihood.trajectories import curves_of
 from .particles.search import ParticleSearcher
 from .results import Runs, as_dataset
 from .shards import Parts
@@ -62,7 +62,7 @@ def calibrate(
     setup = FitSetup(as_scenario(scenario), optimiser=optimiser)
     if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
-    with hardware.computing("float64"), compiling_curves(setup):
+    with hardware.computing("float64"):
         return _conclude(_searcher(setup, progress or (lambda stage: None)), None, out, overwrite)
 
 

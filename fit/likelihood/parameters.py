@@ -1,10 +1,11 @@
 """What a fit estimates: its free keys, with knots and zones written out, and their priors."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from ...engine.common.errors import InputError, located
 from ...engine.scenario.scenario import Scenario
@@ -29,6 +30,16 @@ class Knots(NamedTuple):
     places: np.ndarray
     days: np.ndarray
     drift: float
+
+
+def _spread_evenly(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """In the unit cube: multiples of the roots of primes, shifted at random (Richtmyer 1951).
+
+    SciPy has finer sequences, but importing them is a twentieth of a whole first fit.
+    """
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    steps = np.sqrt(list(itertools.islice(primes, dimensions)))
+    return (np.random.default_rng(seed).random(dimensions) + np.outer(np.arange(count), steps)) % 1
 
 
 class FreeParameters:
@@ -88,9 +99,9 @@ class FreeParameters:
         return dict(zip(self.keys, np.atleast_2d(values).T, strict=True))
 
     def spread(self, count: int, seed: int) -> np.ndarray:
-        """Sobol points, half of them even in the values. Knots and zones start out level."""
+        """Well-spread points, half of them even in the values. Knots and zones start out level."""
         entries = max(self._entry.max(), 0) + 1
-        units = qmc.Sobol(entries, rng=seed).random_base2(int(np.ceil(np.log2(count))) - 1)
+        units = _spread_evenly(1 << (count - 1).bit_length() - 1, entries, seed)
         units = np.where(self._entry < 0, 0.5, units[:, self._entry])
         even = self.lower + (self.upper - self.lower) * units
         # A handful of first cases among millions lies far below where coordinates turn even.

@@ -1,8 +1,7 @@
 """The runs of a fit's estimate and draws, by the scenario's own engine."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.next_generation import along_runs, checked_infected_states
 from ...engine.simulators.registry import engine_for
 from ...kernels.compartmental.system import Request, Status
-from .problem import FitSetup, Fittable
+from .problem import Fittable
 
 RT = "Rt"
 BYTES_AT_ONCE = 64 << 20
@@ -23,11 +22,10 @@ BYTES_AT_ONCE = 64 << 20
 RT_STATE, RT_BAND_STATE = 1000, 60
 
 
-def run_all(problem: Problem, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
+def run_all(problem: Problem, values: np.ndarray) -> dict[str, np.ndarray]:
     """Each output by row of `values`, day and cell. NaN where a run fails."""
     varied = dict(zip(problem.varied, values.T, strict=True))
-    engine = engine_for(problem)
-    curves, status = (engine.first_try if rough else engine.compute)(varied, np.arange(len(values)))
+    curves, status = engine_for(problem).compute(varied, np.arange(len(values)))
     for curve in curves.values():
         curve[status != Status.GOOD] = np.nan
     return curves
@@ -52,7 +50,7 @@ def as_reported(
     return dict(zip(names, fittable.reporting([curves[x] for x in names], values), strict=True))
 
 
-def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> dict[str, np.ndarray]:
+def curves_of(fittable: Fittable, values: np.ndarray) -> dict[str, np.ndarray]:
     """The compartments, observables, observed series and R_t. Row 0 must be the estimate."""
     fitted, names = fittable.problem, shown(fittable)
     summed = tuple(2 + axis for axis in fitted.dynamics.summed)
@@ -68,7 +66,7 @@ def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> di
     problem = Problem(by_cell, fitted.varied, request, fittable.derived, fittable.inputs)
 
     def of_rows(rows: np.ndarray) -> dict[str, np.ndarray]:
-        curves = run_all(problem, values[rows], rough)
+        curves = run_all(problem, values[rows])
         found = {name: curves[name].sum(summed) for name in names}
         if roles:
             found[RT] = np.full((len(rows), request.days + 1), np.nan)
@@ -83,23 +81,6 @@ def curves_of(fittable: Fittable, values: np.ndarray, rough: bool = False) -> di
         of_rows, np.array_split(np.arange(len(values)), min(shares, len(values)))
     )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-@contextmanager
-def compiling_curves(setup: FitSetup) -> Iterator[None]:
-    """Compile the kernels of a fit's curves on a spare core, while its search is compiled."""
-
-    def compile_all() -> None:
-        with hardware.computing("float64"):
-            curves_of(setup, setup.candidates[:1], rough=True)
-            published_curves(setup, setup.data.day_zero)
-
-    with ThreadPoolExecutor(1) as pool:
-        # Any error comes again, and is reported, when the curves are really computed.
-        is_tuned = setup.problem.spec.solver == "auto" and not setup.problem.spec.traits.is_random
-        if hardware.on_cpu() and hardware.cores() > 1 and is_tuned:
-            pool.submit(compile_all)
-        yield
 
 
 def published_curves(fittable: Fittable, day_zero: np.datetime64) -> dict[str, np.ndarray]:
