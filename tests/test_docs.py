@@ -37,7 +37,9 @@ def test_a_page_that_shows_other_output_is_noticed():
     assert not shows("R0 = 2.5", "R0 = 2.7") and not shows("R0 = 2.5", "Rt = 2.5")
 
 
-@pytest.mark.parametrize("name", PUBLIC["python"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("arviz" in x)) for x in PUBLIC["python"]]
+)
 def test_each_public_name_has_an_example_that_runs(name):
     package, *inner = name.split(".")
     found = importlib.import_module(f"epibatch.{package}")

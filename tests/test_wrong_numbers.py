@@ -136,6 +136,7 @@ def test_draws_are_sound_when_a_starting_value_is_undetermined(case):
     assert low < 50 < middle < 400 < high < 3000
     curve, lower, upper = (fit[f"{x}expected_admissions"][-1] for x in ("", "lower_", "upper_"))
     assert curve / 10 < lower < curve < upper < 10 * curve
+    assert len(np.unique(fit["draws"], axis=0)) == fit.sizes["draw"]
 
 
 def test_a_subcritical_outbreak_stays_under_its_branching_bound(case):

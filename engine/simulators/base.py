@@ -41,7 +41,3 @@ class Engine(ABC):
     def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
         """What a user should know before trusting runs with these values."""
         return []
-
-    def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        """The same by the usual kernel alone, however inaccurate. It serves to compile that."""
-        return self.compute(varied, runs)

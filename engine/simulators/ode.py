@@ -77,9 +77,6 @@ class OdeEngine(Engine):
         if self._is_named and problem.spec.backend == "fused":
             raise InputError(f'backend = "fused" takes solver = "auto": {self.adaptive.obstacle}')
 
-    def first_try(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        return Results.of(self._first_call(varied)(len(runs)))
-
     def backend(self, varied: dict[str, np.ndarray]) -> str:
         return self._first_call(varied).backend
 

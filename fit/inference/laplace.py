@@ -15,6 +15,7 @@ STRAIGHTENING_STEPS = 8
 STRAY = 1.5
 # A draw may fit this much worse, in log-likelihood, than twice what the Gaussian foresaw.
 SURPRISE = 5
+REDRAWS = 3
 
 
 class Gaussian(NamedTuple):
@@ -135,6 +136,29 @@ def draw(
 ) -> tuple[np.ndarray, int]:
     """Values from the Gaussian, bent to follow the model; and how many could not follow it.
 
+    Those are drawn again. Many of them lie in one corner of the bounds, and would stay a lump if
+    they were only moved towards the optimum, which is the last resort.
+    """
+    scaled, limit = _bent(objective, best, gaussian, count, rng)
+    rows = np.flatnonzero(_objective_at(objective, best, scaled) > limit)
+    missed = len(rows)
+    for _ in range(REDRAWS):
+        if len(rows):
+            fresh, own = _bent(objective, best, gaussian, len(rows), rng)
+            scaled[rows[: len(own)]], limit[rows[: len(own)]] = fresh, own
+            rows = rows[_objective_at(objective, best, scaled[rows]) > limit[rows]]
+    for _ in range(60):
+        if len(rows):
+            scaled[rows] = gaussian.centre + 0.7 * (scaled[rows] - gaussian.centre)
+            rows = rows[_objective_at(objective, best, scaled[rows]) > limit[rows]]
+    return as_values(objective, scaled), missed
+
+
+def _bent(
+    objective: Objective, best: Optima, gaussian: Gaussian, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of `count` draws that can be run, on the keys' scales; and how badly each may fit.
+
     The valleys of an epidemic fit are curved, and a straight draw climbs their walls, which would
     make its curve miss the data. So each is moved until its curve is the one that the linearised
     model gives it.
@@ -174,24 +198,17 @@ def draw(
     scaled = scaled[np.isfinite(miss).all(1)]
     foreseen = ((normal @ gaussian.root.T @ gaussian.jacobian) ** 2).sum(1) / 2
     limit = best.objective[0] + 2 * foreseen[np.isfinite(miss).all(1)] + SURPRISE
-    return _plausible(objective, best, gaussian.centre, scaled, limit)
+    return scaled, limit
 
 
-def _plausible(
-    objective: Objective, best: Optima, centre: np.ndarray, scaled: np.ndarray, limit: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """Move each draw towards the optimum until the data allow it. Also says how many moved."""
-    rows, moved = np.arange(len(scaled)), 0
-    for _ in range(60):
-        if not len(rows):
-            break
-        values = as_values(objective, scaled[rows])
-        fitted = objective.predictor(values, objective.loss.points, slopes=False).fitted
-        noise, targets = np.repeat(best.noise, len(rows), 0), objective.own_targets(len(rows))
-        with np.errstate(all="ignore"):
-            rows = rows[objective.posterior.value(values, fitted, noise, targets)[1] > limit[rows]]
-        scaled[rows], moved = centre + 0.7 * (scaled[rows] - centre), max(moved, len(rows))
-    return as_values(objective, scaled), moved
+def _objective_at(objective: Objective, best: Optima, scaled: np.ndarray) -> np.ndarray:
+    if not len(scaled):
+        return np.zeros(0)
+    values = as_values(objective, scaled)
+    fitted = objective.predictor(values, objective.loss.points, slopes=False).fitted
+    noise, targets = np.repeat(best.noise, len(values), 0), objective.own_targets(len(values))
+    with np.errstate(all="ignore"):
+        return objective.posterior.value(values, fitted, noise, targets)[1]
 
 
 def _within(draws: np.ndarray, covariance: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ def assess(
     if moved > MANY_MOVED * fit.draws:
         notes.append(
             f"The fit is far from Gaussian: {moved:,} of {fit.draws:,} draws missed the data, and "
-            'were moved towards the estimate. For better bands use intervals = "bootstrap".'
+            'were drawn again. For better bands use intervals = "nuts".'
         )
     if gaussian.undetermined.any():
         notes.append("Bands and draws leave out what is undetermined, unless it changes the fit.")
