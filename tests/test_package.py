@@ -146,6 +146,7 @@ assert "XLA_FLAGS" not in after[1].keys() - before[1].keys()
     call(sys.executable, "-c", program)
 
 
+@pytest.mark.slow
 def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp_path):
     write("s.toml", 'model = "seirs1"\ndays = 50\n[sweep.values]\nbeta = [0.3, 2, 900]')
     caches, own = [], {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}

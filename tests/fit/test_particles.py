@@ -77,6 +77,7 @@ def test_particle_mcmc_has_the_exact_posterior():
     assert float(fit["draws"].std()) == pytest.approx(sd, rel=0.12)
 
 
+@pytest.mark.slow
 def test_consetts_measles_match_the_reference(reference_data):
     found = log_likelihood(
         Scenario.load(oracles.EXAMPLES / "consett.toml", {"fit.particles": 20_000})

@@ -123,7 +123,8 @@ def test_a_dispersion_as_an_expression_ends_where_scipy_does():
     assert fit["dispersion_cases"] == pytest.approx(best.x, rel=1e-3)
 
 
-@pytest.mark.parametrize("by_zone", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("by_zone", [False, True])
 def test_a_fit_by_age(by_zone, cli):
     rates, days = {"young": 0.3, "old": 0.1}, np.arange(15)
     rows = [

@@ -112,6 +112,7 @@ def test_twenty_tasks_with_one_cancelled_and_one_requeued(slurm, study, cli, wri
     }
 
 
+@pytest.mark.slow
 def test_the_starts_of_a_fit_spread_over_an_array(slurm, cli):
     outcome = cli(
         "submit",

@@ -19,6 +19,7 @@ def wave(lattice, **keys):
 @pytest.mark.parametrize(
     ("updates", "height", "day"), [("random_sequential", 0.209, 38), ("all_at_once", 0.218, 40)]
 )
+@pytest.mark.slow
 def test_the_reference_peak(updates, height, day):
     result = run(
         wave({"neighbours": 192, "updates": updates}, replicates=16, output={"peak": ["I"]})

@@ -114,6 +114,7 @@ def test_a_swept_parameter_may_have_no_effect():
     assert np.ptp(run(scenario)["final_R"].values) == 0
 
 
+@pytest.mark.slow
 def test_simulate_can_be_jitted_batched_and_differentiated(x64):
     scenario = seirs2(output={"peak": ["I"]}, tolerance=1e-7)
     with jax.numpy_rank_promotion("raise"):
