@@ -30,6 +30,8 @@ class Swarm:
     Arrays are by filter, by particle or 1, and by key or level of noise.
     """
 
+    wanders = False
+
     def __init__(self, values: np.ndarray, noise: np.ndarray) -> None:
         self.values, self.noise = values, noise
 
@@ -89,11 +91,12 @@ class ParticleFilter:
             today, index = day, None
             weights = weights if usable.all() else np.where(usable.reshape(shape), weights, -np.inf)
             if day in self._needed_until:
-                earlier[day] = [outputs[name] for name in self._names]
+                earlier[day] = state if swarm.wanders else [outputs[x] for x in self._names]
             if day in self._reports:
+                before = self._seen_anew(earlier, day, varied, key) if swarm.wanders else earlier
                 with np.errstate(all="ignore"):
                     for own in self._reports[day]:
-                        weights -= self._misfit(own, outputs, earlier, swarm.noise, shape)
+                        weights -= self._misfit(own, outputs, before, swarm.noise, shape)
                     gain, effective, index = _resampled(weights, rng)
                 total, worst = total + gain, np.where(effective < fewest, day, worst)
                 fewest, weights = np.minimum(fewest, effective), np.zeros(shape)
@@ -144,6 +147,16 @@ class ParticleFilter:
             return work(*items[0])
         parts = hardware.in_threads(lambda item: work(*item), items, "float64", report)
         return tree_map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def _seen_anew(self, states: Any, today: int, varied: Any, key: Any) -> dict[int, list[Any]]:
+        """Earlier days' outputs under today's values. Otherwise a change in a share that is
+        reported would count as if it applied to the whole running total."""
+        found = {}
+        for day in states.keys() & {self.loss.points.since[x[0]] for x in self._reports[today]}:
+            state = tuple(states[day])
+            outputs = self._engine.onward(varied, state, (day, day), key, len(state[0])).outputs
+            found[day] = [outputs[name] for name in self._names]
+        return found
 
     def _columns(self, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         keys = enumerate(self.problem.varied)

@@ -15,6 +15,8 @@ WANDER = np.geomspace(0.4, 0.03, 40)
 
 
 class _Wandering(Swarm):
+    wanders = True
+
     def __init__(
         self, filter_: ParticleFilter, space: Space, positions: np.ndarray, rng: np.random.Generator
     ) -> None:

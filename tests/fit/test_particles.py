@@ -137,3 +137,11 @@ def test_a_collapse_is_warned_of(caplog):
 def test_what_a_filter_cannot_do_is_refused(fit, message):
     with pytest.raises(InputError, match=message):
         calibrate(pure_death(SEEN, DAYS, free={"k": {"min": 0, "max": 1}}, **fit))
+
+
+@pytest.mark.slow
+def test_iterated_filtering_finds_consetts_reporting_share(reference_data):
+    keys = {"fit.starts": 2, "fit.draws": 32}
+    fit = calibrate(Scenario.load(oracles.EXAMPLES / "consett.toml", keys))
+    assert fit["log_likelihood"] > -104.355 - 0.25
+    assert fit["start_agrees"].all()
