@@ -64,6 +64,43 @@ class _Chord(diffrax.VeryChord):
         return tree_map(lambda x: jnp.where(converged, x, 0), y), aux, {}
 
 
+class _WithinAPiece(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+    """Gives the field each step's start as its `args`, for the settings to go by.
+
+    Some of Kvaerno's stages lie beyond the end of their step. Before a jump they would see the
+    settings after it, which spoils the derivative by the jump's day.
+    """
+
+    solver: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.interpolation_cls
+
+    @property
+    def root_finder(self) -> Any:
+        return self.solver.root_finder
+
+    def order(self, terms: Any) -> Any:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return self.solver.init(terms, t0, t1, y0, t0)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.step(terms, t0, t1, y0, lax.stop_gradient(t0), *others)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return self.solver.func(terms, t0, y0, t0)
+
+
 def solver_of(solver: Any, rtol: float = 0, rounding: Array | float = 0) -> Any:
     """A named solver is made here. `rounding` is the noise in the slopes, in people a day."""
     if not isinstance(solver, str):
@@ -210,6 +247,8 @@ def _solve(
     )
     if jumps is not None:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+        if np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1 + 1e-9:
+            solver = _WithinAPiece(solver)  # pyright: ignore[reportCallIssue]
     adjoint = (
         diffrax.ForwardMode()
         if method.forward
@@ -250,7 +289,7 @@ def whole_run(system: System, method: Method, days: int) -> Days:
         return system.settings(tuple(t >= day for day in jumps), ())
 
     def field(t: Any, state: State, args: Any) -> State:
-        return system.field(t, state, settings_at(t, args))
+        return system.field(t, state, settings_at(t if args is None else args, None))
 
     def daily(t: Any, state: State, args: Any) -> tuple[Outputs, Array, Array]:
         settings = system.settings(tuple(t >= day for day in system.changes), ())

@@ -189,8 +189,9 @@ def _recorded(
     outputs, gaps = system.observe(t1, step.end, after), record.last_gap
     if stepper.paired:
         gaps = _gaps(system, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        judged = outputs
         if stepper.damps:
-            gaps = tree_map(lambda gap: jnp.where(t1 == jnp.floor(t1), gap, 0), gaps)
+            judged, gaps = tree_map(lambda x: jnp.where(t1 == jnp.floor(t1), x, 0), (outputs, gaps))
         parts = len(step.between) + 1
         times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
         inside = [
@@ -204,7 +205,7 @@ def _recorded(
             record = measure(record, inside[parts // 2 - 1], inner_gaps, system.partial)
         for t, values in zip(times, inside, strict=True):
             record = note(record, t, values, inner_gaps)
-        record = measure(record, outputs, gaps, system.partial)
+        record = measure(record, judged, gaps, system.partial)
     return note(record, t1, outputs, gaps)
 
 
