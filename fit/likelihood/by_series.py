@@ -52,6 +52,7 @@ class BySeries(Loss):
         stated = np.array([one is not None for one in formulas])[points.series]
         pairs = np.column_stack([points.series, np.where(stated, points.interval, 1)])
         levels, level = np.unique(pairs, axis=0, return_inverse=True)
+        level = level.ravel()
         spread = spreads(points) / np.bincount(points.group)[points.group]
         spread /= (np.bincount(level, spread) / np.bincount(level))[level]
         relative = np.where((np.array(kinds) == "squares")[points.series] & ~stated, spread, 1)
