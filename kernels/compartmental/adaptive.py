@@ -1,8 +1,10 @@
 """Integration by diffrax's adaptive solvers: a whole run in one solve, or one stride."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -64,13 +66,10 @@ class _Chord(diffrax.VeryChord):
         return tree_map(lambda x: jnp.where(converged, x, 0), y), aux, {}
 
 
-class _WithinAPiece(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
-    """Gives the field each step's start as its `args`, for the settings to go by.
+class _Wrapper(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
+    """Passes all on. diffrax's forward mode asks any wrapper for a `scan_kind`."""
 
-    Some of Kvaerno's stages lie beyond the end of their step. Before a jump they would see the
-    settings after it, which spoils the derivative by the jump's day.
-    """
-
+    scan_kind: ClassVar[str] = "lax"
     solver: Any  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @property
@@ -91,13 +90,39 @@ class _WithinAPiece(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolve
     def error_order(self, terms: Any) -> Any:
         return self.solver.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(self, *given: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.init(*given)
+
+    def step(self, *given: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.step(*given)
+
+    def func(self, *given: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.func(*given)
+
+
+def _with_plain_loops(solver: Any) -> Any:
+    """Forward mode needs them. diffrax sets them itself only where no wrapper is in the way."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner, copied = _with_plain_loops(solver.solver), copy.copy(solver)
+        object.__setattr__(copied, "solver", inner)
+        return copied
+    return replace(solver, scan_kind="lax") if hasattr(solver, "scan_kind") else solver
+
+
+class _WithinAPiece(_Wrapper):
+    """Gives the field each step's start as its `args`, for the settings to go by.
+
+    Some of Kvaerno's stages lie beyond the end of their step. Before a jump they would see the
+    settings after it, which spoils the derivative by the jump's day.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.init(terms, t0, t1, y0, t0)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.step(terms, t0, t1, y0, lax.stop_gradient(t0), *others)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.func(terms, t0, y0, t0)
 
 
@@ -249,6 +274,8 @@ def _solve(
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         if np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1 + 1e-9:
             solver = _WithinAPiece(solver)  # pyright: ignore[reportCallIssue]
+    if method.forward and isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = _Wrapper(_with_plain_loops(solver))  # pyright: ignore[reportCallIssue]
     adjoint = (
         diffrax.ForwardMode()
         if method.forward

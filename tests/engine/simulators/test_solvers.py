@@ -122,12 +122,13 @@ def test_an_object_runs_and_its_store_knows_it():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "optimiser"),
-    [(diffrax.HalfSolver(diffrax.Bosh3()), "lbfgs"), ("kvaerno3", "gauss_newton")],
+    [(diffrax.HalfSolver(diffrax.Bosh3()), "lbfgs"), ("kvaerno5", "gauss_newton")],
     ids=["an object in reverse mode", "an implicit one in forward mode"],
 )
 def test_a_fit_takes_them_too(write, solver, optimiser):
     write("cases.csv", table(a=curve(0.12, 800)))
-    calibrate(decay().replace({"solver": solver}), "fit.zarr", optimiser=optimiser)
+    keys = {"solver": solver, "schedules.c": {"days": [9.5], "factors": [1]}}
+    calibrate(decay().replace(keys), "fit.zarr", optimiser=optimiser)
     np.testing.assert_allclose(open_results("fit.zarr")["estimate"], [0.12, 800], rtol=1e-4)
     median = forecast("fit.zarr", horizon=1)["value"].sel(quantile=0.5).item()
     assert median == pytest.approx(curve(0.12, 800, 31), rel=1e-3)
