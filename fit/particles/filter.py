@@ -152,7 +152,9 @@ class ParticleFilter:
         """Earlier days' outputs under today's values. Otherwise a change in a share that is
         reported would count as if it applied to the whole running total."""
         found = {}
-        for day in states.keys() & {self.loss.points.since[x[0]] for x in self._reports[today]}:
+        for day in states.keys() & {
+            int(self.loss.points.since[x[0]]) for x in self._reports[today]
+        }:
             state = tuple(states[day])
             outputs = self._engine.onward(varied, state, (day, day), key, len(state[0])).outputs
             found[day] = [outputs[name] for name in self._names]
