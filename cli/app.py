@@ -10,6 +10,9 @@ from typer import Argument, Option
 from .options import (
     Device,
     DeviceOption,
+    Every,
+    Horizon,
+    Origins,
     Out,
     Overwrite,
     Requeue,
@@ -96,24 +99,32 @@ def fit(
 
 @app.command()
 def forecast(
-    target: Annotated[Path, Argument(help="A fit's store, or a scenario to fit first.")],
+    target: Annotated[Path, Argument(help="A scenario, or the store of a fit or a backtest.")],
     out: Annotated[
         list[Path] | None,
-        Option("--out", "-o", metavar="FILE", help="A table of quantiles or a figure. Repeatable."),
+        Option(
+            "--out",
+            "-o",
+            metavar="FILE",
+            help="A table of quantiles, a figure, or a backtest's .zarr store. Repeatable.",
+        ),
     ] = None,
-    horizon: Annotated[int, Option(metavar="DAYS", help="How far ahead.")] = 14,
-    backtest: Annotated[
-        str | None,
-        Option(metavar="FIRST[:LAST]", help="Forecast from past dates, and score the forecasts."),
-    ] = None,
-    every: Annotated[int, Option(metavar="DAYS", help="Between a backtest's origins.")] = 7,
+    horizon: Horizon = 14,
+    backtest: Origins = None,
+    every: Every = 7,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    shard: Shard = None,
+    device: DeviceOption = Device.auto,
+    requeue: Requeue = False,
 ) -> None:
     """Forecast from a fit, or score such forecasts on past data."""
-    from .commands.forecast import run_forecast
+    with stoppable(requeue) as stop:
+        choose_device(device)
+        from .commands.forecast import Past, run_forecast
 
-    run_forecast(target, out or [], settings or [], horizon, backtest, every, overwrite)
+        past = Past(backtest, every, shard)
+        run_forecast(target, out or [], settings or [], horizon, past, overwrite, stop)
 
 
 @app.command()
@@ -135,15 +146,21 @@ def submit(
     wait: Annotated[bool, Option("--wait", help="Return when the tasks have ended.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the script; send nothing.")] = False,
     overwrite: Overwrite = False,
+    backtest: Origins = None,
+    horizon: Horizon = 14,
+    every: Every = 7,
 ) -> None:
-    """Send a sweep or a fit to SLURM as a job array. Repeat it to send what is unfinished."""
+    """Send a scenario's work to SLURM as a job array. Repeat it to send what is unfinished."""
+    if not backtest and (horizon, every) != (14, 7):
+        raise typer.BadParameter("--horizon and --every go with --backtest")
+    past = (backtest, horizon, every) if backtest else None
     choose_device(Device.cpu)
     from .commands.submit import submit_jobs
 
     slurm = {"partition": partition, "account": account, "time": time, "memory": memory}
     slurm |= {"cpus": cpus, "gpus": gpus, "throttle": throttle, "setup": setup}
     raise typer.Exit(
-        submit_jobs(scenario, out, settings or [], slurm, tasks, overwrite, dry_run, wait)
+        submit_jobs(scenario, out, settings or [], slurm, tasks, overwrite, dry_run, wait, past)
     )
 
 
@@ -209,7 +226,7 @@ def plot(
         str | None,
         Option(
             help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
-            "loops; on a lattice also snapshots or animation; for a fit, fit or rt."
+            "loops; on a lattice also snapshots or animation; for a fit, fit or rt; for a backtest, fans or scores."
         ),
     ] = None,
     show: Annotated[

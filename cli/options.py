@@ -28,3 +28,9 @@ Zone = Annotated[
 Shard = Annotated[str | None, Option(metavar="I/N", help="Do only share I of N, counting from 0.")]
 DeviceOption = Annotated[Device, Option(help="With gpu, having none is an error.")]
 Requeue = Annotated[bool, Option("--requeue", help="In a SLURM job, queue it again after USR1.")]
+Horizon = Annotated[int, Option(metavar="DAYS", help="How far ahead to forecast.")]
+Origins = Annotated[
+    str | None,
+    Option(metavar="FIRST[:LAST]", help="Forecast from past dates, and score the forecasts."),
+]
+Every = Annotated[int, Option(metavar="DAYS", help="Between a backtest's origins.")]

@@ -10,6 +10,7 @@ from rich import progress
 from rich.console import Console
 
 from ..engine.common.printing import warn
+from .stopping import Stop
 
 # A log file gets a line of progress this often, in seconds.
 LOG_INTERVAL = 30
@@ -54,10 +55,16 @@ def run_progress() -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def stage_progress() -> Iterator[Callable[[str], None]]:
-    console = Console(stderr=True)
-    if console.is_terminal:
-        with console.status("reading the data") as status:
-            yield lambda stage: status.update(stage)
-    else:
-        yield lambda stage: warn(f"{stage} …")
+def stage_progress(stop: Stop) -> Iterator[Callable[[str], None]]:
+    """Shows each new stage. A signal takes effect when one is reported."""
+    console, last = Console(stderr=True), ""
+    with console.status("reading the data") if console.is_terminal else nullcontext() as status:
+
+        def report(stage: str) -> None:
+            nonlocal last
+            stop.check()
+            if stage != last:
+                last = stage
+                status.update(stage) if status else warn(f"{stage} …")
+
+        yield report

@@ -1,8 +1,8 @@
 """Calibrate a scenario to case data, forecast from the fit, and score such forecasts."""
 
+from .ahead import forecast
 from .calibration import calibrate
 from .forecasting.backtest import backtest
-from .forecasting.forecast import forecast
 from .handover import to_arviz
 from .scoring import log_likelihood
 

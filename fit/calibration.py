@@ -7,21 +7,18 @@ import numpy as np
 import xarray as xr
 
 from ..engine.common import hardware
-from ..engine.common.printing import log_cautions
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
-from ..engine.store.attributes import About, as_attributes
-from ..engine.store.chunks import PACKED
-from ..engine.store.provenance import writer
 from ..engine.store.read import open_results
 from ..engine.sweep.blocks import checked_shard
-from .inference.multistart import Progress, Searcher
+from .inference.multistart import Progress, Searcher, best_of_groups, succeeded
 from .inference.uncertainty import assess
 from .likelihood.problem import FitSetup
 from .likelihood.trajectories import curves_of
 from .particles.search import ParticleSearcher
 from .results import Runs, as_dataset
-from .shards import Parts
+from .storing.shards import Parts
+from .storing.whole import finished
 
 # Of a posterior's many draws, so many are run for the bands.
 BAND_DRAWS = 1000
@@ -59,7 +56,7 @@ def calibrate(
         >>> calibrate(scenario)["estimate"].values.round(3)
         array([0.105])
     """
-    setup = FitSetup(as_scenario(scenario), optimiser=optimiser)
+    setup = FitSetup(as_scenario(scenario), optimiser=optimiser).alone()
     if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
     with hardware.computing("float64"):
@@ -70,7 +67,7 @@ def calibrate_shard(
     scenario: Scenario, out: Path, shard: tuple[int, int], overwrite: bool, progress: Progress
 ) -> xr.Dataset | None:
     """Descend from a share of the starts. The shard that finds the others done concludes."""
-    (index, shards), setup = checked_shard(shard, overwrite), FitSetup(scenario)
+    (index, shards), setup = checked_shard(shard, overwrite), FitSetup(scenario).alone()
     if publish.can_reuse(out, setup.fingerprint, overwrite=False):
         return open_results(out).load()
     parts = Parts(out, setup.fingerprint, shards)
@@ -78,7 +75,7 @@ def calibrate_shard(
         searcher = _searcher(setup, progress)
         if index in parts.missing():
             parts.save(index, searcher.as_part(searcher.starts[index::shards]))
-        return None if parts.missing() else _conclude(searcher, parts.positions(), out, False)
+        return None if parts.missing() else _conclude(searcher, parts.joined()[0], out, False)
 
 
 class GradientSearcher(Searcher):
@@ -90,10 +87,12 @@ class GradientSearcher(Searcher):
 
     def concluded(self, parts: np.ndarray | None) -> xr.Dataset:
         setup, (lower, upper) = self.setup, self.setup.unknowns.box[:2]
-        optima = self.best(self.starts if parts is None else lower + (upper - lower) * parts)
+        starts = self.starts if parts is None else lower + (upper - lower) * parts
+        ((optima, beliefs),) = best_of_groups([[self]], [starts], self.report)
+        succeeded(optima)
         self.report(f"estimating intervals ({setup.fit.intervals})")
         rng = np.random.default_rng(setup.scenario.spec.seed)
-        found = assess(self.objective, optima, setup.fit, rng, self.report)
+        found = assess(self.objective, optima, setup.fit, rng, self.report, beliefs)
         self.report("running the draws")
         rows = Runs.chosen(len(found.draws), BAND_DRAWS if found.diagnosis else len(found.draws))
         values = np.vstack([optima.values[:1], found.draws[rows]])
@@ -117,21 +116,6 @@ def _conclude(
     out: str | Path | None,
     overwrite: bool,
 ) -> xr.Dataset:
-    setup, result = searcher.setup, searcher.concluded(parts)
+    result = searcher.concluded(parts)
     method = f"{result.attrs['optimiser']}, {result['lower'].attrs['method']}"
-    writers = [writer(method, searcher.backend)]
-    result.attrs |= as_attributes(arrays=list(result.variables), writers=writers)
-    log_cautions(About(result).warnings)
-
-    def write(path: Path) -> None:
-        checked = {name: {"compressors": PACKED} for name in result.variables}
-        options: dict[str, Any] = {
-            "zarr_format": 3,
-            "consolidated": False,
-            "write_empty_chunks": True,
-        }
-        result.to_zarr(path, encoding=checked, **options)  # pyright: ignore[reportArgumentType, reportCallIssue]
-
-    if out is not None:
-        publish.publish(Path(out), write, setup.fingerprint, overwrite)
-    return result
+    return finished(result, method, searcher.backend, out, overwrite)

@@ -8,14 +8,14 @@ import xarray as xr
 from ..engine.schema.fit import WEEKDAYS
 from ..engine.store.attributes import as_attributes
 from ..engine.store.places import unflattened
-from .forecasting.predictive import ForecastStart, start_of
+from .forecasting.predictive import as_variables, start_of
 from .inference.descent import Optima
 from .inference.uncertainty import Uncertainty
 from .likelihood import priors
 from .likelihood.by_series import BySeries
 from .likelihood.laws import COUNTING
 from .likelihood.losses import Loss, Squares
-from .likelihood.observations import NO_DAY
+from .likelihood.points import NO_DAY
 from .likelihood.problem import FitSetup
 from .likelihood.report_checks import short_run_in
 from .likelihood.trajectories import RT, as_reported, band, published_curves
@@ -61,10 +61,7 @@ def as_dataset(
     for name, curves in runs.curves.items():
         variables |= _with_band("curve", name, curves, fit.level)
     basis = start_of(setup, loss, optima, uncertainty, int(data.points.day.max()))
-    for field, values in zip(ForecastStart._fields[1:], basis[1:], strict=True):
-        variables[f"basis_{field}"] = (
-            (("series", "zone"), values) if data.zones else ("series", values[:, 0])
-        )
+    variables |= as_variables(basis, bool(data.zones))
     time = np.arange(data.span + 1)
     coordinates = {
         "parameter": np.array(unknowns.keys, dtype=object),

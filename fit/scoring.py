@@ -14,7 +14,7 @@ from ..engine.simulators.registry import engine_for
 from .likelihood import report_checks
 from .likelihood.by_series import BySeries
 from .likelihood.observations import Observations
-from .likelihood.problem import Fittable, checked_data
+from .likelihood.problem import Fittable, checked_register
 from .likelihood.trajectories import as_reported, run_all
 from .particles import filter as particles
 
@@ -57,7 +57,10 @@ def log_likelihood(
     """
     scenario, values = as_scenario(scenario), dict(values or {})
     with located(scenario.origin), hardware.computing("float64"):
-        inputs, data = checked_data(scenario)
+        register = checked_register(scenario)
+        inputs, data = register.inputs, register.read()
+        if scenario.spec.fit and scenario.spec.fit.separately:
+            raise InputError("fit.separately: a likelihood is that of one set of values for all")
         scenario = _with_knots_of(scenario, values)
         fittable = Fittable(scenario, data.span, inputs, data.day_zero, list(values))
         for key in {

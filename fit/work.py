@@ -1,32 +1,56 @@
-"""A fit as work for a job array."""
+"""Fits and backtests as work for a job array. They follow `slurm.work.Work`."""
 
 from pathlib import Path
 
 from ..engine.common.errors import InputError
+from ..engine.io.inputs import Inputs
 from ..engine.scenario.scenario import Scenario
 from ..engine.store import publish
+from .forecasting.backtest import Backtest
 from .likelihood.problem import FitSetup
-from .shards import Parts
+from .storing.shards import Parts
 
 
-class FitWork:
-    """Follows `slurm.work.Work`."""
+class WholeWork:
+    """Work whose store appears only when it is done. Its `pieces` are a count and their name."""
 
-    verb = "fit"
-
-    def __init__(self, scenario: Scenario, out: Path, overwrite: bool) -> None:
-        self._setup, self._out = FitSetup(scenario), out
-        self.fingerprint = self._setup.fingerprint
-        self.files = self._setup.inputs.paths | scenario.model_files
+    def __init__(
+        self,
+        words: list[str],
+        scenario: Scenario,
+        read: tuple[Inputs, str],
+        pieces: tuple[int, str],
+        out: Path,
+        overwrite: bool,
+    ) -> None:
+        (self.verb, *self.flags), (inputs, self.fingerprint) = words, read
+        self._pieces, self._out = pieces, out
+        self.files = inputs.paths | scenario.model_files
         if overwrite and out.exists():
-            raise InputError(f"a submitted fit ends later, so it replaces nothing: move {out} away")
+            raise InputError(f"submitted work ends later, so it replaces nothing: move {out} away")
         self._done = publish.can_reuse(out, self.fingerprint, overwrite=False)
 
     def prepare(self, shards: int, memory: int | None) -> None:
-        """A fit's store appears only when the fit is done."""
+        """There is no store yet."""
 
     def unfinished(self, shards: int) -> list[int]:
-        if shards > (starts := self._setup.fit.starts):
-            raise InputError(f"{shards:,} tasks are more than the fit's {starts:,} starts")
-        # With every part in and no store, any one task concludes the fit.
+        count, name = self._pieces
+        if shards > count:
+            raise InputError(f"{shards:,} tasks are more than the {name.format(f'{count:,}')}")
+        # With every part in and no store, any one task concludes the work.
         return [] if self._done else Parts(self._out, self.fingerprint, shards).missing() or [0]
+
+
+def fit_work(scenario: Scenario, out: Path, overwrite: bool) -> WholeWork:
+    setup = FitSetup(scenario).alone()
+    read, pieces = (setup.inputs, setup.fingerprint), (setup.fit.starts, "fit's {} starts")
+    return WholeWork(["fit"], scenario, read, pieces, out, overwrite)
+
+
+def backtest_work(
+    scenario: Scenario, origins: str, horizon: int, every: int, out: Path, overwrite: bool
+) -> WholeWork:
+    plan = Backtest(scenario, *origins.partition(":")[::2], horizon, every)
+    words = ["forecast", f"--backtest={origins}", f"--horizon={horizon}", f"--every={every}"]
+    pieces = len(plan.batch.origins), "backtest's {} origins"
+    return WholeWork(words, scenario, (plan.inputs, plan.fingerprint), pieces, out, overwrite)

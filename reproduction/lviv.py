@@ -6,7 +6,7 @@ import xarray as xr
 from epibatch.analysis import analyse
 from epibatch.engine.store.attributes import About
 from epibatch.fit import backtest, calibrate
-from epibatch.fit.forecasting.quantiles import score_table
+from epibatch.fit.forecasting.scores import score_table
 
 from .page import Claim, Page, example, number
 

@@ -60,7 +60,7 @@ def arrays(shards: Sequence[int], max_array_size: int) -> list[Array]:
     return [Array(offset, [shard - offset for shard in group]) for offset, group in groups]
 
 
-def script(spec: SlurmSpec, verb: str, scenario: Path, out: Path, tasks: int) -> str:
+def script(spec: SlurmSpec, words: Sequence[str], scenario: Path, out: Path, tasks: int) -> str:
     options = {
         "cpus-per-task": spec.cpus,
         "partition": spec.partition,
@@ -69,7 +69,7 @@ def script(spec: SlurmSpec, verb: str, scenario: Path, out: Path, tasks: int) ->
         "mem": spec.memory,
         "gres": spec.gpus and f"gpu:{spec.gpus}",
     }
-    words = [sys.executable, "-P", "-m", "epibatch.cli", verb, str(scenario), "-o", str(out)]
+    words = [sys.executable, "-P", "-m", "epibatch.cli", *words, str(scenario), "-o", str(out)]
     return TEMPLATE.read_text().format(
         resources="\n".join(
             f"#SBATCH --{name}={value}" for name, value in options.items() if value

@@ -51,7 +51,7 @@ def submit(
         else client.max_array_size(clusters)
     )
     snapshot = ledger.folder / work.fingerprint[:12]
-    text = script(spec, work.verb, snapshot / frozen.NAME, out, tasks)
+    text = script(spec, [work.verb, *work.flags], snapshot / frozen.NAME, out, tasks)
     path = ledger.folder / f"job-{uuid.uuid5(uuid.NAMESPACE_OID, ascii(text)).hex[:8]}.sbatch"
 
     def command(array: Array, after: str | None) -> list[str]:

@@ -11,7 +11,9 @@ from ..engine.sweep.writer import stored_status
 
 
 class Work(Protocol):
+    # The command that each task runs.
     verb: str
+    flags: list[str]
     fingerprint: str
     # All that the scenario reads, by the names under which it asks.
     files: dict[str, Path]
@@ -24,6 +26,7 @@ class Work(Protocol):
 
 class SweepWork:
     verb = "run"
+    flags: list[str] = []
 
     def __init__(self, scenario: Scenario, out: Path, overwrite: bool) -> None:
         self._plan = plan = runner.checked_plan(scenario, out, overwrite)

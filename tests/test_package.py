@@ -32,7 +32,8 @@ ORDER = re.findall(
     kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
     engine.common engine.schema engine.io engine.graphs engine.scenario engine.population
     engine.problem engine.simulators engine.store engine.sweep engine
-    fit.optimisers fit.likelihood fit.inference fit.forecasting fit.results fit.particles fit
+    fit.storing fit.optimisers fit.likelihood fit.inference fit.forecasting fit.results
+    fit.particles fit
     analysis.sweeps analysis.scenarios analysis.series analysis.reports analysis.plots analysis
     slurm cli
     """,

@@ -23,15 +23,7 @@ from ..terminal import command, stage_progress
 
 def run_fit(scenario: Scenario, out: Path, shard: str | None, overwrite: bool, stop: Stop) -> int:
     began, share = time.monotonic(), parse_shard(shard)
-    with stage_progress() as show:
-        shown_stages = [""]
-
-        def report(stage: str) -> None:
-            stop.check()
-            if stage != shown_stages[-1]:
-                shown_stages.append(stage)
-                show(stage)
-
+    with stage_progress(stop) as report:
         if share and share != (0, 1):
             result = calibrate_shard(scenario, out, share, overwrite, report)
         else:

@@ -1,6 +1,7 @@
 """`epibatch forecast`: a forecast or a backtest, as text, as the hubs' table or as a figure."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,12 +11,26 @@ from ...engine.common.formatting import counted, number_text
 from ...engine.common.printing import MOST_ROWS, caution, say, say_table
 from ...engine.store.attributes import About, titled
 from ...engine.store.export import write_table
-from ...fit import backtest, calibrate, forecast
-from ...fit.forecasting.quantiles import check_horizon, hub_table, score_table
-from ..arguments import load_scenario
+from ...engine.store.read import open_results
+from ...engine.sweep.blocks import checked_shard
+from ...fit import backtest, forecast
+from ...fit.forecasting.backtest import Backtest
+from ...fit.forecasting.quantiles import hub_table
+from ...fit.forecasting.scores import PARTS, score_table
+from ...fit.forecasting.targets import check_horizon
+from ..arguments import load_scenario, parse_settings, parse_shard
+from ..stopping import Stop
 from ..terminal import stage_progress
 
-TABLES, FIGURES = (".csv", ".parquet"), (".png", ".pdf", ".svg")
+TABLES, FIGURES, STORE = (".csv", ".parquet"), (".png", ".pdf", ".svg"), ".zarr"
+
+
+class Past(NamedTuple):
+    """The flags of a backtest."""
+
+    origins: str | None
+    every: int
+    shard: str | None
 
 
 def run_forecast(
@@ -23,32 +38,47 @@ def run_forecast(
     outs: list[Path],
     settings: list[str],
     horizon: int,
-    origins: str | None,
-    every: int,
+    past: Past,
     overwrite: bool,
+    stop: Stop,
 ) -> None:
     check_horizon(horizon)
-    for out in outs:
+    stores = [out for out in outs if out.suffix == STORE and past.origins]
+    files = [out for out in outs if out not in stores[:1]]
+    for out in files:
         if out.suffix.lower() not in TABLES + FIGURES:
-            raise InputError(f"{out}: the name must end in {', '.join(TABLES + FIGURES)}")
+            kinds = f"{', '.join(TABLES + FIGURES)}, or for one store of a backtest in {STORE}"
+            raise InputError(f"{out}: the name must end in {kinds}")
         if out.suffix.lower() in TABLES and out.exists() and not (overwrite and out.is_file()):
             raise InputError(f"{out} exists already. Replace a file with --overwrite.")
-    if target.is_dir() and (settings or origins):
-        raise InputError("--set and --backtest fit anew, so they take a scenario and not a store")
-    with stage_progress() as show:
+    if (shard := parse_shard(past.shard)) and (files or not stores):
+        raise InputError(f"--shard goes with --backtest, and writes only -o NAME{STORE}")
+    with stage_progress(stop) as show:
         if target.is_dir():
-            found = forecast(target, horizon=horizon)
-        elif origins:
-            first, _, last = origins.partition(":")
-            scenario = load_scenario(target, settings)
-            found = backtest(scenario, first, last, horizon=horizon, every=every, progress=show)
+            found = _from_store(target, settings, horizon, past)
+        elif not past.origins:
+            found = forecast(load_scenario(target, settings), horizon=horizon, progress=show)
         else:
-            found = forecast(
-                calibrate(load_scenario(target, settings), progress=show), horizon=horizon
+            scenario, (first, _, last) = (
+                load_scenario(target, settings),
+                past.origins.partition(":"),
             )
+            if shard:
+                plan = Backtest(scenario, first, last, horizon, past.every)
+                found = plan.shard(stores[0], checked_shard(shard, overwrite), show)
+            else:
+                where = {"out": stores[0] if stores else None, "overwrite": overwrite}
+                found = backtest(
+                    scenario, first, last, horizon=horizon, every=past.every, progress=show, **where
+                )
+    if found is None:
+        say(f"Shard {past.shard} is done. The last one to finish writes {stores[0]}.")
+        return
     say(titled(found))
-    (_say_scores if origins else _say_forecast)(found)
-    for out in outs:
+    (_say_scores if "wis" in found else _say_forecast)(found)
+    for out in stores[:1]:
+        say(f"Wrote {out}")
+    for out in files:
         if out.suffix.lower() in TABLES:
             write_table([hub_table(found)], out)
         else:
@@ -61,19 +91,33 @@ def run_forecast(
     caution(About(found).warnings)
 
 
+def _from_store(path: Path, settings: list[str], horizon: int, past: Past) -> xr.Dataset:
+    changes, stored = parse_settings(settings), open_results(path)
+    if stored.attrs["kind"] == "backtest" and not (changes or past.origins):
+        return stored.load()
+    if past.origins or any(not key.startswith("forecast.") for key in changes):
+        raise InputError(
+            "--backtest and --set fit anew, so they take a scenario and not a store. "
+            "Only the keys of [forecast] can be set for a stored fit."
+        )
+    return forecast(stored, horizon=horizon, changes=changes)
+
+
 def _say_forecast(found: xr.Dataset) -> None:
     origin, horizon = found["origin"].values[0].astype("datetime64[D]"), found.sizes["horizon"]
-    say(f"Forecast from {origin}")
-    ahead = sorted({1, *range(7, horizon, 7), horizon})
-    table = found["value"][0, 0].sel(horizon=ahead, quantile=[0.5, 0.05, 0.95])
+    is_weekly, model = found.attrs["period"] == "week", found["model"].values[-1]
+    which = f", by {model}" * (found.sizes["model"] > 1)
+    say(f"Forecast from {origin}{', in weeks by their last day' * is_weekly}{which}")
+    step = 1 if is_weekly else 7
+    ahead = sorted({1, *range(step, horizon, step), horizon})
+    table = found["value"][-1, 0].sel(horizon=ahead, quantile=[0.5, 0.05, 0.95])
+    dates = table["target_end_date"].values.astype("datetime64[D]")
     rows = [
-        (target, place, str(origin + days), middle, f"{low} to {high}")
+        (target, place, str(date), middle, f"{low} to {high}")
         for target in found["target"].values
         for place in found["location"].values
-        for days in ahead
-        if np.isfinite(
-            values := table.sel(target=target, location=place, horizon=days).values
-        ).all()
+        for date, values in zip(dates, table.sel(target=target, location=place).values, strict=True)
+        if np.isfinite(values).all()
         for middle, low, high in [map(number_text, values)]
     ]
     say_table([("target", "location", "date", "median", "90% interval"), *rows[:MOST_ROWS]])
@@ -83,18 +127,26 @@ def _say_forecast(found: xr.Dataset) -> None:
 
 def _say_scores(found: xr.Dataset) -> None:
     first, last = found["origin"].values[[0, -1]].astype("datetime64[D]")
-    origins, days = counted(found.sizes["origin"], "origin"), found.sizes["horizon"]
-    say(f"Backtest: {origins} from {first} to {last}, 1 to {days} days ahead. A low WIS is good.")
+    origins, baseline = counted(found.sizes["origin"], "origin"), found.attrs["baseline"]
+    ahead = f"1 to {counted(found.sizes['horizon'], found.attrs['period'])} ahead"
+    say(f"Backtest: {origins} from {first} to {last}, {ahead}. A low WIS is good.")
     rows = [
         (
             row["target"],
             row["model"],
             number_text(row["wis"]),
             f"{row['relative']:.2f}",
+            *(f"{row[part] / (row['wis'] or 1):.0%}" for part in PARTS),
             f"{row['coverage_50']:.0%}",
             f"{row['coverage_90']:.0%}",
             f"{row['reports']:,}",
         )
         for row in score_table(found).reset_index().to_dict("records")
+        if row["reports"]
     ]
-    say_table([("target", "model", "WIS", "÷ flat", "in 50%", "in 90%", "reports"), *rows])
+    if not rows:
+        say(f"  Nothing is scored: no later report meets a forecast of {baseline}.")
+        return
+    parts = [part.replace("_", " ") for part in PARTS]
+    header = "target", "model", "WIS", f"÷ {baseline}", *parts, "in 50%", "in 90%", "reports"
+    say_table([header, *rows])

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...engine.common.hardware import Gpus, planning_for
 from ...engine.common.printing import say, say_table, warn
@@ -33,13 +34,15 @@ def submit_jobs(
     overwrite: bool,
     dry_run: bool,
     wait: bool,
+    backtest: tuple[str, int, int] | None = None,
 ) -> int:
+    """`backtest` holds its origins as typed, its horizon and the days between its origins."""
     given = {f"slurm.{key}": value for key, value in slurm.items() if value is not None}
     scenario = Scenario.load(path, parse_settings(settings) | given)
     # The store's blocks must suit the tasks' devices, and not those of the login node.
     gpus = scenario.spec.slurm.gpus
     with planning_for(Gpus(int(gpus.rpartition(":")[2])) if gpus else None):
-        work = _work(scenario, out, overwrite)
+        work = _work(scenario, out, overwrite, backtest)
         outcome = submit(scenario, work, out, tasks, overwrite, dry_run, USER_ENVIRONMENT)
     if dry_run:
         print(outcome.script, end="")
@@ -59,13 +62,19 @@ def submit_jobs(
     return OTHER if found["missing"] else SOME_FAILED if found["failed"] else 0
 
 
-def _work(scenario: Scenario, out: Path, overwrite: bool) -> Work:
+def _work(
+    scenario: Scenario, out: Path, overwrite: bool, backtest: tuple[str, int, int] | None
+) -> Work:
     sweep = scenario.spec.sweep
-    if scenario.spec.fit is None or sweep.values or sweep.table:
+    if not backtest and (scenario.spec.fit is None or sweep.values or sweep.table):
         return SweepWork(scenario, out, overwrite)
-    from ...fit.work import FitWork
+    from ...fit.work import backtest_work, fit_work
 
-    return FitWork(scenario, out, overwrite)
+    if backtest:
+        if out.suffix != ".zarr":
+            raise InputError(f"{out}: the store of a backtest must end in .zarr")
+        return backtest_work(scenario, *backtest, out, overwrite)
+    return fit_work(scenario, out, overwrite)
 
 
 def _wait(ledger: Ledger) -> None:

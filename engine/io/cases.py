@@ -21,6 +21,8 @@ MAX_CELLS = 50_000_000
 # A spike stands this many usual steps above both its neighbours.
 SPIKE = 10
 MOST_WARNINGS = 3
+# Days before a window in which to look for the report that tells when its first one began.
+LONGEST_REPORT = 31
 
 
 class Counts(NamedTuple):
@@ -40,7 +42,8 @@ class Cases:
     from this one on, which tell when the first interval began. If rows are `dated` by their
     "start", each gets the date on which it ends: with `accumulate`, the day before the next.
     With a `numbering`, the date column counts periods of so many days from that date. `place` is
-    what messages call a zone.
+    what messages call a zone. `window` keeps only so many days, up to the last. Of a table with
+    versions, each date and zone has its newest rows among those of the day `known_on` or before.
     """
 
     def __init__(
@@ -54,6 +57,8 @@ class Cases:
         accumulate: bool = False,
         numbering: tuple[object, int] | None = None,
         place: str = "zone",
+        window: int | None = None,
+        known_on: np.datetime64 | None = None,
     ) -> None:
         self._table, self._spec, self._numbering, self._place = table, spec, numbering, place
         self.warnings: list[str] = []
@@ -62,22 +67,30 @@ class Cases:
         self.is_wide = len(self._days) > 1 and spec.date is None
         self.zones, self._zone_of = self._zones(zones)
         dates = written = self._all_dates()
+        excluded = np.array(spec.exclude, "datetime64[D]")
+        # The days on which the table was published.
+        self.versions = np.zeros(0, "datetime64[D]")
+        if spec.as_of:
+            dates = written = self._newest(dates, known_on)
         distinct, places = np.unique(written, return_inverse=True)
         if dated == "start":
             dates = periods.last_days(distinct, accumulate)[places]
         elif not (dated or self.is_wide) and periods.usual_length(distinct.astype(int)) > 1:
-            heading = spec.date or _date_column(table)
+            heading = self._date_column
             if periods.STARTS.search(heading):
                 self.warnings.append(
                     f"the column {heading!r} seems to date each row by its first day, but is read "
                     'as its last. Say which in [fit.observe], with dated = "start" or "end"'
                 )
-        excluded = np.array(spec.exclude, "datetime64[D]")
-        for day in np.setdiff1d(excluded, [written, dates]):
+        for day in np.setdiff1d(excluded, [written, dates]) if known_on is None else ():
             raise InputError(f"exclude: the table has no date {day}")
         excluded = np.unique(dates[np.isin(dates, excluded) | np.isin(written, excluded)])
         self.first = np.datetime64(str(spec.first or first or dates.min()), "D")
         self.last = np.datetime64(str(spec.last or dates.max()), "D")
+        if known_on is not None:
+            self.last = min(self.last, known_on) if spec.last else known_on
+        if window:
+            self.first = max(self.first, self.last - window + 1)
         inside = (dates <= self.last) & ~np.isin(dates, excluded)
         if not (inside & (dates >= self.first)).any():
             raise InputError(
@@ -85,6 +98,7 @@ class Cases:
                 f"the data run from {dates.min()} to {dates.max()}"
             )
         begin = min(self.first, np.datetime64(str(earlier))) if earlier else self.first
+        begin = max(begin, self.first - LONGEST_REPORT) if window else begin
         inside &= dates >= begin
         if self.is_wide:
             self._days = np.array(self._days)[inside].tolist()
@@ -107,8 +121,11 @@ class Cases:
             return ["cases"]
         return [name for name in table.header if name and table.has_numbers(name)]
 
-    def counts(self, column: str, running: bool, checked: bool = True) -> Counts:
-        """A `running` total must not fall. A wide table has one measure, whatever its name."""
+    def counts(
+        self, column: str, running: bool, checked: bool = True, corrected: bool = False
+    ) -> Counts:
+        """A `running` total must not fall, nor a count be negative, unless the caller knows what to
+        do with `corrected` ones. A wide table has one measure, whatever its name."""
         table, shape = self._table, (len(self.dates), len(self.zones))
         if self.is_wide:
             parts = [(c, d, self._zone_of) for c, d in zip(self._days, self._date_of, strict=True)]
@@ -122,7 +139,7 @@ class Cases:
         for name, date, zone in parts:
             numbers = table.numbers(name, gaps=True)
             place = tuple(np.broadcast_to(index, numbers.shape) for index in (date, zone))
-            if checked and (running or not self._spec.allow_falls):
+            if checked and (running or not (self._spec.allow_falls or corrected)):
                 table.require(~(numbers < 0), name, f"is negative. {self._advice(not running)}")
             np.add.at(values, place, numbers)
             reported[place] = True
@@ -131,7 +148,7 @@ class Cases:
         values[~reported] = np.nan
         reported[excluded := np.isin(self.dates, self._gaps)] = True
         if checked:
-            self._inspect(values, origins, running)
+            self._inspect(values, origins, running, corrected)
         return Counts(values, reported, excluded)
 
     def _zones(self, expected: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
@@ -140,8 +157,8 @@ class Cases:
         if spec.zone is None:
             return [""], nowhere
         if spec.zone == COLUMNS:
-            dated = spec.date or _date_column(table)
-            titles = [name for i, name in enumerate(table.header) if i != table.position(dated)]
+            dated = [table.position(name) for name in (self._date_column, spec.as_of) if name]
+            titles = [name for i, name in enumerate(table.header) if i not in dated]
             names = np.array(titles, dtype=object)
         else:
             # A pattern such as "{fips}000" builds the name from columns and fixed text.
@@ -192,13 +209,45 @@ class Cases:
             table.require(whole, column, "is not a whole number from 0 to a million")
             return np.datetime64(str(start), "D") + length * numbers.astype(int)
         if not self.is_wide:
-            return table.dates(self._spec.date or _date_column(table))
+            return table.dates(self._date_column)
         dates = table.as_dates(titles := [table.header[index] for index in self._days])
         for index in np.flatnonzero(np.isnat(dates) | pd.Index(dates).duplicated()):
             raise InputError(
                 f"header: {titles[index]!r} repeats a date, or has its parts in another order"
             )
         return dates
+
+    def _newest(self, dates: np.ndarray, known_on: np.datetime64 | None) -> np.ndarray:
+        """Narrow the table to one version of each date and zone, and return its dates."""
+        versions = self._table.dates(self._spec.as_of or "")
+        self.versions = np.unique(versions)
+        known = versions <= (self.versions[-1] if known_on is None else known_on)
+        if not known.any():
+            raise InputError(f"its first version is that of {self.versions[0]}")
+        keys = self._zone_of + (0 if self.is_wide else dates.astype(int) * len(self.zones))
+        numbers = np.where(known, versions.astype(int), np.iinfo(int).min)
+        kept = known & (numbers == pd.Series(numbers).groupby(keys).transform("max").to_numpy())
+        self._table.keep(kept)
+        self._zone_of = self._zone_of[kept]
+        return dates if self.is_wide else dates[kept]
+
+    @property
+    def _date_column(self) -> str:
+        table, spec = self._table, self._spec
+        if spec.date:
+            return spec.date
+        versions = spec.as_of and table.header[table.position(spec.as_of)]
+        columns = [name for name in table.date_columns() if name != versions]
+        if len(columns) == 1:
+            return columns[0]
+        if columns:
+            raise InputError(f"{' and '.join(columns)} all hold dates. Choose one with `date`.")
+        for name in filter(table.has, ("date", "дата")):
+            return name
+        raise InputError(
+            "no column holds dates such as 2021-02-15, 15.02.2021 or 2/15/21. "
+            f"The header reads: {', '.join(table.header)!s:.200}"
+        )
 
     def _check_repeats(self) -> None:
         table, spec = self._table, self._spec
@@ -221,7 +270,9 @@ class Cases:
         other = ", or accept it with allow_falls = true" if may_fall else ""
         return f"Leave the date out with exclude = [{date}]{other}."
 
-    def _inspect(self, values: np.ndarray, origins: np.ndarray, running: bool) -> None:
+    def _inspect(
+        self, values: np.ndarray, origins: np.ndarray, running: bool, corrected: bool
+    ) -> None:
         found = []
         for zone, series in enumerate(values.T):
             present = np.flatnonzero(np.isfinite(series))
@@ -234,6 +285,7 @@ class Cases:
                 spikes = spikes[~(longer & (series[present[spikes]] < 2 * covered * beside))]
             spikes = present[spikes]
             falls = present[1:][np.diff(series[present]) < 0] if running else present[:0]
+            falls = falls[:0] if corrected else falls
             # The fall after a spike is the spike's fault.
             after = present[np.searchsorted(present, spikes) + 1]
             faults = [(at, "is a spike, far above the dates on both sides") for at in spikes]
@@ -263,17 +315,3 @@ def _spikes(series: np.ndarray) -> np.ndarray:
     # Small counts scatter by their square root.
     noise = np.maximum(usual, np.sqrt(np.abs(beside) + 1) * np.all(series % 1 == 0))
     return 1 + np.flatnonzero((excess > SPIKE * noise) & (excess > 0.3 * np.abs(beside)))
-
-
-def _date_column(table: Table) -> str:
-    columns = table.date_columns()
-    if len(columns) == 1:
-        return columns[0]
-    if columns:
-        raise InputError(f"{' and '.join(columns)} all hold dates. Choose one with `date`.")
-    for name in filter(table.has, ("date", "дата")):
-        return name
-    raise InputError(
-        "no column holds dates such as 2021-02-15, 15.02.2021 or 2/15/21. "
-        f"The header reads: {', '.join(table.header)!s:.200}"
-    )

@@ -1,5 +1,6 @@
 """The one reader of users' tables. Cells stay text until a caller says what a column holds."""
 
+import copy
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -71,6 +72,10 @@ class Table:
 
     def keep(self, wanted: np.ndarray) -> None:
         self.rows, self._cells = self.rows[wanted], self._cells[wanted]
+
+    def copy(self) -> "Table":
+        """One whose rows can be narrowed apart from these."""
+        return copy.copy(self)
 
     def drop_remarks(self, known: Iterable[str] = ()) -> None:
         """For a caller that takes every column. One of the `known` names is no remark."""

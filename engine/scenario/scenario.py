@@ -16,6 +16,9 @@ from . import expression
 from .frozen import thaw
 from .model import RESERVED, Model, built_in_models
 
+# Models may have had parameters of these names before the tables existed.
+LATER_TABLES = ("files", "spin", "forecast")
+
 
 class Scenario:
     """A model with its values, and what to sweep, fit and report.
@@ -109,8 +112,7 @@ class Scenario:
     def full_key(self, key: str) -> str:
         """`key` as a path from the top of the scenario: `beta` becomes `parameters.beta`."""
         head = key.partition(".")[0]
-        # Models may have had parameters of these names before the tables existed.
-        is_parameter = head in ("files", "spin") and head in self._parameter_names
+        is_parameter = head in LATER_TABLES and head in self._parameter_names
         if head in ScenarioSpec.model_fields and not is_parameter:
             return key
         if head in self._parameter_names:

@@ -46,3 +46,4 @@ class CasesSpec(Section):
     exclude_zones: list[str] = []
     sum_rows: bool = False
     allow_falls: bool = False
+    as_of: str | None = None

@@ -41,6 +41,10 @@ class Free(Section):
     every: int | None = Field(None, ge=1)
     drift: float | None = Field(None, gt=0)
     by: Literal["zone", "age"] | None = None
+    towards: Amount | None = None
+    persistence: float | None = Field(None, ge=0, lt=1)
+    momentum: float | None = Field(None, ge=0, lt=1)
+    learn: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -52,6 +56,13 @@ class Free(Section):
             raise ValueError("an exponential prior needs `min` of 0 or more")
         if self.drift and not self.every:
             raise ValueError("`drift` is the usual change between knots, so it needs `every`")
+        for key in ("towards", "momentum", "learn") if not self.every else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"`{key}` is part of the law of knots, so it needs `every`")
+        if (self.towards is None) != (self.persistence is None):
+            raise ValueError("give `towards` and `persistence` together: where to, and how slowly")
+        if self.towards and self.by:
+            raise ValueError("with `by` each place has its own level, so it takes no `towards`")
         return self
 
 
@@ -81,6 +92,7 @@ class Observed(Section):
     weight: float = Field(default=1, gt=0)
     gaps: Literal["accumulate", "missing"] | None = None
     dated: Literal["start", "end"] | None = None
+    negative: Literal["subtract", "missing"] | None = None
     delay: Delay | None = None
     weekday: bool | None = None
     loss: LossName | None = None
@@ -93,7 +105,14 @@ class Observed(Section):
             raise ValueError(
                 '`gaps` is for kind = "new": in a level or a total, a gap loses nothing'
             )
+        if self.negative and not self.is_count:
+            raise ValueError('`negative` is for kind = "new" or "increments"')
         return self
+
+    @property
+    def is_count(self) -> bool:
+        """Whether each report is compared with what happened since the one before."""
+        return self.kind in ("new", "increments")
 
 
 class Fit(CasesSpec):
@@ -102,11 +121,14 @@ class Fit(CasesSpec):
     age: str | None = None
     numbered: Literal["days", "weeks"] | None = None
     run_in: int | None = Field(default=None, ge=0, le=100_000)
+    window: int | None = Field(default=None, ge=2, le=100_000)
+    pool: int | None = Field(default=None, ge=2, le=366)
+    separately: bool | None = None
     chains: int | None = Field(default=None, ge=1, le=1024)
     particles: int | None = Field(default=None, ge=10, le=1_000_000)
     starts: int = Field(default=32, ge=1, le=4096)
     optimiser: Literal["auto", "gauss_newton", "lbfgs", "adam"] = "auto"
-    intervals: Literal["laplace", "profile", "bootstrap", "nuts", "pmcmc"] = "laplace"
+    intervals: Literal["laplace", "profile", "bootstrap", "nuts", "pmcmc", "evidence"] = "laplace"
     level: float = Field(default=0.9, ge=0.5, le=0.999)
     draws: int = Field(default=400, ge=20, le=100_000)
     observe: dict[
@@ -139,6 +161,15 @@ class Fit(CasesSpec):
                 raise ValueError(f'{name}: `sd` goes with loss = "squares" or "lognormal"')
         if len({one.dated == "start" for one in self.series.values()}) > 1:
             raise ValueError('the series share their dates, so give dated = "start" to all or none')
+        if self.pool and not any(one.is_count for one in self.series.values()):
+            raise ValueError(
+                '`pool` adds up reports of kind = "new" or "increments"; here are none'
+            )
+        if self.separately and not self.zone:
+            raise ValueError("`separately` fits each zone by itself, so it needs `zone`")
+        for key, free in self.free.items():
+            if free.learn and self.intervals != "evidence":
+                raise ValueError(f'free.{key}: `learn` goes with intervals = "evidence"')
         return self
 
     @property

@@ -19,6 +19,7 @@ from .engines import (
 )
 from .files import Files
 from .fit import Fit
+from .forecast import Forecast
 from .interventions import Schedule, TriggerSpec
 from .model import SPIN_MODELS
 from .population import AgesSpec, MigrationSpec, ZonesSpec
@@ -139,6 +140,7 @@ class ScenarioSpec(Section):
     sweep: Sweep = Field(default_factory=Sweep)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
+    forecast: Forecast | None = None
     files: Files = {}
     slurm: SlurmSpec = Field(default_factory=SlurmSpec)
 
@@ -155,6 +157,8 @@ class ScenarioSpec(Section):
             }
             if keys:
                 raise ValueError(f"the spin engine cannot honour {', '.join(sorted(keys))}")
+        if self.forecast and not self.fit:
+            raise ValueError("[forecast] goes on from a fit, so it needs [fit]")
         if self.precision == "float32" and self.tolerance < 1e-4:
             raise ValueError("float32 cannot reach a tolerance below 1e-4; use float64")
         if self.precision == "float32" and self.solver == "impliciteuler":
@@ -189,6 +193,11 @@ class ScenarioSpec(Section):
 
     @property
     def day_zero(self) -> date | None:
-        if self.start or not (self.fit and self.fit.first):
+        """None if only the data can tell."""
+        if self.start or not self.fit:
             return self.start
-        return self.fit.first - timedelta(self.fit.run_in or 0)
+        first = self.fit.first
+        if self.fit.window:
+            opens = self.fit.last and self.fit.last - timedelta(self.fit.window - 1)
+            first = opens and first and max(opens, first)
+        return first and first - timedelta(self.fit.run_in or 0)

@@ -78,6 +78,11 @@ class About:
         return self._parsed("observed", "[]")
 
     @property
+    def rivals(self) -> list[str]:
+        """The models of a backtest whose forecasts were read from a table."""
+        return self._parsed("rivals", "[]")
+
+    @property
     def notes(self) -> list[str]:
         """What every report of the results must say, such as that an input is generated."""
         return self._parsed("notes", "[]")

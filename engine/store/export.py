@@ -61,6 +61,10 @@ def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataF
 
 
 def _fit_pieces(result: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFrame]:
+    if result.attrs["kind"] == "backtest" and not show:
+        raise InputError(
+            "for a backtest's table of quantiles, use: epibatch forecast STORE -o FILE"
+        )
     names = list(show) or ["estimate", "lower", "upper", "on_bound"]
     for name in set(names) - set(result.data_vars):
         raise unknown("result", name, map(str, result.data_vars))

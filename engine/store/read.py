@@ -12,9 +12,11 @@ from .attributes import FORMAT, About
 from .damage import CheckedStore, Inspection
 from .publish import checked_attributes
 
+DATES = ("date", "curve_date", "origin", "target_end_date")
+
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
-    """Open a stored sweep or fit.
+    """Open a stored sweep, fit, backtest or plan.
 
     Args:
         path: The store.
@@ -51,7 +53,7 @@ def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
 def open_location(location: Any) -> xr.Dataset:
     options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
     results = xr.open_zarr(location, drop_variables=["run"], decode_times=False, **options)
-    for name in [name for name in ("date", "curve_date") if name in results.coords]:
+    for name in [name for name in DATES if name in results.coords]:
         results = results.assign_coords({name: _as_dates(results[name].variable)})
     # The runs count from 0, so their index need not be read into memory.
     return (

@@ -1,23 +1,30 @@
-"""Forecasts from past origins, each made from the data up to its day, and then scored."""
+"""Forecasts from past origins, each made from the data that were known on its day, and scored."""
 
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...engine.common import hardware
-from ...engine.common.errors import InputError, located
-from ...engine.common.formatting import counted
+from ...engine.common.errors import InputError, located, unknown
+from ...engine.io.inputs import Inputs
 from ...engine.scenario.scenario import Scenario, as_scenario
-from ..inference.multistart import Progress, Searcher
-from ..inference.uncertainty import assess
+from ...engine.schema.forecast import Forecast
+from ...engine.store import publish
+from ...engine.store.attributes import as_attributes
+from ...engine.store.provenance import provenance
+from ...engine.store.read import open_results
+from ..inference.multistart import Progress
 from ..likelihood.observations import Observations, last_reports
-from ..likelihood.problem import FitSetup
-from . import quantiles
-from .autoregression import every_day
-from .baselines import BASELINES, days_needed
-from .predictive import paths, require_smooth, start_of
+from ..likelihood.problem import checked_register
+from ..likelihood.register import Register
+from ..storing.shards import Parts
+from ..storing.whole import finished
+from . import quantiles, rivals, scores
+from .batch import Batch, Made
+from .origins import by_date, origins_of, truth_of
+from .targets import TOTAL, Outlook, check_horizon
 
 
 def backtest(
@@ -28,10 +35,13 @@ def backtest(
     horizon: int = 14,
     every: int = 7,
     progress: Progress | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
 ) -> xr.Dataset:
     """Forecast from past dates, beside two baselines, and score the forecasts.
 
-    The scenario is fitted anew at each origin. An origin moves back to the last date with a report.
+    The scenario is fitted anew at each origin, to the data that were known then. Unless the table
+    has versions, an origin moves back to the last date with a report.
 
     Args:
         scenario: A scenario with a `[fit]` table, or the path of its file.
@@ -39,10 +49,12 @@ def backtest(
         last: The last origin; by default, the end of the data.
         horizon: The days ahead.
         every: The days between two origins.
-        progress: Is called with a line of text as each origin begins.
+        progress: Is called with a line of text as each stage and each origin begins.
+        out: A store for the result. If it holds this very backtest already, it is only opened.
+        overwrite: Whether to replace an earlier store at `out`.
 
     Returns:
-        What `forecast` gives, with `truth`, `wis`, `coverage_50` and `coverage_90`.
+        What `forecast` gives, with `truth`, `wis`, its parts, the coverages and `relative_wis`.
 
     Examples:
         >>> from epibatch.engine import Scenario
@@ -57,118 +69,110 @@ def backtest(
         >>> bool(scores.sel(model="sir").mean() < scores.sel(model="flat").mean())
         True
     """
-    quantiles.check_horizon(horizon)
-    setup = FitSetup(as_scenario(scenario), beyond=horizon)
-    require_smooth(setup)
-    data, series = setup.data, setup.fit.series
-    origins = _origins(data, first, last, every, horizon)
-    with located(f"at the first origin, {data.day_zero + origins[0]}"):
-        setup.require_enough(data.points.take(data.points.day <= origins[0]))
-    keys = [(name, "" if one.kind == "level" else "cum") for name, one in series.items()]
-    values, unfinished = [], 0
-    with hardware.computing("float64"):
-        for number, origin in enumerate(origins, 1):
-            if progress:
-                progress(f"origin {number} of {len(origins)}, {data.day_zero + origin}")
-            # An origin's chance is its own, whichever others are tried.
-            rng = np.random.default_rng([setup.scenario.spec.seed, origin])
-            points = data.points.take(data.points.day <= origin)
-            searcher = Searcher(setup, lambda stage: None, points)
-            optima = searcher.best(searcher.starts)
-            unfinished += not optima.converged[0]
-            uncertainty = assess(searcher.objective, optima, setup.fit, rng)
-            basis = start_of(setup, searcher.objective.loss, optima, uncertainty, origin)
-            own = paths(setup, basis, origin, horizon, rng)
-            samples = [[own[key] for key in keys]] + [
-                [
-                    _baseline(name, data, i, bool(form), origin, horizon, rng)
-                    for i, (_, form) in enumerate(keys)
-                ]
-                for name in BASELINES
-            ]
-            values.append([[quantiles.quantiles_of(one) for one in model] for model in samples])
-    notes = [*setup.inputs.warnings, *data.warnings]
-    notes += [f"The fit had not converged at {counted(unfinished, 'origin')}."] * bool(unfinished)
-    models = [setup.scenario.model.name, *BASELINES]
-    found = quantiles.as_dataset(
-        "backtest",
-        np.array(values).swapaxes(0, 1),
-        (
-            models,
-            list(data.day_zero + origins),
-            [quantiles.target_name(*key) for key in keys],
-            data.zones,
-        ),
-        (data.dates, data.reported),
-        setup.attrs,
-        notes,
+    plan = Backtest(as_scenario(scenario), first, last, horizon, every)
+    if out is not None and publish.can_reuse(Path(out), plan.fingerprint, overwrite):
+        return open_results(out).load()
+    made = plan.batch.made(np.arange(len(plan.batch.origins)), progress or (lambda stage: None))
+    return plan.concluded(made, out, overwrite)
+
+
+class Backtest:
+    """Fully checked, with all its files read, before anything is computed."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        first: date | str,
+        last: date | str | None,
+        horizon: int,
+        every: int,
+    ) -> None:
+        check_horizon(horizon)
+        self._spec = spec = scenario.spec.forecast or Forecast()
+        with located(scenario.origin):
+            register = checked_register(scenario)
+            self._data = register.read(whole=True)
+        assert scenario.spec.fit
+        self._fit, self.inputs = scenario.spec.fit, register.inputs
+        outlook = Outlook.of(self._fit, spec, horizon, self._data.dates, is_scored=True)
+        origins, notes = origins_of(self._data, register.versions, (first, last), every, horizon)
+        self.batch = Batch(scenario, register, outlook, origins, is_past=True)
+        self._notes = [*self._data.warnings, *self.batch.notes, *notes]
+        with located("forecast.truth"):
+            self._data = _later(scenario, register, spec.truth) if spec.truth else self._data
+        cells = rivals.Cells(outlook, origins, self.batch.locations or [quantiles.EVERYWHERE])
+        self._truth = truth_of(self._data, self._fit, outlook, origins)
+        self._read_rivals(self.inputs, cells)
+        about = [str(x) for x in (*origins, outlook.count)]
+        notes = self.batch.setup.problem.strata.notes
+        self._attrs: dict[str, Any] = provenance("backtest", scenario, self.inputs, notes, about)
+        self.fingerprint: str = self._attrs["fingerprint"]
+
+    def _earlier_counts(self) -> np.ndarray:
+        """What lifts each origin's running totals of new counts to those of the table that scores
+        them. A window or a version begins its own count elsewhere."""
+        batch, names = self.batch, list(self._fit.series)
+        found = np.zeros((len(batch.origins), len(batch.outlook.targets), self._truth.shape[-1]))
+        for row, origin, own in zip(found, batch.origins, batch.data, strict=True):
+            for target, (name, form) in zip(row, batch.outlook.targets, strict=True):
+                is_summed = form == TOTAL and self._fit.series[name].kind == "new"
+                if is_summed and isinstance(own, Observations):
+                    number, day = names.index(name), int((origin - own.day_zero).astype(int))
+                    last = last_reports(own, day)
+                    for zone, report in enumerate(own.day_zero + last["day"][number]):
+                        then = last_reports(
+                            self._data, int((report - self._data.day_zero).astype(int))
+                        )
+                        target[zone] = then["value"][number, zone] - last["value"][number, zone]
+        return found[:, None, :, None, :, None]
+
+    def _read_rivals(self, inputs: Inputs, cells: rivals.Cells) -> None:
+        spec, self._rivals, self._given = self._spec, [], None
+        if spec.against:
+            with located("forecast.against"), inputs.open(spec.against) as source:
+                names, self._given, notes = rivals.read_forecasts(source.table(), cells)
+            self._rivals = [f"{x} (given)" if x in self.batch.models else x for x in names]
+            self._notes += [f"{spec.against}: {note}." for note in notes]
+        if spec.baseline not in (known := [*self.batch.models, *self._rivals]):
+            raise InputError(f"forecast.baseline: {unknown('model', spec.baseline, known)}")
+        if spec.unscored:
+            with located("forecast.unscored"), inputs.open(spec.unscored) as source:
+                self._truth[rivals.read_unscored(source.table(), cells)] = np.nan
+
+    def shard(self, out: Path, shard: tuple[int, int], report: Progress) -> xr.Dataset | None:
+        """Forecast from a share of the origins. The shard that finds the others done concludes."""
+        if publish.can_reuse(out, self.fingerprint, overwrite=False):
+            return open_results(out).load()
+        (index, shards), rows = shard, np.arange(len(self.batch.origins))
+        parts, shares = Parts(out, self.fingerprint, shards), np.array_split(rows, shards)
+        if index in parts.missing():
+            parts.save(index, *self.batch.made(shares[index], report))
+        return None if parts.missing() else self.concluded(Made(*parts.joined()), out, False)
+
+    def concluded(self, made: Made, out: str | Path | None, overwrite: bool) -> xr.Dataset:
+        batch, values = self.batch, (made.values + self._earlier_counts()).swapaxes(0, 1)
+        if self._given is not None:
+            paths = [*[(0, 0)] * 5, (0, self._spec.samples)]
+            values = np.r_[values, np.pad(self._given, paths, constant_values=np.nan)]
+        found = quantiles.as_dataset(
+            "backtest",
+            values,
+            batch.outlook,
+            ([*batch.models, *self._rivals], batch.origins, batch.locations),
+            (self._data.dates, by_date(self._data, self._fit, batch.outlook)),
+            self._attrs,
+            [*self.inputs.warnings, *self._notes, *batch.on_troubles(made.troubles)],
+        )
+        found.attrs = self._attrs | found.attrs | as_attributes(rivals=self._rivals)
+        found.attrs["baseline"] = self._spec.baseline
+        method = f"{batch.setup.optimiser.name}, {self._fit.intervals}"
+        return finished(scores.scored(found, self._truth), method, batch.backend, out, overwrite)
+
+
+def _later(scenario: Scenario, register: Register, name: str) -> Observations:
+    """The table `name`, read as the fit's own is, but without versions or an end."""
+    fit = scenario.spec.fit and scenario.spec.fit.model_copy(
+        update={"data": name, "as_of": None, "last": None}
     )
-    return quantiles.scored(found, _truth(setup, origins, horizon))
-
-
-def _origins(
-    data: Observations, first: date | str, last: date | str | None, every: int, horizon: int
-) -> np.ndarray:
-    reports = np.unique(data.points.day)
-    try:
-        ends = [date.fromisoformat(str(x)) for x in (first, last or data.day_zero + reports[-1])]
-    except ValueError as error:
-        raise InputError(f"{error}. Write dates as in 2021-02-15.") from None
-    if every < 1:
-        raise InputError("origins must be at least 1 day apart")
-    low, high = ((np.datetime64(end) - data.day_zero).astype(int) for end in ends)
-    usable = reports[reports >= reports[0] + days_needed(horizon)]
-    if len(usable) < 2 or not usable[0] <= low <= min(high, usable[-2]):
-        span = (
-            " to ".join(str(data.day_zero + day) for day in usable[[0, -2]])
-            if len(usable) > 1
-            else "nowhere"
-        )
-        raise InputError(
-            f"origins from {ends[0]} to {ends[1]} do not suit the data. They need "
-            f"{days_needed(horizon)} days of data before them and a report after, "
-            f"so they can lie from {span}."
-        )
-    nominal = np.arange(low, min(high, reports[-1] - 1) + 1, every)
-    return np.unique(reports[np.searchsorted(reports, nominal, "right") - 1])
-
-
-def _baseline(
-    name: str,
-    data: Observations,
-    series: int,
-    running: bool,
-    origin: int,
-    horizon: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """By path, day and zone. NaN for a zone with too short a past."""
-    past, last, zones = data.days <= origin, last_reports(data, origin), []
-    for zone, values in enumerate(data.reported[series, past].T):
-        ahead = horizon + origin - last["day"][series, zone]
-        daily = (
-            every_day(data.days[past], values, running) if np.isfinite(values).any() else values[:0]
-        )
-        if len(daily) < days_needed(ahead) - 1:
-            zones.append(np.full((1, horizon), np.nan))
-        else:
-            samples = BASELINES[name](daily, running, ahead, rng)[:, -horizon:]
-            zones.append(samples + running * last["value"][series, zone])
-    return np.stack(np.broadcast_arrays(*zones), -1)
-
-
-def _truth(setup: FitSetup, origins: np.ndarray, horizon: int) -> np.ndarray:
-    """By origin, series, day and zone; NaN on days without a report."""
-    data, points = setup.data, setup.data.points
-    daily = np.full((len(data.reported), data.span + horizon + 1, data.reported.shape[2]), np.nan)
-    daily[:, data.days] = data.reported
-    truth = np.array([daily[:, origin + 1 : origin + horizon + 1] for origin in origins])
-    # After an unknown new count, the total since the origin is unknown too.
-    kinds = np.array([one.kind for one in setup.fit.series.values()])
-    broken = (np.diff(points.group) == 0) & (points.since[1:] > points.day[:-1])
-    for at in 1 + np.flatnonzero(broken & (kinds[points.series[1:]] == "new")):
-        for row in np.flatnonzero(origins < points.since[at]):
-            truth[
-                row, points.series[at], points.since[at] - origins[row] - 1 :, points.zone[at]
-            ] = np.nan
-    return truth
+    spec = scenario.spec.model_copy(update={"fit": fit})
+    return Register(spec, register.inputs, register.places).read(whole=True)

@@ -5,6 +5,7 @@ whether all its starts have finished.
 """
 
 import threading
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
@@ -52,7 +53,40 @@ def minimise(
 ) -> Optima:
     """Descend from each row of `starts`. Where `held` is true, a key stays at its start."""
     aims = targets or objective.own_targets(len(starts))
-    own = Start(starts, aims, np.zeros(starts.shape, bool) if held is None else held)
+    held = np.zeros(starts.shape, bool) if held is None else held
+    own = Start(starts, aims, held, objective.predictor.numbers(len(starts)))
+    return _minimised(objective, own, tolerance, optimiser)
+
+
+def minimise_each(
+    objectives: Sequence[Objective], starts: Sequence[np.ndarray], optimiser: Optimiser
+) -> list[Optima]:
+    """Descend on many objectives, each from its own starts. Those that share code go as one batch."""
+    found, batches = {}, {}
+    for number, (predictor, _, loss) in enumerate(objectives):
+        if predictor.own is None:
+            found[number] = minimise(objectives[number], starts[number], optimiser=optimiser)
+        else:
+            code = predictor.kernel, predictor.substeps, jax.tree.structure(loss)
+            batches.setdefault(code, []).append(number)
+    for numbers in batches.values():
+        size, parts = objectives[numbers[0]].predictor.most_points, []
+        padded = [objectives[n]._replace(loss=objectives[n].loss.of_size(size)) for n in numbers]
+        for one, values in zip(padded, (starts[n] for n in numbers), strict=True):
+            count = len(values)
+            loss = tree_map(lambda x, count=count: np.repeat(x[None], count, 0), one.loss)
+            own = one.own_targets(count), np.zeros(values.shape, bool), one.predictor.numbers(count)
+            parts.append(Start(values, *own, loss))
+        together = tree_map(lambda *pieces: np.concatenate(pieces), *parts)
+        optima, first = _minimised(padded[0], together, CLOSE, optimiser), 0
+        for number in numbers:
+            own = optima.take(np.arange(first, first := first + len(starts[number])))
+            found[number] = own._replace(fitted=own.fitted[:, : len(objectives[number].loss.scale)])
+    return [found[number] for number in range(len(objectives))]
+
+
+def _minimised(objective: Objective, own: Start, tolerance: float, optimiser: Optimiser) -> Optima:
+    aims = own.targets
     if optimiser.takes_curvature:
         best, finished, _ = _descend(objective, own, optimiser, tolerance)
         return Optima(*best, finished & np.isfinite(best.objective))
@@ -131,12 +165,16 @@ def _to_the_end(
         program = Program(optimiser, predictor.solve._replace(stepper=None), 0, lanes)  # pyright: ignore[reportArgumentType]
         directions = lanes.filled(np.arange(count * size, dtype=np.int32) % size, 0, count * size)
         values, kernel = by_lane(lanes, starts.values), predictor.kernel
-        arguments = predictor.shared, (values, directions)
+        numbers = {
+            key: by_lane(lanes, np.repeat(x[:, None], size, 1))[..., 0]
+            for key, x in starts.numbers.items()
+        }
+        arguments = predictor.shared, (values, directions, numbers)
         room.check(group, kernel.program, (lanes, *arguments, np.int32(lanes.tiles)))
         derivatives = kernel.on_tiles(lanes, *arguments)
 
         def model(values: Any) -> Any:
-            return derivatives((values, directions))
+            return derivatives((values, directions, numbers))
 
     advance, now = _compiled(program), _first(optimiser, shared, starts)
     shared, starts = jax.device_put((shared, starts))

@@ -31,6 +31,9 @@ class Start(NamedTuple):
     targets: Targets
     # The keys that stay as they are.
     held: Any
+    # In a batch of different fits: its own fixed numbers, and its own loss.
+    numbers: dict[str, Any]
+    loss: Any = None
 
 
 class Point(NamedTuple):
@@ -91,6 +94,8 @@ def _advanced(
     program: Program, shared: Shared, start: Start, now: Descent, derivatives: Any
 ) -> Descent:
     box, optimiser = shared.box, program.optimiser.build(shared.box)
+    posterior = shared.posterior._replace(loss=start.loss or shared.posterior.loss)
+    shared = shared._replace(fixed=shared.fixed | start.numbers, posterior=posterior)
     look = _in_forward_mode if program.optimiser.takes_curvature else _in_reverse_mode
     point, gradient, extras = look(program, shared, start, now, derivatives)
     usable = jnp.isfinite(point.objective) & jnp.isfinite(gradient).all()

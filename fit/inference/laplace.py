@@ -1,8 +1,10 @@
 """The Gaussian that matches a fit at its optimum: intervals, flat directions, and draws."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import tree_leaves, tree_map
 from scipy import special
 
 from ..likelihood.objective import Objective, Targets
@@ -43,6 +45,9 @@ class Gaussian(NamedTuple):
     def deviations(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
 
+    def steps(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((count, self.root.shape[1])) @ self.root.T
+
     @property
     def undetermined(self) -> np.ndarray:
         return np.linalg.norm(self.flat, axis=0) > 0.01
@@ -57,7 +62,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
     )
     scatter = loss.variances(targets.observed, best.fitted, best.noise)
     scatter = np.sqrt(scatter * loss.weights(best.fitted, best.noise))
-    ranges = np.ptp(_on_scale(objective, np.array([unknowns.lower, unknowns.upper])), axis=0)
+    ranges = np.ptp(on_scale(objective, np.array([unknowns.lower, unknowns.upper])), axis=0)
     points, found = scatter.shape[1], []
     for values, misfit, jacobian, spread in zip(
         best.values, residuals, jacobians, scatter, strict=True
@@ -82,7 +87,7 @@ def gaussians(objective: Objective, best: Optima, targets: Targets, level: float
         noise = np.ones(influence.shape[1])
         noise[:points] = spread * np.sqrt(points / freedom)
         root = np.asarray(np.linalg.qr((influence * noise).T, mode="r")).T
-        centre, own = _on_scale(objective, values), influence[:, : len(misfit)]
+        centre, own = on_scale(objective, values), influence[:, : len(misfit)]
         found.append(
             Gaussian(
                 centre, unit, own, root, jacobian, flat, side, float(quantile), freedom / points
@@ -113,7 +118,7 @@ def _springs(
     return np.sqrt(np.maximum((quantile / reach) ** 2 - 1 / variance, 0)) * (side != 0)
 
 
-def _on_scale(objective: Objective, values: np.ndarray) -> np.ndarray:
+def on_scale(objective: Objective, values: np.ndarray) -> np.ndarray:
     logarithmic = objective.unknowns.logarithmic
     return np.where(logarithmic, np.log(np.where(logarithmic, values, 1)), values)
 
@@ -131,43 +136,55 @@ def intervals(objective: Objective, found: list[Gaussian]) -> np.ndarray:
     return as_values(objective, np.array(ends))
 
 
-def draw(
-    objective: Objective, best: Optima, gaussian: Gaussian, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, int]:
-    """Values from the Gaussian, bent to follow the model; and how many could not follow it.
+class Draws(NamedTuple):
+    values: np.ndarray
+    # Whatever the proposal gave beside each: a tree of arrays by draw.
+    beside: Any
+    # How many could not follow the model.
+    missed: int
 
-    Those are drawn again. Many of them lie in one corner of the bounds, and would stay a lump if
-    they were only moved towards the optimum, which is the last resort.
+
+# For a count: steps from the optimum on the keys' scales, and anything that goes with each.
+Proposal = Callable[[int], tuple[np.ndarray, Any]]
+
+
+def draw(
+    objective: Objective, best: Optima, gaussian: Gaussian, count: int, propose: Proposal
+) -> Draws:
+    """Proposed values, bent to follow the model.
+
+    Those that cannot are drawn again. Many of them lie in one corner of the bounds, and would stay
+    a lump if they were only moved towards the optimum, which is the last resort.
     """
-    scaled, limit = _bent(objective, best, gaussian, count, rng)
+    scaled, limit, beside = found = _bent(objective, best, gaussian, *propose(count))
     rows = np.flatnonzero(_objective_at(objective, best, scaled) > limit)
     missed = len(rows)
     for _ in range(REDRAWS):
         if len(rows):
-            fresh, own = _bent(objective, best, gaussian, len(rows), rng)
-            scaled[rows[: len(own)]], limit[rows[: len(own)]] = fresh, own
+            fresh = _bent(objective, best, gaussian, *propose(len(rows)))
+            for old, new in zip(tree_leaves(found), tree_leaves(fresh), strict=True):
+                old[rows[: len(new)]] = new
             rows = rows[_objective_at(objective, best, scaled[rows]) > limit[rows]]
     for _ in range(60):
         if len(rows):
             scaled[rows] = gaussian.centre + 0.7 * (scaled[rows] - gaussian.centre)
             rows = rows[_objective_at(objective, best, scaled[rows]) > limit[rows]]
-    return as_values(objective, scaled), missed
+    return Draws(as_values(objective, scaled), beside, missed)
 
 
 def _bent(
-    objective: Objective, best: Optima, gaussian: Gaussian, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `count` draws that can be run, on the keys' scales; and how badly each may fit.
+    objective: Objective, best: Optima, gaussian: Gaussian, steps: np.ndarray, beside: Any
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The draws that can be run, on the keys' scales; how badly each may fit; and their `beside`.
 
     The valleys of an epidemic fit are curved, and a straight draw climbs their walls, which would
     make its curve miss the data. So each is moved until its curve is the one that the linearised
     model gives it.
     """
     predictor, unknowns, loss = objective
-    bounds = _on_scale(objective, np.array([unknowns.lower, unknowns.upper]))
+    bounds = on_scale(objective, np.array([unknowns.lower, unknowns.upper]))
     covariance = gaussian.root @ gaussian.root.T
-    normal = rng.standard_normal((count, gaussian.root.shape[1]))
-    scaled = _within(gaussian.centre + normal @ gaussian.root.T, covariance, bounds)
+    scaled, count = _within(gaussian.centre + steps, covariance, bounds), len(steps)
     aims = (scaled - gaussian.centre) @ gaussian.jacobian
 
     def stabilised(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -195,10 +212,9 @@ def _bent(
             closer = (new**2).sum(1) < (miss[rows] ** 2).sum(1)
             scaled[rows[closer]], miss[rows[closer]] = trial[closer], new[closer]
             length[rows[~closer]] /= 3
-    scaled = scaled[np.isfinite(miss).all(1)]
-    foreseen = ((normal @ gaussian.root.T @ gaussian.jacobian) ** 2).sum(1) / 2
-    limit = best.objective[0] + 2 * foreseen[np.isfinite(miss).all(1)] + SURPRISE
-    return scaled, limit
+    limit = best.objective[0] + ((steps @ gaussian.jacobian) ** 2).sum(1) + SURPRISE
+    ran = np.isfinite(miss).all(1)
+    return tree_map(lambda x: x[ran], (scaled, limit, beside))
 
 
 def _objective_at(objective: Objective, best: Optima, scaled: np.ndarray) -> np.ndarray:
@@ -216,7 +232,8 @@ def _within(draws: np.ndarray, covariance: np.ndarray, bounds: np.ndarray) -> np
     scale = np.sqrt(np.diag(covariance)) + 1e-150
     correlation = covariance / np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
     draws = draws.copy()
-    for row in draws[:]:
+    for number in np.flatnonzero(((draws < bounds[0]) | (draws > bounds[1])).any(1)):
+        row = draws[number]
         stopped = np.zeros(len(row), bool)
         while (outside := ((row < bounds[0]) | (row > bounds[1])) & ~stopped).any():
             stopped |= outside

@@ -223,4 +223,6 @@ def _with_shorter_steps(
     if not excess[0] > 1:
         return None
     substeps = int(finer(predictor.substeps, excess)[0])
-    return Predictor(predictor.problem, substeps, predictor.most_points, predictor.solve.reporting)
+    return Predictor(
+        predictor.problem, substeps, predictor.most_points, predictor.solve.reporting, predictor.own
+    )

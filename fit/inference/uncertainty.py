@@ -1,16 +1,19 @@
 """How sure a fit is: intervals and draws by the chosen method, and what to warn of."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.schema.fit import Fit
+from ..likelihood.knots import Law
 from ..likelihood.losses import Loss
 from ..likelihood.objective import Objective
 from . import laplace, nuts, profile_bootstrap
 from .chains import Chains, Diagnosis, diagnosed, doubts
 from .descent import Optima
+from .evidence import Beliefs
 from .identifiability import judge, listed
 
 # Starts whose loss is within this much log-likelihood of the best one's have found its optimum.
@@ -32,6 +35,8 @@ class Uncertainty(NamedTuple):
     noise: np.ndarray
     agrees: np.ndarray
     diagnosis: Diagnosis | None = None
+    # By parameter: the law of its knots in each draw, where that is learnt.
+    laws: dict[str, Law] | None = None
 
 
 def assess(
@@ -40,6 +45,7 @@ def assess(
     fit: Fit,
     rng: np.random.Generator,
     report: Callable[[str], object] = lambda stage: None,
+    beliefs: Beliefs | None = None,
 ) -> Uncertainty:
     best, targets, loss = optima.take([0]), objective.own_targets(1), objective.loss
     if fit.intervals == "nuts":
@@ -52,14 +58,26 @@ def assess(
         return found._replace(warnings=found.warnings + notes)
     (gaussian,) = found = laplace.gaussians(objective, best, targets, fit.level)
     ends, moved = laplace.intervals(objective, found)[0], 0
+    noise, laws = best.noise, None
     if fit.intervals == "bootstrap":
         draws = profile_bootstrap.bootstrap(objective, best, targets, found, fit.draws, rng)
         ends, draws = (
             profile_bootstrap.percentiles(draws, fit.level)[0],
             draws[0, np.isfinite(draws[0, :, 0])],
         )
+    elif beliefs:
+        draws, (noise, laws), moved = laplace.draw(
+            objective, best, gaussian, fit.draws, partial(beliefs.draw, rng=rng)
+        )
+        ends = (
+            np.quantile(draws, [(1 - fit.level) / 2, (1 + fit.level) / 2], axis=0)
+            if len(draws)
+            else ends
+        )
     else:
-        draws, moved = laplace.draw(objective, best, gaussian, fit.draws, rng)
+        draws, _, moved = laplace.draw(
+            objective, best, gaussian, fit.draws, lambda count: (gaussian.steps(count, rng), ())
+        )
     if fit.intervals == "profile":
         ends = profile_bootstrap.profile(objective, best, targets, found)[0]
     undetermined, notes = judge(objective, optima, gaussian, ends)
@@ -82,9 +100,9 @@ def assess(
     variances = objective.loss.variances(targets.observed, best.fitted, best.noise)[0]
     notes = [*_on_bounds(objective, side), *notes, *_on_starts(optima)]
     notes += _on_residuals(loss, best.fitted[0], variances)
-    noise = loss.given(draws, np.repeat(best.noise, len(draws), 0))
+    noise = loss.given(draws, np.broadcast_to(noise, (len(draws), loss.noises)))
     variances = variances / gaussian.shrinkage
-    return Uncertainty(ends, side, draws, variances, notes, noise, agreeing(optima))
+    return Uncertainty(ends, side, draws, variances, notes, noise, agreeing(optima), laws=laws)
 
 
 def from_chains(

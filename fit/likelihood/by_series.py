@@ -20,7 +20,7 @@ from .losses import (
     likelier_dispersion,
     spreads,
 )
-from .observations import Points
+from .points import Points
 
 # A dispersion this large is Poisson's law to all digits.
 LARGEST_DISPERSION = 1e12
@@ -40,24 +40,36 @@ class BySeries(Loss):
     # By point: its level, and a factor on it. A fitted variance follows each zone's own spread.
     level: Any
     relative: Any
+    # By level: a value at which a fitted noise is kept, or NaN.
+    held: Any
 
     @classmethod
-    def of(cls, fit: Fit, points: Points, formulas: Sequence[Formula | None]) -> "BySeries":
+    def of(
+        cls,
+        fit: Fit,
+        points: Points,
+        formulas: Sequence[Formula | None],
+        among: Points | None = None,
+    ) -> "BySeries":
+        """It has a level for each that the points `among` need, so that their fits look alike."""
         if any(one.weight != 1 for one in fit.series.values()):
             raise InputError(
                 "here each series counts by its own noise, so none takes a `weight`. "
                 "To make one count less, give it a larger `sd`."
             )
         kinds = tuple(one.loss or fit.loss for one in fit.series.values())
-        stated = np.array([one is not None for one in formulas])[points.series]
-        pairs = np.column_stack([points.series, np.where(stated, points.interval, 1)])
+        every, count = Points.joined([points, among or points]), len(points.day)
+        stated = np.array([one is not None for one in formulas])[every.series]
+        pairs = np.column_stack([every.series, np.where(stated, every.interval, 1)])
         levels, level = np.unique(pairs, axis=0, return_inverse=True)
-        level = level.ravel()
+        level, stated = level.ravel()[:count], stated[:count]
         spread = spreads(points) / np.bincount(points.group)[points.group]
-        spread /= (np.bincount(level, spread) / np.bincount(level))[level]
+        spread /= np.bincount(level, spread)[level] / np.bincount(level)[level]
         relative = np.where((np.array(kinds) == "squares")[points.series] & ~stated, spread, 1)
         own = tuple(formulas), tuple(levels[:, 0].tolist()), levels[:, 1] * 1.0, level, relative
-        return cls(points, np.ones(len(level)), kinds, len(levels), *own)
+        return cls(
+            points, np.ones(len(level)), kinds, len(levels), *own, np.full(len(levels), np.nan)
+        )
 
     @property
     def level_kinds(self) -> np.ndarray:
@@ -105,7 +117,7 @@ class BySeries(Loss):
             return (report - mean if kind == "squares" else xp.log(report / mean)) ** 2
 
         squares = self._each_kind(square, observed, fitted, xp.ones(self.noises)) / self.relative
-        scatter = squares @ self._members / self._members.sum(0) + 1e-24
+        scatter = squares @ self._members / (self._members.sum(0) + 1e-300) + 1e-24
         found = xp.where(self._counts, xp.clip(1 / scatter, *DISPERSIONS), scatter)
         return xp.where(self.level_kinds == "poisson", np.inf, found)
 
@@ -116,6 +128,7 @@ class BySeries(Loss):
         if dispersed.any():
             likelier, _ = likelier_dispersion(lambda k: self.by_level(observed, fitted, k), noise)
             noise = xp.where(dispersed, likelier, noise)
+        noise = xp.where(xp.isnan(self.held), noise, self.held)
         return noise, self.by_level(observed, fitted, noise).sum(-1)
 
     def weights(self, fitted: Any, noise: Any) -> Any:
@@ -203,11 +216,14 @@ class BySeries(Loss):
         return found
 
 
-def loss_of(fit: Fit, points: Points, formulas: Sequence[Formula | None]) -> Loss:
+def loss_of(
+    fit: Fit, points: Points, formulas: Sequence[Formula | None], among: Points | None = None
+) -> Loss:
     """One of the simple losses where it serves: they take `weight`, and compile sooner."""
     kinds = tuple(one.loss or fit.loss for one in fit.series.values())
-    if len(set(kinds)) > 1 or "lognormal" in kinds or any(formulas) or fit.intervals == "nuts":
-        return BySeries.of(fit, points, formulas)
+    needs_all_constants = fit.intervals in ("nuts", "evidence")
+    if len(set(kinds)) > 1 or "lognormal" in kinds or any(formulas) or needs_all_constants:
+        return BySeries.of(fit, points, formulas, among)
     if kinds[0] == "squares":
         return Squares.weighted(points, np.array([one.weight for one in fit.series.values()]))
     kind = Poisson if kinds[0] == "poisson" else NegativeBinomial

@@ -20,7 +20,7 @@ MOST_KEYS = 64
 
 
 def _without_twin(solve: Solve, shared: Any, lane: Any) -> Any:
-    return with_slope(solve, None, shared, lane)[:3]
+    return with_slope(solve, None, shared, (*lane, {}))[:3]
 
 
 class FusedCurves(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from ..optimisers.coordinates import library
 from . import laws
 from .laws import FLOOR
-from .observations import Points
+from .points import Points
 
 DISPERSIONS = (1e-2, 1e8)
 

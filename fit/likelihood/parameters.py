@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...engine.scenario.scenario import Scenario
 from ...engine.schema.fit import Free
 from ...engine.schema.interventions import MAX_CHANGES
 from ..optimisers.coordinates import Box, Priors
+from .knots import Knots, Law, levels_of
 from .priors import centre_and_deviation
 
 # By default the logarithm changes by about this much in a fortnight.
@@ -22,14 +23,6 @@ WEEKDAY_RATIO = {"min": 1e-3, "max": 1e3, "log": True, "prior": {"median": 1, "f
 STARTING = ("initial.", "population")
 # The tables of `Priors`.
 PLAIN, ON_LOGS, RATES = range(3)
-
-
-class Knots(NamedTuple):
-    """A parameter that changes with time: the places of its knots among the keys."""
-
-    places: np.ndarray
-    days: np.ndarray
-    drift: float
 
 
 def _spread_evenly(count: int, dimensions: int, seed: int) -> np.ndarray:
@@ -45,8 +38,15 @@ def _spread_evenly(count: int, dimensions: int, seed: int) -> np.ndarray:
 class FreeParameters:
     """The free keys in one order, with their bounds and their priors."""
 
-    def __init__(self, scenario: Scenario, span: int, labels: Mapping[str, Sequence[str]]) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        span: int,
+        labels: Mapping[str, Sequence[str]],
+        day_zero: np.datetime64,
+    ) -> None:
         assert scenario.spec.fit
+        self._day_zero = day_zero
         self.keys: list[str] = []
         # The tables that [schedules] gains.
         self.schedules: dict[str, dict[str, Any]] = {}
@@ -145,21 +145,26 @@ class FreeParameters:
             kind: [level] * len(days),
             "shape": "exponential",
         }
+        law = Law(
+            1.0 if free.persistence is None else free.persistence,
+            free.momentum or 0.0,
+            free.drift or DRIFT * math.sqrt(every / 14),
+        )
+        towards, learns = free.towards, bool(free.learn)
         if free.by:
             ratio, days, entry = free.max / free.min, days[1:], -1
             free = Free.model_validate(
-                {"min": 1 / ratio, "max": ratio, "log": True}
-                | {"every": every, "drift": free.drift}
+                {"min": 1 / ratio, "max": ratio, "log": True, "every": every}
             )
-        drift = free.drift or DRIFT * np.sqrt(every / 14)
         places = [self._add(f"schedules.{name}.{kind}.{d // every}", free, entry) for d in days]
         if kind == "values":
             self._add_prior(places[0], free)
-        for index, place in enumerate(places):
-            if index or kind == "factors":
-                earlier = {places[index - 1]: -1 / drift} if index else {}
-                self._terms.append(({place: 1 / drift} | earlier, ON_LOGS, 0.0))
-        self.knots[name] = Knots(np.array(places), days, float(drift))
+        terms = len(self._terms) + np.arange(len(places) - (kind == "values"))
+        levels = levels_of(scenario, towards, self._day_zero + days)
+        self.knots[name] = knots = Knots(np.array(places), terms, days, levels, law, learns)
+        for row in knots.weights(law):
+            weights = {places[at]: row[at] for at in np.flatnonzero(row)}
+            self._terms.append((weights, ON_LOGS, float(row @ levels)))
 
     def scheduled(self, scenario: Scenario) -> Scenario:
         """The scenario with the knots' schedules, and the parameters of weekday patterns."""
@@ -169,13 +174,11 @@ class FreeParameters:
         ratios -= scenario.spec.parameters.keys()
         return scenario.replace(changes | {f"parameters.{key}": 1.0 for key in sorted(ratios)})
 
-    def walked_on(self, values: np.ndarray, day: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws whose knots past those that reach back to `day` go on as a random walk."""
-        values = values.copy()
-        for knots in self.knots.values():
-            unseen = knots.places[1:][knots.days[:-1] >= day]
-            steps = rng.normal(0, knots.drift, (len(unseen), len(values)))
-            for place, step in zip(unseen, steps, strict=True):
-                moved = values[:, place - 1] * np.exp(step)
-                values[:, place] = np.clip(moved, self.lower[place], self.upper[place])
+    def walked_on(
+        self, values: np.ndarray, day: int, laws: Mapping[str, Law], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws whose knots past `day` go on by their law, or by the one learnt in `laws`."""
+        values, bounds = values.copy(), np.array([self.lower, self.upper])
+        for name, knots in self.knots.items():
+            knots.walk_on(values, day, laws.get(name, knots.law), bounds, rng)
         return values

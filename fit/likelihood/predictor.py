@@ -1,5 +1,6 @@
 """A model's side of the data, and its exact derivatives, for many sets of values at once."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Steppe
 from ...kernels.compartmental.system import Request, Status
 from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.loops import RUNS
-from .observations import Points
+from .points import Points
 from .reporting import Reporting
 
 # On a CPU, the lanes of one call. Calls are many, and each one clears room for all its results.
@@ -101,10 +102,12 @@ class Predictor:
         substeps: int = 1,
         most_points: int = 0,
         reporting: Reporting | None = None,
+        own: Mapping[str, float] | None = None,
     ) -> None:
-        """`most_points` is the largest number of points that it will be compared with."""
+        """For a member of a batch, `most_points` is the largest number of points that any has, and
+        `own` holds the fixed numbers that may differ between them."""
         self.problem, self.substeps, spec = problem, substeps, problem.spec
-        self.most_points = most_points
+        self.most_points, self.own = most_points, own
         adaptive = spec.traits.has_solver and (spec.solver != "auto" or substeps > MAX_SUBSTEPS)
         layout, size = layout_for(problem, adaptive), len(problem.varied)
         if not layout.least:
@@ -126,13 +129,17 @@ class Predictor:
     @property
     def backend(self) -> str:
         columns = np.zeros((1, len(self.problem.varied))), np.zeros(1, np.int32)
-        return str(self.kernel.route(self.shared, columns))
+        return str(self.kernel.route(self.shared, (*columns, self.numbers(1))))
+
+    def numbers(self, count: int) -> dict[str, np.ndarray]:
+        return {key: np.full(count, x, float) for key, x in (self.own or {}).items()}
 
     def __call__(self, values: np.ndarray, points: Points, slopes: bool = True) -> Prediction:
         problem, (count, size) = self.problem, values.shape
         lanes = size if slopes else 1
         possible = feasibility.allowed(problem, dict(zip(problem.varied, values.T, strict=True)))
         columns = np.repeat(values, lanes, 0), np.tile(np.arange(lanes, dtype=np.int32), count)
+        columns = *columns, self.numbers(count * lanes)
         curves, changes, status, gap = self.kernel(self.shared, columns, count * lanes)
         spoiler = np.where(possible & (status[::lanes] == Status.GOOD), 0, np.nan)
         curves, reporting = [curve[::lanes] for curve in curves], self.solve.reporting
@@ -150,13 +157,16 @@ class Predictor:
 
 
 def with_slope(
-    solve: Solve, substeps: int | None, shared: tuple[Any, Array], lane: tuple[Array, Array]
+    solve: Solve,
+    substeps: int | None,
+    shared: tuple[Any, Array],
+    lane: tuple[Array, Array, dict[str, Array]],
 ) -> Any:
     """One lane: the series, and their derivative by the key at the place `direction`."""
-    values, direction = lane
+    values, direction, own = lane
     along = jnp.asarray(jnp.arange(len(values)) == direction, values.dtype)
     found, changes, (status, gap) = jax.jvp(
-        lambda free: solve.curves(shared[0], free, substeps or shared[1], RUNS),
+        lambda free: solve.curves(shared[0] | own, free, substeps or shared[1], RUNS),
         (values,),
         (along,),
         has_aux=True,

@@ -1,8 +1,10 @@
 """A fit, fully checked, before anything is computed."""
 
+import copy
 from collections.abc import Sequence
+from datetime import date
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ...engine.problem.compartmental import Problem
 from ...engine.problem.idle_keys import idle_keys
 from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
+from ...engine.scenario.interventions import timeline_numbers
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from ...engine.simulators.single_run import NO_GRADIENT
@@ -25,9 +28,13 @@ from ..optimisers import choice
 from . import priors, report_checks
 from .by_series import loss_of
 from .formulas import INTERVAL, Formula
-from .observations import Observations, Points, read_observations
+from .laws import COUNTING
+from .observations import Observations
 from .parameters import FreeParameters
+from .points import Points
+from .register import Register
 from .reporting import Reporting
+from .separate_zones import numbers_by_zone, without_zones
 
 CANDIDATES_PER_START = 32
 
@@ -52,12 +59,14 @@ class Fittable:
         if days > MAX_DAYS:
             raise InputError(f"that comes to {days:,} days; the limit is {MAX_DAYS:,}")
         self.derived = _derived(scenario)
-        labels = Strata(scenario, inputs).labels
+        self._labels = labels = Strata(scenario, inputs).labels
         with located("fit.free"):
-            self.unknowns = FreeParameters(scenario, days, labels)
+            self.unknowns = FreeParameters(scenario, days, labels, day_zero)
             # Outputs are summed over whatever the data do not tell apart.
             summed = [dim for dim in labels if not getattr(spec.fit, dim)]
-            totalled = self.unknowns.scheduled(scenario).replace({"output": {"sum_over": summed}})
+            changes = {"output": {"sum_over": summed}}
+            changes |= {"start": day_zero.item()} if spec.fit.window else {}
+            totalled = self.unknowns.scheduled(scenario).replace(changes)
             request = Request(days, tuple(spec.fit.series))
             varied = self.unknowns.keys if keys is None else keys
             self.problem = Problem(totalled, varied, request, self.derived, inputs)
@@ -71,34 +80,101 @@ class Fittable:
 
 
 class FitSetup(Fittable):
-    """Runs go on for `beyond` days after the window. An `optimiser` replaces the scenario's."""
+    """Runs go on for `beyond` days after the window. An `optimiser` replaces the scenario's.
 
-    def __init__(self, scenario: Scenario, beyond: int = 0, optimiser: Any = None) -> None:
+    With `fit.separately` the data keep their zones, but the model is that of one zone.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        beyond: int = 0,
+        optimiser: Any = None,
+        register: Register | None = None,
+    ) -> None:
         if isinstance(optimiser, str) and scenario.spec.fit:
             scenario, optimiser = scenario.replace({"fit.optimiser": optimiser}), None
-        spec = scenario.spec
+        self.declared, spec = scenario, scenario.spec
+        # Of a member of a batch: the numbers that may differ from the others', and the number of
+        # points that they are all padded to.
+        self.own: dict[str, float] | None = None
+        self.most_points = 0
         with located(scenario.origin):
-            inputs, self.data = checked_data(scenario)
+            register = register or checked_register(scenario)
+            inputs, self.data = register.inputs, register.read()
             assert spec.fit
             if not spec.fit.free:
                 raise InputError("fit.free: name at least one key to fit")
             _check_method(spec, optimiser)
+            self._by_zone = [{}]
+            if spec.fit.separately:
+                self._by_zone = numbers_by_zone(scenario, Strata(scenario, inputs))
+                scenario = without_zones(
+                    scenario, max(self._by_zone, key=lambda x: x["population"])
+                )
             super().__init__(scenario, self.data.span + beyond, inputs, self.data.day_zero)
             self.require_enough(self.data.points)
-            loss_of(spec.fit, self.data.points, self.noises)
             inputs.cautions += priors.outside_bounds(spec.fit)
             inputs.cautions += idle_keys([scenario], self.problem.varied.values())
             self._own_optimiser = optimiser is not None
             self.optimiser = choice.chosen(
                 optimiser if self._own_optimiser else spec.fit.optimiser, len(self.unknowns.keys)
             )
-            with located("fit.free"):
-                spread = self.unknowns.spread(CANDIDATES_PER_START * spec.fit.starts, spec.seed)
-                spread = self._feasible(spread)
-            usable = report_checks.possible(spec.fit, self.reporting, self.noises, spread)
-            self.candidates = spread[usable]
+            self.loss = loss_of(self.fit, self.data.points, self.noises)
+            self.candidates = self._candidates()
 
-    def require_enough(self, points: Points) -> None:
+    def member(self, data: Observations, zone: int | None, among: Points, size: int) -> Self:
+        """One fit of a batch, on other `data` and perhaps of one `zone`. It shares compiled code
+        with all whose points are `among` these, and at most `size` of them."""
+        one, numbers = copy.copy(self), self._by_zone[zone or 0]
+        one.data, one.most_points = data if zone is None else data.of_zone(zone), size
+        one.problem, problem = copy.copy(self.problem), self.problem
+        if self.fit.window:
+            schedules = self.scenario.spec.schedules.values()
+            if any(isinstance(day, date) for schedule in schedules for day in schedule.days):
+                dated = self.scenario.replace({"start": data.day_zero.item()})
+                numbers = numbers | timeline_numbers(dated)
+            days = problem.request.days
+            one.unknowns = FreeParameters(self.scenario, days, self._labels, data.day_zero)
+            one.reporting = Reporting.of(self.fit, problem, data.day_zero)
+        one.own = {key: x for key, x in numbers.items() if key not in problem.varied.values()}
+        one.problem.fixed |= {key: np.float64(x) for key, x in one.own.items()}
+        one.require_enough(one.data.points, in_batch=True)
+        one.loss = loss_of(self.fit, one.data.points, self.noises, among)
+        one.candidates = one._candidates()
+        return one
+
+    def alone(self) -> Self:
+        """The fit that a store holds. Of zones that are fitted separately, that is only one."""
+        if not self.declared.spec.fit or not self.declared.spec.fit.separately:
+            return self
+        zones, data = np.unique(self.data.points.zone), self.data
+        if len(zones) > 1:
+            raise InputError(
+                "fit.separately gives each zone a fit of its own, and a store holds one. Forecast "
+                "them all with `epibatch forecast`, or pick one with --set "
+                f"fit.where.{self.declared.spec.fit.zone}={data.zones[zones[0]]}"
+            )
+        one, attrs = copy.copy(self), self.attrs
+        one.data = data.of_zone(zones[0])._replace(
+            warnings=[note for note in data.warnings if "there are no data on" not in note]
+        )
+        scenario = without_zones(self.declared, self._by_zone[zones[0]])
+        Fittable.__init__(one, scenario, self.problem.request.days, self.inputs, data.day_zero)
+        one.loss = loss_of(one.fit, one.data.points, one.noises)
+        one.candidates = one._candidates()
+        document = scenario.spec.document() | {"parameters": scenario.parameters}
+        title = f"{attrs['title']}: {data.zones[zones[0]]}"
+        one.attrs = attrs | as_attributes(scenario=document) | {"title": title}
+        return one
+
+    def _candidates(self) -> np.ndarray:
+        with located("fit.free"):
+            count, seed = CANDIDATES_PER_START * self.fit.starts, self.scenario.spec.seed
+            spread = self._feasible(self.unknowns.spread(count, seed))
+        return spread[report_checks.possible(self.fit, self.reporting, self.noises, spread)]
+
+    def require_enough(self, points: Points, in_batch: bool = False) -> None:
         """A key with a prior, or a knot that follows another, needs no observation of its own."""
         keys = len(self.unknowns.keys) - len(self.unknowns.centres)
         if (observations := len(points.day)) <= max(keys, 1):
@@ -106,14 +182,18 @@ class FitSetup(Fittable):
                 f"{counted(observations, 'observation')} cannot determine "
                 f"{counted(max(keys, 1), 'free key')}"
             )
-        for number, name in enumerate(self.fit.series):
-            if len(np.unique(points.observed[points.series == number])) < 2:
+        for number, (name, one) in enumerate(self.fit.series.items()):
+            # In a quiet spell a count may well stay at 0, and its forecast is wanted all the same.
+            least = 1 if in_batch and one.loss in COUNTING else 2
+            if not len(values := np.unique(points.observed[points.series == number])):
+                raise InputError(f"there are no data on {name}")
+            if len(values) < least:
                 raise InputError(f"the data on {name} do not vary, so there is nothing to fit")
 
     @cached_property
     def attrs(self) -> dict[str, Any]:
         objects = [self.optimiser.name] * self._own_optimiser
-        found = provenance("fit", self.scenario, self.inputs, self.problem.strata.notes, objects)
+        found = provenance("fit", self.declared, self.inputs, self.problem.strata.notes, objects)
         paths = {name: str(path.absolute()) for name, path in self.inputs.paths.items()}
         found |= as_attributes(paths=paths, schedules=self.unknowns.schedules)
         is_random = self.scenario.spec.traits.is_random
@@ -132,7 +212,7 @@ class FitSetup(Fittable):
         return values[allowed]
 
 
-def checked_data(scenario: Scenario) -> tuple[Inputs, Observations]:
+def checked_register(scenario: Scenario) -> Register:
     """The data of a scenario that has a likelihood."""
     spec = scenario.spec
     if spec.fit is None:
@@ -157,7 +237,7 @@ def checked_data(scenario: Scenario) -> tuple[Inputs, Observations]:
     labels = Strata(scenario, inputs).labels
     with located("fit.data"):
         scenario.find(spec.fit.data)
-    return inputs, read_observations(spec, inputs, labels)
+    return Register(spec, inputs, labels)
 
 
 def _check_method(spec: ScenarioSpec, optimiser: Any) -> None:

@@ -9,7 +9,7 @@ from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, run
 from epibatch.fit import backtest, calibrate, forecast
 from epibatch.fit.forecasting import baselines
-from epibatch.fit.forecasting.quantiles import score_table
+from epibatch.fit.forecasting.scores import score_table
 from scipy import stats
 
 DAYS = np.arange(46)

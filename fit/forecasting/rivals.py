@@ -1,0 +1,102 @@
+"""Tables that a backtest is scored with: other people's forecasts, and periods to leave out."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...engine.common.errors import InputError
+from ...engine.io.spelling import all_spelt_as
+from .quantiles import LEVELS
+from .targets import Outlook
+
+if TYPE_CHECKING:
+    from ...engine.io.table import Table
+
+GIVEN = "given"
+
+
+class Cells(NamedTuple):
+    """What a backtest forecasts."""
+
+    outlook: Outlook
+    origins: np.ndarray
+    locations: list[str]
+
+    @property
+    def ends(self) -> np.ndarray:
+        return np.array([origin + self.outlook.ends(origin) for origin in self.origins])
+
+    def places(self, table: "Table") -> tuple[np.ndarray, np.ndarray]:
+        """Each row's target and location, or −1. One of each needs no column, nor the same name."""
+        targets = [str(one) for one in self.outlook.targets]
+        short = {one.series: str(one) for one in self.outlook.targets}
+        found = []
+        for column, known in (("target", targets), ("location", self.locations)):
+            if len(known) == 1 and (not table.has(column) or len({*table.text(column)}) == 1):
+                found.append(np.zeros(len(table.rows), int))
+                continue
+            codes, names = pd.factorize(table.text(column))
+            names = all_spelt_as([short.get(x, x) if known is targets else x for x in names], known)
+            if not set(names) & set(known):
+                raise InputError(f"no row's {column} is one of: {', '.join(known):.200}")
+            found.append(pd.Index(known).get_indexer(pd.Index(names))[codes])
+        return found[0], found[1]
+
+
+def _column(table: "Table", *names: str) -> str:
+    return next(filter(table.has, names), names[0])
+
+
+def read_forecasts(table: "Table", cells: Cells) -> tuple[list[str], np.ndarray, list[str]]:
+    """The models, their quantiles in the layout of a backtest's own, and notes."""
+    if table.has("output_type"):
+        table.keep(table.text("output_type") == "quantile")
+    model = _column(table, "model_id", "model")
+    codes, models = pd.factorize(
+        table.text(model) if table.has(model) else np.full(len(table.rows), GIVEN)
+    )
+    dates = table.dates(_column(table, "reference_date", "origin", "origin_date"))
+    origin = pd.Index(cells.origins).get_indexer(pd.Index(dates))
+    horizon, rest = np.divmod(
+        (table.dates("target_end_date") - cells.ends[origin, 0]).astype(int), cells.outlook.length
+    )
+    levels = table.numbers(_column(table, "output_type_id", "quantile")).round(3)
+    target, location = cells.places(table)
+    places = np.array(
+        [codes, origin, target, horizon, location, pd.Index(LEVELS).get_indexer(pd.Index(levels))]
+    )
+    used = (places >= 0).all(0) & (horizon < cells.outlook.count) & (rest == 0)
+    if not used.any():
+        raise InputError(
+            "it forecasts none of this backtest's periods. Its reference dates must be the origins, "
+            f"such as {cells.origins[0]}, with a target_end_date such as {cells.ends[0, 0]}."
+        )
+    shape = len(models), len(cells.origins), len(cells.outlook.targets), cells.outlook.count
+    values = np.full((*shape, len(cells.locations), len(LEVELS)), np.nan)
+    table.keep(used)
+    flat = np.ravel_multi_index(tuple(places[:, used]), values.shape)
+    table.require(~pd.Index(flat).duplicated(), "value", "is a second value of the same quantile")
+    values.flat[flat] = table.numbers("value")
+    if (np.diff(values) < -1e-9 * np.abs(values[..., 1:])).any():
+        raise InputError("some of its quantiles fall as their level rises")
+    partial = np.isnan(values).any(-1) & ~np.isnan(values).all(-1)
+    note = (
+        f"{partial.sum():,} forecasts lack some of the {len(LEVELS)} quantiles, and are not scored"
+    )
+    return models.tolist(), values, [note] * bool(partial.any())
+
+
+def read_unscored(table: "Table", cells: Cells) -> np.ndarray:
+    """By origin, target, period and location: the listed periods, and all that is forecast from
+    the last day of one."""
+    ends, (targets, locations) = cells.ends, cells.places(table)
+    found = np.zeros(
+        (len(ends), len(cells.outlook.targets), ends.shape[1], len(cells.locations)), bool
+    )
+    for day, target, location in zip(
+        table.dates("target_end_date"), targets, locations, strict=True
+    ):
+        if min(target, location) >= 0:
+            found[:, target, :, location] |= (ends == day) | (cells.origins == day)[:, None]
+    return found

@@ -1,0 +1,1 @@
+"""Results that appear whole, and the parts that shards make of them."""
