@@ -35,7 +35,7 @@ KINDS: dict[str, dict[str, Drawing]] = {
         "posterior": posterior.beside_prior,
     },
     "forecast": {"fans": forecast.fans},
-    "backtest": {"fans": forecast.fans},
+    "backtest": {"fans": forecast.fans, "scores": forecast.scores},
     **{kind: analysis.figures for kind, analysis in ANALYSES.items()},
 }
 

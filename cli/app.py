@@ -226,7 +226,8 @@ def plot(
         str | None,
         Option(
             help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
-            "loops; on a lattice also snapshots or animation; for a fit, fit or rt; for a backtest, fans or scores."
+            "loops; on a lattice also snapshots or animation; for a fit, fit, rt, trace, pairs or "
+            "posterior; for a backtest, fans or scores."
         ),
     ] = None,
     show: Annotated[

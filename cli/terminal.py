@@ -3,8 +3,10 @@
 import shlex
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
 
 from rich import progress
 from rich.console import Console
@@ -21,6 +23,16 @@ COMPILING = "Compiling the model, and computing its first runs. The next command
 def command(*words: object) -> str:
     """A command that can be pasted into a shell."""
     return shlex.join(["epibatch", *map(str, words)])
+
+
+def first_command(keys: Mapping[str, Any], path: Path, *flags: str) -> str:
+    """What a scenario with these keys is made for."""
+    store = path.with_suffix(".zarr")
+    if keys.get("optimise"):
+        return command("optimise", path, "-o", store, *flags)
+    if keys.get("forecast"):
+        return command("forecast", path, "-o", path.with_suffix(".csv"), *flags)
+    return command("fit" if keys.get("fit") else "run", path, "-o", store, *flags)
 
 
 @contextmanager
@@ -55,14 +67,15 @@ def run_progress() -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def stage_progress(stop: Stop) -> Iterator[Callable[[str], None]]:
+def stage_progress(stop: Stop | None = None) -> Iterator[Callable[[str], None]]:
     """Shows each new stage. A signal takes effect when one is reported."""
     console, last = Console(stderr=True), ""
     with console.status("reading the data") if console.is_terminal else nullcontext() as status:
 
         def report(stage: str) -> None:
             nonlocal last
-            stop.check()
+            if stop:
+                stop.check()
             if stage != last:
                 last = stage
                 status.update(stage) if status else warn(f"{stage} …")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..engine.schema.fit import WEEKDAYS
+from ..engine.schema.fit import COUNTING, WEEKDAYS
 from ..engine.store.attributes import as_attributes
 from ..engine.store.places import unflattened
 from .forecasting.predictive import as_variables, start_of
@@ -13,12 +13,11 @@ from .inference.descent import Optima
 from .inference.uncertainty import Uncertainty
 from .likelihood import priors
 from .likelihood.by_series import BySeries
-from .likelihood.laws import COUNTING
 from .likelihood.losses import Loss, Squares
-from .likelihood.points import NO_DAY
 from .likelihood.problem import FitSetup
 from .likelihood.report_checks import short_run_in
 from .likelihood.trajectories import RT, as_reported, band, published_curves
+from .observed.points import NO_DAY
 
 START_STATUS = {"converged": 1, "failed": 2, "not_converged": 3}
 PRIOR_POINTS = 101

@@ -13,9 +13,9 @@ from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.simulators.registry import engine_for
 from .likelihood import report_checks
 from .likelihood.by_series import BySeries
-from .likelihood.observations import Observations
 from .likelihood.problem import Fittable, checked_register
 from .likelihood.trajectories import as_reported, run_all
+from .observed.observations import Observations
 from .particles import filter as particles
 
 # Each moves the logarithm of a fitted dispersion by 2 at most.

@@ -50,7 +50,8 @@ def fit_work(scenario: Scenario, out: Path, overwrite: bool) -> WholeWork:
 def backtest_work(
     scenario: Scenario, origins: str, horizon: int, every: int, out: Path, overwrite: bool
 ) -> WholeWork:
-    plan = Backtest(scenario, *origins.partition(":")[::2], horizon, every)
+    first, _, last = origins.partition(":")
+    plan = Backtest(scenario, first, last, horizon, every)
     words = ["forecast", f"--backtest={origins}", f"--horizon={horizon}", f"--every={every}"]
     pieces = len(plan.batch.origins), "backtest's {} origins"
     return WholeWork(words, scenario, (plan.inputs, plan.fingerprint), pieces, out, overwrite)

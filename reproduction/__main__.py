@@ -6,7 +6,7 @@ from collections import Counter
 from epibatch.engine.common import hardware
 from epibatch.engine.common.files import data_folder
 
-from . import collective, contacts, lviv, mixed, series
+from . import collective, contacts, hubs, lviv, mixed, series
 from .page import CLOSE, ROOT, Page
 
 # By source: each experiment's title, its function, and the public data that it reads.
@@ -17,6 +17,10 @@ EXPERIMENTS = {
         ("A changing transmission rate", lviv.changing, ["lviv_city.csv"]),
         ("Backtest", lviv.backtested, ["lviv_city.csv"]),
         ("The regions together", lviv.regions, lviv.REGIONAL_FILES),
+    ],
+    "The forecast hubs": [
+        ("COVID-19 in Europe", hubs.covid, hubs.COVID_FILES),
+        ("Influenza in the United States", hubs.influenza, hubs.FLU_FILES),
     ],
     "Ilnytskyi et al. 2021": [
         ("Quarantine in SEIRS-1", mixed.quarantine, []),

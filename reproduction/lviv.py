@@ -102,7 +102,7 @@ def backtested(page: Page) -> None:
         f"The example `lviv_backtest` forecasts confirmed cases up to {HORIZON} days ahead, from "
         f"{found.sizes['origin']} origins between {FIRST} and {LAST}. The lowest "
         "[weighted interval score](../guides/forecasting.md#backtests) is that of "
-        f"`{scores['wis'].idxmin()}`."
+        f"`{scores['wis'].idxmin()}`. The law of its knots was chosen among four on these origins."
     )
     rows = [
         (

@@ -32,10 +32,10 @@ ORDER = re.findall(
     kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
     engine.common engine.schema engine.io engine.graphs engine.scenario engine.population
     engine.problem engine.simulators engine.store engine.sweep engine
-    fit.storing fit.optimisers fit.likelihood fit.inference fit.forecasting fit.results
-    fit.particles fit
-    analysis.sweeps analysis.scenarios analysis.series analysis.reports analysis.plots analysis
-    slurm cli
+    fit.storing fit.optimisers fit.observed fit.likelihood fit.inference fit.forecasting
+    fit.results fit.particles fit.control fit
+    analysis.sweeps analysis.scenarios analysis.series analysis.publications analysis.reports
+    analysis.plots analysis slurm cli
     """,
 )
 SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]

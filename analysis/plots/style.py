@@ -24,6 +24,7 @@ Axis = Any
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31"]
+LONGEST_NAME, MOST_TICKS = 24, 32
 DOTS: Any = {"ls": "", "marker": "o", "ms": 3, "c": "0.2"}
 STYLE: Any = {
     # Users' labels are text: a dollar sign must not start a formula.
@@ -117,6 +118,20 @@ def plain_ticks(axis: Axis) -> None:
     """Ticks such as 12,000 and 1e-05. Matplotlib's own log ticks are formulas."""
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number_text(value)))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def shortened(name: str, most: int = LONGEST_NAME) -> str:
+    """Both ends are kept, since long names often differ only in their last word."""
+    return name if len(name) <= most else f"{name[: most - most // 3 - 1]}…{name[-(most // 3) :]}"
+
+
+def name_ticks(axis: Axis, names: Sequence[str] | np.ndarray) -> None:
+    """Names at 0, 1, 2, …; slanted if they would touch, and thinned out if there are many."""
+    at = range(0, len(names), -(-len(names) // MOST_TICKS))
+    labels = [shortened(str(names[place])) for place in at]
+    crowded = axis.axis_name == "x" and max(map(len, labels)) * len(labels) > 36
+    slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(at, labels, **slant, **{"fontsize": 7} if len(labels) > 16 else {})
 
 
 def save(figure: Figure, path: Path) -> None:

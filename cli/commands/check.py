@@ -8,7 +8,7 @@ from ...engine.common.printing import caution, say, say_table
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.scenario import Scenario
 from ...engine.sweep.plan import Plan
-from ..terminal import command
+from ..terminal import first_command
 
 if TYPE_CHECKING:
     from ...fit.likelihood.problem import FitSetup
@@ -36,9 +36,8 @@ def check_scenario(scenario: Scenario, settings: list[str]) -> None:
         files |= setup.inputs.summary
     rows += [("file", f"{name}: {findings}") for name, findings in files.items()]
     flags = [word for setting in settings for word in ("--set", setting)]
-    verb = "run" if spec.fit is None else "fit"
     say(f"{path} is valid.")
-    say_table([*rows, ("next", command(verb, path, "-o", f"{path.stem}.zarr", *flags))])
+    say_table([*rows, ("next", first_command(spec.document(), path, *flags))])
     caution(dict.fromkeys(notes))
 
 

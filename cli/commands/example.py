@@ -7,7 +7,7 @@ from ...engine.common.errors import InputError, unknown
 from ...engine.common.printing import say, say_table
 from ...engine.io.toml import read_document
 from ...engine.schema.section import texts_in
-from ..terminal import command
+from ..terminal import command, first_command
 
 FOLDER = Path(__file__).parents[2] / "examples"
 
@@ -42,5 +42,4 @@ def copy_example(name: str, folder: Path) -> None:
     for file in files:
         (folder / file).write_bytes((FOLDER / file).read_bytes())
         say(f"Wrote {folder / file}")
-    verb = "fit" if "fit" in examples[name] else "run"
-    say(f"Next: {command(verb, folder / files[0], '-o', folder / f'{name}.zarr')}")
+    say(f"Next: {first_command(examples[name], folder / files[0])}")

@@ -10,6 +10,7 @@ from .section import Section, flatten
 # A number is kept as the expression that it is.
 Amount = Annotated[str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x)]
 LossName = Literal["squares", "poisson", "negative_binomial", "lognormal"]
+COUNTING = ("poisson", "negative_binomial")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 # The other days' factors are fitted as ratios to this one's.
 REFERENCE_DAY = "wednesday"

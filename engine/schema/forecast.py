@@ -8,10 +8,12 @@ from .section import Section
 
 # Each draw of a fit is given fresh noise until there are this many paths.
 PATHS = 4000
+# The trend's share with `blend = true`.
+USUAL_BLEND = 0.3
 
 
 def _as_share(value: Any) -> Any:
-    return 0.5 * value if isinstance(value, bool) else value
+    return USUAL_BLEND * value if isinstance(value, bool) else value
 
 
 class Forecast(Section):

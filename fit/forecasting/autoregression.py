@@ -7,6 +7,7 @@ import numpy as np
 from ...engine.common.errors import InputError
 
 HANN = (0.24, 0.52, 0.24)
+LEAST_ROOM = 10
 
 
 def every_day(days: np.ndarray, values: np.ndarray, running: bool) -> np.ndarray:
@@ -46,8 +47,9 @@ def continued(
     found = regress(logs, order)
     a0, *lags, b = rng.multivariate_normal(found.params, found.cov_params(), count, "ignore").T
     paths = [np.full(count, value) for value in logs[-order:]]
+    # Some coefficients make a path explode. It may grow by the whole range of the past once more.
+    top = logs.max() + max(np.ptp(logs), np.log(LEAST_ROOM)) * max(1, horizon / len(logs))
     for day in range(len(logs), len(logs) + horizon):
         past = sum(a * paths[-lag] for lag, a in enumerate(lags, 1))
-        # Coefficients that make a path explode must not overflow it.
-        paths.append(np.minimum(a0 + past + b * day + rng.normal(0, found.scale**0.5, count), 50))
+        paths.append(np.minimum(a0 + past + b * day + rng.normal(0, found.scale**0.5, count), top))
     return np.exp(np.array(paths[order:]).T)

@@ -16,9 +16,9 @@ from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
 from ...engine.store.read import open_results
 from ..inference.multistart import Progress
-from ..likelihood.observations import Observations, last_reports
 from ..likelihood.problem import checked_register
-from ..likelihood.register import Register
+from ..observed.observations import Observations, last_reports
+from ..observed.register import Register
 from ..storing.shards import Parts
 from ..storing.whole import finished
 from . import quantiles, rivals, scores
@@ -103,7 +103,7 @@ class Backtest:
         cells = rivals.Cells(outlook, origins, self.batch.locations or [quantiles.EVERYWHERE])
         self._truth = truth_of(self._data, self._fit, outlook, origins)
         self._read_rivals(self.inputs, cells)
-        about = [str(x) for x in (*origins, outlook.count)]
+        about = [str(x) for x in (*origins, outlook.periods)]
         notes = self.batch.setup.problem.strata.notes
         self._attrs: dict[str, Any] = provenance("backtest", scenario, self.inputs, notes, about)
         self.fingerprint: str = self._attrs["fingerprint"]

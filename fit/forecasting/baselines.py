@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...engine.schema.forecast import PATHS
-from ..likelihood.observations import Observations, last_reports
+from ..observed.observations import Observations, last_reports
 from . import autoregression
 from .targets import LEVEL, NEW, TOTAL, WEEK, Outlook
 

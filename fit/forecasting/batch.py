@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from ..inference.evidence import Beliefs
 from ..inference.identifiability import listed
 from ..inference.multistart import Progress, Searcher, best_of_groups, succeeded
 from ..inference.uncertainty import assess
-from ..likelihood.observations import Observations
-from ..likelihood.points import Points
-from ..likelihood.pooling import on_corrections
 from ..likelihood.problem import FitSetup
-from ..likelihood.register import Register
+from ..observed.observations import Observations
+from ..observed.points import Points
+from ..observed.pooling import on_corrections
+from ..observed.register import Register
 from . import baselines
 from .predictive import BLEND, forecasts, require_smooth, start_of
 from .quantiles import LEVELS, summarised
@@ -104,7 +104,7 @@ class Batch:
 
     def made(self, rows: np.ndarray, report: Progress) -> Made:
         """The forecasts from these of the origins. None depends on which others are made."""
-        shape = len(rows), len(self.models), len(self.outlook.targets), self.outlook.count
+        shape = len(rows), len(self.models), len(self.outlook.targets), self.outlook.periods
         values = np.full(
             (*shape, len(self.locations) or 1, len(LEVELS) + self.spec.samples), np.nan
         )
@@ -133,7 +133,7 @@ class Batch:
             (at, zone, searcher), (optima, beliefs) = fit
             places = slice(None) if zone is None else slice(zone, zone + 1)
             try:
-                found = self._forecast(self.origins[rows[at]], zone, searcher, optima, beliefs)
+                found = self._forecast(self.origins[int(rows[at])], zone, searcher, optima, beliefs)
             except (ArithmeticError, np.linalg.LinAlgError) as error:
                 made.troubles[at, zone or 0] = str(error)
                 return
@@ -157,7 +157,7 @@ class Batch:
 
     def _forecast(
         self,
-        origin: np.datetime64,
+        origin: Any,
         zone: int | None,
         searcher: Searcher,
         optima: Optima,

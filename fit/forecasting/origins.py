@@ -8,7 +8,7 @@ from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...engine.schema.fit import Fit
 from ..inference.identifiability import listed
-from ..likelihood.observations import Observations, last_reports
+from ..observed.observations import Observations, last_reports
 from .baselines import days_needed
 from .targets import LEVEL, NEW, Outlook
 
@@ -85,7 +85,7 @@ def period_totals(daily: np.ndarray, is_report: np.ndarray, length: int) -> np.n
 def truth_of(data: Observations, fit: Fit, outlook: Outlook, origins: np.ndarray) -> np.ndarray:
     """By origin, target, period and zone; NaN where the reports do not tell."""
     values, names, daily = by_date(data, fit, outlook), list(fit.series), data.daily(data.span)
-    found = np.full((len(origins), len(values), outlook.count, values.shape[2]), np.nan)
+    found = np.full((len(origins), len(values), outlook.periods, values.shape[2]), np.nan)
     for row, origin in zip(found, origins, strict=True):
         ends, day = origin + outlook.ends(origin), int((origin - data.day_zero).astype(int))
         has = np.isin(ends, data.dates)

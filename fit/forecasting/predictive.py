@@ -15,9 +15,9 @@ from ..likelihood.by_series import LARGEST_DISPERSION
 from ..likelihood.knots import Law
 from ..likelihood.laws import scattered, variance_of
 from ..likelihood.losses import Loss, Squares
-from ..likelihood.observations import last_reports
 from ..likelihood.problem import FitSetup, Fittable
 from ..likelihood.trajectories import as_reported, run_all
+from ..observed.observations import last_reports
 from . import trend
 from .targets import TOTAL, WEEK, Outlook
 
@@ -186,7 +186,7 @@ def _reported(
 
 def as_variables(basis: ForecastStart, has_zones: bool) -> dict[str, Any]:
     """As a fit's store holds it, beside the draws."""
-    arrays = {field: (("series",), getattr(basis, field)) for field in BASIS}
+    arrays: dict[str, Any] = {field: (("series",), getattr(basis, field)) for field in BASIS}
     arrays["daily"] = ("series", "recent_day"), basis.daily
     if basis.noise_draws is not None:
         arrays["noise_draws"] = ("draw", "series"), basis.noise_draws

@@ -40,7 +40,7 @@ def as_dataset(
         "model": np.array(models, dtype=object),
         "origin": origins.astype("datetime64[s]"),
         "target": np.array([*map(str, outlook.targets)], dtype=object),
-        "horizon": np.arange(1, outlook.count + 1),
+        "horizon": np.arange(1, outlook.periods + 1),
         "target_end_date": (("origin", "horizon"), ends),
         "location": np.array(list(zones) or [EVERYWHERE], dtype=object),
         "quantile": LEVELS,
@@ -62,7 +62,7 @@ def as_dataset(
 def hub_table(found: xr.Dataset) -> pd.DataFrame:
     """A row for each quantile and each path, in the columns and types of the hubverse.
 
-    One model's table has no `model_id`. Forecasts that were only given to compare with are left out.
+    One model's table has no `model_id`. Forecasts given to compare with are left out.
     """
     found, parts = found.drop_sel(model=About(found).rivals), []
     for name, dim, kind in (("value", "quantile", "quantile"), ("sample", "path", "sample")):

@@ -37,7 +37,9 @@ class Cells(NamedTuple):
                 found.append(np.zeros(len(table.rows), int))
                 continue
             codes, names = pd.factorize(table.text(column))
-            names = all_spelt_as([short.get(x, x) if known is targets else x for x in names], known)
+            names = all_spelt_as(
+                [str(short.get(x, x) if known is targets else x) for x in names], known
+            )
             if not set(names) & set(known):
                 raise InputError(f"no row's {column} is one of: {', '.join(known):.200}")
             found.append(pd.Index(known).get_indexer(pd.Index(names))[codes])
@@ -66,16 +68,16 @@ def read_forecasts(table: "Table", cells: Cells) -> tuple[list[str], np.ndarray,
     places = np.array(
         [codes, origin, target, horizon, location, pd.Index(LEVELS).get_indexer(pd.Index(levels))]
     )
-    used = (places >= 0).all(0) & (horizon < cells.outlook.count) & (rest == 0)
+    used = (places >= 0).all(0) & (horizon < cells.outlook.periods) & (rest == 0)
     if not used.any():
         raise InputError(
-            "it forecasts none of this backtest's periods. Its reference dates must be the origins, "
-            f"such as {cells.origins[0]}, with a target_end_date such as {cells.ends[0, 0]}."
+            "it forecasts none of this backtest's periods. Its reference dates must be the "
+            f"origins, such as {cells.origins[0]}, with a target_end_date like {cells.ends[0, 0]}."
         )
-    shape = len(models), len(cells.origins), len(cells.outlook.targets), cells.outlook.count
+    shape = len(models), len(cells.origins), len(cells.outlook.targets), cells.outlook.periods
     values = np.full((*shape, len(cells.locations), len(LEVELS)), np.nan)
     table.keep(used)
-    flat = np.ravel_multi_index(tuple(places[:, used]), values.shape)
+    flat = np.asarray(np.ravel_multi_index(tuple(places[:, used]), values.shape))
     table.require(~pd.Index(flat).duplicated(), "value", "is a second value of the same quantile")
     values.flat[flat] = table.numbers("value")
     if (np.diff(values) < -1e-9 * np.abs(values[..., 1:])).any():

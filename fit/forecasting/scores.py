@@ -37,8 +37,8 @@ def scored(found: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
 def summary(found: xr.Dataset, by: Sequence[str] = ()) -> xr.Dataset:
     """Means over the cells that a model shares with the baseline, but for the dimensions `by`.
 
-    `relative` is the ratio of the sums of their scores in each location, and then the geometric mean
-    of those, so that no large place decides it alone.
+    `relative` is the ratio of the sums of their scores in each location, and then the geometric
+    mean of those, so that no large place decides it alone.
     """
     base = found["wis"].sel(model=found.attrs["baseline"], drop=True)
     scores = found[["wis", *PARTS, "coverage_50", "coverage_90"]].where(base.notnull())

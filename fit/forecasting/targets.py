@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...engine.common.errors import InputError
-from ...engine.io import periods
+from ...engine.io.periods import usual_length
 from ...engine.schema.fit import WEEKDAYS, Fit
 from ...engine.schema.forecast import Forecast
 
@@ -34,11 +34,11 @@ class Target(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """`count` periods of `length` days. Weeks end on the weekday `ends_on`."""
+    """So many `periods` of `length` days. Weeks end on the weekday `ends_on`."""
 
     targets: tuple[Target, ...]
     length: int
-    count: int
+    periods: int
     ends_on: int
     notes: list[str]
 
@@ -47,7 +47,7 @@ class Outlook(NamedTuple):
         cls, fit: Fit, spec: Forecast, horizon: int, dates: np.ndarray, is_scored: bool = False
     ) -> Self:
         """`dates` are those of the reports. Of a series that `is_scored`, one form is given."""
-        is_weekly, usual = spec.period == "week", periods.usual_length(dates.astype(int))
+        is_weekly, usual = spec.period == "week", usual_length(dates.astype(int))
         reported_on = int(np.bincount(weekday_of(dates)).argmax())
         ends_on = WEEKDAYS.index(spec.week_ends or HUBS_WEEK_ENDS)
         if usual == WEEK and is_weekly:
@@ -76,12 +76,12 @@ class Outlook(NamedTuple):
     @property
     def days(self) -> int:
         """No period ends later than this after its origin."""
-        return self.length * self.count
+        return self.length * self.periods
 
     def ends(self, origin: np.datetime64) -> np.ndarray:
         """The days from `origin` to the end of each period. The first is the next to end."""
         first = 1 + (self.ends_on - weekday_of(origin) - 1) % self.length
-        return first + self.length * np.arange(self.count)
+        return first + self.length * np.arange(self.periods)
 
     def read_off(self, form: str, course: np.ndarray, origin: np.datetime64) -> np.ndarray:
         """By path, period and zone, from a `course` that begins a week before the origin.

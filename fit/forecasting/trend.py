@@ -30,7 +30,7 @@ def _are_shares(values: np.ndarray) -> bool:
 def continued(
     daily: np.ndarray, is_count: bool, days: int, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """By path: counts or levels on the `days` after those of `daily`. NaN if it tells too little."""
+    """By path: counts or levels on the `days` after `daily`. NaN if that tells too little."""
     by_week = daily[len(daily) % WEEK :].reshape(-1, WEEK)
     weekly = by_week.sum(1) if is_count else by_week[:, -1]
     if (known := weekly >= 0).sum() < LEAST_WEEKS:

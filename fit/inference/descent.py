@@ -61,7 +61,7 @@ def minimise(
 def minimise_each(
     objectives: Sequence[Objective], starts: Sequence[np.ndarray], optimiser: Optimiser
 ) -> list[Optima]:
-    """Descend on many objectives, each from its own starts. Those that share code go as one batch."""
+    """Descend on many objectives, each from its starts. Those that share code go as one batch."""
     found, batches = {}, {}
     for number, (predictor, _, loss) in enumerate(objectives):
         if predictor.own is None:

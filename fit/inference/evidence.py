@@ -84,7 +84,7 @@ class Linearised:
             if knots.learns:
                 drifts = np.log(knots.law.drift) + DRIFT_DOUBT * steps
                 ends = np.clip(knots.law.momentum + MOMENTUM_DOUBT * steps[[0, -1]], 0, 0.9)
-                momenta = np.linspace(*ends, FINE)
+                momenta = np.linspace(ends[0], ends[1], FINE)
                 away = (momenta - knots.law.momentum) / MOMENTUM_DOUBT
                 found.append(Quantity((name, "drift"), drifts, -(steps**2) / 2))
                 found.append(Quantity((name, "momentum"), momenta, -(away**2) / 2))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...engine.schema.fit import COUNTING
 from ..likelihood.by_series import BySeries
-from ..likelihood.laws import COUNTING
 from ..likelihood.parameters import FreeParameters
 from ..optimisers.coordinates import Box, Priors, library
 

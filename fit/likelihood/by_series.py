@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...engine.common.errors import InputError
-from ...engine.schema.fit import Fit
+from ...engine.schema.fit import COUNTING, Fit
+from ..observed.points import Points
 from ..optimisers.coordinates import library
 from . import laws
 from .formulas import Formula
@@ -20,7 +21,6 @@ from .losses import (
     likelier_dispersion,
     spreads,
 )
-from .points import Points
 
 # A dispersion this large is Poisson's law to all digits.
 LARGEST_DISPERSION = 1e12
@@ -92,7 +92,7 @@ class BySeries(Loss):
         for series, formula in enumerate(self.formulas):
             if formula:
                 found = formula(values[..., None, :], self.interval)
-                counts = self.kinds[series] in laws.COUNTING
+                counts = self.kinds[series] in COUNTING
                 found = xp.minimum(found, LARGEST_DISPERSION) if counts else found**2
                 noise = xp.where(np.equal(self.series_of, series), found, noise)
         return noise
@@ -112,7 +112,7 @@ class BySeries(Loss):
         xp = library(fitted)
 
         def square(kind: str, report: Any, mean: Any, _: Any) -> Any:
-            if kind in laws.COUNTING:
+            if kind in COUNTING:
                 return ((report - mean) / ((report + mean) / 2 + 1)) ** 2
             return (report - mean if kind == "squares" else xp.log(report / mean)) ** 2
 
@@ -147,7 +147,7 @@ class BySeries(Loss):
 
     def stabilised(self, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
         def integral(kind: str, _: Any, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
-            if kind in laws.COUNTING:
+            if kind in COUNTING:
                 k = np.minimum(noise, 1e30)
                 return 2 * np.sqrt(k) * np.arcsinh(np.sqrt(mean / k))
             return (mean if kind == "squares" else np.log(mean)) / np.sqrt(noise)
@@ -183,7 +183,7 @@ class BySeries(Loss):
 
     def _root_information(self, fitted: Any, noise: Any) -> Any:
         def information(kind: str, _: Any, mean: Any, k: Any) -> Any:
-            if kind not in laws.COUNTING:
+            if kind not in COUNTING:
                 return 0.5 + 0 * mean
             # Exact near Poisson's law, and close to it for large means.
             return (mean / (mean + k)) ** 2 * (0.5 + 1 / (6 * k + 2))
@@ -197,7 +197,7 @@ class BySeries(Loss):
 
     @property
     def _counts(self) -> np.ndarray:
-        return np.isin(self.level_kinds, laws.COUNTING)
+        return np.isin(self.level_kinds, COUNTING)
 
     @property
     def _members(self) -> Any:

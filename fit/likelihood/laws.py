@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import scipy.special
 
+from ...engine.schema.fit import COUNTING
 from ..optimisers.coordinates import library
 
 # Keeps the likelihood finite where a model expects nobody and the data have somebody.
 FLOOR = 1e-9
-COUNTING = ("poisson", "negative_binomial")
 
 
 def _special(array: Any) -> Any:

@@ -12,10 +12,10 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from ..observed.points import Points
 from ..optimisers.coordinates import library
 from . import laws
 from .laws import FLOOR
-from .points import Points
 
 DISPERSIONS = (1e-2, 1e8)
 

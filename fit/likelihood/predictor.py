@@ -21,7 +21,7 @@ from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Steppe
 from ...kernels.compartmental.system import Request, Status
 from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.loops import RUNS
-from .points import Points
+from ..observed.points import Points
 from .reporting import Reporting
 
 # On a CPU, the lanes of one call. Calls are many, and each one clears room for all its results.

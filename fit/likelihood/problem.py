@@ -19,20 +19,20 @@ from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
 from ...engine.scenario.interventions import timeline_numbers
 from ...engine.scenario.scenario import Scenario
+from ...engine.schema.fit import COUNTING
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from ...engine.simulators.single_run import NO_GRADIENT
 from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
 from ...kernels.compartmental.system import Request
+from ..observed.observations import Observations
+from ..observed.points import Points
+from ..observed.register import Register
 from ..optimisers import choice
 from . import priors, report_checks
 from .by_series import loss_of
 from .formulas import INTERVAL, Formula
-from .laws import COUNTING
-from .observations import Observations
 from .parameters import FreeParameters
-from .points import Points
-from .register import Register
 from .reporting import Reporting
 from .separate_zones import numbers_by_zone, without_zones
 

@@ -5,8 +5,8 @@ from scipy.special import gammaincc
 
 from ...engine.common.errors import InputError, located
 from ...engine.schema.fit import Fit
+from ..observed.observations import Observations
 from .formulas import Formula
-from .observations import Observations
 from .reporting import Channel, Reporting
 
 # The share of the first reports that may stem from before day 0 without a warning.

@@ -13,7 +13,7 @@ from ...engine.problem.compartmental import Problem
 from ...engine.simulators.stochastic import StochasticEngine
 from ..likelihood import laws
 from ..likelihood.by_series import BySeries
-from ..likelihood.points import NO_DAY
+from ..observed.points import NO_DAY
 
 PARTICLES = 2000
 # Independent filters, whose scatter gives the Monte Carlo error.

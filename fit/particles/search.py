@@ -5,6 +5,7 @@ import xarray as xr
 
 from ...engine.common.formatting import counted
 from ...engine.problem.compartmental import Problem
+from ...engine.schema.fit import COUNTING
 from ...engine.simulators.stochastic import StochasticEngine
 from ...kernels.compartmental.system import Request
 from ..inference.descent import Optima
@@ -12,7 +13,6 @@ from ..inference.multistart import Progress
 from ..inference.space import Space
 from ..inference.uncertainty import from_chains
 from ..likelihood.by_series import BySeries
-from ..likelihood.laws import COUNTING
 from ..likelihood.problem import FitSetup
 from ..likelihood.trajectories import shown
 from ..results import Runs, as_dataset

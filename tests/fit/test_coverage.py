@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from epibatch.fit.likelihood.losses import NegativeBinomial, Poisson, Squares
-from epibatch.fit.likelihood.points import Points
+from epibatch.fit.observed.points import Points
 
 from benchmarks.coverage import LOSSES, coverage
 

@@ -1,6 +1,7 @@
 """Processes that share a store, are stopped, are killed, or run out of disk."""
 
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from epibatch.cli.terminal import COMPILING
 from epibatch.engine import open_results, run
 
 COMMAND = [sys.executable, "-m", "epibatch.cli"]
+BLOCKS = 64
 SCENARIO = """
 model = "sir"
 days = 60
@@ -47,11 +49,10 @@ def good_runs_are_right(whole):
 
 
 @pytest.fixture
-def whole(write, request):
+def whole(write):
     """With many small blocks, so that there are many moments at which to strike."""
-    blocks = 2400 if request.node.get_closest_marker("slow") else 64
-    path = write("s.toml", SCENARIO.replace("RUNS", str(64 * blocks)))
-    run(path, "out.zarr", shard=(0, blocks // 8), runs=[])
+    path = write("s.toml", SCENARIO.replace("RUNS", str(64 * BLOCKS)))
+    run(path, "out.zarr", shard=(0, BLOCKS // 8), runs=[])
     return run(path)
 
 
@@ -86,6 +87,11 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
 def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
     rng = random.Random(kills)
     for _ in range(kills):
+        if blocks_done() > BLOCKS // 2:
+            # Begin again, so that there is always work to interrupt.
+            xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
+            shutil.rmtree("out.zarr")
+            run("s.toml", "out.zarr", shard=(0, BLOCKS // 8), runs=[])
         process = start()
         await_a_new_block(process)
         time.sleep(rng.uniform(0, 0.03))

@@ -11,10 +11,9 @@ from ...engine.io import periods
 from ...engine.io.cases import COLUMNS, Cases, Counts
 from ...engine.io.inputs import Inputs
 from ...engine.io.table import Table
-from ...engine.schema.fit import Fit, Observed
+from ...engine.schema.fit import COUNTING, Fit, Observed
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from ...engine.store.places import joined
-from .laws import COUNTING
 from .observations import Observations
 from .points import NO_DAY, Points
 from .pooling import Correction, on_corrections, pooled
