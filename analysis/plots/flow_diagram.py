@@ -27,7 +27,8 @@ def diagram(model: Model) -> Figure:
     labels: dict[tuple[str | None, str | None], list[str]] = defaultdict(list)
     for flow in model.spec.flows:
         contact = f"\nwith {flow.contact}" if flow.contact else ""
-        labels[flow.source, flow.target].append(f"{flow.rate}{contact}".replace(" * ", "·"))
+        text = f"{flow.rate}{contact}" if flow.count is None else f"{flow.count} a day"
+        labels[flow.source, flow.target].append(text.replace(" * ", "·"))
 
     figure = new_figure(f"{model.name}: {model.spec.description}".rstrip(": "), 8, 4)
     axes = figure.add_subplot()

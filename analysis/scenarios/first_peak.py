@@ -48,6 +48,7 @@ def errors(scenario: Scenario, view: View) -> xr.Dataset:
     """Estimates beside the engine's values, over the scenario's sweep of β and α or a default."""
     spec, values = scenario.spec, scenario.parameters
     extras = spec.zones or spec.ages or spec.schedules or spec.triggers or spec.stages
+    extras = extras or spec.pulses or any(isinstance(x, str) for x in values.values())
     if scenario.model != Model.load("seirs2") or extras or not spec.traits.has_solver:
         raise InputError(
             "the first-peak formulas are for the plain `seirs2` model on the ode engine"

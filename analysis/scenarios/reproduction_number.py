@@ -45,6 +45,9 @@ def _basic(selected: SelectedRun, critical: Sequence[str]) -> xr.Dataset:
     """A parameter that differs by place is changed everywhere by one factor."""
     problem = selected.problem
     own = problem.dynamics.parameter_values(selected.values, np)
+    own = {name: value for name, value in own.items() if name not in problem.definitions}
+    for name in problem.definitions.keys() & set(critical):
+        raise InputError(f"{name} is an expression of other parameters, so ask for one of those")
     for name in set(critical) - own.keys():
         raise unknown("parameter", name, own)
     uniform = {name: np.ptp(value) == 0 for name, value in own.items()}

@@ -26,14 +26,18 @@ def describe_model(name: str, diagram: Path | None) -> None:
     flows = [
         (
             f"{flow.source or '(birth)'} → {flow.target or '(death)'}",
-            f"rate {flow.rate}" + (f", contact {flow.contact}" if flow.contact else ""),
+            (f"rate {flow.rate}" if flow.count is None else f"count {flow.count}")
+            + (f", contact {flow.contact}" if flow.contact else ""),
             flow.name or "",
         )
         for flow in spec.flows
     ]
     sections = {
         "Compartments": [(name, meaning(name)) for name in model.compartments],
-        "Parameters": [(name, f"{x:.6g}", meaning(name)) for name, x in model.parameters.items()],
+        "Parameters": [
+            (name, x if isinstance(x, str) else f"{x:.6g}", meaning(name))
+            for name, x in model.parameters.items()
+        ],
         "Flows": flows,
         "Equations": [(f"{name}'", f"= {_equation(model, name)}") for name in model.compartments],
         "Observables": [(name, text, meaning(name)) for name, text in spec.observables.items()],
@@ -64,5 +68,6 @@ def _equation(model: Model, compartment: str) -> str:
         if compartment in (flow.source, flow.target):
             term = factor(flow.rate) + (f" * {flow.source}" if flow.source else "")
             term += f" * {factor(flow.contact)} / N" if flow.contact else ""
+            term = term if flow.count is None else factor(flow.count)
             terms.append(f"{'-' if flow.source == compartment else '+'} {term}")
     return " ".join(sorted(terms, key=lambda term: term[0])).removeprefix("+ ") or "0"

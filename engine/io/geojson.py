@@ -30,6 +30,9 @@ class Features:
                     f"feature {number} repeats the zone {name!r} of feature {first_seen[name]}"
                 )
 
+    def has(self, name: str) -> bool:
+        return any(name in row for row in self._properties)
+
     def numbers(self, name: str) -> np.ndarray:
         for zone, value in zip(self.names, self._cells(name), strict=True):
             if type(value) not in (int, float) or not abs(value) < 1e300:

@@ -1,11 +1,12 @@
 """Age groups and the contacts between them."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError, located
+from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs, Source
 from ..io.spelling import normalised
 from ..schema.population import AgesSpec
@@ -13,6 +14,7 @@ from .zones import Zones, named_amounts, sums_among
 
 # Surveys are this far from reciprocal by chance.
 LEAST_IMBALANCE = 0.1
+DAYS_A_YEAR = 365.25
 
 
 class Ages(NamedTuple):
@@ -21,6 +23,10 @@ class Ages(NamedTuple):
     population: np.ndarray
     # The daily contacts of one person of the row's age with people of the column's.
     contacts: np.ndarray
+    # The parts that add up to them, if they were given by setting.
+    settings: tuple[np.ndarray, ...]
+    # By age: the share who pass into the next group each day.
+    ageing: np.ndarray | None
 
 
 def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
@@ -30,17 +36,38 @@ def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
             f"the population of {names[np.argwhere(population < 0)[0, -1]]!r} is negative"
         )
     with located("contacts"):
-        if isinstance(spec.contacts, str):
-            with inputs.open(spec.contacts) as source:
-                contacts = _checked(_read_contacts(source, names), names)
-        else:
-            contacts = _checked(spec.contacts, names)
+        settings = []
+        for name in spec.settings:
+            with located(name):
+                if not re.fullmatch(r"\w+", name):
+                    raise InputError("name a setting with letters, digits and underscores")
+                settings.append(_matrix(spec.contacts[name], names, inputs))
+        contacts = np.sum(settings, 0) if settings else _matrix(spec.contacts, names, inputs)
         inputs.cautions += _on_reciprocity(contacts, population.reshape(-1, len(names)).sum(0))
         if spec.normalise:
             if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
                 raise InputError("a matrix with no chain of contacts cannot be normalised")
-            contacts = contacts / largest
-    return Ages(names, population * spec.unit, contacts)
+            contacts, settings = contacts / largest, [one / largest for one in settings]
+    with located("years"):
+        ageing = _ageing(spec.years, names) if spec.years else None
+    return Ages(names, population * spec.unit, contacts, tuple(settings), ageing)
+
+
+def _ageing(years: dict[str, float], names: list[str]) -> np.ndarray:
+    for name in years.keys() - set(names):
+        raise unknown("age group", name, names)
+    if names[-1] in years:
+        raise InputError(f"leave out {names[-1]}: nobody ages out of the last group")
+    for name in (name for name in names[:-1] if name not in years):
+        raise InputError(f"give the width of {name} too")
+    return np.array([*(1 / (DAYS_A_YEAR * years[name]) for name in names[:-1]), 0])
+
+
+def _matrix(given: Any, names: list[str], inputs: Inputs) -> np.ndarray:
+    if not isinstance(given, str):
+        return _checked(given, names)
+    with inputs.open(given) as source:
+        return _checked(_read_contacts(source, names), names)
 
 
 def _on_reciprocity(contacts: np.ndarray, people: np.ndarray) -> list[str]:

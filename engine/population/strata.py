@@ -1,5 +1,6 @@
 """The *cells* that a population is divided into: zones, age groups, or both."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
 from ..schema.population import Mobility
 from ..schema.section import flatten
-from .ages import read_ages
+from .ages import Ages, read_ages
 from .zones import Zones, read_zones, with_outlines
 
 # With fewer links than this share of all pairs, a list of them is faster than a matrix.
@@ -39,6 +40,8 @@ class Cells(NamedTuple):
     # Daily contacts by the age of who makes them, and then of who is met.
     contacts: Any = None
     commuting: Commuting | None = None
+    # The contacts by setting, where each has its own scale.
+    settings: tuple[Any, ...] = ()
 
     @property
     def mix(self) -> bool:
@@ -58,6 +61,7 @@ class Strata:
         self.contacts: np.ndarray | None = None
         self.commuting: Commuting | None = None
         self.zones: Zones | None = None
+        self.ages: Ages | None = None
         self.residents = np.ones(())
         if spec.zones:
             with located("zones"):
@@ -77,7 +81,7 @@ class Strata:
             with located("ages"):
                 ages = read_ages(spec.ages, self.zones, inputs)
                 self._add("age", ages.names, self._by_age(ages.population))
-            self.contacts = ages.contacts
+            self.ages, self.contacts = ages, ages.contacts
         self._positions = [
             {name: i for i, name in enumerate(names)} for names in self.labels.values()
         ]
@@ -88,7 +92,30 @@ class Strata:
     def cells(self) -> Cells | None:
         if not self.labels:
             return None
-        return Cells(self.residents, self.residents.sum(), self.contacts, self.commuting)
+        settings = self.ages.settings if self.ages else ()
+        return Cells(self.residents, self.residents.sum(), self.contacts, self.commuting, settings)
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """Counted from the end, so that they hold for arrays with runs and days in front."""
+        return {dim: axis - len(self.labels) for axis, dim in enumerate(self.labels)}
+
+    def is_column(self, value: Any) -> bool:
+        return isinstance(value, str) and self.zones is not None and self.zones.has_column(value)
+
+    def axes_of(self, value: Any) -> set[int]:
+        """Those along which a column, or numbers by place, can differ."""
+        if not isinstance(value, dict):
+            return {self.axes["zone"]} if self.is_column(value) else set()
+        places = [self.place(path) for path in flatten(value, set()) if path != OTHERS]
+        return {x for x in self.axes.values() if any(type(place[x]) is int for place in places)}
+
+    def mask(self, paths: Iterable[str]) -> np.ndarray:
+        """1 in the cells that any of `paths` names."""
+        found = np.zeros(self.residents.shape)
+        for path in paths:
+            found[self.place(path)] = 1
+        return found
 
     def place(self, path: str) -> Place:
         """The cells that `path` names: a zone, an age group, or `zone.age`."""

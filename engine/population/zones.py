@@ -26,6 +26,7 @@ class Zones(NamedTuple):
     geographic: bool = False
     # GeoJSON geometries, as text.
     outlines: list[str] | None = None
+    has_column: Callable[[str], bool] = lambda name: False
 
 
 def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
@@ -34,9 +35,11 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
         return Zones(list(listed), np.array(list(listed.values()), float), _no_columns)
     with inputs.open(spec.table) as source:
         if {".geojson", ".json"} & source.suffixes:
-            zones = _from_geojson(source.text(), spec.name_column)
+            features = Features(source.text(), spec.name_column or "zone")
+            zones = _from_geojson(features)._replace(has_column=features.has)
         else:
-            zones = _from_table(source.table(), spec.name_column)
+            table = source.table()
+            zones = _from_table(table, spec.name_column)._replace(has_column=table.has)
 
     inputs.cautions += [
         f"{spec.table}: {note}" for note in sums_among(zones.names, zones.population)
@@ -93,8 +96,7 @@ def _from_table(table: "Table", name_column: str | None) -> Zones:
     return Zones(names, population, table.numbers)
 
 
-def _from_geojson(text: str, name_column: str | None) -> Zones:
-    features = Features(text, name_column or "zone")
+def _from_geojson(features: Features) -> Zones:
     names, geometries = features.names, features.geometries
     population = features.numbers("population")
     if population.min() < 0:

@@ -65,7 +65,7 @@ class BaseProblem(ABC):
 
 def is_batchable(full_key: str) -> bool:
     """Whether runs that differ in this number can share compiled code."""
-    tables = ("parameters.", "initial.", "schedules.", "triggers.", "migration.")
+    tables = ("parameters.", "initial.", "schedules.", "triggers.", "pulses.", "migration.")
     return full_key in ("population", "lattice.immune", "network.immune") or full_key.startswith(
         tables
     )

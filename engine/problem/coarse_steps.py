@@ -35,7 +35,7 @@ def long_stays(problem: Problem, varied: dict[str, np.ndarray], steps: int, cure
     flows, fastest = problem.dynamics.scheme.flows, {}
     with np.errstate(all="ignore"):
         for scope in _scopes(problem, varied, problem.dynamics.mentions_time):
-            for name in {flow.target for flow in flows} - {None}:
+            for name in {flow.target for flow in flows if not flow.ages} - {None}:
                 exits = [flow.rate for flow in flows if flow.source == name and not flow.contact]
                 rate = np.nanmax(expression.evaluate(expression.total(exits), scope, np), initial=0)
                 fastest[name] = max(fastest.get(name, 0), float(rate))
@@ -54,11 +54,13 @@ def missed_changes(
     """For engines that read the schedules once a day, and `t` once in each of `steps`."""
     dynamics, notes = problem.dynamics, []
     values = as_columns(problem, varied)
-    for schedule in dynamics.timeline.schedules:
-        days = np.concatenate([np.ravel(day) for day in schedule.numbers(values, "days")])
+    changes = {one.key: one.numbers(values, "days") for one in dynamics.timeline.schedules}
+    changes |= {x.key: [values[f"{x.key}.day"]] for x in dynamics.pulses if dynamics.discrete}
+    for key, own in changes.items():
+        days = np.concatenate([np.ravel(day) for day in own])
         if len(between := days[(days % 1 != 0) & (days > 0) & (days < problem.request.days)]):
             notes.append(
-                f"{schedule.key} changes on day {between[0]:g}, but here a change waits for the "
+                f"{key} changes on day {between[0]:g}, but here a change waits for the "
                 f"next whole day. {cure}"
             )
     with np.errstate(all="ignore"):

@@ -1,26 +1,27 @@
 """A scenario of compartments, made ready to compute: its numbers, structure and outputs."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
 from jax.tree_util import tree_map
 
-from ...kernels.compartmental.mixing import Dense
 from ...kernels.compartmental.system import Request
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
-from ..scenario import expression
+from ..io.schedules import read_schedule
+from ..scenario.definitions import definitions
 from ..scenario.expression import Expression
-from ..scenario.interventions import timeline_numbers, timeline_of
+from ..scenario.interventions import timeline_numbers
 from ..scenario.scenario import Scenario
-from ..scenario.stages import staged
 from . import feasibility
 from .base import BaseProblem
-from .dynamics import MOBILITY_SCALE, Dynamics, Movers
 from .idle_keys import check_mixing
 from .numbers import Numbers, Slots
+from .structure import Steering, Structure
 
 
 class Problem(BaseProblem):
@@ -33,18 +34,32 @@ class Problem(BaseProblem):
         request: Request | None = None,
         derived: Mapping[str, Expression] | None = None,
         inputs: Inputs | None = None,
+        steering: Steering | None = None,
     ) -> None:
         super().__init__(scenario, varied, inputs)
         self.request = request or _request(scenario)
         self.inputs.cautions += check_mixing(scenario)
-        self._derived = derived or {}
         self._slots: dict[str, str] = {}
+        steering = steering or Steering()
+        self.definitions = self._definitions(steering)
+        # The keys of the numbers that were given as dates, and so move with day 0.
+        self.dated: list[str] = []
+        numbers = self._fixed_numbers()
+        self._add_timeline(numbers, steering)
+        for key in self.varied.values():
+            with located(key):
+                self._make_room_for(key, numbers)
+        structure = Structure(
+            scenario, self.strata, self.definitions, steering, self.varied.values()
+        )
+        numbers.named.update(structure.named)
+        numbers.queues.update(structure.queues)
+        self.dynamics = structure.dynamics(self.request, derived or {}, self._slots)
         # Every number, apart from those that each run brings.
         self.fixed: Numbers = tree_map(
             lambda x: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype),
-            self._fixed_numbers(),
+            numbers,
         )
-        self.dynamics = self._dynamics()
         self.coordinates = {
             "time": np.arange(self.request.days + 1),
             "wave": np.arange(1, self.request.max_waves + 1),
@@ -95,9 +110,49 @@ class Problem(BaseProblem):
     def check(self, varied: dict[str, np.ndarray]) -> None:
         feasibility.check(self, varied)
 
+    def _definitions(self, steering: Steering) -> dict[str, Expression]:
+        """A parameter that is varied or steered as a whole is no longer an expression."""
+        given = self.scenario.parameters
+        texts = [n for n, x in given.items() if isinstance(x, str) and not self.strata.is_column(x)]
+        try:
+            found = definitions(given, texts)
+        except InputError as error:
+            has_table = self.spec.zones and self.spec.zones.table and "itself" not in str(error)
+            raise InputError(
+                f"{error}{' Nor is it a column of the zones.' * bool(has_table)}"
+            ) from None
+        others = {*self.varied.values(), *(f"parameters.{name}" for name in steering.controls)}
+        return {name: tree for name, tree in found.items() if f"parameters.{name}" not in others}
+
+    def _add_timeline(self, numbers: Numbers, steering: Steering) -> None:
+        """The numbers of schedules, pulses and triggers. Dates become days."""
+        given, ends = timeline_numbers(self.scenario), {}
+        for name, one in self.spec.schedules.items():
+            if one.file:
+                with located(key := f"schedules.{name}"), self.inputs.open(one.file) as source:
+                    daily = read_schedule(source.table(), one, name.rpartition(".")[2])
+                given[f"{key}.first"], numbers.tables[key] = daily.first, daily.numbers
+                ends[key] = len(daily.numbers) - 1, daily.last_length
+        for name in steering.controls:
+            given[f"controls.{name}.first"] = 0.0
+            numbers.tables[f"controls.{name}"] = np.array([steering.controls[name].min])
+        for key, number in given.items():
+            if isinstance(number, date):
+                if self.spec.day_zero is None:
+                    owner = re.sub(r"\.(days\.\d+|first)$", "", key)
+                    raise InputError(f"{owner}: a date needs the scenario's `start`")
+                number = (number - self.spec.day_zero).days
+                self.dated.append(key)
+            numbers.keyed[key] = number
+        for key, (span, length) in ends.items():
+            if (last := numbers[f"{key}.first"] + span) + length < self.request.days:
+                self.inputs.cautions.append(
+                    f"The file of {key} ends on day {last:g}, and its last number then holds."
+                )
+
     def _fixed_numbers(self) -> Numbers:
         spec, model, strata = self.spec, self.scenario.model, self.strata
-        keyed: dict[str, Any] = self.sites.keyed | timeline_numbers(self.scenario)
+        keyed: dict[str, Any] = dict(self.sites.keyed)
         numbers = Numbers(keyed, cells=strata.cells, sites=self.sites.data)
         for name, movers in spec.migration.items():
             keyed |= {
@@ -106,15 +161,15 @@ class Problem(BaseProblem):
         for table, given in (("parameters", self.scenario.parameters), ("initial", spec.initial)):
             for name, value in given.items():
                 key, people = f"{table}.{name}", table == "initial"
+                if isinstance(value, str) and not (people or strata.is_column(value)):
+                    continue
                 if isinstance(value, str | dict):
                     default = 0 if people else self.scenario.defaults.get(name, math.nan)
+                    default = math.nan if isinstance(default, str) else default
                     with located(key):
                         numbers.by_cell[key] = strata.spread(value, default, people)
                 else:
                     keyed[key] = value
-        for key in self.varied.values():
-            with located(key):
-                self._make_room_for(key, numbers)
         if not (spec.initial or any(key.startswith("initial.") for key in self.varied.values())):
             numbers.shares.update(model.spec.initial)
         first = model.compartments[0]
@@ -152,76 +207,6 @@ class Problem(BaseProblem):
         places = np.where(own > 0, [*self._slots.values()].count(base), before.places)
         self._slots[key] = base
         numbers.slots[base] = Slots(np.where(own > 0, own, before.weights), places.astype(np.int32))
-
-    def _dynamics(self) -> Dynamics:
-        spec, model, dims = self.spec, self.scenario.model, tuple(self.strata.labels)
-        scheme, timeline = staged(model, spec.stages), timeline_of(self.scenario)
-        formulas = dict(timeline.formulas)
-        for key in self.varied.values():
-            table, name, *_ = (*key.split("."), "")
-            if table == "parameters" and name not in expression.names(formulas.get(name, name)):
-                raise InputError(f"varying {name} has no effect, because its schedule replaces it")
-
-        def written_out(tree: Expression) -> Expression:
-            return timeline.applied(scheme.written_out(tree))
-
-        def additive(tree: Expression, what: str) -> Expression:
-            if not expression.is_weighted_sum(tree, set(model.outputs)):
-                raise InputError(
-                    f"{what} cannot be added up over cells: it is not a weighted sum of outputs"
-                )
-            return tree
-
-        with located("output.sum_over"):
-            for dim in set(spec.output.sum_over) - set(dims):
-                raise unknown("dimension", dim, dims)
-            defined = {**model.observables, **self._derived}
-            outputs = {name: defined.get(name, name) for name in self.request.names}
-            for name, tree in outputs.items() if spec.output.sum_over else ():
-                additive(tree, name)
-        for measure in timeline.measures if dims else ():
-            additive(measure.watch, f"triggers.{measure.name}.watch")
-        migration = []
-        for name, movers in spec.migration.items():
-            with located(f"migration.{name}.drawn_to"):
-                groups = {text: model.resolve(text) for text in movers.drawn_to}
-                for text, tree in groups.items():
-                    if not expression.is_weighted_sum(tree, {*model.compartments, "N"}):
-                        raise InputError(f"{text!r} is not a weighted sum of compartments")
-            who = tuple(stage for one in movers.who for stage in dict(scheme.stages)[one])
-            keyed = [
-                (f"migration.{name}.drawn_to.{text}", written_out(tree))
-                for text, tree in groups.items()
-            ]
-            migration.append(Movers(name, who, tuple(keyed)))
-
-        flows = [
-            flow._replace(
-                rate=timeline.applied(flow.rate),
-                contact=flow.contact and timeline.applied(flow.contact),
-            )
-            for flow in scheme.flows
-        ]
-        measures = tuple(m._replace(watch=written_out(m.watch)) for m in timeline.measures)
-        unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
-        return Dynamics(
-            scheme=scheme._replace(flows=tuple(flows)),
-            parameters=tuple(self.scenario.parameters),
-            outputs=tuple((name, written_out(tree)) for name, tree in outputs.items()),
-            timeline=timeline._replace(measures=measures),
-            dims=dims,
-            summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
-            slots=tuple(self._slots.items()),
-            migration=tuple(migration),
-            folded=isinstance(self.strata.commuting and self.strata.commuting.trips, Dense)
-            and dims == ("zone",)
-            and scheme.closed
-            and not migration
-            and MOBILITY_SCALE not in formulas
-            and not any(key.startswith(unsteady) for key in self.varied.values()),
-            discrete=spec.traits.is_daily,
-            whole=spec.traits.is_random,
-        )
 
 
 def _request(scenario: Scenario) -> Request:

@@ -11,6 +11,7 @@ from ..scenario import expression
 from ..scenario.expression import Expression
 from ..scenario.interventions import Timeline
 from ..scenario.stages import Scheme
+from .flows import Counted
 from .numbers import Numbers
 from .time_course import can_hide
 
@@ -25,6 +26,15 @@ class Movers(NamedTuple):
     compartments: tuple[str, ...]
     # The key of each coefficient, and the group that it draws people to.
     groups: tuple[tuple[str, Expression], ...]
+
+
+class Pulse(NamedTuple):
+    key: str
+    # The stages that it takes people from, and the one that it brings them to.
+    sources: tuple[str, ...]
+    target: str | None
+    # "share" or "count"
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,16 @@ class Dynamics:
     discrete: bool = False
     # Whether people are whole, and flows are counted events.
     whole: bool = False
+    # Parameters that are expressions, each after those that it reads.
+    definitions: tuple[tuple[str, Expression], ...] = ()
+    counted: tuple[Counted, ...] = ()
+    pulses: tuple[Pulse, ...] = ()
+    # By setting of the contacts between ages.
+    contact_scales: tuple[Expression, ...] = ()
+    # Integrals over time that join the state.
+    integrals: tuple[tuple[str, Expression], ...] = ()
+    # The outputs that are one number for all the cells together.
+    overall: tuple[str, ...] = ()
 
     @cached_property
     def flow_names(self) -> tuple[str, ...]:
@@ -54,7 +74,8 @@ class Dynamics:
     @cached_property
     def reported(self) -> set[str]:
         """The names that outputs and triggers read."""
-        trees = [tree for _, tree in self.outputs] + [m.watch for m in self.timeline.measures]
+        trees = [tree for _, tree in (*self.outputs, *self.integrals)]
+        trees += [measure.watch for measure in self.timeline.measures]
         return set().union(*map(expression.names, trees))
 
     @cached_property
@@ -71,7 +92,22 @@ class Dynamics:
 
     @cached_property
     def steady_population(self) -> bool:
-        return self.scheme.closed and not self.migration
+        return self.scheme.closed and not (self.migration or self.ageing)
+
+    @cached_property
+    def ageing(self) -> bool:
+        return any(flow.ages for flow in self.scheme.flows)
+
+    @cached_property
+    def counters(self) -> tuple[str, ...]:
+        """The names in the state after the compartments."""
+        debts = (flow.debt for flow in self.counted)
+        return (*self.totals, *self.daily, *debts, *(name for name, _ in self.integrals))
+
+    @cached_property
+    def transfers(self) -> bool:
+        """Whether people are also moved between steps."""
+        return bool(self.counted or self.pulses)
 
     @cached_property
     def skipped(self) -> tuple[str, ...]:
@@ -86,7 +122,7 @@ class Dynamics:
         unread = [
             name
             for name in others
-            if name not in read and self.steady_population and not self.whole
+            if name not in read and self.steady_population and not (self.whole or self.transfers)
         ]
         exits = {name: {flow.target for flow in flows if flow.source == name} for name in unread}
         returning = [name for name in unread if exits[name] == {first} and not self.discrete]
@@ -94,19 +130,18 @@ class Dynamics:
 
     @cached_property
     def smooth(self) -> bool:
-        return not any(map(expression.has_kink, [*self._flow_trees, self.mobility_scale]))
+        """A flow by count has a kink where its compartment runs empty."""
+        return not (self.counted or any(map(expression.has_kink, self._flow_trees)))
 
     @cached_property
     def mentions_time(self) -> bool:
-        return any(
-            "t" in expression.names(tree) for tree in [*self._flow_trees, self.mobility_scale]
-        )
+        return any("t" in expression.names(tree) for tree in self._flow_trees)
 
     @cached_property
     def courses(self) -> tuple[Expression, ...]:
         """The rates, contacts and watched outputs in which something can hide between steps."""
         watched = [measure.watch for measure in self.timeline.measures]
-        trees = dict.fromkeys([*self._flow_trees, self.mobility_scale, *watched])
+        trees = dict.fromkeys([*self._flow_trees, *watched])
         return tuple(filter(can_hide, trees))
 
     @cached_property
@@ -115,11 +150,18 @@ class Dynamics:
 
     @cached_property
     def _flow_trees(self) -> list[Expression]:
-        return [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
+        """All that the slopes are made of."""
+        trees = [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
+        trees += [flow.people for flow in self.counted] + [tree for _, tree in self.integrals]
+        return [*trees, self.mobility_scale, *self.contact_scales]
 
     def parameter_values(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The parameters before any schedule or trigger."""
-        return {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
+        found = {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
+        for name, tree in self.definitions:
+            own = xp.asarray(expression.evaluate(tree, found, xp))
+            found[name] = self._placed(f"parameters.{name}", values, xp, own)
+        return found
 
     def residents(self, values: Numbers, xp: Any) -> Any:
         """The population of each cell, or None if it is left to the starting values."""
@@ -182,9 +224,9 @@ class Dynamics:
         running = xp.floor(xp.cumsum(flat, -1) + 0.5)
         return xp.diff(running, axis=-1, prepend=0).reshape(amounts.shape)
 
-    def _placed(self, key: str, values: Numbers, xp: Any) -> Any:
+    def _placed(self, key: str, values: Numbers, xp: Any, otherwise: Any = 0.0) -> Any:
         """The value of `key` in each cell."""
-        value = values.by_cell.get(key, values.get(key, 0.0))
+        value = values.by_cell.get(key, values.get(key, otherwise))
         if values.cells and key.startswith("initial.") and key in values:
             value = value * (values.cells.residents / values.cells.people)
         if key in values.slots:

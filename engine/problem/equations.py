@@ -12,14 +12,16 @@ from ...kernels.compartmental import migration
 from ...kernels.compartmental.system import Course, Outputs, State, System
 from ...kernels.compartmental.triggers import Trigger
 from ...kernels.individual.sites import Transition
+from ...kernels.primitives.random import Key, bits, child, fraction
 from ..scenario import expression
-from ..scenario.expression import Call, Expression, evaluate, evaluate_or_nan, product, total
+from ..scenario.expression import OLDER, Call, Expression, evaluate, evaluate_or_nan, product, total
 from ..scenario.interventions import TRIGGER_NUMBERS
 from ..scenario.model import Flow
 from . import time_course
 from .dynamics import Dynamics
 from .force_of_infection import ForceOfInfection, Scope
 from .numbers import Numbers
+from .transfers import Transfers
 
 
 class Equations:
@@ -39,12 +41,14 @@ class Equations:
         )
         self._skipped = () if every_compartment else dynamics.skipped
         self.compartments = tuple(name for name in people if name not in self._skipped)
-        self._state_names = (*self.compartments, *dynamics.totals, *dynamics.daily)
+        self._state_names = (*self.compartments, *dynamics.counters)
         self.start = tuple(
             jnp.broadcast_to(jnp.asarray(people.get(name, 0.0), dtype), self.shape)
             for name in self._state_names
         )
-        self._parameters = dynamics.parameter_values(values, jnp) | {"N": self.population}
+        self._parameters = dynamics.parameter_values(values, jnp) | values.named
+        self._parameters["N"] = self.population
+        self._transfers = Transfers(dynamics, values)
         self._contacts = ForceOfInfection(dynamics, values, self._parameters)
 
         # A contact is evaluated once for all the flows that have it, under a name of its own.
@@ -59,7 +63,12 @@ class Equations:
             name: self._tuned(tree) for tree, name in self._contact_names.items()
         }
         self._rates = [self._tuned(self._rate(flow)) for flow in scheme.flows]
-        self._slopes = [self._tuned(self._slope(name)) for name in self._state_names]
+        given = dict(dynamics.integrals) | {flow.debt: flow.owed for flow in dynamics.counted}
+        self._moving |= {*dynamics.flow_names, *dynamics.counters}
+        self._slopes = {
+            name: self._tuned(given[name] if name in given else self._slope(name))
+            for name in self._state_names
+        }
         self._fluxes = {
             name: self._tuned(self._slope(f"total_{name}"))
             for name in dynamics.flow_names
@@ -73,13 +82,19 @@ class Equations:
             Trigger(m.name, *(values.get(f"triggers.{m.name}.{key}") for key in TRIGGER_NUMBERS))  # pyright: ignore[reportArgumentType]
             for m in timeline.measures
         )
-        steady = None if timeline.schedules or triggers else self.settings((), ())
+        steady = (
+            None if timeline.schedules or timeline.tables or triggers else self.settings((), ())
+        )
+        changes, jumps = (
+            timeline.change_days(values),
+            self.dynamics.transfers and not self.dynamics.whole,
+        )
         return System(
-            start=self.start,
+            start=self.jump([day <= 0 for day in changes], self.start) if jumps else self.start,
             population=jnp.max(jnp.asarray(self.population, self.start[0].dtype)),
-            changes=tuple(timeline.change_days(values)),
+            changes=tuple(changes),
             triggers=triggers,
-            settings=self.settings if steady is None else lambda passed, in_force: steady,
+            settings=self.settings if steady is None else lambda *when: steady,
             field=self.field,
             observe=self.observe,
             watch=self.watch,
@@ -87,21 +102,59 @@ class Equations:
             migrate=self.migrate,
             course=self.course if self.dynamics.courses else None,
             partial=tuple(name for name, x in self.dynamics.outputs if expression.is_partial(x)),
+            period=timeline.period,
+            jump=self.jump if jumps else None,
         )
 
-    def settings(self, passed: Sequence[Array], in_force: Sequence[Array | bool]) -> Scope:
+    def settings(
+        self, passed: Sequence[Array], in_force: Sequence[Array | bool], t: Any = None
+    ) -> Scope:
         """All that holds for a piece of time, which the other functions take as `args`."""
-        piece = self.dynamics.timeline.piece(self.values, passed, in_force, jnp)
+        piece = self.dynamics.timeline.piece(self.values, t, passed, in_force, jnp)
         args = self._contacts.for_a_piece(self._parameters | piece)
         args = args._replace(in_force=tuple(in_force))
         return args.given({name: evaluate(x, args.names, jnp) for x, name in self._hoisted.items()})
 
     def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Scope:
         days = self.dynamics.timeline.change_days(self.values)
-        return self.settings([t >= day for day in days], in_force)
+        return self.settings([t >= day for day in days], in_force, t)
 
     def field(self, t: Any, state: State, args: Scope) -> State:
-        return self._evaluated(self._slopes, self._scope(t, state, args))
+        scope = (self._output_scope if self.dynamics.integrals else self._scope)(t, state, args)
+        return self._evaluated([*self._slopes.values()], scope)
+
+    def steady_field(self, t: Any, state: State, args: Scope) -> State:
+        """The same, but flows by count move their people at once and owe nothing."""
+        slopes = self._named(self.field(t, state, args))
+        return tuple(self._transfers.flowing(self._named(state), slopes).values())
+
+    def jump(self, due: Sequence[Any], state: State, key: Key | None = None) -> State:
+        """After what is owed and what pulses take has been moved. `due` is by change."""
+        settled = self._transfers.settled(self._named(state), key and child(key, 0))
+        pulses = due[len(due) - len(self.dynamics.pulses) :]
+        return tuple(self._transfers.pulsed(pulses, settled, key and child(key, 1)).values())
+
+    def transfer(self, key: Key, t0: Array, t1: Array, state: State, args: Scope) -> State:
+        """The same for whole people, between two times."""
+        named, names = (
+            self._named(state),
+            self._scope((t0 + t1) / 2, state, args, None, False).names,
+        )
+        for flow in self.dynamics.counted:
+            named[flow.debt] += (t1 - t0) * jnp.maximum(evaluate(flow.people, names, jnp), 0)
+        days = self.dynamics.timeline.change_days(self.values)
+        return self.jump([(t0 < day) & (day <= t1) for day in days], tuple(named.values()), key)
+
+    def random_start(self, key: Key) -> State:
+        """After the pulses of day 0. A random part of a person is owed, so that means are right."""
+        named = self._named(self.start)
+        for flow in self.dynamics.counted:
+            named[flow.debt] += fraction(bits(key, flow.number))
+        days = self.dynamics.timeline.change_days(self.values)
+        return self.jump([day <= 0 for day in days], tuple(named.values()), key)
+
+    def _named(self, state: State) -> dict[str, Array]:
+        return dict(zip(self._state_names, state, strict=True))
 
     def rates(self, t: Any, state: State, args: Scope) -> State:
         """Each flow's rate per person, or in people for a birth."""
@@ -143,8 +196,11 @@ class Equations:
 
     def after(self, state: State, events: State) -> State:
         """The state once each flow has been taken so many times."""
-        counts = dict(zip(self._state_names, state, strict=True))
+        counts = self._named(state)
         for flow, number in zip(self.dynamics.scheme.flows, events, strict=True):
+            if flow.ages and flow.source:
+                counts[flow.source] += evaluate(Call(OLDER, ("x",)), {"x": number}, jnp) - number
+                continue
             changes = (
                 (flow.source, -1),
                 (flow.target, 1),
@@ -168,17 +224,21 @@ class Equations:
         outputs = self._evaluated(
             [*trees.values()], self._output_scope(t, state, args), evaluate_or_nan
         )
-        return {name: x.sum(self.dynamics.summed) for name, x in zip(trees, outputs, strict=True)}
+        return {
+            name: _any_cell(x) if name in self.dynamics.overall else x.sum(self.dynamics.summed)
+            for name, x in zip(trees, outputs, strict=True)
+        }
 
     def watch(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
         trees = [measure.watch for measure in self.dynamics.timeline.measures]
         return tuple(
-            x.sum()
+            _any_cell(x)
             for x in self._evaluated(trees, self._output_scope(t, state, args), evaluate_or_nan)
         )
 
     def moving_rates(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
-        scope = self._scope(t, state, args, with_contacts=False)
+        """A rate is not blamed for a state below zero, which a shorter step may mend."""
+        scope = self._scope(t, tuple(jnp.maximum(x, 0) for x in state), args, with_contacts=False)
         return self._evaluated(self._unchecked, scope) + self._contacts.moving_shares(scope)
 
     def course(self, t0: Array, t1: Array, state: State, args: Scope) -> Course:
@@ -189,7 +249,7 @@ class Equations:
 
     def migrate(self, t: Array, state: State, args: Scope) -> State:
         scope = self._scope(t, state, args)
-        moved = dict(zip(self._state_names, state, strict=True))
+        moved = self._named(state)
         for movers in self.dynamics.migration:
             keys, groups = zip(*movers.groups, strict=True)
             weight = migration.attraction(
@@ -208,8 +268,9 @@ class Equations:
         population: Array | None = None,
         with_contacts: bool = True,
     ) -> Scope:
-        names = {**args.names, **dict(zip(self._state_names, state, strict=True)), "t": t}
-        people = state[: len(self.compartments)]
+        named = self._named(state)
+        named = named if self.dynamics.whole else self._transfers.settled(named)
+        names, people = {**args.names, **named, "t": t}, [named[x] for x in self.compartments]
         if not self.dynamics.steady_population:
             names["N"] = reduce(jnp.add, people) if population is None else population
         # Of those that are skipped, a slope reads at most one: that whose people return.
@@ -223,8 +284,17 @@ class Equations:
     def _output_scope(self, t: Array, state: State, args: Scope) -> Scope:
         """Tracing what no output reads would take as long as tracing the slopes."""
         fluxes = {n: tree for n, tree in self._fluxes.items() if n in self.dynamics.reported}
-        scope = self._scope(t, state, args, with_contacts=bool(fluxes))
-        return scope.given({n: evaluate(tree, scope.names, jnp) for n, tree in fluxes.items()})
+        needed = bool(fluxes or self.dynamics.integrals)
+        scope = self._scope(t, state, args, with_contacts=needed)
+        found = {name: evaluate(tree, scope.names, jnp) for name, tree in fluxes.items()}
+        if any(flow.name in fluxes for flow in self.dynamics.counted):
+            names = [*self.compartments, *(flow.debt for flow in self.dynamics.counted)]
+            slopes = self._evaluated([self._slopes[name] for name in names], scope)
+            moved = self._transfers.flowing(
+                scope.names, dict(zip(names, slopes, strict=True)) | found
+            )
+            found = {name: moved[name] for name in fluxes}
+        return scope.given(found)
 
     def _evaluated(self, trees: Sequence[Expression], scope: Scope, by: Any = evaluate) -> State:
         dtype = scope.names[self.compartments[0]].dtype
@@ -258,7 +328,11 @@ class Equations:
         gains, exits = [], []
         for flow in self.dynamics.scheme.flows:
             rate = self._rate(flow)
-            if name == flow.target or (flow.name and name == f"total_{flow.name}"):
+            if rate == 0:
+                continue
+            if name == flow.target and flow.ages:
+                gains.append(Call(OLDER, (product(rate, name),)))
+            elif name == flow.target or (flow.name and name == f"total_{flow.name}"):
                 gains.append(product(rate, flow.source) if flow.source else rate)
             if name == flow.source:
                 exits.append(rate)
@@ -272,11 +346,17 @@ class Equations:
         """Rates and contacts whose sign cannot be known for certain before the run."""
         flows, timeline = self.dynamics.scheme.flows, self.dynamics.timeline
         switched = {f"{key}:level" for measure in timeline.measures for key in measure.settings}
-        rates = [
-            flow.rate for flow in flows if expression.names(flow.rate) & (self._moving | switched)
-        ]
+        switched |= {f"{table.key}:level" for table in timeline.tables}
+        rates = [flow.rate for flow in flows] + [flow.people for flow in self.dynamics.counted]
+        rates += self.dynamics.contact_scales
+        rates = [rate for rate in rates if expression.names(rate) & (self._moving | switched)]
         timed = [
             f.contact for f in flows if f.contact and expression.names(f.contact) & {"t", *switched}
         ]
         shares = [product(contact, "1/N") for contact in timed]
         return list(dict.fromkeys(rates + shares))
+
+
+def _any_cell(total: Array) -> Array:
+    """Of an array that holds one total in all its cells."""
+    return total[(0,) * total.ndim]

@@ -68,12 +68,13 @@ def scopes(
     if times is None:
         moments = xp.broadcast_arrays(xp.zeros((1, 1, *ones)), *days)
         times = xp.maximum(xp.concatenate(moments, 1), 0)
-    scope = dynamics.parameter_values(values, xp) | dict.fromkeys(dynamics.scheme.compartments, 0.0)
+    scope = dynamics.parameter_values(values, xp) | values.named
+    scope |= dict.fromkeys(dynamics.scheme.compartments, 0.0)
     scope |= {stages[0]: state[name] for name, stages in dynamics.scheme.stages}
     scope |= {"N": sum(state.values()), "t": times}
     for measure in (None, *timeline.measures):
         in_force = [other is measure for other in timeline.measures]
-        scope |= timeline.piece(values, [times >= day for day in days], in_force, xp)
+        scope |= timeline.piece(values, times, [times >= day for day in days], in_force, xp)
         yield measure and measure.name, scope
 
 
@@ -154,6 +155,14 @@ def _timeline_rules(dynamics: Dynamics, values: Numbers) -> Iterator[Rule]:
             rising = later >= earlier if schedule.shape == "steps" else later > earlier
             complaint = f"{schedule.key}: the days must rise, but {{}} comes too early"
             yield Rule(rising, later, complaint, {"the day before it": earlier})
+    for pulse in dynamics.pulses:
+        key, day = f"{pulse.key}.{pulse.kind}", values[f"{pulse.key}.day"]
+        yield Rule(day >= 0, day, f"{pulse.key}.day is {{}}, which lies before day 0")
+        size, most = values[key], 1 if pulse.kind == "share" else np.inf
+        wanted = "from 0 to 1" if pulse.kind == "share" else "0 or more"
+        yield Rule((size >= 0) & (size <= most), size, f"{key} is {{}}, but must be {wanted}")
+        if dynamics.whole and pulse.kind == "count":
+            yield Rule(size % 1 == 0, size, f"{key} is {{}}, but people are whole here")
     for measure in dynamics.timeline.measures:
         key = f"triggers.{measure.name}"
         for name, least in (("delay", 0), ("minimum_days", 0), ("shrink", 1)):
@@ -188,13 +197,22 @@ def _rate_rules(
         holds = (xp.isfinite(amount) & (amount >= -HAIR)) | unknown
         return Rule(holds, amount, f"{what} is {{}}, but must be 0 or more", shown(tree))
 
+    for name, tree in dynamics.definitions:
+        complaint = f"parameters.{name} comes to {{}}"
+        yield Rule(xp.isfinite(scope[name]), scope[name], complaint, shown(tree))
+    for counted in dynamics.counted:
+        count = evaluate(tree := counted.people, scope, xp)
+        unknown = bool(expression.names(tree) & {*compartments}) & (scope["t"] > 0)
+        yield not_negative(count, f"{counted.label}: the count", tree, unknown)
+    for tree in dynamics.contact_scales:
+        yield not_negative(evaluate(tree, scope, xp), "the scale of a setting's contacts", tree)
     exits: dict[str, list[Expression]] = {}
     for flow in dynamics.scheme.flows:
         # After day 0 the state is not known, so a rate that reads it is watched as it goes.
         reads_state = bool(expression.names(flow.rate) & {*compartments})
-        rate = evaluate(flow.rate, scope, xp)
+        rate, what = evaluate(flow.rate, scope, xp), "rate" if flow.people is None else "count"
         yield not_negative(
-            rate, f"{flow.label}: the rate", flow.rate, reads_state & (scope["t"] > 0)
+            rate, f"{flow.label}: the {what}", flow.rate, reads_state & (scope["t"] > 0)
         )
         if flow.source and not (flow.contact or reads_state):
             exits.setdefault(flow.source, []).append(flow.rate)
@@ -245,11 +263,11 @@ def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
     """Raise an InputError for the first rule that any of these runs breaks."""
     dynamics, count = problem.dynamics, max(map(len, varied.values()), default=1)
     cells = problem.strata.residents.size
-    moments = 1 + sum(schedule.size for schedule in dynamics.timeline.schedules)
+    moments = 1 + len(dynamics.timeline.change_days(problem.fixed))
     step = max(1, NUMBERS_AT_ONCE // (cells * moments))
     for first in range(0, count, step):
         _check_at(problem, {key: column[first : first + step] for key, column in varied.items()})
-    if dynamics.mentions_time:
+    if dynamics.mentions_time or dynamics.timeline.tables:
         days = np.arange(problem.request.days + 1.0).reshape(-1, *[1] * len(dynamics.dims))
         tried = min(count, RUNS_TRIED_DAILY, max(1, NUMBERS_AT_ONCE // (cells * len(days))))
         rows = np.linspace(0, count - 1, tried, dtype=int)

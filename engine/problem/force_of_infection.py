@@ -1,5 +1,6 @@
 """What a flow's `contact` means over zones and ages."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ class Meetings(NamedTuple):
     # The factor on the share who leave home, and 1 over those present in each cell by day.
     scale: Any = None
     per_present: Any = None
+    # The contacts by setting, in place of their sum.
+    settings: tuple[Any, ...] = ()
 
 
 class Scope(NamedTuple):
@@ -43,12 +46,14 @@ class ForceOfInfection:
         # Whether people meet only those of their own cell.
         self.local = not (cells and cells.mix)
         self._scale_moves = "t" in expression.names(dynamics.mobility_scale)
-        self._meetings, self._away = Meetings(cells and cells.contacts), None
+        self._meetings, self._away = Meetings(), None
+        if cells:
+            self._meetings = Meetings(cells.contacts, settings=cells.settings)
         if cells and cells.commuting:
             trips = cells.commuting.trips
             if dynamics.folded and isinstance(trips, mixing.Dense):
                 trips = mixing.folded(trips, parameters[MOBILITY_SCALE], parameters["N"])
-            self._meetings = Meetings(cells.contacts, trips)
+            self._meetings = self._meetings._replace(trips=trips)
             self._away = cells.commuting.away.reshape(-1, *[1] * (cells.contacts is not None))
 
     def for_a_piece(self, names: dict[str, Any]) -> Scope:
@@ -62,17 +67,24 @@ class ForceOfInfection:
 
     def met(self, people: Array, scope: Scope) -> Array:
         """The share of each cell's contacts who are among `people`; if `local`, their number."""
-        contacts, trips, scale, per_present = scope.meetings
+        contacts, trips, scale, per_present, _ = scope.meetings
         if self.local:
             return people
         if trips is None:
-            return mixing.across_ages(contacts, people * scope.names["1/N"])
+            return self._across_ages(people * scope.names["1/N"], scope)
         if self._dynamics.folded:
             return trips.to_destinations(people)
         shares = mixing.present(trips, scale, people) * per_present
         if contacts is not None:
-            shares = mixing.across_ages(contacts, shares)
+            shares = self._across_ages(shares, scope)
         return mixing.experienced(trips, scale, shares)
+
+    def _across_ages(self, shares: Array, scope: Scope) -> Array:
+        if not scope.meetings.settings:
+            return mixing.across_ages(scope.meetings.contacts, shares)
+        pairs = zip(self._dynamics.contact_scales, scope.meetings.settings, strict=True)
+        parts = (evaluate(x, scope.names, jnp) * mixing.across_ages(c, shares) for x, c in pairs)
+        return reduce(jnp.add, parts)
 
     def moving_shares(self, scope: Scope) -> tuple[Array, ...]:
         """The shares who leave and who stay, if they change. Neither may turn negative."""

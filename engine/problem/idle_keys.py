@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from ..common.errors import InputError
 from ..scenario import expression
+from ..scenario.definitions import with_what_they_read
 from ..scenario.expression import Call, Expression
 from ..scenario.infected import infectious, transmissions_of
 from ..scenario.model import Flow
@@ -126,24 +127,42 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
 
 def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
     spec, model = scenario.spec, scenario.model
-    trees = [tree for flow in model.flows for tree in (flow.rate, flow.contact or 0.0)]
+    trees = [
+        x for flow in model.flows for x in (flow.rate, flow.contact or 0.0, flow.people or 0.0)
+    ]
     texts = [one.watch for one in spec.triggers.values()]
     texts += spec.fit.expressions.values() if spec.fit else ()
+    texts += spec.optimise.expressions.values() if spec.optimise else ()
     texts += [group for movers in spec.migration.values() for group in movers.drawn_to]
     trees += [*model.observables.values(), *map(expression.parse, texts)]
     read = {MOBILITY_SCALE, NEIGHBOURS}.union(*map(expression.names, trees))
+    read |= {*spec.ages.settings.values()} if spec.ages else set()
     formulas = {
         n: expression.parse(x.expression) for n, x in spec.schedules.items() if x.expression
     }
-    for _ in formulas:
-        read = read.union(*(expression.names(x) for name, x in formulas.items() if name in read))
+    reading = {
+        n: f"{x} "
+        for n, x in scenario.parameters.items()
+        if isinstance(x, str) and f"parameters.{n}" not in varied
+    }
+    for key, one in spec.schedules.items():
+        name = key.partition(".")[0]
+        reading[name] = f"{reading.get(name, '')} {one.expression or ''}"
+    read = with_what_they_read(read, reading)
     given = {
         *spec.parameters,
         *(key.split(".")[1] for key in varied if key.startswith("parameters.")),
     }
     switched = {name for one in spec.triggers.values() for name in one.values | one.factors}
-    for name in sorted((given | switched | spec.schedules.keys()) - read):
+    for name in sorted(
+        {x.partition(".")[0] for x in given | switched | spec.schedules.keys()} - read
+    ):
         yield name, "no flow or output reads it"
+    for number, pulse in enumerate(spec.pulses):
+        day = pulse.day
+        day = day if isinstance(day, float | int) else (day - (spec.day_zero or day)).days
+        if spec.days and day > spec.days and not (f"pulses.{number}.day" in varied or spec.fit):
+            yield f"pulses.{number}", f"it comes on day {day:g}, after the run has ended"
     for name, schedule in spec.schedules.items():
         first = schedule.days[0] if schedule.days else 0
         if not isinstance(first, float | int):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
+from ...kernels.compartmental.transfers import Queue
 from ..population.sites import SiteData
 from ..population.strata import Cells
 
@@ -37,6 +38,12 @@ class Numbers(Mapping[str, Any]):
     cells: Cells | None = None
     # None where people are only counted.
     sites: SiteData | None = None
+    # Arrays over the cells that expressions read by name, such as the mask of a zone.
+    named: dict[str, Any] = field(default_factory=dict)
+    # The rows of each schedule that has a table, by its key.
+    tables: dict[str, Any] = field(default_factory=dict)
+    # Orders of priority among the ages, by the number of their flow.
+    queues: dict[int, Queue] = field(default_factory=dict)
 
     def __getitem__(self, key: str) -> Any:
         return self.keyed[key]

@@ -10,7 +10,8 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from ...kernels.compartmental.system import Course
-from ..scenario.expression import KINKED, Call, Expression, evaluate, names
+from ..scenario.expression import KINKED, SUM, Call, Expression, evaluate, names
+from .totals import ONES
 
 # Whole powers up to this one make polynomials that any step resolves.
 PLAIN_POWER = 4
@@ -41,7 +42,7 @@ def can_hide(tree: Expression) -> bool:
         return tree.arguments[1] not in range(PLAIN_POWER + 1)
     # An exponential schedule only rises or falls between two of its days, where steps end.
     of_knots = tree.function == "exp" and any(name.endswith(":slope") for name in names(tree))
-    return tree.function not in ("+", "-", "*", "neg") and not of_knots
+    return tree.function not in ("+", "-", "*", "neg", SUM) and not of_knots
 
 
 def _kinks_in_time(tree: Expression) -> bool:
@@ -111,6 +112,8 @@ class _Survey:
         if function in KINKED:
             rest = arguments[1] if len(parts) == 2 else Call(function, arguments[1:])
             return self._kinked(function, arguments[0], rest)
+        if function == SUM:
+            return self._over_cells(parts[0], arguments[1:])
         if function == "**":
             return self._power(parts[0], parts[1], arguments[1])
         if function == "exp":
@@ -128,6 +131,13 @@ class _Survey:
             "tanh": self._tanh,
         }
         return rules[function](*parts)
+
+    def _over_cells(self, a: Bounds, axes: Sequence[Any]) -> Bounds:
+        def added(x: Any) -> Any:
+            return evaluate(Call(SUM, ("x", *axes)), {"x": x + 0 * self._at_first[ONES]}, self.xp)
+
+        slope = a.slope and (added(a.slope[0]), added(a.slope[1]))
+        return Bounds((added(a.value[0]), added(a.value[1])), slope, added(a.kink))
 
     def _sum(self, a: Bounds, b: Bounds) -> Bounds:
         return Bounds(_added(a.value, b.value), _either(a.slope, b.slope), a.kink + b.kink)

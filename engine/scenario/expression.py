@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from functools import reduce
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ Expression = float | str | Call
 UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh")
 KINKED = {"min": "minimum", "max": "maximum"}
 FUNCTIONS = (*UNARY, *KINKED)
+# No user can type these. One adds up its first argument over the axes of the cells that follow it,
+# and the other moves its argument on to the next age group.
+SUM, OLDER = ":sum", ":older"
 OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "neg": operator.neg}
 BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
 
@@ -153,6 +157,10 @@ def _apply(function: str, arguments: list[Any], xp: Any) -> Any:
         base, power = arguments
         whole = type(power) is float and power.is_integer() and abs(power) <= 64
         return xp.power(base, int(power) if whole else power)
+    if function == SUM:
+        return xp.sum(arguments[0], tuple(map(int, arguments[1:])), keepdims=True)
+    if function == OLDER:
+        return xp.concatenate([0 * arguments[0][..., :1], arguments[0][..., :-1]], -1)
     if function in KINKED:
         return reduce(getattr(xp, KINKED[function]), arguments)
     return getattr(xp, function)(*arguments)
@@ -222,6 +230,16 @@ def names(tree: Expression) -> set[str]:
     if isinstance(tree, Call):
         return set().union(*map(names, tree.arguments))
     return {tree} if isinstance(tree, str) else set()
+
+
+def in_order(trees: Mapping[str, Expression]) -> list[str]:
+    """The names of `trees`, each after those that it mentions."""
+    uses = {name: sorted(names(tree) & trees.keys()) for name, tree in trees.items()}
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1][::-1]
+        raise InputError(f"{circle[0]} is defined by itself: {' → '.join(circle):.200}") from None
 
 
 def check_size(tree: Expression) -> None:

@@ -1,10 +1,11 @@
-"""Schedules and triggers, as expressions.
+"""Schedules, triggers and pulses, as expressions and keyed numbers.
 
 Between two changes, a parameter is a fixed expression in `t` and in a few numbers that hold for
 that *piece* of time. So the time loop only swaps those numbers, and knows no kinds of schedule.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -30,6 +31,15 @@ class ScheduleTerms(NamedTuple):
         return [values[f"{self.key}.{kind}.{index}"] for index in range(self.size)]
 
 
+class TableTerms(NamedTuple):
+    """A schedule whose numbers lie in one array, a row for `every` so many days from its first."""
+
+    key: str
+    every: int
+    shape: str
+    kind: str
+
+
 class TriggerTerms(NamedTuple):
     """A trigger."""
 
@@ -44,23 +54,36 @@ class Timeline(NamedTuple):
     measures: tuple[TriggerTerms, ...] = ()
     # Each parameter that changes, in terms of unchanging ones, `t` and the numbers of a piece.
     formulas: tuple[tuple[str, Expression], ...] = ()
+    tables: tuple[TableTerms, ...] = ()
+    # The key of each pulse.
+    pulses: tuple[str, ...] = ()
+
+    @property
+    def period(self) -> int:
+        """Tables change only on multiples of so many days. 0 if there are none."""
+        return math.gcd(*(table.every for table in self.tables))
 
     def applied(self, tree: Expression) -> Expression:
         formulas = dict(self.formulas)
         return expression.substitute(tree, lambda name: formulas.get(name, name))
 
     def change_days(self, values: Values) -> list[Any]:
-        return [day for schedule in self.schedules for day in schedule.numbers(values, "days")]
+        """Those of the pulses come last."""
+        days = [day for schedule in self.schedules for day in schedule.numbers(values, "days")]
+        return days + [values[f"{key}.day"] for key in self.pulses]
 
     def piece(
-        self, values: Values, passed: Sequence[Any], in_force: Sequence[Any], xp: Any
+        self, values: Any, t: Any, passed: Sequence[Any], in_force: Sequence[Any], xp: Any
     ) -> dict[str, Any]:
-        """The numbers of a piece, given which changes have `passed` and which measures hold."""
+        """The numbers from `t` on, given which changes have `passed` and which measures hold."""
         numbers, flags = {}, iter(passed)
         for schedule in self.schedules:
             own = [next(flags) for _ in range(schedule.size)]
             found = (_steps if schedule.shape == "steps" else _knots)(schedule, values, own, xp)
             numbers |= {f"{schedule.key}:{name}": number for name, number in found.items()}
+        for table in self.tables:
+            found = _row(table, values.tables[table.key], values[f"{table.key}.first"], t, xp)
+            numbers |= {f"{table.key}:{name}": number for name, number in found.items()}
         for measure, holds in zip(self.measures, in_force, strict=True):
             for key in measure.settings:
                 setting = values[key]
@@ -90,42 +113,78 @@ def _knots(schedule: ScheduleTerms, values: Values, passed: list[Any], xp: Any) 
     return numbers
 
 
-def timeline_of(scenario: Scenario) -> Timeline:
-    spec = scenario.spec
-    schedules = {
-        name: ScheduleTerms(
-            f"schedules.{name}",
-            len(one.days),
-            one.shape,
-            "values" if one.values else "factors",
-        )
-        for name, one in spec.schedules.items()
-        if one.days
+def _row(table: TableTerms, rows: Any, first: Any, t: Any, xp: Any) -> dict[str, Any]:
+    """Before the first row and after the last, a line is level."""
+    place = xp.floor((t - first) / table.every)
+    index = place.astype(xp.int32)
+    level = xp.take(rows, index, 0, mode="clip")
+    if table.shape == "steps":
+        keep = xp.where(index < 0, xp.ones_like(place), 0)
+        return {"keep": keep, "level": level * (1 - keep)}
+    slope = (xp.take(rows, index + 1, 0, mode="clip") - level) / table.every
+    return {"level": level, "since": first + place * table.every, "slope": slope}
+
+
+def timeline_of(
+    scenario: Scenario, defined: Mapping[str, Expression], controls: Mapping[str, int]
+) -> Timeline:
+    """`defined` are the parameters that are expressions. `controls` are those whose own values
+    come from a table of knots, each with the days between them."""
+    spec, terms = scenario.spec, {}
+    for key, one in spec.schedules.items():
+        kind = "factors" if one.factors or one.multiplies else "values"
+        if one.days:
+            terms[key] = ScheduleTerms(f"schedules.{key}", len(one.days), one.shape, kind)
+        elif one.file:
+            terms[key] = TableTerms(f"schedules.{key}", 1, one.shape, kind)
+    knots = {
+        x: TableTerms(f"controls.{x}", days, "linear", "values") for x, days in controls.items()
     }
+    formulas: dict[str, Expression] = {}
 
     def formula(name: str, within: tuple[str, ...]) -> Expression:
         if name in within:
             raise InputError(f"{name} is defined by itself: {' → '.join((*within, name))}")
+        if name in formulas:
+            return formulas[name]
+        tree: Expression = _scheduled(knots[name], name) if name in knots else name
 
         def meaning(other: str) -> Expression:
             if other not in ("t", *scenario.parameters):
                 raise unknown("parameter", other, ["t", *scenario.parameters])
-            return other if other in (name, "t") else formula(other, (*within, name))
+            return (
+                tree
+                if other == name
+                else other
+                if other == "t"
+                else formula(other, (*within, name))
+            )
 
-        tree: Expression = name
-        if name in schedules:
-            tree = _scheduled(schedules[name], name)
-        elif name in spec.schedules:
-            with located(f"schedules.{name}"):
-                tree = expression.substitute(
-                    expression.parse(spec.schedules[name].expression or ""), meaning
+        # A definition is written out only if something in it changes.
+        if (
+            name in defined
+            and (written := expression.substitute(defined[name], meaning)) != defined[name]
+        ):
+            tree = written
+        for key in _keys_of(name, spec.schedules):
+            with located(f"schedules.{key}"):
+                text = spec.schedules[key].expression or ""
+                new = (
+                    _scheduled(terms[key], tree)
+                    if key in terms
+                    else expression.substitute(expression.parse(text), meaning)
                 )
+                tree = _in_place(key, new, tree)
                 expression.check_size(tree)
         for title, trigger in spec.triggers.items():
             for kind in ("values", "factors"):
-                if name in getattr(trigger, kind):
-                    tree = _switched(tree, f"triggers.{title}.{kind}.{name}", kind)
-        return tree
+                for key in _keys_of(name, getattr(trigger, kind)):
+                    tree = _in_place(
+                        key, _switched(tree, f"triggers.{title}.{kind}.{key}", kind), tree
+                    )
+        with located(f"parameters.{name}"):
+            expression.check_size(tree)
+        return formulas.setdefault(name, tree)
 
     measures = []
     for name, trigger in spec.triggers.items():
@@ -137,9 +196,39 @@ def timeline_of(scenario: Scenario) -> Timeline:
             for p in getattr(trigger, kind)
         ]
         measures.append(TriggerTerms(name, watch, tuple(keys)))
-    formulas = {name: formula(name, ()) for name in scenario.parameters}
-    changing = tuple((name, tree) for name, tree in formulas.items() if tree != name)
-    return Timeline(tuple(schedules.values()), tuple(measures), changing)
+    return Timeline(
+        tuple(one for one in terms.values() if isinstance(one, ScheduleTerms)),
+        tuple(measures),
+        tuple((name, x) for name in scenario.parameters if (x := formula(name, ())) != name),
+        (*(one for one in terms.values() if isinstance(one, TableTerms)), *knots.values()),
+        tuple(f"pulses.{number}" for number in range(len(spec.pulses))),
+    )
+
+
+def _keys_of(name: str, keys: Iterable[str]) -> list[str]:
+    """That of the whole parameter, and then those of its places."""
+    return sorted((key for key in keys if key.partition(".")[0] == name), key=name.__ne__)
+
+
+def mask_of(path: str) -> str:
+    """The name of the array that is 1 in a zone or an age group, and 0 elsewhere."""
+    return f"{path}:where"
+
+
+def places_of(scenario: Scenario) -> dict[str, str]:
+    """The zone or age group that each schedule or measure is narrowed to, by its key."""
+    spec, found = scenario.spec, {}
+    measures = {f"triggers.{name}": x.values | x.factors for name, x in spec.triggers.items()}
+    for table, keys in {"schedules": spec.schedules, **measures}.items():
+        found |= {f"{table}.{key}": key.partition(".")[2] for key in keys if "." in key}
+    return found
+
+
+def _in_place(key: str, new: Expression, old: Expression) -> Expression:
+    if not (path := key.partition(".")[2]):
+        return new
+    mask = mask_of(path)
+    return total([product(mask, new), product(Call("-", (1.0, mask)), old)])
 
 
 def _switched(tree: Expression, key: str, kind: str) -> Expression:
@@ -150,26 +239,25 @@ def _switched(tree: Expression, key: str, kind: str) -> Expression:
     return total([product(keep, tree), level])
 
 
-def _scheduled(schedule: ScheduleTerms, name: str) -> Expression:
+def _scheduled(schedule: ScheduleTerms | TableTerms, own: Expression) -> Expression:
     key = schedule.key
     if schedule.shape == "steps":
-        return _switched(name, key, schedule.kind)
+        return _switched(own, key, schedule.kind)
     line = total([f"{key}:level", product(f"{key}:slope", Call("-", ("t", f"{key}:since")))])
     line = Call("exp", (line,)) if schedule.shape == "exponential" else line
-    return product(name, line) if schedule.kind == "factors" else line
+    return product(own, line) if schedule.kind == "factors" else line
 
 
-def timeline_numbers(scenario: Scenario) -> dict[str, float]:
-    """Every number of the schedules and triggers, under its dotted key. Dates become days."""
+def timeline_numbers(scenario: Scenario) -> dict[str, float | date]:
+    """Every number and date of the schedules, pulses and triggers, under its dotted key."""
     spec, numbers = scenario.spec, {}
     for name, schedule in spec.schedules.items():
         for kind in ("days", "values", "factors"):
-            for index, number in enumerate(getattr(schedule, kind)):
-                if isinstance(number, date):
-                    if spec.day_zero is None:
-                        raise InputError(f"schedules.{name}: a date needs the scenario's `start`")
-                    number = (number - spec.day_zero).days
-                numbers[f"schedules.{name}.{kind}.{index}"] = number
+            own = enumerate(getattr(schedule, kind))
+            numbers |= {f"schedules.{name}.{kind}.{index}": x for index, x in own}
+    for index, pulse in enumerate(spec.pulses):
+        own = {"day": pulse.day, "share": pulse.share, "count": pulse.count}
+        numbers |= {f"pulses.{index}.{key}": x for key, x in own.items() if x is not None}
     for name, trigger in spec.triggers.items():
         own = {key: getattr(trigger, key) for key in TRIGGER_NUMBERS}
         for kind in ("values", "factors"):

@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Iterable
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ from ..io.toml import read_document
 from ..schema.model import SPIN_MODELS, FlowSpec, ModelSpec
 from ..schema.section import plain, validate
 from . import expression
+from .definitions import definitions
 from .expression import Expression
 
 BUILT_IN = Path(__file__).parent.parent / "models"
@@ -29,6 +29,10 @@ class Flow(NamedTuple):
     target: str | None
     rate: Expression
     contact: Expression | None
+    # People a day in all, in place of a rate.
+    people: Expression | None = None
+    # Whether it leads to the next age group.
+    ages: bool = False
 
 
 class Model:
@@ -55,6 +59,7 @@ class Model:
         totals = [f"total_{name}" for name in self.flow_names]
         self.outputs = (*self.compartments, *spec.observables, *self.flow_names, *totals, "N")
         self._check_names()
+        definitions(self.parameters, [x for x, y in self.parameters.items() if isinstance(y, str)])
         # Observables are written out wherever they are used, so later steps never meet them.
         self.observables: dict[str, Expression] = {}
         for name in self._observables_in_order():
@@ -165,17 +170,12 @@ class Model:
 
     def _observables_in_order(self) -> list[str]:
         """Each comes after those that it mentions."""
-        texts, uses = self.spec.observables, {}
-        for name, text in texts.items():
+        trees = {}
+        for name, text in self.spec.observables.items():
             with located(f"observables.{name}"):
-                uses[name] = sorted(expression.names(expression.parse(text)) & texts.keys())
-        try:
-            return list(TopologicalSorter(uses).static_order())
-        except CycleError as error:
-            circle = error.args[1][::-1]
-            raise InputError(
-                f"observables: {circle[0]} is defined by itself: {' → '.join(circle):.200}"
-            ) from None
+                trees[name] = expression.parse(text)
+        with located("observables"):
+            return expression.in_order(trees)
 
     def _flow(self, flow: FlowSpec) -> Flow:
         ends = f"{flow.source or '(birth)'} → {flow.target or '(death)'}"
@@ -186,9 +186,10 @@ class Model:
                 raise unknown("compartment", str(end), self.compartments)
             if flow.source == flow.target:
                 raise InputError("a flow needs `from`, `to` or both, and they must differ")
-            rate = self.resolve(str(flow.rate))
+            rate = self.resolve(str(flow.rate or 0))
+            people = None if flow.count is None else self.resolve(str(flow.count))
             contact = None if flow.contact is None else self.resolve(flow.contact)
-            used = expression.names(rate) | expression.names(contact or 0.0)
+            used = expression.names(expression.total([rate, contact or 0.0, people or 0.0]))
             for name in used - {*self.parameters, *state, "t"}:
                 raise InputError(f"a flow cannot depend on the flow output {name!r}")
             if contact is not None and not flow.source:
@@ -198,7 +199,7 @@ class Model:
                     f"contact = {flow.contact!r} is not a weighted sum of compartments, such as "
                     "'I + 0.5 * A'. The engine divides by N; other factors belong in `rate`."
                 )
-        return Flow(label, flow.name, flow.source, flow.target, rate, contact)
+        return Flow(label, flow.name, flow.source, flow.target, rate, contact, people)
 
 
 def built_in_models() -> list[str]:

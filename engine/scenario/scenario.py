@@ -10,14 +10,16 @@ from ..graphs.graph import Graph, digest, from_networkx
 from ..io.toml import read_document
 from ..schema import solvers
 from ..schema.engines import traits_of
+from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
 from ..schema.section import Document, assign, plain, texts_in, validate
 from . import expression
+from .definitions import mentioned_in
 from .frozen import thaw
 from .model import RESERVED, Model, built_in_models
 
 # Models may have had parameters of these names before the tables existed.
-LATER_TABLES = ("files", "spin", "forecast")
+LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise")
 
 
 class Scenario:
@@ -122,9 +124,11 @@ class Scenario:
         )
 
     @property
-    def defaults(self) -> dict[str, float]:
-        """The model's parameters, and those that mobility and a lattice bring."""
+    def defaults(self) -> dict[str, Any]:
+        """The model's parameters, and those that mobility, settings and a lattice bring."""
         spec, found = self.spec, dict(self.model.parameters)
+        for name in spec.ages.settings.values() if spec.ages else ():
+            found.setdefault(name, 1.0)
         if spec.zones and spec.zones.mobility:
             found["mobility_scale"] = 1.0
         if spec.traits.sites == "lattice":
@@ -143,6 +147,10 @@ class Scenario:
         own = self._document.get("parameters")
         brought = ["mobility_scale"] if "zones" in self._document else []
         brought += ["neighbours"] if traits_of(self._document).sites == "lattice" else []
+        settings = (
+            ages.get("contacts") if isinstance(ages := self._document.get("ages"), dict) else 0
+        )
+        brought += [f"{CONTACT_SCALE}{x}" for x in settings] if isinstance(settings, dict) else []
         return [*self.model.parameters, *brought, *(own if isinstance(own, dict) else ())]
 
     def __repr__(self) -> str:
@@ -208,7 +216,9 @@ class Scenario:
         texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
         texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
         texts |= spec.fit.expressions if spec.fit else {}
-        mentioned = set()
+        texts |= spec.optimise.expressions if spec.optimise else {}
+        others = (mentioned_in([x]) - {name} for name, x in spec.parameters.items())
+        mentioned = set().union(*others) - {*model.outputs, *RESERVED}
         for key, text in texts.items():
             with located(key):
                 mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
@@ -226,10 +236,19 @@ class Scenario:
         observed = spec.fit.series if spec.fit else {}
         uses = [
             ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),
-            ("schedules", spec.schedules, "parameter", self.parameters),
+            ("schedules", _heads(spec.schedules), "parameter", self.parameters),
             *(
-                (f"triggers.{n}", t.values | t.factors, "parameter", self.parameters)
+                (f"triggers.{n}", _heads(t.values | t.factors), "parameter", self.parameters)
                 for n, t in spec.triggers.items()
+            ),
+            *(
+                (
+                    f"pulses.{n}",
+                    filter(None, [x.source, x.target]),
+                    "compartment",
+                    model.compartments,
+                )
+                for n, x in enumerate(spec.pulses)
             ),
             ("initial", spec.initial, "compartment", model.compartments),
             ("stages", spec.stages, "compartment", model.compartments),
@@ -270,6 +289,11 @@ class Scenario:
                     f"setting {key} would have no effect, because it is swept. "
                     f"To fix its value, set sweep.values.{key}=[{value}]"
                 )
+
+
+def _heads(keys: Iterable[str]) -> list[str]:
+    """The parameters of keys such as `beta` and `beta.young`."""
+    return [key.partition(".")[0] for key in keys]
 
 
 def as_scenario(scenario: Scenario | str | Path) -> Scenario:

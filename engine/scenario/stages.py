@@ -31,7 +31,7 @@ class Scheme(NamedTuple):
 def staged(model: Model, counts: Mapping[str, int]) -> Scheme:
     """The flows that end a stay do so from its last stage, and keep its mean and their odds.
 
-    Deaths and contacts do not wait for a stay to end, so they act on every stage.
+    Deaths, contacts and counts do not wait for a stay to end, so they act on every stage.
     """
     stages = {
         name: (name,)
@@ -46,9 +46,16 @@ def staged(model: Model, counts: Mapping[str, int]) -> Scheme:
             target=flow.target and stages[flow.target][0],
             rate=scheme.written_out(flow.rate),
             contact=flow.contact and scheme.written_out(flow.contact),
+            people=flow.people and scheme.written_out(flow.people),
         )
         chain = stages[flow.source] if flow.source else (None,)
-        if flow.source and len(chain) > 1 and flow.target and not flow.contact:
+        if (
+            flow.source
+            and len(chain) > 1
+            and flow.target
+            and not flow.contact
+            and flow.people is None
+        ):
             endings[flow.source].append(flow.rate)
             flows.append(
                 flow._replace(source=chain[-1], rate=product(float(len(chain)), flow.rate))

@@ -1,17 +1,18 @@
-"""The keys of a scenario that change parameters during a run: schedules and triggers."""
+"""The keys of a scenario that act during a run: schedules, triggers and pulses."""
 
-from datetime import date
+import datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from .section import Day, Section
+from .section import Day, Section, as_list, flatten
 
 MAX_CHANGES = 400
+MAX_PULSES = 100
 
 Moment = Annotated[
     Annotated[float, Tag("<day>")] | Annotated[Day, Tag("<date>")],
-    Discriminator(lambda value: "<date>" if isinstance(value, date | str) else "<day>"),
+    Discriminator(lambda value: "<date>" if isinstance(value, datetime.date | str) else "<day>"),
 ]
 
 
@@ -21,14 +22,26 @@ class ScheduleSpec(Section):
     factors: list[float] = []
     shape: Literal["steps", "linear", "exponential"] = "steps"
     expression: str | None = None
+    file: str | None = None
+    column: str | None = None
+    date: str | None = None
+    multiplies: bool | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        listed = self.days or self.values or self.factors
+        if self.file is None and (self.column or self.date or self.multiplies):
+            raise ValueError("`column`, `date` and `multiplies` go with `file`")
         if self.expression is not None:
-            if self.days or self.values or self.factors or self.shape != "steps":
+            if listed or self.file or self.shape != "steps":
                 raise ValueError("an `expression` takes no other key")
+        elif self.file is not None:
+            if listed:
+                raise ValueError("a `file` holds the days and the numbers, so list none beside it")
         elif not self.days or bool(self.values) == bool(self.factors):
-            raise ValueError("give `days` with either `values` or `factors`, or an `expression`")
+            raise ValueError(
+                "give `days` with either `values` or `factors`; or a `file` or an `expression`"
+            )
         elif len(self.days) != len(levels := self.values or self.factors):
             raise ValueError(f"there are {len(self.days)} days but {len(levels)} numbers for them")
         elif self.shape == "exponential" and min(levels) <= 0:
@@ -41,14 +54,18 @@ def _schedule_table(value: Any) -> Any:
 
 
 Schedule = Annotated[ScheduleSpec, BeforeValidator(_schedule_table)]
+Schedules = Annotated[
+    dict[str, Schedule], BeforeValidator(lambda x: flatten(x, set(ScheduleSpec.model_fields)))
+]
+Settings = Annotated[dict[str, float], BeforeValidator(lambda table: flatten(table, set()))]
 
 
 class TriggerSpec(Section):
     watch: str
     on: float
     off: float | None = None
-    values: dict[str, float] = {}
-    factors: dict[str, float] = {}
+    values: Settings = {}
+    factors: Settings = {}
     minimum_days: float = 0
     delay: float = 0
     shrink: float = 1
@@ -59,4 +76,24 @@ class TriggerSpec(Section):
             raise ValueError("give `values` or `factors` for the parameters that it changes")
         for name in self.values.keys() & self.factors.keys():
             raise ValueError(f"{name} is in both `values` and `factors`")
+        return self
+
+
+class PulseSpec(Section):
+    day: Moment
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    share: float | None = None
+    count: float | None = None
+    zone: Annotated[list[str], BeforeValidator(as_list)] = []
+    age: Annotated[list[str], BeforeValidator(as_list)] = []
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.source == self.target:
+            raise ValueError("a pulse needs `from`, `to` or both, and they must differ")
+        if (self.share is None) == (self.count is None):
+            raise ValueError("give either `share` or `count`")
+        if self.share is not None and not self.source:
+            raise ValueError("a `share` is one of `from`; for arrivals from outside give a `count`")
         return self

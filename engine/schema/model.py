@@ -1,20 +1,33 @@
 """The keys of a model file."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from .section import Day, Section
 
 SPIN_MODELS = {"ising": "Ising spins on a graph", "potts": "q-state Potts spins on a graph"}
+NumberOrText = Annotated[
+    Annotated[float, Tag("<plain>")] | Annotated[str, Tag("<text>")],
+    Discriminator(lambda value: "<text>" if isinstance(value, str) else "<plain>"),
+]
 
 
 class FlowSpec(Section):
     name: str | None = None
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
-    rate: str | float
+    rate: str | float | None = None
     contact: str | None = None
+    count: str | float | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.rate is None) == (self.count is None):
+            raise ValueError("give either `rate`, per person and day, or `count`, in people a day")
+        if self.count is not None and self.contact:
+            raise ValueError("a `count` is a fixed number of people, so it takes no `contact`")
+        return self
 
 
 class Published(Section):
@@ -30,7 +43,7 @@ class ModelSpec(Section):
     published: Published | None = None
     compartments: list[str] = Field(min_length=1, max_length=500)
     infected: list[str] = []
-    parameters: dict[str, float] = {}
+    parameters: dict[str, NumberOrText] = {}
     illustrative: list[str] = []
     meanings: dict[str, str] = {}
     flows: list[FlowSpec] = Field(min_length=1)

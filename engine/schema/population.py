@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from .section import Section, as_list, flatten
 
+CONTACT_SCALE = "contact_scale_"
 GENERATORS = ("gravity", "radiation")
 Amount = Annotated[float, Field(ge=0)]
 
@@ -72,6 +73,21 @@ class AgesSpec(Section):
     unit: float = Field(1, gt=0)
     contacts: Any
     normalise: bool = False
+    years: dict[str, Annotated[float, Field(gt=0)]] | None = Field(None, min_length=1)
+    # The age groups in order, for all flows by `count` or by a flow's name.
+    priority: (
+        Annotated[
+            Annotated[Names, Tag("<plain>")] | Annotated[dict[str, Names], Tag("<table>")],
+            Discriminator(lambda value: "<table>" if isinstance(value, dict) else "<plain>"),
+        ]
+        | None
+    ) = None
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """By each setting of the contacts, the parameter that scales it."""
+        names = self.contacts if isinstance(self.contacts, dict) else ()
+        return {name: f"{CONTACT_SCALE}{name}" for name in names}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

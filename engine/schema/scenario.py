@@ -20,8 +20,9 @@ from .engines import (
 from .files import Files
 from .fit import Fit
 from .forecast import Forecast
-from .interventions import Schedule, TriggerSpec
+from .interventions import MAX_PULSES, PulseSpec, Schedules, TriggerSpec
 from .model import SPIN_MODELS
+from .optimise import Optimise
 from .population import AgesSpec, MigrationSpec, ZonesSpec
 from .section import Day, Section, as_list, flatten
 from .slurm import SlurmSpec
@@ -58,7 +59,7 @@ Axis = Annotated[
 ]
 
 
-# A number, the name of a column of the zones' table, or numbers by zone or age.
+# A number; a column of the zones' table, or a parameter's expression; or numbers by zone or age.
 ByPlace = Annotated[
     Annotated[float, Tag("<plain>")]
     | Annotated[str, Tag("<text>")]
@@ -75,7 +76,7 @@ class Sweep(Section):
     fit: str | None = None
     draws: int | None = Field(default=None, ge=1)
     values: Annotated[
-        dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to", "count"}))
+        dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to"}))
     ] = {}
 
     @model_validator(mode="after")
@@ -135,12 +136,14 @@ class ScenarioSpec(Section):
     lattice: LatticeSpec = Field(default_factory=LatticeSpec)
     network: NetworkSpec = Field(default_factory=NetworkSpec)
     spin: SpinSpec = Field(default_factory=SpinSpec)
-    schedules: dict[str, Schedule] = {}
+    schedules: Schedules = {}
+    pulses: list[PulseSpec] = Field(default=[], max_length=MAX_PULSES)
     triggers: dict[str, TriggerSpec] = {}
     sweep: Sweep = Field(default_factory=Sweep)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
     forecast: Forecast | None = None
+    optimise: Optimise | None = None
     files: Files = {}
     slurm: SlurmSpec = Field(default_factory=SlurmSpec)
 
@@ -176,6 +179,10 @@ class ScenarioSpec(Section):
         if traits.sites and (self.zones or self.ages):
             raise ValueError(
                 f"the {self.engine} engine cannot honour [zones] or [ages]; the stochastic one can"
+            )
+        if traits.sites and self.pulses:
+            raise ValueError(
+                f"the {self.engine} engine cannot honour [[pulses]]; the stochastic one can"
             )
         if traits.sites == "lattice" and self.lattice_side > MAX_SIDE:
             raise ValueError("a site for each person would be too many; set lattice.size")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...kernels.compartmental.steppers import RandomDay
-from ...kernels.compartmental.system import Request, Solution, State
+from ...kernels.compartmental.system import Request, Solution, State, System
 from ...kernels.compartmental.time_loop import integrate
 from ...kernels.individual.network_stepped import Links
 from ...kernels.individual.sites import IMMUNE
@@ -47,7 +47,13 @@ class Run(NamedTuple):
         return self.equations.start[: len(self.equations.compartments)]
 
     def integrate(self, stepper: RandomDay) -> Solution:
-        return integrate(self.equations.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
+        return integrate(self.system(), stepper, self.request, 0.0, 1, RUNS, self.burst)
+
+    def system(self) -> System:
+        system = self.equations.system()
+        if not self.equations.dynamics.transfers:
+            return system
+        return system._replace(start=self.equations.random_start(self.key(Use.PLACEMENT)))
 
 
 class RandomRuns:
@@ -113,6 +119,10 @@ def check_fixed_sites(problem: Problem) -> None:
     """Refuse what has no meaning when each person is a site."""
     engine, scheme = problem.spec.engine, problem.dynamics.scheme
     for flow in scheme.flows:
+        if flow.people is not None:
+            raise InputError(
+                f"{flow.label}: the {engine} engine cannot honour `count`; the stochastic one can"
+            )
         if not (flow.source and flow.target):
             raise InputError(
                 f"{flow.label}: the {engine} engine has a fixed number of sites, so it cannot "

@@ -108,6 +108,7 @@ def _check_types(problem: Problem) -> None:
     elsewhere = [f.contact or 0.0 for f in dynamics.scheme.flows] + [
         tree for _, tree in dynamics.outputs
     ]
+    elsewhere += [tree for _, tree in dynamics.definitions]
     elsewhere += [measure.watch for measure in dynamics.timeline.measures]
     for name in typed:
         if any(name in expression.names(tree) for tree in elsewhere):

@@ -1,6 +1,7 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche and Watmough 2002)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from ..common.errors import InputError
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
+from ..problem.flows import AGEING
 from ..problem.force_of_infection import Scope
 from ..problem.numbers import Numbers
 from ..scenario.infected import InfectedStates, infected_states
@@ -39,7 +41,14 @@ def checked_infected_states(problem: Problem) -> InfectedStates:
         raise InputError(
             "R0 is not defined here with [migration], which is not a flow of the model"
         )
-    return infected_states(scheme, problem.scenario.model.spec.infected)
+    roles = infected_states(scheme, problem.scenario.model.spec.infected)
+    for flow in problem.dynamics.counted:
+        if {*flow.sources, flow.target} & {*roles.infected}:
+            raise InputError(
+                f"R0 is not defined with {flow.label}: its `count` moves the infected, and does "
+                "not fall with their number"
+            )
+    return roles
 
 
 class NextGeneration:
@@ -47,16 +56,25 @@ class NextGeneration:
 
     def __init__(self, dynamics: Dynamics, roles: InfectedStates, values: Numbers) -> None:
         self.equations = Equations(dynamics, values, every_compartment=True)
+        self._settling = self.equations
+        if dynamics.ageing and all(flow.source for flow in dynamics.scheme.flows):
+            # Without births everybody would end in the last group, so ages stay as on day 0.
+            still = replace(values, named=values.named | {AGEING: 0 * values.named[AGEING]})
+            self._settling = Equations(dynamics, still, every_compartment=True)
         self.roles, self.flows = roles, dynamics.scheme.flows
         self.names = self.equations.compartments
         self.zero = jnp.zeros((), self.equations.start[0].dtype)
         # The parameters of day 0, with no measure in force.
-        self.args = self.equations.settings_on(self.zero, [False] * len(dynamics.timeline.measures))
+        idle = [False] * len(dynamics.timeline.measures)
+        self.args = self.equations.settings_on(self.zero, idle)
+        self._settling_args = self._settling.settings_on(self.zero, idle)
 
     def slopes(self, state: Array) -> Array:
         counters = self.equations.start[len(self.names) :]
         return jnp.stack(
-            self.equations.field(self.zero, (*state, *counters), self.args)[: len(state)]
+            self._settling.steady_field(self.zero, (*state, *counters), self._settling_args)[
+                : len(state)
+            ]
         )
 
     def disease_free(self) -> tuple[Array, Array]:
@@ -127,7 +145,7 @@ class NextGeneration:
                 if flow.source in lost:
                     lost[flow.source] += flux
                     if flow.target in lost:
-                        lost[flow.target] -= flux
+                        lost[flow.target] -= jnp.roll(flux, 1, -1) if flow.ages else flux
                 elif flow.target in new:
                     new[flow.target] += flux
             return jnp.stack([*new.values()]), jnp.stack([*lost.values()])

@@ -68,12 +68,14 @@ class OdeEngine(Engine):
         self.adaptive = layout_for(problem, adaptive=True)
         dynamics = problem.dynamics
         mixes = problem.fixed.cells and problem.fixed.cells.mix
-        steady = dynamics.smooth and not (dynamics.mentions_time or dynamics.timeline.formulas)
+        steady = dynamics.smooth and not (
+            dynamics.mentions_time or dynamics.timeline.formulas or dynamics.transfers
+        )
         self._paired = PairedTsit5 if mixes and steady else PairedRK4
         self._fallbacks = adaptive_steppers(problem)
         self._is_named = problem.spec.solver != "auto"
-        # Triggers look at their outputs once a step, so they start with shorter ones.
-        self._coarsest = 2 if problem.spec.triggers else 1
+        # Triggers look at their outputs once a step, and a daily table allows no longer stride.
+        self._coarsest = 2 if problem.spec.triggers or dynamics.timeline.period == 1 else 1
         if self._is_named and problem.spec.backend == "fused":
             raise InputError(f'backend = "fused" takes solver = "auto": {self.adaptive.obstacle}')
 

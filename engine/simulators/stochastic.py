@@ -66,7 +66,7 @@ class StochasticEngine(Engine):
         """Take `count` runs on between two days. From day 0 they begin afresh, with no `state`."""
         problem, dynamics = self.problem, self.problem.dynamics
         if not days[0]:
-            size = len(dynamics.scheme.compartments) + len(dynamics.totals) + len(dynamics.daily)
+            size = len(dynamics.scheme.compartments) + len(dynamics.counters)
             shape = problem.strata.residents.shape if dynamics.dims else ()
             state = (np.zeros((count, *shape)),) * size
         columns = problem.by_full_key(varied), np.arange(count, dtype=np.uint32), state
@@ -97,12 +97,14 @@ def _chain(equations: Equations) -> Chain:
 
     return Chain(
         [names.index(flow.source) if flow.source else None for flow in dynamics.scheme.flows],
-        [names.index(flow.target) if flow.target else None for flow in dynamics.scheme.flows],
+        # Those who age arrive in another cell, and stay there for the rest of the step.
+        [names.index(x.target) if x.target and not x.ages else None for x in dynamics.scheme.flows],
         equations.rates,
         equations.after,
         system.changes,
         settings,
         system.course,
+        equations.transfer if dynamics.transfers else None,
     )
 
 
@@ -116,11 +118,11 @@ def _onward(
     """The exact method's clocks have no memory, so new ones may be drawn for each stretch."""
     (fixed, (first, last), key), (varied, number, state) = shared, own
     equations = Equations(dynamics, fixed | varied)
-    stepper = days(Run(equations, Request(0, ()), random.child(key, number), burst, None), steps)
-    system = equations.system()
+    run = Run(equations, Request(0, ()), random.child(key, number), burst, None)
+    stepper, system = days(run, steps), run.system()
 
     def settings(t: Array) -> Any:
-        return system.settings(tuple(t >= day for day in system.changes), ())
+        return system.settings(tuple(t >= day for day in system.changes), (), t)
 
     def day(today: Array, carry: Any) -> Any:
         t = today.astype(float)
@@ -150,7 +152,7 @@ def _in_steps(run: Run, steps: int | None) -> RandomDay:
 
 def _event_by_event(run: Run, steps: int | None) -> RandomDay:
     equations, chain, key = run.equations, _chain(run.equations), run.key(Use.DYNAMICS)
-    timed = equations.dynamics.mentions_time
+    timed = equations.dynamics.mentions_time or bool(equations.dynamics.counted)
 
     def day(t: Array, state: State, clocks: Any, args: Any) -> tuple[State, Any, Array]:
         state = equations.at_dawn(state)

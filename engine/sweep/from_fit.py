@@ -7,6 +7,7 @@ import numpy as np
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
 from ..problem.dynamics import MOBILITY_SCALE
+from ..scenario.definitions import mentioned_in
 from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
 from ..schema.fit import Fit
@@ -83,16 +84,16 @@ def _assumptions(about: About, scenario: Scenario, free: list[str]) -> dict[str,
     for table in ("initial", "stages", "schedules"):
         names = known if table == "schedules" else scenario.model.compartments
         given = {n: x for n, x in fitted.get(table, {}).items() if n not in getattr(spec, table)}
-        found |= {f"{table}.{name}": x for name, x in given.items() if name in names}
+        found |= {
+            f"{table}.{name}": x for name, x in given.items() if name.partition(".")[0] in names
+        }
     if fitted.get("population") and not spec.population:
         found["population"] = fitted["population"]
-    # A parameter that is none of the model's must be read by a schedule that was taken over.
-    read = {
-        word
-        for key, x in found.items()
-        if key.startswith("schedules.")
-        for word in NAME.findall(x.get("expression", ""))
-    }
+    if fitted.get("pulses") and not spec.pulses:
+        found["pulses"] = fitted["pulses"]
+    # A parameter that is none of the model's must be read by something that was taken over.
+    texts = [x.get("expression") if key.startswith("schedules.") else x for key, x in found.items()]
+    read = mentioned_in(texts)
     unread = {f"parameters.{name}" for name in known - scenario.parameters.keys() - read}
     varied = {*spec.sweep.values, *free}
     varied |= {f"parameters.{key}" for key in varied if key in scenario.parameters}

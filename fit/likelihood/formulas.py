@@ -28,10 +28,12 @@ class Formula(NamedTuple):
                     return name
                 raise unknown("parameter", name, [*scenario.parameters, *also])
             key, value = f"parameters.{name}", scenario.parameters[name]
-            by_place = isinstance(value, str | dict) or any(x.startswith(f"{key}.") for x in keys)
-            if by_place or name in scenario.spec.schedules:
+            by_place = key in problem.fixed.by_cell or key in problem.fixed.slots
+            if by_place or name in dict(problem.dynamics.timeline.formulas):
                 raise InputError(f"{name} changes with place or time, and here it must not")
-            return f"#{keys.index(key)}" if key in keys else float(scenario.parameters[name])
+            if name in problem.definitions:
+                return expression.substitute(problem.definitions[name], meaning)
+            return f"#{keys.index(key)}" if key in keys else float(value)
 
         return cls(expression.substitute(expression.parse(text), meaning))
 

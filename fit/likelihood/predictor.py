@@ -57,7 +57,7 @@ class Solve(NamedTuple):
     ) -> tuple[list[Array], tuple[Array, Array]]:
         """Each series by day and zone; and the run's status and the gap to its twin."""
         system = Equations(self.dynamics, self._numbers(fixed, values)).system()
-        if any(".days." in key for key in self.keys):
+        if any(".days." in key or key.endswith(".day") for key in self.keys):
             system = nudged(system)
         solution = integrate(
             system, self.stepper, self.request, self.tolerance, substeps, batch_axis

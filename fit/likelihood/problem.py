@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from datetime import date
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,7 +16,6 @@ from ...engine.problem.compartmental import Problem
 from ...engine.problem.idle_keys import idle_keys
 from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
-from ...engine.scenario.interventions import timeline_numbers
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.fit import COUNTING
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
@@ -65,7 +63,7 @@ class Fittable:
             # Outputs are summed over whatever the data do not tell apart.
             summed = [dim for dim in labels if not getattr(spec.fit, dim)]
             changes = {"output": {"sum_over": summed}}
-            changes |= {"start": day_zero.item()} if spec.fit.window else {}
+            changes |= {"start": day_zero.item()} if spec.fit.window or not spec.day_zero else {}
             totalled = self.unknowns.scheduled(scenario).replace(changes)
             request = Request(days, tuple(spec.fit.series))
             varied = self.unknowns.keys if keys is None else keys
@@ -130,10 +128,8 @@ class FitSetup(Fittable):
         one.data, one.most_points = data if zone is None else data.of_zone(zone), size
         one.problem, problem = copy.copy(self.problem), self.problem
         if self.fit.window:
-            schedules = self.scenario.spec.schedules.values()
-            if any(isinstance(day, date) for schedule in schedules for day in schedule.days):
-                dated = self.scenario.replace({"start": data.day_zero.item()})
-                numbers = numbers | timeline_numbers(dated)
+            shift = float((self.data.day_zero - data.day_zero).astype(int))
+            numbers = numbers | {key: float(problem.fixed[key]) + shift for key in problem.dated}
             days = problem.request.days
             one.unknowns = FreeParameters(self.scenario, days, self._labels, data.day_zero)
             one.reporting = Reporting.of(self.fit, problem, data.day_zero)

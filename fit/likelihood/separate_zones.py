@@ -4,7 +4,7 @@ from typing import Any
 
 from ...engine.common.errors import InputError, located
 from ...engine.population.strata import Strata
-from ...engine.scenario.expression import NAME
+from ...engine.scenario.definitions import mentioned_in, with_what_they_read
 from ...engine.scenario.scenario import Scenario
 
 
@@ -14,6 +14,10 @@ def numbers_by_zone(scenario: Scenario, strata: Strata) -> list[dict[str, float]
     assert spec.fit and spec.zones
     if spec.zones.mobility or spec.migration or spec.ages:
         raise InputError("fit.separately is for zones without mobility, migration or ages")
+    if any(pulse.zone or pulse.count for pulse in spec.pulses) or any(
+        x.people for x in scenario.model.flows
+    ):
+        raise InputError("fit.separately cannot share a `count`, or a pulse, out over the zones")
     for key in (key for key, free in spec.fit.free.items() if free.by):
         raise InputError(f"fit.free.{key}: each zone has its own value already, so leave out `by`")
     for zone in (name for name, x in zip(strata.labels["zone"], residents, strict=True) if not x):
@@ -25,7 +29,7 @@ def numbers_by_zone(scenario: Scenario, strata: Strata) -> list[dict[str, float]
     for table, given in (("parameters", spec.parameters), ("initial", spec.initial)):
         for name, value in given.items():
             key, people = f"{table}.{name}", table == "initial"
-            if isinstance(value, str | dict):
+            if isinstance(value, dict) or (isinstance(value, str) and strata.is_column(value)):
                 with located(key):
                     default = 0 if people else scenario.defaults.get(name, float("nan"))
                     found[key] = strata.spread(value, default, people)
@@ -34,7 +38,8 @@ def numbers_by_zone(scenario: Scenario, strata: Strata) -> list[dict[str, float]
     texts = {key: x for key, x in spec.fit.expressions.items() if not key.endswith(".output")}
     texts |= {f"fit.free.{key}.towards": x.towards for key, x in spec.fit.free.items() if x.towards}
     for key, text in texts.items():
-        for name in (name for name in NAME.findall(text) if f"parameters.{name}" in found):
+        read = with_what_they_read(mentioned_in([text]), scenario.parameters)
+        for name in (name for name in sorted(read) if f"parameters.{name}" in found):
             raise InputError(f"{key}: {name} changes with place, and here it must not")
     return [{key: float(x[zone]) for key, x in found.items()} for zone in range(len(residents))]
 

@@ -300,7 +300,7 @@ def _solve(
 def stride(
     system: System, method: Method, t0: Array, t1: Array, state: State, args: Any
 ) -> tuple[State, Array]:
-    """The state at `t1`, and whether it was reached. Triggers need such restarts."""
+    """The state at `t1`, and whether it was reached. Triggers and pulses need such restarts."""
     saveat = diffrax.SaveAt(t1=True)
     solution, solved = _solve(system, method, system.field, (t0, t1), state, args, saveat)
     return tuple(y[0] for y in solution.ys), solved
@@ -313,13 +313,13 @@ def whole_run(system: System, method: Method, days: int) -> Days:
     jumps = [jnp.where(day < days, day, jnp.inf).astype(times.dtype) for day in system.changes]
 
     def settings_at(t: Any, args: Any) -> Any:
-        return system.settings(tuple(t >= day for day in jumps), ())
+        return system.settings(tuple(t >= day for day in jumps), (), t)
 
     def field(t: Any, state: State, args: Any) -> State:
         return system.field(t, state, settings_at(t if args is None else args, None))
 
     def daily(t: Any, state: State, args: Any) -> tuple[Outputs, Array, Array]:
-        settings = system.settings(tuple(t >= day for day in system.changes), ())
+        settings = system.settings(tuple(t >= day for day in system.changes), (), t)
         rates = system.moving_rates(t, state, settings)
         return system.observe(t, state, settings), _lowest(state, t), _lowest(rates, t)
 

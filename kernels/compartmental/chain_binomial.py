@@ -17,6 +17,8 @@ from .system import Course, State
 # In one step, at most this share leaves a compartment, and no total changes by more.
 LEAP = 0.1
 LONGEST_STEP, SHORTEST_STEP = 2.0**-2, 2.0**-14
+# The children of a key from this one on serve transfers, far above any stream of a flow.
+TRANSFERS = 2**32 - 2
 
 
 class Chain(NamedTuple):
@@ -33,6 +35,14 @@ class Chain(NamedTuple):
     # From a time within the day and the settings at its start to those that then hold.
     settings: Callable[[Array, Any], Any]
     course: Callable[..., Course] | None
+    # Moves those whom counts and pulses take between two times, given the state and the settings.
+    transfer: Callable[[Key, Array, Array, State, Any], State] | None = None
+
+    def transferred(self, key: Key, use: int, t0: Any, t1: Any, state: State, args: Any) -> State:
+        """Each `use` of one key draws other numbers."""
+        if not self.transfer:
+            return state
+        return self.transfer(child(key, TRANSFERS + use), t0, t1, state, args)
 
     @property
     def exits(self) -> dict[int, list[int]]:
@@ -118,9 +128,12 @@ def day_in_equal_steps(
 
     def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, usable = carry
-        rates, also = chain.checked_rates(t + (number + 0.5) / steps, state, args)
-        events = drawn_events(child(key, number), chain, state, rates, 1 / steps, onward=False)
-        return chain.after(state, events), usable & also
+        own, middle = child(key, number), t + (number + 0.5) / steps
+        state = chain.transferred(own, 0, t + (number + 0.0) / steps, middle, state, args)
+        rates, also = chain.checked_rates(middle, state, args)
+        state = chain.after(state, drawn_events(own, chain, state, rates, 1 / steps, onward=False))
+        end = jnp.where(number == steps - 1, t + 1, t + (number + 1.0) / steps)
+        return chain.transferred(own, 1, middle, end, state, args), usable & also
 
     return lax.fori_loop(np.int32(0), np.int32(steps), step, (state, jnp.array(True)))
 
@@ -142,14 +155,17 @@ def day_in_leaps(
         fluxes = chain.fluxes(rates, state)
         end = chain.step_end(t, _longest(chain, state, rates, fluxes), dawn + 1, state, args, 0.5)
         length = end - t
-        halfway = chain.after(state, tuple(flux * (length / 2) for flux in fluxes))
-        halfway = tuple(jnp.maximum(x, 0) for x in halfway)
-        rates, also = chain.checked_rates(t + length / 2, halfway, args)
         # Steps shorter than a tick, around a change, count on from the last one.
         tick = jnp.maximum(((t - dawn) * 2.0**24).astype(jnp.int32), tick + 1)
-        events = drawn_events(child(key, tick), chain, state, rates, length, onward=True)
+        own, middle = child(key, tick), t + length / 2
+        state = chain.transferred(own, 0, t, middle, state, args)
+        halfway = chain.after(state, tuple(flux * (length / 2) for flux in fluxes))
+        halfway = tuple(jnp.maximum(x, 0) for x in halfway)
+        rates, also = chain.checked_rates(middle, halfway, args)
+        state = chain.after(state, drawn_events(own, chain, state, rates, length, onward=True))
+        state = chain.transferred(own, 1, middle, end, state, args)
         usable &= also | (length == 0)
-        return jnp.where(usable, end, dawn + 1), tick, chain.after(state, events), usable
+        return jnp.where(usable, end, dawn + 1), tick, state, usable
 
     first = dawn, jnp.int32(-1), state, jnp.array(True)
     return in_bursts(lambda carry: any_run(carry[0] < dawn + 1), leap, first, burst)[2:]

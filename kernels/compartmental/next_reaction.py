@@ -13,7 +13,7 @@ from jaxtyping import Float, UInt32
 
 from ..primitives.loops import any_run, in_bursts
 from ..primitives.random import Key, bits, child, fraction
-from .chain_binomial import Chain, streams
+from .chain_binomial import TRANSFERS, Chain, streams
 from .system import State
 
 # A rate that changes with `t` is held at its midpoint for this many days at most, and for no more
@@ -51,8 +51,9 @@ def day(
 ) -> tuple[State, tuple[Clock, ...], Array]:
     """The state and the clocks a day later, and whether the day could be drawn.
 
-    `timed` says that some rate mentions `t`.
+    `timed` says that some rate mentions `t`, or that some flow has a count.
     """
+    todays = child(child(key, TRANSFERS), dawn)
 
     def event(carry: Any) -> Any:
         t, (opens, closes), turns, state, running, usable = carry
@@ -74,6 +75,7 @@ def day(
         usable &= (also & (turns < MOST_EVENTS_A_DAY)) | (t == dawn + 1)
         running = _wound(key, running, fired, [flux * length for flux in fluxes])
         state = chain.after(state, tuple(one.astype(t.dtype) for one in fired))
+        state = chain.transferred(child(todays, turns), 0, t, later, state, args)
         return (
             jnp.where(usable, later, dawn + 1),
             (opens, closes),

@@ -155,7 +155,7 @@ class PairedTsit5(Stepper):
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive(Stepper):
-    """One of diffrax's adaptive solvers. Without triggers it takes the whole run in one solve.
+    """One of diffrax's adaptive solvers. Unless it needs restarts, a run is one solve.
 
     The fields are those of `adaptive.Method`. That module is imported on use, since importing
     diffrax takes longer than most sweeps, which never come here.

@@ -46,11 +46,11 @@ class System(NamedTuple):
     start: State
     # Of the largest cell, as a scale for what is negligible.
     population: Array
-    # The days on which schedules change, in any order.
+    # The days on which schedules change or pulses strike, in any order.
     changes: tuple[Array, ...]
     triggers: tuple[Trigger, ...]
-    # What holds for a piece of time, given which changes have passed and which measures hold.
-    settings: Callable[[tuple[Array, ...], tuple[Array, ...]], Any]
+    # What holds from some time on, given which changes have passed, the measures, and that time.
+    settings: Callable[[tuple[Array, ...], tuple[Array, ...], Array], Any]
     field: Callable[[Any, State, Any], State]
     observe: Callable[[Array, State, Any], Outputs]
     # The output that each trigger watches.
@@ -63,6 +63,14 @@ class System(NamedTuple):
     course: Callable[..., Course] | None = None
     # The outputs that can be undefined, as a ratio can. They are NaN on such a day.
     partial: tuple[str, ...] = ()
+    # The settings also change on each multiple of so many days, unless this is 0.
+    period: int = 0
+    # The state at the end of a stride, given which of the changes lay within it.
+    jump: Callable[[tuple[Array, ...], State], State] | None = None
+
+    @property
+    def needs_restarts(self) -> bool:
+        return bool(self.triggers or self.period or self.jump)
 
 
 class Request(NamedTuple):

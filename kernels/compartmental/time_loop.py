@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 # The shortest stride, in days, that the search for a crossing tries.
 INSTANT = 1e-9
-# How often a day diffrax is stopped, so that triggers can look at their outputs.
+# How often a day diffrax is stopped, so that triggers can look at their outputs, and what
+# flows by count owe can be moved.
 ADAPTIVE_LOOKS = 4
 
 
@@ -61,10 +62,10 @@ def integrate(
     names the axis of an enclosing vmap. With triggers, the loop asks whether all its runs have
     ended after every `burst` strides.
     """
-    if isinstance(stepper, Adaptive) and not system.triggers:
+    if isinstance(stepper, Adaptive) and not system.needs_restarts:
         return _in_one_solve(system, stepper, request, tolerance)
     if isinstance(stepper, Adaptive):
-        substeps = ADAPTIVE_LOOKS
+        substeps = ADAPTIVE_LOOKS if system.triggers or system.jump else 1
     zero = jnp.zeros((), system.start[0].dtype)
     end = zero + request.days
     if system.changes and batch_axis is None:
@@ -102,7 +103,8 @@ def integrate(
 
         last = in_bursts(unfinished, stride, first, burst)
     else:
-        strides = stepper.strides(request.days * substeps)
+        period = min(system.period or request.days, request.days) or 1
+        strides = stepper.strides(period * substeps) * -(-request.days // period)
         # A change costs at most two more; any that are not needed have no length.
         strides += 2 * len(system.changes) * stepper.continuous
         last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
@@ -145,7 +147,7 @@ def nudged(system: System) -> System:
 
 def _args_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
     passed = tuple(t >= day for day in system.changes)
-    return system.settings(passed, tuple(switching.in_force(switch, t) for switch in switches))
+    return system.settings(passed, tuple(switching.in_force(switch, t) for switch in switches), t)
 
 
 def _stride(
@@ -156,6 +158,8 @@ def _stride(
     for trigger, switch in zip(system.triggers, now.switches, strict=True):
         stops += [*switching.deadlines(trigger, switch), t0 + now.reach]
     stop = end
+    if system.period:
+        stop = jnp.minimum(end, (jnp.floor(t0 / system.period) + 1) * system.period)
     for day in stops if stepper.continuous else ():
         stop = jnp.where((day > t0) & (day < stop), day, stop)
     t1 = stepper.stride_end(t0, stop, spacing)
@@ -164,6 +168,8 @@ def _stride(
     step = stepper.advance(system, t0, target, now.state, now.memory, args)
     if system.triggers:
         t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
+    if system.jump:
+        step = _jumped(system.jump, tuple((t0 < day) & (day <= t1) for day in system.changes), step)
 
     record = _recorded(system, stepper, now, t1, step, args)
     rates = system.moving_rates(t1, step.end, args)
@@ -179,6 +185,12 @@ def _stride(
         lowest_rate=reduce(smaller, rates, now.lowest_rate),
         solved=now.solved & step.solved,
     )
+
+
+def _jumped(jump: Any, due: tuple[Array, ...], step: Stride) -> Stride:
+    """A twin jumps too. It is then all that its stepper remembers."""
+    twin = step.twin and cast(jump(due, step.twin), step.twin[0].dtype)
+    return step._replace(end=jump(due, step.end), twin=twin, memory=twin or step.memory)
 
 
 def _recorded(

@@ -248,6 +248,19 @@ def _scatter(tensors: Tensors, eqn: Any, x: Tensor, indices: Tensor, window: Ten
     return _written(tensors, eqn, x, tensors.viewed(window, lambda x: x.reshape(shape)), starts)
 
 
+def _gather(tensors: Tensors, eqn: Any, table: Tensor, indices: Tensor) -> Tensor:
+    """Only one number for each run, out of a list that all of them share."""
+    builder, aval = tensors.builder, eqn.invars[0].aval
+    is_plain = aval.ndim == 1 and aval.shape[0] != LANES and eqn.params["slice_sizes"] == (1,)
+    if not (is_plain and size_of(indices) == 1 and eqn.params["mode"].name == "CLIP"):
+        raise Unsupported("a gather")
+    table, index = tensors.stored(table), tensors.elements(indices).item()
+    ends = constant(0, index.dtype), index, constant(aval.shape[0] - 1, index.dtype)
+    row = convert(builder, RULES["clamp"](builder, *ends), INDEX)
+    value = tensors.load(table, tensors.affine(table.offsets[0], [(row, table.strides[0])]))
+    return boxed(value, shape_of(eqn.outvars[0].aval.shape))
+
+
 VIEWS = {
     "broadcast_in_dim": _view(_broadcast),
     "reshape": _view(_reshape),
@@ -261,6 +274,7 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **VIEWS,
     **WRITES,
     "iota": _iota,
+    "gather": _gather,
     "concatenate": _joined(np.concatenate, "dimension"),
     "stack": _joined(np.stack, "axis"),
     "cumsum": _running_sum,

@@ -1,0 +1,221 @@
+"""From what a scenario declares to the structure of its runs."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.compartmental.mixing import Dense
+from ...kernels.compartmental.system import Request
+from ...kernels.compartmental.transfers import Queue
+from ..common.errors import InputError, located, unknown
+from ..population.strata import Strata
+from ..scenario import expression
+from ..scenario.expression import Expression
+from ..scenario.interventions import mask_of, places_of, timeline_of
+from ..scenario.scenario import Scenario
+from ..scenario.stages import staged
+from ..schema.optimise import Control
+from .dynamics import MOBILITY_SCALE, Dynamics, Movers, Pulse
+from .flows import AGE_AXIS, AGEING, NEWBORN, over_cells
+from .totals import ONES, Totals
+
+
+class Steering(NamedTuple):
+    """What the search for a plan adds to a problem."""
+
+    # The parameters whose values come from knots.
+    controls: Mapping[str, Control] = {}
+    # Outputs of the totals over all cells: on each day, and integrated over the days.
+    totals: Mapping[str, Expression] = {}
+    integrals: Mapping[str, Expression] = {}
+
+
+class Structure:
+    """`named` and `queues` are the arrays that its expressions and its flows by count need."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        strata: Strata,
+        definitions: Mapping[str, Expression],
+        steering: Steering,
+        varied: Iterable[str],
+    ) -> None:
+        self._scenario, self._strata, self._varied = scenario, strata, list(varied)
+        self._definitions, self._steering = definitions, steering
+        # A control without knots holds for longer than any run.
+        every = {name: one.every or 10**6 for name, one in steering.controls.items()}
+        self._timeline = timeline_of(scenario, definitions, every)
+        self._scheme = staged(scenario.model, scenario.spec.stages)
+        self.named = self._named()
+        self.queues = self._queues()
+        amounts = {*scenario.model.outputs, *self._scheme.compartments}
+        self._totals = Totals(amounts, self._placed(), tuple(strata.axes.values()))
+
+    def dynamics(
+        self, request: Request, derived: Mapping[str, Expression], slots: Mapping[str, str]
+    ) -> Dynamics:
+        spec, strata, timeline = self._scenario.spec, self._strata, self._timeline
+        dims, formulas = tuple(strata.labels), dict(timeline.formulas)
+        for key in self._varied:
+            table, name, *_ = (*key.split("."), "")
+            if table == "parameters" and name not in expression.names(formulas.get(name, name)):
+                raise InputError(f"varying {name} has no effect, because its schedule replaces it")
+        flows = [
+            flow._replace(
+                rate=timeline.applied(flow.rate),
+                contact=flow.contact and timeline.applied(flow.contact),
+                people=flow.people and timeline.applied(flow.people),
+            )
+            for flow in self._scheme.flows
+        ]
+        closed = self._scheme.closed and all(one.source and one.target for one in spec.pulses)
+        smooth = set(range(len(flows) * spec.traits.has_solver)) - self.queues.keys()
+        scheme = self._scheme._replace(flows=tuple(flows), closed=closed)
+        scheme, counted = over_cells(scheme, self._totals, AGEING in self.named, smooth)
+        for flow in (x for x in counted if x.number in self.queues and AGE_AXIS not in x.axes):
+            raise InputError(f"ages.priority: each age has its own count in {flow.label} already")
+        measures = tuple(m._replace(watch=self._in_all(m.watch)) for m in timeline.measures)
+        integrals, migration = self._steering.integrals, self._migration()
+        unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
+        return Dynamics(
+            scheme=scheme,
+            parameters=tuple(self._scenario.parameters),
+            outputs=tuple(self._outputs(request, derived).items()),
+            timeline=timeline._replace(measures=measures),
+            dims=dims,
+            summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
+            slots=tuple(slots.items()),
+            migration=migration,
+            folded=isinstance(strata.commuting and strata.commuting.trips, Dense)
+            and dims == ("zone",)
+            and closed
+            and not migration
+            and MOBILITY_SCALE not in formulas | {**self._definitions}
+            and not any(key.startswith(unsteady) for key in self._varied),
+            discrete=spec.traits.is_daily,
+            whole=spec.traits.is_random,
+            definitions=tuple(self._definitions.items()),
+            counted=counted,
+            pulses=self._pulses(),
+            contact_scales=tuple(
+                map(timeline.applied, spec.ages.settings.values() if spec.ages else ())
+            ),
+            integrals=tuple((name, self._in_all(tree)) for name, tree in integrals.items()),
+            overall=(*self._steering.totals, *integrals),
+        )
+
+    def _written_out(self, tree: Expression) -> Expression:
+        return self._timeline.applied(self._scheme.written_out(tree))
+
+    def _in_all(self, tree: Expression) -> Expression:
+        return self._totals.of(self._written_out(tree))
+
+    def _outputs(
+        self, request: Request, derived: Mapping[str, Expression]
+    ) -> dict[str, Expression]:
+        model, summed, found = self._scenario.model, self._scenario.spec.output.sum_over, {}
+        with located("output.sum_over"):
+            for dim in set(summed) - self._strata.labels.keys():
+                raise unknown("dimension", dim, self._strata.labels)
+            for name in request.names:
+                tree = {**model.observables, **derived}.get(name, name)
+                if name in self._steering.totals:
+                    found[name] = self._in_all(self._steering.totals[name])
+                elif name in self._steering.integrals:
+                    found[name] = name
+                elif summed and not expression.is_weighted_sum(tree, set(model.outputs)):
+                    raise InputError(
+                        f"{name} cannot be added up over cells: it is not a weighted sum of outputs"
+                    )
+                else:
+                    found[name] = self._written_out(tree)
+        return found
+
+    def _migration(self) -> tuple[Movers, ...]:
+        model, found = self._scenario.model, []
+        for name, movers in self._scenario.spec.migration.items():
+            with located(f"migration.{name}.drawn_to"):
+                groups = {text: model.resolve(text) for text in movers.drawn_to}
+                for text, tree in groups.items():
+                    if not expression.is_weighted_sum(tree, {*model.compartments, "N"}):
+                        raise InputError(f"{text!r} is not a weighted sum of compartments")
+            who = tuple(stage for one in movers.who for stage in dict(self._scheme.stages)[one])
+            keyed = [
+                (f"migration.{name}.drawn_to.{text}", self._written_out(tree))
+                for text, tree in groups.items()
+            ]
+            found.append(Movers(name, who, tuple(keyed)))
+        return tuple(found)
+
+    def _pulses(self) -> tuple[Pulse, ...]:
+        stages = dict(self._scheme.stages)
+        return tuple(
+            Pulse(
+                key,
+                stages[one.source] if one.source else (),
+                one.target and stages[one.target][0],
+                "count" if one.share is None else "share",
+            )
+            for key, one in zip(self._timeline.pulses, self._scenario.spec.pulses, strict=True)
+        )
+
+    def _named(self) -> dict[str, np.ndarray]:
+        strata, found = self._strata, {}
+        ones = np.ones(strata.residents.shape)
+        for key, path in places_of(self._scenario).items():
+            with located(key):
+                found[mask_of(path)] = strata.mask([path])
+        for key, pulse in zip(self._timeline.pulses, self._scenario.spec.pulses, strict=True):
+            for dim, names in (("zone", pulse.zone), ("age", pulse.age)):
+                with located(f"{key}.{dim}"):
+                    for name in (x for x in names if x not in strata.labels.get(dim, ())):
+                        raise unknown(dim, name, strata.labels.get(dim, ()))
+                if names:
+                    found[key] = found.get(key, ones) * strata.mask(names)
+        if strata.ages and strata.ages.ageing is not None:
+            found |= {
+                AGEING: strata.ages.ageing * ones,
+                NEWBORN: strata.mask(strata.ages.names[:1]),
+            }
+        return found | ({ONES: ones} if strata.labels else {})
+
+    def _queues(self) -> dict[int, Queue]:
+        """Groups that an order leaves out come last, together."""
+        ages, found = self._scenario.spec.ages, {}
+        if not (ages and ages.priority):
+            return found
+        flows = [x for x in self._scenario.model.flows if x.people is not None and x.source]
+        groups, given = self._strata.labels["age"], ages.priority
+        with located("ages.priority"):
+            if not flows:
+                raise InputError("it orders a flow by `count`, and the model has none")
+            for name in given.keys() - {x.name for x in flows} if isinstance(given, dict) else ():
+                raise unknown("flow by count", name, [x.name for x in flows if x.name])
+            for number, flow in enumerate(flows):
+                order = given.get(flow.name or "", []) if isinstance(given, dict) else given
+                for name in (x for x in order if x not in groups or order.count(x) > 1):
+                    raise (
+                        InputError(f"{name} is listed twice")
+                        if name in groups
+                        else unknown("age group", name, groups)
+                    )
+                if order:
+                    ranks = np.array([[*order, name].index(name) for name in groups])
+                    found[number] = Queue._make([ranks < ranks[:, None], ranks == ranks[:, None]])
+        return found
+
+    def _placed(self) -> dict[str, set[int]]:
+        """By each name that expressions read: the axes along which it can differ."""
+        strata = self._strata
+        found = {name: strata.axes_of(x) for name, x in self._scenario.parameters.items()}
+        for table, name, *path in (key.split(".", 2) for key in self._varied if "." in key):
+            if table == "parameters" and path:
+                found[name] |= strata.axes_of({path[0]: 0})
+        for name, tree in self._definitions.items():
+            found[name] = found[name].union(*(found[other] for other in expression.names(tree)))
+        found |= {mask_of(x): strata.axes_of({x: 0}) for x in places_of(self._scenario).values()}
+        for name, control in self._steering.controls.items():
+            found[f"controls.{name}:level"] = {strata.axes[control.by]} if control.by else set()
+        return found
