@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..engine.common.errors import InputError, unknown
 from ..engine.scenario.model import Model
 from ..engine.store.read import as_results
-from .plots import fit, forecast, lattice, posterior, style, sweep, zones
+from .plots import fit, forecast, lattice, plan, posterior, style, sweep, zones
 from .plots.flow_diagram import diagram
 from .registry import ANALYSES, Drawing
 from .sweeps.selection import View
@@ -36,6 +36,7 @@ KINDS: dict[str, dict[str, Drawing]] = {
     },
     "forecast": {"fans": forecast.fans},
     "backtest": {"fans": forecast.fans, "scores": forecast.scores},
+    "plan": {"plan": plan.plan, "tradeoff": plan.tradeoff},
     **{kind: analysis.figures for kind, analysis in ANALYSES.items()},
 }
 

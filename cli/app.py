@@ -128,6 +128,25 @@ def forecast(
 
 
 @app.command()
+def optimise(
+    scenario: ScenarioFile,
+    out: Out,
+    settings: Settings = None,
+    shard: Shard = None,
+    overwrite: Overwrite = False,
+    device: DeviceOption = Device.auto,
+    requeue: Requeue = False,
+) -> None:
+    """Find the cheapest measure that keeps outputs within their limits."""
+    with stoppable(requeue) as stop:
+        choose_device(device)
+        loaded = _loaded(scenario, settings)
+        from .commands.optimise import run_optimise
+
+        raise typer.Exit(run_optimise(loaded, out, shard, overwrite, stop))
+
+
+@app.command()
 def submit(
     scenario: ScenarioFile,
     out: Out,
@@ -227,7 +246,7 @@ def plot(
         Option(
             help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
             "loops; on a lattice also snapshots or animation; for a fit, fit, rt, trace, pairs or "
-            "posterior; for a backtest, fans or scores."
+            "posterior; for a backtest, fans or scores; for a plan, plan or tradeoff."
         ),
     ] = None,
     show: Annotated[
@@ -236,7 +255,7 @@ def plot(
     run: Annotated[int | None, Option(metavar="N", help="Draw only this run.")] = None,
     zone: Zone = None,
 ) -> None:
-    """Draw a sweep or a fit."""
+    """Draw a sweep, a fit, a backtest or a plan."""
     from ..analysis import plot as draw
     from ..engine.common.printing import say
 

@@ -1,9 +1,10 @@
-"""Calibrate a scenario to case data, forecast from the fit, and score such forecasts."""
+"""Calibrate a scenario to case data, forecast from the fit, score such forecasts, and plan."""
 
 from .ahead import forecast
 from .calibration import calibrate
 from .forecasting.backtest import backtest
 from .handover import to_arviz
+from .planning import optimise
 from .scoring import log_likelihood
 
-__all__ = ["backtest", "calibrate", "forecast", "log_likelihood", "to_arviz"]
+__all__ = ["backtest", "calibrate", "forecast", "log_likelihood", "optimise", "to_arviz"]

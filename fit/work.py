@@ -1,4 +1,4 @@
-"""Fits and backtests as work for a job array. They follow `slurm.work.Work`."""
+"""Fits, backtests and plans as work for a job array. They follow `slurm.work.Work`."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ from ..engine.common.errors import InputError
 from ..engine.io.inputs import Inputs
 from ..engine.scenario.scenario import Scenario
 from ..engine.store import publish
+from .control.goal import Goal
 from .forecasting.backtest import Backtest
 from .likelihood.problem import FitSetup
 from .storing.shards import Parts
@@ -55,3 +56,9 @@ def backtest_work(
     words = ["forecast", f"--backtest={origins}", f"--horizon={horizon}", f"--every={every}"]
     pieces = len(plan.batch.origins), "backtest's {} origins"
     return WholeWork(words, scenario, (plan.inputs, plan.fingerprint), pieces, out, overwrite)
+
+
+def plan_work(scenario: Scenario, out: Path, overwrite: bool) -> WholeWork:
+    goal = Goal(scenario)
+    read, pieces = (goal.inputs, goal.fingerprint), (goal.plans, "{} starts of all the points")
+    return WholeWork(["optimise"], scenario, read, pieces, out, overwrite)

@@ -1,7 +1,7 @@
 """The look that all figures share. Nothing here touches pyplot or a host program's settings."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -118,6 +118,11 @@ def plain_ticks(axis: Axis) -> None:
     """Ticks such as 12,000 and 1e-05. Matplotlib's own log ticks are formulas."""
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number_text(value)))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def explained(name: str, meanings: Mapping[str, str]) -> str:
+    """A symbol with what the model says of it."""
+    return f"{name}, {meanings[name]}" if name in meanings else name
 
 
 def shortened(name: str, most: int = LONGEST_NAME) -> str:

@@ -11,6 +11,7 @@ from ...engine.sweep.plan import Plan
 from ..terminal import first_command
 
 if TYPE_CHECKING:
+    from ...fit.control.goal import Goal
     from ...fit.likelihood.problem import FitSetup
 
 
@@ -23,7 +24,13 @@ def check_scenario(scenario: Scenario, settings: list[str]) -> None:
         )
     ]
     notes, files = [], {}
-    if spec.days is not None or spec.fit is None:
+    if spec.optimise:
+        from ...fit.control.goal import Goal
+
+        goal = Goal(scenario)
+        rows += _plan_rows(goal)
+        notes, files = goal.inputs.warnings, dict(goal.inputs.summary)
+    elif spec.days is not None or spec.fit is None:
         plan = Plan(scenario)
         rows += _sweep_rows(plan)
         notes, files = plan.inputs.warnings, dict(plan.inputs.summary)
@@ -56,6 +63,18 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         *(("back end", f"{backend} ({method})") for method, backend in plan.methods),
         ("results", ", ".join(problem.variables)),
         ("size", size_text(plan.bytes)),
+    ]
+
+
+def _plan_rows(goal: "Goal") -> list[tuple[str, str]]:
+    limits = ", ".join(f"{text} ≤ {number_text(x)}" for text, x in goal.spec.limits.items())
+    starts = f"{counted(goal.spec.starts, 'start')} each, over {counted(goal.draws, 'draw')}"
+    return [
+        *goal.problem.strata.summary,
+        ("days", f"{goal.days:,}"),
+        ("controls", f"{', '.join(goal.controls.parts)}: {counted(goal.controls.size, 'number')}"),
+        ("limits", limits or "none"),
+        ("plans", f"{goal.points:,}, from {starts}"),
     ]
 
 

@@ -66,15 +66,16 @@ def _work(
     scenario: Scenario, out: Path, overwrite: bool, backtest: tuple[str, int, int] | None
 ) -> Work:
     sweep = scenario.spec.sweep
-    if not backtest and (scenario.spec.fit is None or sweep.values or sweep.table):
+    is_sweep = scenario.spec.fit is None or sweep.values or sweep.table
+    if is_sweep and not (backtest or scenario.spec.optimise):
         return SweepWork(scenario, out, overwrite)
-    from ...fit.work import backtest_work, fit_work
+    from ...fit.work import backtest_work, fit_work, plan_work
 
     if backtest:
         if out.suffix != ".zarr":
             raise InputError(f"{out}: the store of a backtest must end in .zarr")
         return backtest_work(scenario, *backtest, out, overwrite)
-    return fit_work(scenario, out, overwrite)
+    return (plan_work if scenario.spec.optimise else fit_work)(scenario, out, overwrite)
 
 
 def _wait(ledger: Ledger) -> None:

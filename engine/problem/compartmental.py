@@ -37,7 +37,7 @@ class Problem(BaseProblem):
         steering: Steering | None = None,
     ) -> None:
         super().__init__(scenario, varied, inputs)
-        self.request = request or _request(scenario)
+        self.request = request or request_of(scenario)
         self.inputs.cautions += check_mixing(scenario)
         self._slots: dict[str, str] = {}
         steering = steering or Steering()
@@ -110,8 +110,14 @@ class Problem(BaseProblem):
     def check(self, varied: dict[str, np.ndarray]) -> None:
         feasibility.check(self, varied)
 
+    def by_full_key(self, values: dict[str, Any]) -> dict[str, Any]:
+        """A run may also bring its own rows for a table."""
+        return super().by_full_key(values) | {
+            k: values[k] for k in self.fixed.tables if k in values
+        }
+
     def _definitions(self, steering: Steering) -> dict[str, Expression]:
-        """A parameter that is varied or steered as a whole is no longer an expression."""
+        """A parameter that is varied as a whole is no longer an expression."""
         given = self.scenario.parameters
         texts = [n for n, x in given.items() if isinstance(x, str) and not self.strata.is_column(x)]
         try:
@@ -121,8 +127,11 @@ class Problem(BaseProblem):
             raise InputError(
                 f"{error}{' Nor is it a column of the zones.' * bool(has_table)}"
             ) from None
-        others = {*self.varied.values(), *(f"parameters.{name}" for name in steering.controls)}
-        return {name: tree for name, tree in found.items() if f"parameters.{name}" not in others}
+        for name in found.keys() & steering.controls.keys():
+            raise InputError(f"{name} is an expression, so control one of the parameters in it")
+        return {
+            n: tree for n, tree in found.items() if f"parameters.{n}" not in self.varied.values()
+        }
 
     def _add_timeline(self, numbers: Numbers, steering: Steering) -> None:
         """The numbers of schedules, pulses and triggers. Dates become days."""
@@ -133,9 +142,8 @@ class Problem(BaseProblem):
                     daily = read_schedule(source.table(), one, name.rpartition(".")[2])
                 given[f"{key}.first"], numbers.tables[key] = daily.first, daily.numbers
                 ends[key] = len(daily.numbers) - 1, daily.last_length
-        for name in steering.controls:
-            given[f"controls.{name}.first"] = 0.0
-            numbers.tables[f"controls.{name}"] = np.array([steering.controls[name].min])
+        for table in steering.controls.values():
+            given[f"{table.key}.first"], numbers.tables[table.key] = table.first, np.zeros(1)
         for key, number in given.items():
             if isinstance(number, date):
                 if self.spec.day_zero is None:
@@ -209,7 +217,7 @@ class Problem(BaseProblem):
         numbers.slots[base] = Slots(np.where(own > 0, own, before.weights), places.astype(np.int32))
 
 
-def _request(scenario: Scenario) -> Request:
+def request_of(scenario: Scenario) -> Request:
     spec, model, output = scenario.spec, scenario.model, scenario.spec.output
     days = spec.days
     if days is None and spec.fit and spec.day_zero and spec.fit.last:

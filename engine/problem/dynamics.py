@@ -117,7 +117,7 @@ class Dynamics:
         first compartment is N minus the rest; its rounding is harmless beside that large number.
         """
         flows, (first, *others) = self.scheme.flows, self.scheme.compartments
-        read = self.reported.union(*map(expression.names, self._flow_trees))
+        read = self.reported.union(*map(expression.names, self.flow_trees))
         read |= {flow.source for flow in flows if flow.name in read}
         unread = [
             name
@@ -131,17 +131,17 @@ class Dynamics:
     @cached_property
     def smooth(self) -> bool:
         """A flow by count has a kink where its compartment runs empty."""
-        return not (self.counted or any(map(expression.has_kink, self._flow_trees)))
+        return not (self.counted or any(map(expression.has_kink, self.flow_trees)))
 
     @cached_property
     def mentions_time(self) -> bool:
-        return any("t" in expression.names(tree) for tree in self._flow_trees)
+        return any("t" in expression.names(tree) for tree in self.flow_trees)
 
     @cached_property
     def courses(self) -> tuple[Expression, ...]:
         """The rates, contacts and watched outputs in which something can hide between steps."""
         watched = [measure.watch for measure in self.timeline.measures]
-        trees = dict.fromkeys([*self._flow_trees, *watched])
+        trees = dict.fromkeys([*self.flow_trees, *watched])
         return tuple(filter(can_hide, trees))
 
     @cached_property
@@ -149,7 +149,7 @@ class Dynamics:
         return self.timeline.applied(MOBILITY_SCALE)
 
     @cached_property
-    def _flow_trees(self) -> list[Expression]:
+    def flow_trees(self) -> list[Expression]:
         """All that the slopes are made of."""
         trees = [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
         trees += [flow.people for flow in self.counted] + [tree for _, tree in self.integrals]

@@ -276,7 +276,7 @@ def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
 
 def as_columns(problem: "Problem", varied: dict[str, np.ndarray]) -> Numbers:
     ones = [1] * (1 + len(problem.dynamics.dims))
-    columns = {key: np.asarray(column, float).reshape(-1, *ones) for key, column in varied.items()}
+    columns = {key: np.asarray(varied[key], float).reshape(-1, *ones) for key in problem.varied}
     return problem.fixed | problem.by_full_key(columns)
 
 

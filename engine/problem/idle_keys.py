@@ -175,7 +175,7 @@ def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str
             and not (moves or spec.fit)
         ):
             yield f"schedules.{name}", f"it begins on day {first:g}, after the run has ended"
-        if name in formulas:
+        if name in formulas and not (schedule.days or schedule.file):
             replaced = name not in expression.names(formulas[name])
         else:
             replaced = schedule.values and (schedule.shape != "steps" or (first <= 0 and not moves))

@@ -56,4 +56,6 @@ class Numbers(Mapping[str, Any]):
 
     def __or__(self, varied: Mapping[str, Any]) -> Self:
         """With new values under dotted keys, as a sweep or a fit gives them."""
-        return replace(self, keyed={**self.keyed, **varied})
+        keyed = {key: x for key, x in varied.items() if key not in self.tables}
+        tables = {key: varied.get(key, rows) for key, rows in self.tables.items()}
+        return replace(self, keyed=self.keyed | keyed, tables=tables)

@@ -12,10 +12,9 @@ from ..common.errors import InputError, located, unknown
 from ..population.strata import Strata
 from ..scenario import expression
 from ..scenario.expression import Expression
-from ..scenario.interventions import mask_of, places_of, timeline_of
+from ..scenario.interventions import TableTerms, mask_of, places_of, timeline_of
 from ..scenario.scenario import Scenario
 from ..scenario.stages import staged
-from ..schema.optimise import Control
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers, Pulse
 from .flows import AGE_AXIS, AGEING, NEWBORN, over_cells
 from .totals import ONES, Totals
@@ -24,8 +23,9 @@ from .totals import ONES, Totals
 class Steering(NamedTuple):
     """What the search for a plan adds to a problem."""
 
-    # The parameters whose values come from knots.
-    controls: Mapping[str, Control] = {}
+    # The parameters whose values come from knots, and the dimension of those that have one.
+    controls: Mapping[str, TableTerms] = {}
+    by: Mapping[str, str] = {}
     # Outputs of the totals over all cells: on each day, and integrated over the days.
     totals: Mapping[str, Expression] = {}
     integrals: Mapping[str, Expression] = {}
@@ -44,9 +44,7 @@ class Structure:
     ) -> None:
         self._scenario, self._strata, self._varied = scenario, strata, list(varied)
         self._definitions, self._steering = definitions, steering
-        # A control without knots holds for longer than any run.
-        every = {name: one.every or 10**6 for name, one in steering.controls.items()}
-        self._timeline = timeline_of(scenario, definitions, every)
+        self._timeline = timeline_of(scenario, definitions, steering.controls)
         self._scheme = staged(scenario.model, scenario.spec.stages)
         self.named = self._named()
         self.queues = self._queues()
@@ -216,6 +214,6 @@ class Structure:
         for name, tree in self._definitions.items():
             found[name] = found[name].union(*(found[other] for other in expression.names(tree)))
         found |= {mask_of(x): strata.axes_of({x: 0}) for x in places_of(self._scenario).values()}
-        for name, control in self._steering.controls.items():
-            found[f"controls.{name}:level"] = {strata.axes[control.by]} if control.by else set()
+        for name, dim in self._steering.by.items():
+            found[f"{self._steering.controls[name].key}:level"] = {strata.axes[dim]}
         return found

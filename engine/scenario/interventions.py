@@ -38,6 +38,8 @@ class TableTerms(NamedTuple):
     every: int
     shape: str
     kind: str
+    # The day of its first row, if that is compiled in.
+    first: int = 0
 
 
 class TriggerTerms(NamedTuple):
@@ -61,7 +63,7 @@ class Timeline(NamedTuple):
     @property
     def period(self) -> int:
         """Tables change only on multiples of so many days. 0 if there are none."""
-        return math.gcd(*(table.every for table in self.tables))
+        return math.gcd(*(days for table in self.tables for days in (table.every, table.first)))
 
     def applied(self, tree: Expression) -> Expression:
         formulas = dict(self.formulas)
@@ -118,18 +120,18 @@ def _row(table: TableTerms, rows: Any, first: Any, t: Any, xp: Any) -> dict[str,
     place = xp.floor((t - first) / table.every)
     index = place.astype(xp.int32)
     level = xp.take(rows, index, 0, mode="clip")
+    keep = xp.where(index < 0, xp.ones_like(place), 0)
     if table.shape == "steps":
-        keep = xp.where(index < 0, xp.ones_like(place), 0)
         return {"keep": keep, "level": level * (1 - keep)}
     slope = (xp.take(rows, index + 1, 0, mode="clip") - level) / table.every
-    return {"level": level, "since": first + place * table.every, "slope": slope}
+    return {"keep": keep, "level": level, "since": first + place * table.every, "slope": slope}
 
 
 def timeline_of(
-    scenario: Scenario, defined: Mapping[str, Expression], controls: Mapping[str, int]
+    scenario: Scenario, defined: Mapping[str, Expression], controls: Mapping[str, TableTerms]
 ) -> Timeline:
     """`defined` are the parameters that are expressions. `controls` are those whose own values
-    come from a table of knots, each with the days between them."""
+    come from a table of knots, from its first day on."""
     spec, terms = scenario.spec, {}
     for key, one in spec.schedules.items():
         kind = "factors" if one.factors or one.multiplies else "values"
@@ -137,9 +139,6 @@ def timeline_of(
             terms[key] = ScheduleTerms(f"schedules.{key}", len(one.days), one.shape, kind)
         elif one.file:
             terms[key] = TableTerms(f"schedules.{key}", 1, one.shape, kind)
-    knots = {
-        x: TableTerms(f"controls.{x}", days, "linear", "values") for x, days in controls.items()
-    }
     formulas: dict[str, Expression] = {}
 
     def formula(name: str, within: tuple[str, ...]) -> Expression:
@@ -147,7 +146,10 @@ def timeline_of(
             raise InputError(f"{name} is defined by itself: {' → '.join((*within, name))}")
         if name in formulas:
             return formulas[name]
-        tree: Expression = _scheduled(knots[name], name) if name in knots else name
+        tree: Expression = name
+        if name in controls:
+            keep, line = f"{controls[name].key}:keep", _scheduled(controls[name], name)
+            tree = _between(keep, name, line) if controls[name].first else line
 
         def meaning(other: str) -> Expression:
             if other not in ("t", *scenario.parameters):
@@ -168,13 +170,11 @@ def timeline_of(
             tree = written
         for key in _keys_of(name, spec.schedules):
             with located(f"schedules.{key}"):
-                text = spec.schedules[key].expression or ""
-                new = (
-                    _scheduled(terms[key], tree)
-                    if key in terms
-                    else expression.substitute(expression.parse(text), meaning)
-                )
-                tree = _in_place(key, new, tree)
+                # An expression beside days or a file takes their result for the parameter.
+                old, tree = tree, _scheduled(terms[key], tree) if key in terms else tree
+                if (text := spec.schedules[key].expression) is not None:
+                    tree = expression.substitute(expression.parse(text), meaning)
+                tree = _in_place(key, tree, old)
                 expression.check_size(tree)
         for title, trigger in spec.triggers.items():
             for kind in ("values", "factors"):
@@ -200,7 +200,7 @@ def timeline_of(
         tuple(one for one in terms.values() if isinstance(one, ScheduleTerms)),
         tuple(measures),
         tuple((name, x) for name in scenario.parameters if (x := formula(name, ())) != name),
-        (*(one for one in terms.values() if isinstance(one, TableTerms)), *knots.values()),
+        (*(one for one in terms.values() if isinstance(one, TableTerms)), *controls.values()),
         tuple(f"pulses.{number}" for number in range(len(spec.pulses))),
     )
 
@@ -225,10 +225,11 @@ def places_of(scenario: Scenario) -> dict[str, str]:
 
 
 def _in_place(key: str, new: Expression, old: Expression) -> Expression:
-    if not (path := key.partition(".")[2]):
-        return new
-    mask = mask_of(path)
-    return total([product(mask, new), product(Call("-", (1.0, mask)), old)])
+    return _between(mask_of(path), new, old) if (path := key.partition(".")[2]) else new
+
+
+def _between(flag: str, when_1: Expression, when_0: Expression) -> Expression:
+    return total([product(flag, when_1), product(Call("-", (1.0, flag)), when_0)])
 
 
 def _switched(tree: Expression, key: str, kind: str) -> Expression:

@@ -32,9 +32,9 @@ class ScheduleSpec(Section):
         listed = self.days or self.values or self.factors
         if self.file is None and (self.column or self.date or self.multiplies):
             raise ValueError("`column`, `date` and `multiplies` go with `file`")
-        if self.expression is not None:
-            if listed or self.file or self.shape != "steps":
-                raise ValueError("an `expression` takes no other key")
+        if self.expression is not None and not (listed or self.file):
+            if self.shape != "steps":
+                raise ValueError("an `expression` has no `shape`")
         elif self.file is not None:
             if listed:
                 raise ValueError("a `file` holds the days and the numbers, so list none beside it")

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .fit import Amount
+from .interventions import Moment
 from .section import Section, flatten
 
 
@@ -13,6 +14,7 @@ class Control(Section):
     max: float
     every: int | None = Field(None, ge=1)
     by: Literal["zone", "age"] | None = None
+    first: Moment | None = Field(None, alias="from")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -78,6 +78,15 @@ class About:
         return self._parsed("observed", "[]")
 
     @property
+    def controls(self) -> list[str]:
+        return self._parsed("controls", "[]")
+
+    @property
+    def limits(self) -> list[str]:
+        """The outputs that a plan keeps within a limit."""
+        return self._parsed("limits", "[]")
+
+    @property
     def rivals(self) -> list[str]:
         """The models of a backtest whose forecasts were read from a table."""
         return self._parsed("rivals", "[]")

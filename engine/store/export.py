@@ -65,6 +65,14 @@ def _fit_pieces(result: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFram
         raise InputError(
             "for a backtest's table of quantiles, use: epibatch forecast STORE -o FILE"
         )
+    if result.attrs["kind"] == "plan":
+        names = list(show) or [f"control_{name}" for name in About(result).controls]
+        for name in set(names) - set(result.data_vars):
+            raise unknown("result", name, map(str, result.data_vars))
+        table = result[names].to_dataframe().reset_index()
+        # Before its first day a control has no value.
+        yield table.dropna(how="all", subset=names)
+        return
     names = list(show) or ["estimate", "lower", "upper", "on_bound"]
     for name in set(names) - set(result.data_vars):
         raise unknown("result", name, map(str, result.data_vars))

@@ -43,10 +43,12 @@ class Fitted:
                 raise InputError(f"its day 0 is {start}, but this scenario's is {spec.day_zero}")
             schedules = About(fit).schedules
             for name in schedules.keys() & spec.schedules.keys():
-                raise InputError(
-                    f"the fit gives {name} a schedule, so this scenario cannot. To change it from "
-                    "some day on, schedule another parameter that multiplies it."
-                )
+                if (own := spec.schedules[name]).days or own.file:
+                    raise InputError(
+                        f"the fit gives {name} a schedule, so this scenario can only add an "
+                        f'expression, such as "{name} * factor", and schedule that factor.'
+                    )
+                schedules[name]["expression"] = own.expression
             changes = {f"schedules.{name}": table for name, table in schedules.items()}
             assumed = _assumptions(About(fit), scenario, fit["parameter"].values.tolist())
             if assumed and not inherits:

@@ -1,0 +1,114 @@
+"""What a plan may choose: its controls, with their knots and places in one vector."""
+
+import math
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...engine.common.errors import InputError, located, unknown
+from ...engine.population.strata import Strata
+from ...engine.scenario.interventions import TableTerms
+from ...engine.scenario.scenario import Scenario
+from ...engine.schema.optimise import Control
+from ..optimisers.coordinates import EVEN_WIDTH, Box
+
+MAX_NUMBERS = 20_000
+# Longer than any run: the days between the knots of a control that is one number.
+FOREVER = 10**6
+
+
+class Part(NamedTuple):
+    """One control's numbers in the vector."""
+
+    spec: Control
+    numbers: slice
+    # Knots, and then the axes of the cells if it is given by place.
+    shape: tuple[int, ...]
+    # None for a key that is no whole parameter, such as the day of a pulse.
+    table: TableTerms | None
+
+
+class Controls:
+    def __init__(self, scenario: Scenario, strata: Strata, days: int) -> None:
+        assert scenario.spec.optimise
+        self.parts: dict[str, Part] = {}
+        self._days, self.size = days, 0
+        for key, spec in scenario.spec.optimise.controls.items():
+            with located(f"optimise.controls.{key}"):
+                name, table, shape = _laid_out(scenario, strata, key, spec, days)
+            numbers = slice(self.size, self.size + math.prod(shape))
+            self.parts[name], self.size = Part(spec, numbers, shape, table), numbers.stop
+        if self.size > MAX_NUMBERS:
+            raise InputError(
+                f"the controls have {self.size:,} numbers; the limit is {MAX_NUMBERS:,}"
+            )
+        sizes = [math.prod(part.shape) for part in self.parts.values()]
+        lower, upper = np.repeat(
+            [(x.spec.min, x.spec.max) for x in self.parts.values()], sizes, 0
+        ).T
+        ones = np.ones(self.size)
+        # Even coordinates, since a measure of none is as likely as any other.
+        self.box = Box(lower, upper, EVEN_WIDTH * ones, ones < 0, 0 * ones, ones)
+
+    @property
+    def tables(self) -> dict[str, TableTerms]:
+        return {name: part.table for name, part in self.parts.items() if part.table}
+
+    @property
+    def first_day(self) -> int:
+        """Before it a plan can change nothing."""
+        return min(part.table.first if part.table else 0 for part in self.parts.values())
+
+    def as_numbers(self, values: Any) -> dict[str, Any]:
+        """By key, from `values` whose last axis is the vector."""
+        return {
+            part.table.key if part.table else name: values[..., part.numbers].reshape(
+                *values.shape[:-1], *(part.shape if part.table else ())
+            )
+            for name, part in self.parts.items()
+        }
+
+    def starts(self, count: int, seed: int) -> np.ndarray:
+        """Coordinates: level plans, of which all but the first two differ by place and control."""
+        rng, found = np.random.default_rng(seed), np.empty((count, self.size))
+        for part in self.parts.values():
+            places = math.prod(part.shape[1:])
+            spread = (np.arange(count) + rng.random((places, count))) / count
+            levels = np.r_[[[0.5] * places, [0.9] * places], rng.permuted(spread, axis=1).T][:count]
+            found[:, part.numbers] = np.tile(levels, part.shape[0])
+        return EVEN_WIDTH * found
+
+    def by_day(self, name: str, values: np.ndarray) -> np.ndarray:
+        """One control of one plan, by day and any place. NaN before its first day."""
+        part, days = self.parts[name], np.arange(self._days + 1)
+        knots = values[part.numbers].reshape(part.shape[0], -1)
+        first, every = (part.table.first, part.table.every) if part.table else (0, 1)
+        at = first + every * np.arange(len(knots))
+        found = np.stack([np.interp(days, at, own, left=np.nan) for own in knots.T], 1)
+        return found if part.spec.by else found[:, 0]
+
+
+def _laid_out(
+    scenario: Scenario, strata: Strata, key: str, spec: Control, days: int
+) -> tuple[str, TableTerms | None, tuple[int, ...]]:
+    table, _, name = scenario.full_key(key).partition(".")
+    if table != "parameters" or "." in name:
+        if spec.every or spec.by or spec.first:
+            raise InputError("only a whole parameter takes `every`, `by` or `from`")
+        return scenario.full_key(key), None, (1,)
+    if name not in scenario.parameters:
+        raise unknown("parameter", name, scenario.parameters)
+    if spec.by and spec.by not in strata.labels:
+        raise InputError(f'by = "{spec.by}" needs [{spec.by}s]')
+    first = spec.first or 0
+    if isinstance(first, date):
+        if scenario.spec.day_zero is None:
+            raise InputError("a date needs the scenario's `start`")
+        first = (first - scenario.spec.day_zero).days
+    if first % 1 or not 0 <= first < days:
+        raise InputError(f"`from` is day {first:g}, but must be a whole day from 0 to {days - 1:,}")
+    knots = 1 + -(-(days - int(first)) // spec.every) if spec.every else 1
+    cells = [len(names) if dim == spec.by else 1 for dim, names in strata.labels.items()]
+    terms = TableTerms(f"controls.{name}", spec.every or FOREVER, "linear", "values", int(first))
+    return name, terms, (knots, *(cells if spec.by else ()))
