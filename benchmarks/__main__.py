@@ -12,7 +12,7 @@ from epibatch.engine.common import code_cache
 from .support.harness import describe_machine
 
 # `fit` times a cold start, so nothing may have compiled before it.
-SECTIONS = ("fit", "optimisers", "coverage", "posterior", "particles", "ode", "packages")
+SECTIONS = ("fit", "optimisers", "coverage", "posterior", "particles", "plans", "ode", "packages")
 SECTIONS += ("interventions", "stiff", "ages", "zones", "stochastic", "lattice", "network", "spin")
 SECTIONS += ("reading", "host", "scale", "whole_command", "first_call")
 

@@ -64,7 +64,7 @@ class Controls:
         """By key, from `values` whose last axis is the vector."""
         return {
             part.table.key if part.table else name: values[..., part.numbers].reshape(
-                *values.shape[:-1], *(part.shape if part.table else ())
+                values.shape[:-1] + (part.shape if part.table else ())
             )
             for name, part in self.parts.items()
         }

@@ -85,7 +85,7 @@ def _warnings(goal: Goal, found: xr.Dataset) -> list[str]:
     feasible, converged, excess = (np.ravel(found[x]) for x in ("feasible", "converged", "excess"))
     notes = []
     if len(points := np.flatnonzero(~feasible)):
-        passing = f"passes one by {number_text(100 * excess[points[0]])}%"
+        passing = f"passes one by {number_text(100 * float(excess[points[0]]))}%"
         notes.append(
             f"No plan was found that meets the limits{where(points)}. The closest "
             f"{passing if np.isfinite(excess[points[0]]) else 'cannot be run'}. "
@@ -102,7 +102,7 @@ def _warnings(goal: Goal, found: xr.Dataset) -> list[str]:
         )
         if len(points := np.flatnonzero(feasible & rising)) and not name.startswith("total_"):
             notes.append(
-                f"{goal.outputs[number]} is at its limit and rising on the last day{where(points)}. "
-                "The plan ignores what comes after, so try more `days`."
+                f"{goal.outputs[number]} ends at its limit, and rising{where(points)}. "
+                "The plan ignores what comes after: try more `days`."
             )
     return notes
