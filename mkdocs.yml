@@ -24,6 +24,7 @@ nav:
       - guides/posteriors.md
       - guides/particles.md
       - guides/forecasting.md
+      - guides/plans.md
       - guides/series.md
       - guides/spins.md
       - guides/clusters.md

@@ -6,7 +6,7 @@ from collections import Counter
 from epibatch.engine.common import hardware
 from epibatch.engine.common.files import data_folder
 
-from . import collective, contacts, hubs, lviv, mixed, series
+from . import collective, contacts, hubs, lviv, mixed, plans, series
 from .page import CLOSE, ROOT, Page
 
 # By source: each experiment's title, its function, and the public data that it reads.
@@ -21,6 +21,11 @@ EXPERIMENTS = {
     "The forecast hubs": [
         ("COVID-19 in Europe", hubs.covid, hubs.COVID_FILES),
         ("Influenza in the United States", hubs.influenza, hubs.FLU_FILES),
+    ],
+    "Plans": [
+        ("The cap of Miclo, Spiro and Weibull 2022", plans.known, []),
+        ("A plan for Lviv", plans.lviv, ["lviv_city.csv"]),
+        ("A limited supply of vaccine", plans.vaccine, plans.AGE_FILES),
     ],
     "Ilnytskyi et al. 2021": [
         ("Quarantine in SEIRS-1", mixed.quarantine, []),

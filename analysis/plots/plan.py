@@ -39,7 +39,12 @@ def plan(found: xr.Dataset, view: View) -> Figure:
     ]
     shown = view.show or (about.limits if moving else curves)
     panels += [partial(_outcome, plans, name, meanings) for name in shown]
-    return style.panel_figure(title, panels, (7, 2.3), 1 if len(panels) <= 3 else 2)
+    return style.panel_figure(
+        title,
+        panels,
+        (7, 3 if {"zone", "age"} & {*found.dims} else 2.3),
+        1 if len(panels) <= 3 else 2,
+    )
 
 
 def _points(found: xr.Dataset, view: View) -> dict[str, xr.Dataset]:
