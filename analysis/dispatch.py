@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ..engine.common.errors import InputError, located, unknown
+from ..engine.common.files import is_many
+from ..engine.io.objects import as_file
 from ..engine.scenario.model import Model
 from ..engine.scenario.scenario import Scenario, scenario_or_model
 from ..engine.store.attributes import FORMAT, About, as_attributes
@@ -15,11 +18,13 @@ from .registry import ANALYSES
 from .series.case_series import read_series
 from .sweeps.selection import View, heading
 
-TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip")
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".gz", ".zip")
+# The attributes from which a plot takes meanings and units.
+DESCRIBING = ("model", "scenario", "people")
 
 
 def analyse(
-    target: Scenario | Model | xr.Dataset | str | Path,
+    target: Scenario | Model | xr.Dataset | pd.DataFrame | pd.Series | str | Path,
     *,
     kind: str | None = None,
     run: int | None = None,
@@ -55,7 +60,11 @@ def analyse(
         exponent,
         [critical] if isinstance(critical, str) else list(critical),
     )
-    if isinstance(target, xr.Dataset) or (isinstance(target, str | Path) and Path(target).is_dir()):
+    if isinstance(target, pd.DataFrame | pd.Series):
+        target = as_file(target)
+    if isinstance(target, xr.Dataset) or (
+        isinstance(target, str | Path) and _is_store(Path(target))
+    ):
         if settings:
             raise InputError("--set changes a scenario, and cannot change stored results")
         results = as_results(target)
@@ -63,7 +72,8 @@ def analyse(
             raise InputError("only a sweep with its `run` dimension can be analysed")
         kind = _checked(kind or _usual_for_store(results), "store", view)
         found = ANALYSES[kind].compute(results, view)
-        found = found.assign_attrs(title=found.attrs.get("title") or heading(results))
+        described = {key: results.attrs[key] for key in DESCRIBING if key in results.attrs}
+        found = found.assign_attrs(title=found.attrs.get("title") or heading(results), **described)
     elif isinstance(target, str | Path) and _is_table(Path(target)):
         kind = _checked(kind or "autoregression", "case table", view)
         series = read_series(Path(target), show, settings or {}, only_onsets=kind == "spread")
@@ -76,6 +86,7 @@ def analyse(
         usual = "mean_field" if traits.has_spins else "graph" if traits.sites == "graph" else "r0"
         kind = _checked(kind or usual, "scenario", view)
         found = ANALYSES[kind].compute(scenario, view)
+        found = found.assign_attrs(as_attributes(model=scenario.model.spec.document()))
     return found.assign_attrs(format=FORMAT, kind=kind, **as_attributes(notes=About(found).notes))
 
 
@@ -100,4 +111,8 @@ def _usual_for_store(results: xr.Dataset) -> str:
 
 def _is_table(path: Path) -> bool:
     """Windows' Notepad saves a scenario as name.toml.txt."""
-    return path.suffix.lower() in TABLES and ".toml" not in path.suffixes
+    return is_many(path) or (path.suffix.lower() in TABLES and ".toml" not in path.suffixes)
+
+
+def _is_store(path: Path) -> bool:
+    return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())

@@ -11,6 +11,7 @@ from ..engine.scenario.model import Model
 from ..engine.store.read import as_results
 from .plots import fit, forecast, lattice, plan, posterior, style, sweep, zones
 from .plots.flow_diagram import diagram
+from .plots.notebook import ShownFigure
 from .registry import ANALYSES, Drawing
 from .sweeps.selection import View
 
@@ -49,6 +50,7 @@ def plot(
     show: Sequence[str] = (),
     run: int | None = None,
     zone: str | None = None,
+    log: bool = False,
 ) -> Figure:
     """Draw a sweep, a fit, a forecast, an analysis or a model's flows.
 
@@ -59,9 +61,10 @@ def plot(
         show: Only these variables.
         run: Only this run of a sweep.
         zone: The zone to compare the others with.
+        log: Whether curves over time get a logarithmic scale.
 
     Returns:
-        The Matplotlib figure.
+        The Matplotlib figure. A notebook shows it by itself.
 
     Examples:
         >>> figure = plot(Model.load("seir"), "flows.png")
@@ -75,8 +78,12 @@ def plot(
             if isinstance(results, Model)
             else _draw(as_results(results), kind, view)
         )
+        if log:
+            style.logarithmic(figure)
         if out is not None:
             style.save(figure, Path(out))
+    if isinstance(figure, ShownFigure):
+        figure.show_after_the_cell()
     return figure
 
 

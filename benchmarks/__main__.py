@@ -1,12 +1,13 @@
 """Run the named sections, or all of them, and print their tables as Markdown."""
 
 import importlib
-import logging
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from unittest.mock import patch
 
+from epibatch.engine import EpibatchWarning
 from epibatch.engine.common import code_cache
 
 from .support.harness import describe_machine
@@ -20,7 +21,7 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS
     if unknown := set(chosen) - set(SECTIONS):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    logging.getLogger("epibatch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", category=EpibatchWarning)
     print(describe_machine())
     # The times of compiling are those without code from an earlier run.
     with (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from epibatch.engine.common.files import MAX_BYTES
+from epibatch.engine.common.files import MAX_BYTES, MAX_FILES
 from epibatch.engine.io.cases import Cases
 from epibatch.engine.io.table import Table
 from epibatch.engine.schema.files import CasesSpec
@@ -20,6 +20,7 @@ SIR = 'model = "sir"\n'
 PAST_LIMITS = {
     "a file of 501 MB": SIR + 'days = 5\nzones.table = "large.csv"',
     "a gzip file that unpacks to 510 MB": SIR + 'days = 5\nzones.table = "large.gz"',
+    "a folder of 20,001 files": SIR + 'days = 5\nzones.table = "many"',
     "a scenario of 2.1 MB": "#" * 2_100_000,
     "an expression of 20,001 characters": 'model = "long.toml"\ndays = 5',
     "an expression 4,000 brackets deep": 'model = "deep.toml"\ndays = 5',
@@ -33,6 +34,7 @@ PAST_LIMITS = {
 
 def main() -> None:
     _tables()
+    _line_lists()
     _limits()
 
 
@@ -61,6 +63,24 @@ def _tables() -> None:
     print_table("Reading and checking a generated case table", ("rows", "time", "per row"), rows)
 
 
+def _line_lists() -> None:
+    rng, rows = np.random.default_rng(0), []
+    fit = 'data = "list.csv"\ncount_rows = true\nfree.beta = { min = 0.1, max = 1 }\n'
+    fit += 'observe.cases = { output = "total_infection", kind = "new" }'
+    with tempfile.TemporaryDirectory() as name:
+        (path := Path(name, "scenario.toml")).write_text(f"{SIR}population = 1e8\n[fit]\n{fit}")
+        for size in (1000, 1_250_000, 2_500_000, 5_000_000):
+            days = (np.datetime64("2020-03-01") + np.arange(DAYS)).astype(str)
+            columns = {"id": np.arange(size), "onset": rng.choice(days, size)}
+            columns |= {"age": rng.integers(0, 100, size), "sex": rng.choice(["f", "m"], size)}
+            pd.DataFrame(columns).to_csv(Path(name, "list.csv"), index=False)
+            wait, peak = measured(name, "check", path)
+            rows.append((f"{size:,}", f"{wait:.1f} s", f"{peak:,.0f} MB"))
+    print_table(
+        "Checking a generated line list, as a whole command", ("rows", "time", "peak memory"), rows
+    )
+
+
 def _limits() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as name:
@@ -68,6 +88,9 @@ def _limits() -> None:
         with (folder / "large.csv").open("wb") as file:
             file.truncate(MAX_BYTES + 10**6)
         (folder / "large.gz").write_bytes(gzip.compress(bytes(MAX_BYTES // 50)) * 51)
+        (folder / "many").mkdir()
+        for number in range(MAX_FILES + 1):
+            (folder / "many" / f"{number}.csv").touch()
         for model, count, depth in (("long", 2, 10_000), ("deep", 2, 4000), ("wide", 501, 0)):
             flow = f'from = "C0"\nto = "C1"\nrate = "{"(" * depth}1{")" * depth}"'
             names = [f"C{index}" for index in range(count)]

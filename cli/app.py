@@ -28,7 +28,6 @@ from .stopping import stoppable
 app = typer.Typer(
     help="A batch engine for epidemic models: declare once, sweep and calibrate at speed.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -254,13 +253,14 @@ def plot(
     ] = None,
     run: Annotated[int | None, Option(metavar="N", help="Draw only this run.")] = None,
     zone: Zone = None,
+    log: Annotated[bool, Option("--log", help="Draw curves on a logarithmic scale.")] = False,
 ) -> None:
     """Draw a sweep, a fit, a backtest or a plan."""
     from ..analysis import plot as draw
     from ..engine.common.printing import say
 
     out = out or store.absolute().with_suffix(".gif" if kind == "animation" else ".png")
-    draw(store, out, kind=kind, show=show or (), run=run, zone=zone)
+    draw(store, out, kind=kind, show=show or (), run=run, zone=zone, log=log)
     say(f"Wrote {out}")
 
 
@@ -314,6 +314,19 @@ def models(
     if out and not name:
         raise typer.BadParameter("-o draws one model, so give its name")
     describe_model(name, out) if name else list_models()
+
+
+@app.command()
+def schema(
+    kind: Annotated[str, Argument(help="scenario or model.")] = "scenario",
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="FILE", help="Write it there, and not here.")
+    ] = None,
+) -> None:
+    """Print the JSON Schema of a file, with which an editor completes and checks its keys."""
+    from .commands.schema import write_schema
+
+    write_schema(kind, out)
 
 
 @app.command()

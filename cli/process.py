@@ -2,15 +2,17 @@
 
 import atexit
 import gc
-import logging
 import os
 import platform
 import sys
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import platformdirs
+
+from ..engine.common.errors import EpibatchWarning, InputError
 
 BAD_INPUT, SOME_FAILED, OTHER = 2, 3, 1
 # As it was before the command, and the libraries that it imports, set anything for themselves.
@@ -33,7 +35,7 @@ def configure() -> None:
     for name, value in defaults.items():
         os.environ.setdefault(name, value)
     # Commands print the warnings themselves, after their results.
-    logging.getLogger("epibatch").handlers = [logging.NullHandler()]
+    warnings.filterwarnings("ignore", category=EpibatchWarning)
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a letter must not cost the user a finished result.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
@@ -72,7 +74,6 @@ def sparing_collector() -> Iterator[None]:
 
 def exit_code(error: Exception) -> int:
     """Report an expected error in one message. Any other is a bug, and keeps its traceback."""
-    from ..engine.common.errors import InputError
     from ..engine.common.printing import warn
 
     if not isinstance(error, InputError | OSError | ArithmeticError | MemoryError):

@@ -1,17 +1,16 @@
 """Progress on a terminal or in a log, and commands that can be pasted."""
 
 import shlex
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from rich import progress
-from rich.console import Console
-
 from ..engine.common.printing import warn
+from ..engine.common.progress import bar
 from .stopping import Stop
 
 # A log file gets a line of progress this often, in seconds.
@@ -35,32 +34,27 @@ def first_command(keys: Mapping[str, Any], path: Path, *flags: str) -> str:
     return command("fit" if keys.get("fit") else "run", path, "-o", store, *flags)
 
 
+def _on_a_terminal() -> AbstractContextManager[Callable[..., None] | None]:
+    return bar(leave=False) if sys.stderr.isatty() else nullcontext()
+
+
 @contextmanager
 def run_progress() -> Iterator[Callable[[int, int], None]]:
-    console = Console(stderr=True)
-    columns = (
-        progress.BarColumn(),
-        progress.TextColumn("{task.completed:,.0f} of {task.total:,.0f} runs"),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    bar = progress.Progress(*columns, console=console, transient=True)
-    task, last_logged = bar.add_task("", total=0, visible=False), time.monotonic()
-
-    waiting = threading.Timer(QUIET_SECONDS, warn, [COMPILING])
+    last_logged, waiting = time.monotonic(), threading.Timer(QUIET_SECONDS, warn, [COMPILING])
 
     def report(done: int, total: int) -> None:
         nonlocal last_logged
-        bar.update(task, completed=done, total=total, visible=True)
         if done:
             waiting.cancel()
-        if not console.is_terminal and time.monotonic() - last_logged > LOG_INTERVAL:
+        if show:
+            show(done, total)
+        elif time.monotonic() - last_logged > LOG_INTERVAL:
             last_logged = time.monotonic()
             warn(f"{done:,} of {total:,} runs")
 
     waiting.start()
     try:
-        with bar if console.is_terminal else nullcontext():
+        with _on_a_terminal() as show:
             yield report
     finally:
         waiting.cancel()
@@ -69,15 +63,16 @@ def run_progress() -> Iterator[Callable[[int, int], None]]:
 @contextmanager
 def stage_progress(stop: Stop | None = None) -> Iterator[Callable[[str], None]]:
     """Shows each new stage. A signal takes effect when one is reported."""
-    console, last = Console(stderr=True), ""
-    with console.status("reading the data") if console.is_terminal else nullcontext() as status:
+    last = ""
 
-        def report(stage: str) -> None:
-            nonlocal last
-            if stop:
-                stop.check()
-            if stage != last:
-                last = stage
-                status.update(stage) if status else warn(f"{stage} …")
+    def report(stage: str) -> None:
+        nonlocal last
+        if stop:
+            stop.check()
+        if show:
+            show(stage)
+        elif stage != last:
+            warn(f"{(last := stage)} …")
 
+    with _on_a_terminal() as show:
         yield report

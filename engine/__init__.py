@@ -4,15 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .common.errors import InputError
+    from .common.errors import EpibatchWarning, InputError
     from .scenario.model import Model
     from .scenario.scenario import Scenario
     from .simulators.single_run import simulate
     from .store.read import open_results
     from .sweep.runner import run
 
-__all__ = ["InputError", "Model", "Scenario", "open_results", "run", "simulate"]
+__all__ = ["EpibatchWarning", "InputError", "Model", "Scenario", "open_results", "run", "simulate"]
 _MODULES = (
+    "common.errors",
     "common.errors",
     "scenario.model",
     "scenario.scenario",

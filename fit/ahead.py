@@ -10,7 +10,8 @@ import xarray as xr
 from ..engine.common import hardware
 from ..engine.common.errors import InputError, located
 from ..engine.common.files import sha256
-from ..engine.common.printing import log_cautions
+from ..engine.common.printing import raise_warnings
+from ..engine.common.progress import reporting
 from ..engine.io.inputs import Inputs
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.schema.forecast import Forecast
@@ -32,7 +33,7 @@ def forecast(
     *,
     horizon: int = 14,
     changes: Mapping[str, Any] | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> xr.Dataset:
     """Forecast what will be reported after the last data.
 
@@ -40,7 +41,7 @@ def forecast(
         fit: What `calibrate` returned, or the path of its store; or a scenario to fit first.
         horizon: The days ahead.
         changes: New values for the keys of `[forecast]`, as in `{"forecast.period": "week"}`.
-        progress: Is called with the name of each stage of a fit as it begins.
+        progress: `True` shows a bar. A function is called with the name of each stage of a fit.
 
     Returns:
         `value`, over `model`, `origin`, `target`, `horizon`, `location` and `quantile`.
@@ -65,7 +66,8 @@ def forecast(
     if isinstance(fit, Scenario) or (not isinstance(fit, xr.Dataset) and Path(fit).is_file()):
         scenario = as_scenario(fit).replace(changes or {})
         if scenario.spec.fit and (scenario.spec.fit.separately or scenario.spec.fit.as_of):
-            return _as_a_batch(scenario, horizon, progress or (lambda stage: None))
+            with reporting(progress) as report:
+                return _as_a_batch(scenario, horizon, report)
         fit = calibrate(scenario, progress=progress)
     return _from_fit(flattened(as_results(fit)), horizon, changes or {})
 
@@ -82,7 +84,7 @@ def _as_a_batch(scenario: Scenario, horizon: int, report: Progress) -> xr.Datase
     batch = Batch(scenario, register, outlook, origin, is_past=False)
     made = batch.made(np.arange(1), report)
     notes = [*register.inputs.warnings, *data.warnings, *batch.on_troubles(made.troubles)]
-    log_cautions([*notes, *outlook.notes])
+    raise_warnings([*notes, *outlook.notes])
     labels, history = (batch.models, origin, data.zones), (data.dates, by_date(data, fit, outlook))
     values, about = made.values.swapaxes(0, 1), batch.setup.attrs
     return quantiles.as_dataset("forecast", values, outlook, labels, history, about, notes)
@@ -95,7 +97,7 @@ def _from_fit(result: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> x
         raise InputError("this fit holds no draws. Fit it again, with --overwrite.")
     about, dates = About(result), result["date"].values.astype("datetime64[D]")
     day_zero = result["curve_date"].values[0].astype("datetime64[D]")
-    scenario = Scenario.stored(about.scenario, about.model, about.paths)
+    scenario = Scenario.stored(about.scenario, about.model, about.paths, about.objects)
     scenario = scenario.replace({"start": day_zero.item(), "sweep": {}, **changes})
     spec, fit = scenario.spec.forecast or Forecast(), scenario.spec.fit
     assert fit
@@ -114,7 +116,7 @@ def _from_fit(result: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> x
         samples = forecasts(fittable, stored_start(result, fittable), outlook, (day, origin), rng)
     values = np.array([[quantiles.summarised(x, spec.samples) for x in one] for one in samples])
     zones = result["zone"].values.tolist() if "zone" in result.dims else []
-    log_cautions(outlook.notes)
+    raise_warnings(outlook.notes)
     return quantiles.as_dataset(
         "forecast",
         values[:, None],

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..engine.common import hardware
+from ..engine.common.progress import reporting
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
 from ..engine.store.read import open_results
@@ -29,7 +30,7 @@ def calibrate(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     optimiser: Any = None,
 ) -> xr.Dataset:
     """Fit the free keys of a scenario's `[fit]` table to its data.
@@ -38,7 +39,7 @@ def calibrate(
         scenario: A scenario, or the path of its file.
         out: A store for the result. If it holds this very fit already, it is only opened.
         overwrite: Whether to replace an earlier store at `out`.
-        progress: Is called with the name of each stage as it begins.
+        progress: `True` shows a bar. A function is called with the name of each stage.
         optimiser: A name or any optax transformation, in place of the scenario's.
 
     Returns:
@@ -59,8 +60,8 @@ def calibrate(
     setup = FitSetup(as_scenario(scenario), optimiser=optimiser).alone()
     if out is not None and publish.can_reuse(Path(out), setup.fingerprint, overwrite):
         return open_results(out).load()
-    with hardware.computing("float64"):
-        return _conclude(_searcher(setup, progress or (lambda stage: None)), None, out, overwrite)
+    with hardware.computing("float64"), reporting(progress) as report:
+        return _conclude(_searcher(setup, report), None, out, overwrite)
 
 
 def calibrate_shard(

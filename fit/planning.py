@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..engine.common import hardware
 from ..engine.common.errors import located
+from ..engine.common.progress import reporting
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.store import publish
 from ..engine.store.read import open_results
@@ -23,7 +24,7 @@ def optimise(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> xr.Dataset:
     """Find the controls of a scenario's `[optimise]` table that cost least within its limits.
 
@@ -31,7 +32,7 @@ def optimise(
         scenario: A scenario, or the path of its file.
         out: A store for the result. If it holds this very plan already, it is only opened.
         overwrite: Whether to replace an earlier store at `out`.
-        progress: Is called with the name of each stage as it begins.
+        progress: `True` shows a bar. A function is called with the name of each stage.
 
     Returns:
         `cost`, whether the plan is `feasible`, and on `time` each `control_X` and `curve_X`. With
@@ -47,7 +48,8 @@ def optimise(
     goal = Goal(as_scenario(scenario))
     if out is not None and publish.can_reuse(Path(out), goal.fingerprint, overwrite):
         return open_results(out).load()
-    plans = _searched(goal, np.arange(goal.plans), progress or (lambda stage: None))
+    with reporting(progress) as report:
+        plans = _searched(goal, np.arange(goal.plans), report)
     return _concluded(goal, plans, out, overwrite)
 
 

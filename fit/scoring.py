@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.common import hardware
 from ..engine.common.errors import InputError, located
-from ..engine.common.printing import log_cautions
+from ..engine.common.printing import raise_warnings
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.simulators.registry import engine_for
 from .likelihood import report_checks
@@ -73,9 +73,9 @@ def log_likelihood(
         report_checks.possible(fittable.fit, fittable.reporting, fittable.noises, row)
         loss = BySeries.of(fittable.fit, data.points, fittable.noises)
         notes = report_checks.short_run_in(fittable.fit, fittable.reporting, data, row[0])
-        log_cautions([*inputs.warnings, *data.warnings, *notes])
+        raise_warnings([*inputs.warnings, *data.warnings, *notes])
         if scenario.spec.traits.is_random:
-            log_cautions(engine_for(fittable.problem).cautions(varied))
+            raise_warnings(engine_for(fittable.problem).cautions(varied))
             return _filtered(fittable, data, loss, row)
         curves = as_reported(fittable, run_all(fittable.problem, row), row)
     fitted, observed = data.points.read_off([*curves.values()]), data.points.observed
@@ -110,5 +110,5 @@ def _filtered(
     rng = np.random.default_rng(fittable.scenario.spec.seed)
     filter_ = particles.ParticleFilter(fittable.problem, loss, list(fittable.fit.series))
     found = filter_.at(rows, noise, count, rng)
-    log_cautions(particles.collapse_warning(found, count, data.day_zero))
+    raise_warnings(particles.collapse_warning(found, count, data.day_zero))
     return LogLikelihood(*map(float, particles.averaged(found.log_likelihood)))

@@ -26,7 +26,7 @@ class WholeWork:
     ) -> None:
         (self.verb, *self.flags), (inputs, self.fingerprint) = words, read
         self._pieces, self._out = pieces, out
-        self.files = inputs.paths | scenario.model_files
+        self.files = inputs.paths | scenario.own_files
         if overwrite and out.exists():
             raise InputError(f"submitted work ends later, so it replaces nothing: move {out} away")
         self._done = publish.can_reuse(out, self.fingerprint, overwrite=False)

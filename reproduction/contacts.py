@@ -67,6 +67,11 @@ def percolation(page: Page) -> None:
         )
     )
     page.figure("percolation", "A scale-free graph", analyse(example("network_vaccination")))
+    page.say(
+        "Above its threshold the giant of such a graph grows only as a power of the distance from "
+        "it, so it stays under 1% of the nodes for a while. The scale is therefore logarithmic. "
+        "Below a threshold the largest cluster is a small one, whose share falls as graphs grow."
+    )
     page.erratum(
         "These thresholds need degrees of at most √N, which the report does not say. Those for "
         "vaccination by degree vary less with λ than printed."

@@ -35,7 +35,7 @@ class SweepWork:
         self._stored = publish.can_reuse(out, self.fingerprint, overwrite)
         self.files = plan.inputs.paths
         for one in (scenario, *(problem.scenario for problem in plan.problems)):
-            self.files |= one.model_files
+            self.files |= one.own_files
 
     def prepare(self, shards: int, memory: int | None) -> None:
         runner.prepare_store(self._plan, self._out, self._overwrite, shards, memory)

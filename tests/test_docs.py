@@ -47,7 +47,7 @@ def test_each_public_name_has_an_example_that_runs(name):
         found = getattr(found, part)
     names = dict(vars(importlib.import_module(found.__module__)))
     test = doctest.DocTestParser().get_doctest(found.__doc__, names, name, None, 0)
-    assert test.examples and ("Args:" in found.__doc__ or name.endswith("Error"))
+    assert test.examples and ("Args:" in found.__doc__ or name.endswith(("Error", "Warning")))
     assert not doctest.DocTestRunner().run(test).failed
     assert f"::: epibatch.{package}.{inner[0]}\n" in (ROOT / "docs/reference/python.md").read_text()
 

@@ -113,8 +113,10 @@ def python_names():
         module = importlib.import_module(f"epibatch.{package}")
         for name in module.__all__:
             value = getattr(module, name)
-            found[f"{package}.{name}"] = "" if value is InputError else signature(value)
-            for method in ("load", "replace"):
+            found[f"{package}.{name}"] = (
+                "" if name.endswith(("Error", "Warning")) else signature(value)
+            )
+            for method in ("load", "replace", "save"):
                 if hasattr(value, method):
                     found[f"{package}.{name}.{method}"] = signature(getattr(value, method))
     return found

@@ -10,7 +10,15 @@ import numpy as np
 import pytest
 import xarray as xr
 from epibatch.analysis import analyse, plot
-from epibatch.engine import InputError, Model, Scenario, open_results, run, simulate
+from epibatch.engine import (
+    EpibatchWarning,
+    InputError,
+    Model,
+    Scenario,
+    open_results,
+    run,
+    simulate,
+)
 from epibatch.engine.io.geojson import centre
 from epibatch.fit import calibrate, forecast
 from inside import sites_of, strata_of
@@ -92,10 +100,10 @@ def test_a_textbook_rate_is_refused_with_its_rewriting(case):
         ({"lattice": {"size": 9}, "sweep": {"values": {"engine": ["ode", "lattice"]}}}, None),
     ],
 )
-def test_a_key_without_effect_is_named(keys, idle, caplog):
+def test_a_key_without_effect_is_named(keys, idle, recwarn):
     found = warnings_of(run(Scenario(**{"model": "sir", "days": 9} | keys), runs=[]))
     assert found.startswith(f"{idle} has no effect") if idle else not found
-    assert found in caplog.text
+    assert found == " ".join(str(x.message) for x in recwarn if x.category is EpibatchWarning)
 
 
 @pytest.mark.parametrize("keys", [{}, {"solver": "tsit5"}, {"engine": "stochastic"}], ids=str)

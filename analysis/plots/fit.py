@@ -15,6 +15,7 @@ from ...engine.store.places import flattened
 from ..sweeps.selection import View
 from . import style
 from .style import COLOURS, DOTS
+from .wording import explained, unit_of
 
 MOST_ZONES = 30
 
@@ -50,7 +51,7 @@ def fit(result: xr.Dataset, view: View) -> Figure:
         keys = _curves(result, names[index], above)
         style.legend(above, [*keys.values()], [*keys], loc="upper left")
         above.set_ylim(top=above.get_ylim()[1] + np.ptp(above.get_ylim()) * 0.09 * len(keys))
-        above.set_ylabel(names[index] + ", a day" * (f"interval_{names[index]}" in result))
+        above.set(title=explained(result, names[index], 60), ylabel=_unit(result, names[index]))
         above.tick_params(labelbottom=False)
         _residuals(
             result, names[index], figure.add_subplot(grid[2 * row + 1, column], sharex=above)
@@ -65,15 +66,24 @@ def reproduction(result: xr.Dataset, view: View) -> Figure:
     return style.panel_figure(titled(result), [partial(_reproduction, result)], (7, 3.4))
 
 
+def _unit(result: xr.Dataset, name: str) -> str:
+    if f"interval_{name}" in result:
+        return "reported a day"
+    is_total = result[f"observed_{name}"].attrs.get("kind") == "cumulative"
+    return "reported so far" if is_total else unit_of(result, name)
+
+
 def _by_zone(result: xr.Dataset, name: str, zones: list[str]) -> Figure:
     def draw(zone: str, axes: Axes) -> dict[str, Any]:
         one = result.sel(zone=zone)
         data, curve, *_ = _curves(one, name, axes).values()
-        axes.set_title(f"{zone}: R² = {float(one[f'zone_r2_{name}']):.2f}", fontsize=9)
+        axes.set_title(
+            f"{style.shortened(zone)}: R² = {float(one[f'zone_r2_{name}']):.2f}", fontsize=9
+        )
         style.time_axis(axes, result["date"].values)
         return {
             f"data: {result[f'observed_{name}'].attrs['column']}": data,
-            f"fit of {name}": curve,
+            f"fit of {explained(result, name, 200)}": curve,
         }
 
     some = f" (the first {MOST_ZONES} of {len(zones)} zones)" * (len(zones) > MOST_ZONES)
@@ -136,7 +146,7 @@ def _rises(result: xr.Dataset, name: str, axes: Axes) -> None:
     rises = np.diff(result.get(f"expected_{name}", result[f"curve_{name}"]))
     curve = style.line(axes, days[1:], rises, c=COLOURS[0], lw=1.6)
     style.legend(axes, [dots, curve], ["the rise between reports", "fit"])
-    axes.set_ylabel(f"{name}, a day")
+    axes.set(title=explained(result, name, 60), ylabel="reported a day")
     style.time_axis(axes, days)
     style.plain_ticks(axes.yaxis)
 

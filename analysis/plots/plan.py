@@ -15,6 +15,7 @@ from ...engine.store.attributes import About, titled
 from ..sweeps.selection import View
 from . import style
 from .style import COLOURS
+from .wording import explained, unit_of
 
 MOST_POINTS, MOST_LINES = 6, 8
 LIMIT: Any = {"c": "0.2", "ls": "--", "lw": 1}
@@ -31,14 +32,13 @@ def plan(found: xr.Dataset, view: View) -> Figure:
         ((label, only),) = plans.items()
         title += f"\n{label + '; ' if label else ''}the cost is {number_text(only['cost'].item())}"
         title += "" if only["feasible"] else ", and the limits are not met"
-    meanings = about.model.get("meanings", {})
-    panels = [partial(_control, plans, name, meanings) for name in about.controls]
+    panels = [partial(_control, plans, name) for name in about.controls]
     # Without a limit on an output, the outcome is all of them.
     moving = [
         x for x in about.limits if found[f"curve_{x}"].long_name not in about.scenario["parameters"]
     ]
     shown = view.show or (about.limits if moving else curves)
-    panels += [partial(_outcome, plans, name, meanings) for name in shown]
+    panels += [partial(_outcome, plans, name) for name in shown]
     return style.panel_figure(
         title,
         panels,
@@ -70,9 +70,7 @@ def _times(one: xr.Dataset) -> np.ndarray:
     return one["date" if "date" in one.coords else "time"].values
 
 
-def _control(
-    plans: dict[str, xr.Dataset], name: str, meanings: dict[str, str], axes: Axes
-) -> dict[str, Any]:
+def _control(plans: dict[str, xr.Dataset], name: str, axes: Axes) -> dict[str, Any]:
     keys = {}
     for (label, one), colour in zip(plans.items(), COLOURS, strict=False):
         control, times = one[f"control_{name}"], _times(one)
@@ -88,15 +86,13 @@ def _control(
             style.name_ticks(axes.yaxis, places)
         axes.set_xlim(times[0], times[-1])
         style.time_axis(axes, times)
-    axes.set_title(f"the plan: {style.explained(name, meanings)}")
+        axes.set_title(f"the plan: {explained(one, name, 80)}")
     if keys:
         style.plain_ticks(axes.yaxis)
     return {label: line for label, line in keys.items() if label and len(keys) > 1}
 
 
-def _outcome(
-    plans: dict[str, xr.Dataset], name: str, meanings: dict[str, str], axes: Axes
-) -> dict[str, Any]:
+def _outcome(plans: dict[str, xr.Dataset], name: str, axes: Axes) -> dict[str, Any]:
     keys = {}
     for one, colour in zip(plans.values(), COLOURS, strict=False):
         times, curve = _times(one), one[f"curve_{name}"]
@@ -107,7 +103,9 @@ def _outcome(
         if f"limit_{name}" in one:
             keys["limit"] = axes.axhline(one[f"limit_{name}"].item(), **LIMIT)
         axes.set(
-            title=f"the outcome: {style.explained(curve.long_name, meanings)}", xlim=times[[0, -1]]
+            title=f"the outcome: {explained(one, curve.long_name, 80)}",
+            ylabel=unit_of(one, name),
+            xlim=times[[0, -1]],
         )
         style.time_axis(axes, times)
     axes.set_ylim(

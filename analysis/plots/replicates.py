@@ -13,6 +13,7 @@ from ..sweeps import selection
 from ..sweeps.selection import View
 from . import style
 from .time_series import MOST_LINES, band
+from .wording import explained, unit_of
 
 
 def _some_points(found: xr.Dataset) -> xr.Dataset:
@@ -26,7 +27,7 @@ def _along_points(axes: Axes, found: xr.Dataset) -> np.ndarray:
     """Where the points lie: at their values if one number is swept, and otherwise in a row."""
     keys = [key for key in found.coords if found[key].dims == ("point",) and key != "label"]
     if len(keys) == 1 and found[keys[0]].dtype.kind in "if":
-        axes.set_xlabel(str(keys[0]))
+        axes.set_xlabel(explained(found, str(keys[0])))
         return found[keys[0]].values
     axes.set_xticks(
         range(found.sizes["point"]), found["label"].values, rotation=30, ha="right", size=7
@@ -47,7 +48,11 @@ def bands(found: xr.Dataset, view: View) -> Figure:
             band(axes, times, x, colour)
             for x, colour in zip(some["value"].values, style.COLOURS, strict=False)
         ]
-        axes.set_title(f"{found.attrs['series']}: median, and middle 50% and 90% of the replicates")
+        name = found.attrs["series"]
+        axes.set_title(
+            f"{explained(found, name, 90)}\nmedian, and middle 50% and 90% of the replicates"
+        )
+        axes.set_ylabel(unit_of(found, name))
         style.time_axis(axes, times)
         style.plain_ticks(axes.yaxis)
         return {
@@ -74,7 +79,7 @@ def threshold(found: xr.Dataset, view: View) -> Figure:
     def curves(axes: Axes) -> dict[str, Any]:
         some = _some_points(found).isel(time=slice(1, None))
         lines = axes.plot(some["time"].values, some["mean"].where(some["mean"] > 0).values.T)
-        axes.set(title=f"mean of {found.attrs['series']}", xlabel="day")
+        axes.set(title=f"mean of {explained(found, found.attrs['series'], 40)}", xlabel="day")
         _logarithmic(axes)
         return dict(zip(some["label"].values, lines, strict=True))
 
@@ -108,7 +113,7 @@ def clusters(found: xr.Dataset, view: View) -> Figure:
             ".-",
             lw=1,
         )
-        axes.set(title=f"clusters of {name} per site on day {day}", xlabel="size")
+        axes.set(title=f"clusters of {name} per site on day {day}", xlabel="sites in the cluster")
         _logarithmic(axes)
         return {
             label: line for label, line in zip(some["label"].values, lines, strict=True) if label
@@ -138,21 +143,24 @@ def graph(found: xr.Dataset, view: View) -> Figure:
     def degrees(axes: Axes) -> None:
         linked = found["degree_share"].where(found["degree"] > 0, drop=True)
         axes.plot(linked["degree"].values, linked.values, "o", ms=3, c="0.2")
-        axes.set(title="share of the nodes", xlabel="degree")
+        axes.set(title="degrees", xlabel="links of a node", ylabel="share of the nodes")
         _logarithmic(axes)
 
     def percolation(axes: Axes) -> dict[str, Any]:
-        keys = {}
+        keys, shares = {}, found["susceptible"].values
         for way, label in (("random", "vaccinating at random"), ("degree", "highest degree first")):
-            keys[label] = style.line(
-                axes, found["susceptible"].values, found["giant_share"].sel(vaccination=way).values
-            )
-            axes.axvline(float(found[f"threshold_{way}"]), color=keys[label].get_color(), ls=":")
-        axes.set(
-            title="largest susceptible cluster; thresholds dotted",
-            xlabel="share left susceptible",
-            ylabel="share of the nodes",
+            measured = found["giant_share"].sel(vaccination=way).values
+            keys[label] = style.line(axes, shares[1:], measured[1:])
+            colour = keys[label].get_color()
+            keys["threshold"] = style.line(axes, [], [], c="0.3", ls=":")
+            axes.axvline(float(found[f"threshold_{way}"]), color=colour, ls=":")
+        expected = found["expected_share"].where(found["expected_share"] > 0).values
+        keys["an endless graph of these degrees"] = style.line(
+            axes, shares, expected, c="0.3", ls="--", lw=1
         )
+        axes.set(title="largest susceptible cluster", xlabel="share left susceptible")
+        axes.set(ylabel="share of the nodes", yscale="log", ylim=(1 / float(found["nodes"]), 1.3))
+        style.plain_ticks(axes.yaxis)
         return keys
 
     return style.panel_figure(titled(found), [degrees, percolation], size=(4.4, 3.5))

@@ -13,6 +13,7 @@ from ..scenarios import first_peak
 from ..sweeps import selection
 from ..sweeps.selection import View
 from . import style
+from .wording import explained
 
 # Errors beyond this many per cent take the end colours.
 ERROR_RANGE = 30
@@ -24,15 +25,17 @@ def elasticities(found: xr.Dataset, view: View) -> Figure:
         order = np.argsort(np.abs(values))
         colours = np.where(values[order] > 0, style.COLOURS[1], style.COLOURS[0])
         axes.barh(range(len(order)), values[order], color=colours)
-        axes.set_yticks(range(len(order)), found["parameter"].values[order])
+        axes.set_yticks(
+            range(len(order)), [explained(found, x, 60) for x in found["parameter"].values[order]]
+        )
         axes.axvline(0, color="0.3", lw=0.8)
         axes.set(
             title=f"R0 = {number_text(float(found['R0']))}",
             xlabel="% change in R0 for 1% more of the parameter",
         )
 
-    height = max(2.5, 0.2 * found.sizes["parameter"])
-    return style.panel_figure(titled(found), [draw], size=(6, height))
+    height = max(2.5, 0.3 * found.sizes["parameter"])
+    return style.panel_figure(titled(found), [draw], size=(7.5, height))
 
 
 def reproduction(found: xr.Dataset, view: View) -> Figure:
@@ -79,7 +82,11 @@ def first_peak_errors(found: xr.Dataset, view: View) -> Figure:
         meshes.append(
             axes.pcolormesh(found["beta"].values, found["alpha"].values, errors, **colours)
         )
-        axes.set(title=name.replace("_", " of the peak of "), xlabel="beta", ylabel="alpha")
+        axes.set(
+            title=name.replace("_", " of the peak of "),
+            xlabel="beta (transmission rate, per day)",
+            ylabel="alpha (identification rate, per day)",
+        )
         axes.label_outer()
     figure.colorbar(
         meshes[0], ax=panels, shrink=0.7, extend="both", label="error of the estimate, %"

@@ -12,6 +12,7 @@ from ...engine.store.attributes import titled
 from ..sweeps.selection import View
 from ..sweeps.sensitivity import LEVEL, ORDERS
 from . import style
+from .wording import explained
 
 
 def bars(found: xr.Dataset, view: View) -> Figure:
@@ -28,12 +29,13 @@ def bars(found: xr.Dataset, view: View) -> Figure:
                 colors="black",
                 lw=1,
             )
-        axes.set_yticks(places, one["key"].values)
+        axes.set_yticks(places, [explained(one, key, 26) for key in one["key"].values])
         axes.yaxis.set_inverted(True)
         axes.set(
-            title=one["result"].item(), xlabel=f"share of the variance, with {LEVEL:.0%} intervals"
+            title=explained(one, one["result"].item(), 36),
+            xlabel=f"share of the variance, with {LEVEL:.0%} intervals",
         )
         return keys
 
     panels = [partial(draw, found.isel(result=index)) for index in range(found.sizes["result"])]
-    return style.panel_figure(titled(found), panels)
+    return style.panel_figure(titled(found), panels, (5.4, max(3.1, 0.55 * found.sizes["key"])), 2)

@@ -1,7 +1,7 @@
 """The look that all figures share. Nothing here touches pyplot or a host program's settings."""
 
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import number_text
+from .notebook import ShownFigure
 
 # Draws on the axes, and may return the entries of a legend by label.
 Panel = Callable[[Axes], dict[str, Any] | None]
@@ -24,7 +25,9 @@ Axis = Any
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8C6D31"]
-LONGEST_NAME, MOST_TICKS = 24, 32
+LONGEST_NAME, LONGEST_LABEL, MOST_TICKS = 24, 70, 26
+# A logarithmic axis reaches this far below its top at most.
+DEEPEST = 1e-7
 DOTS: Any = {"ls": "", "marker": "o", "ms": 3, "c": "0.2"}
 STYLE: Any = {
     # Users' labels are text: a dollar sign must not start a formula.
@@ -38,6 +41,7 @@ STYLE: Any = {
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
     "font.size": 9,
+    "axes.labelsize": 8.5,
     "legend.frameon": False,
     "legend.fontsize": 8,
 }
@@ -51,7 +55,8 @@ def styled() -> Any:
 
 
 def new_figure(title: str, width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+    figure = ShownFigure(figsize=(width, height), dpi=150, layout="constrained")
+    figure.styled = styled
     lines = [textwrap.fill(line, int(width * 11.5)) for line in title.splitlines()]
     figure.suptitle("\n".join(lines), fontsize=11)
     return figure
@@ -73,7 +78,9 @@ def panel_figure(
         keys = (draw(figure.add_subplot(rows, columns, index + 1)) or {}) | keys
     if keys:
         # One legend below all the panels, where it hides no curve.
-        fitting = max(1, int(figure.get_figwidth() * 15 / (max(map(len, keys)) + 9)))
+        fitting = max(
+            1, int(figure.get_figwidth() * 15 / (min(max(map(len, keys)), LONGEST_LABEL) + 9))
+        )
         legend(
             figure,
             [*keys.values()],
@@ -88,7 +95,7 @@ def legend(
     axes: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **options: Any
 ) -> None:
     """A legend that keeps labels starting with an underscore, which Matplotlib would hide."""
-    axes.legend(handles, [f" {label}" for label in labels], **options)
+    axes.legend(handles, [f" {shortened(str(x), LONGEST_LABEL)}" for x in labels], **options)
 
 
 def colour_map(name: str) -> Any:
@@ -118,11 +125,8 @@ def plain_ticks(axis: Axis) -> None:
     """Ticks such as 12,000 and 1e-05. Matplotlib's own log ticks are formulas."""
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number_text(value)))
     axis.set_minor_formatter(ticker.NullFormatter())
-
-
-def explained(name: str, meanings: Mapping[str, str]) -> str:
-    """A symbol with what the model says of it."""
-    return f"{name}, {meanings[name]}" if name in meanings else name
+    if axis.get_scale() == "log" and np.ptp(np.log10(axis.get_view_interval())) < 2:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
 
 
 def shortened(name: str, most: int = LONGEST_NAME) -> str:
@@ -130,13 +134,29 @@ def shortened(name: str, most: int = LONGEST_NAME) -> str:
     return name if len(name) <= most else f"{name[: most - most // 3 - 1]}…{name[-(most // 3) :]}"
 
 
-def name_ticks(axis: Axis, names: Sequence[str] | np.ndarray) -> None:
+def name_ticks(axis: Axis, names: Sequence[str] | np.ndarray, kind: str = "") -> None:
     """Names at 0, 1, 2, …; slanted if they would touch, and thinned out if there are many."""
+    if kind and len(names) > MOST_TICKS:
+        axis.set_label_text(f"{len(names):,} {kind}; some are named")
     at = range(0, len(names), -(-len(names) // MOST_TICKS))
     labels = [shortened(str(names[place])) for place in at]
     crowded = axis.axis_name == "x" and max(map(len, labels)) * len(labels) > 36
     slant = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(at, labels, **slant, **{"fontsize": 7} if len(labels) > 16 else {})
+
+
+def logarithmic(figure: Figure) -> None:
+    """For each panel whose curves have no value below zero."""
+    changed = False
+    for axes in figure.axes:
+        values = np.concatenate([[], *(np.asarray(x.get_ydata(), float) for x in axes.lines)])
+        if len(values) > 2 and not (values < 0).any() and len(above := values[values > 0]):
+            top, changed = max(above.max(), axes.dataLim.y1), True
+            axes.set_ylim(max(above.min(), DEEPEST * top) / 1.5, 2 * top)
+            axes.set_yscale("log")
+            plain_ticks(axes.yaxis)
+    if not changed:
+        raise InputError("this figure has no curve that a logarithmic scale could show")
 
 
 def save(figure: Figure, path: Path) -> None:

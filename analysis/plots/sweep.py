@@ -16,8 +16,10 @@ from ..sweeps import selection
 from ..sweeps.selection import View
 from . import style
 from .spins import against_temperature
+from .style import name_ticks
 from .time_series import MOST_LINES, over_time
-from .zone_map import ZoneMap, name_ticks
+from .wording import explained, unit_of
+from .zone_map import ZoneMap
 
 
 def overview(results: xr.Dataset, view: View) -> Figure:
@@ -73,7 +75,7 @@ def heatmaps(results: xr.Dataset, view: View) -> Figure:
 
 def _number(results: xr.Dataset, name: str, axes: Axes) -> None:
     selection.good_runs(results)
-    text = f"{name} = {number_text(results[name].item())}"
+    text = f"{explained(results, name, 36)}\n{number_text(results[name].item())}"
     axes.text(0.5, 0.5, text, ha="center", va="center", size=12, transform=axes.transAxes)
     axes.set_axis_off()
 
@@ -88,7 +90,9 @@ def _by_cell(results: xr.Dataset, name: str, axes: Axes) -> None:
     mean, mapped = sums.sum(0) / len(good), dims == ("zone",) and ZoneMap.possible(results)
     if mapped:
         style.plain_ticks(
-            axes.figure.colorbar(ZoneMap(results).draw(axes, mean, True), ax=axes).ax.yaxis
+            axes.figure.colorbar(
+                ZoneMap(results).draw(axes, mean, True), ax=axes, label=unit_of(results, name)
+            ).ax.yaxis
         )
     else:
         axes.vlines(range(len(mean)), lows.min(0), highs.max(0), alpha=0.4)
@@ -97,9 +101,9 @@ def _by_cell(results: xr.Dataset, name: str, axes: Axes) -> None:
             axes.xaxis, selection.cell_names(results, dims), " × ".join(f"{dim}s" for dim in dims)
         )
         style.plain_ticks(axes.yaxis)
-    axes.set_title(
-        name if len(good) == 1 else f"{name}: mean{'' if mapped else ' and range'} of the runs"
-    )
+        axes.set_ylabel(unit_of(results, name))
+    of_runs = f"\nmean{'' if mapped else ' and range'} of the runs" * (len(good) > 1)
+    axes.set_title(explained(results, name) + of_runs)
 
 
 def _summary(results: xr.Dataset, name: str) -> tuple[pd.DataFrame, str]:
@@ -113,11 +117,11 @@ def _summary(results: xr.Dataset, name: str) -> tuple[pd.DataFrame, str]:
     ]
     keys = selection.varied_keys(results)
     table = pd.DataFrame({index: np.asarray(results[key].values) for index, key in enumerate(keys)})
-    label = f"peak of {name}" if timed else name
+    label = explained(results, f"peak_{name}" if timed else name)
     if keys and selection.drawn_key_count(results):
-        label += ", mean over the fit's draws"
+        label += "\nmean over the fit's draws"
     elif keys and results["replicate"].values.max() > 0:
-        label += ", mean of replicates"
+        label += "\nmean of replicates"
     return table.assign(value=np.concatenate(parts)), label
 
 
@@ -129,14 +133,15 @@ def _against_key(results: xr.Dataset, name: str, axes: Axes) -> None:
     axes.plot(
         places, means.to_numpy(), marker="o" if len(means) <= 30 else "", ls="" if is_text else "-"
     )
-    axes.set(title=label, xlabel=key)
+    axes.set(title=label, xlabel=explained(results, key), ylabel=unit_of(results, name))
     style.plain_ticks(axes.yaxis)
 
 
 def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
-    (table, label), keys = _summary(results, name), selection.varied_keys(results)
+    (table, label), unit = _summary(results, name), unit_of(results, name)
+    keys = [explained(results, key, 36) for key in selection.varied_keys(results)]
     if About(results).scenario["sweep"]["design"] != "grid":
-        _scatter(table, axes)
+        _scatter(table, unit, axes)
         axes.set(title=label, xlabel=keys[0], ylabel=keys[1])
         return
     grid = table.groupby([1, 0])["value"].mean().unstack()
@@ -144,11 +149,11 @@ def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
     mesh = axes.pcolormesh(
         _edges(axes.xaxis, x), _edges(axes.yaxis, y), grid.to_numpy(), rasterized=True
     )
-    style.plain_ticks(axes.figure.colorbar(mesh, ax=axes).ax.yaxis)
+    style.plain_ticks(axes.figure.colorbar(mesh, ax=axes, label=unit).ax.yaxis)
     axes.set(title=label, xlabel=keys[0], ylabel=keys[1], facecolor="0.85")
 
 
-def _scatter(table: pd.DataFrame, axes: Axes) -> None:
+def _scatter(table: pd.DataFrame, unit: str, axes: Axes) -> None:
     """Points that fill no grid, each in the colour of its value."""
     means = table.groupby([0, 1])["value"].mean().reset_index()
     places = []
@@ -160,13 +165,13 @@ def _scatter(table: pd.DataFrame, axes: Axes) -> None:
     dots = axes.scatter(
         places[0], places[1], size, means["value"].to_numpy(), linewidths=0, rasterized=True
     )
-    style.plain_ticks(axes.figure.colorbar(dots, ax=axes).ax.yaxis)
+    style.plain_ticks(axes.figure.colorbar(dots, ax=axes, label=unit).ax.yaxis)
 
 
 def _histogram(results: xr.Dataset, name: str, axes: Axes) -> None:
     values = _summary(results, name)[0]["value"].dropna().to_numpy()
     axes.hist(values, bins=min(50, max(5, int(len(values) ** 0.5))))
-    axes.set(title=name, ylabel="runs")
+    axes.set(title=explained(results, name), xlabel=unit_of(results, name), ylabel="runs")
     axes.locator_params("x", nbins=5)
     style.plain_ticks(axes.xaxis)
 
@@ -174,7 +179,7 @@ def _histogram(results: xr.Dataset, name: str, axes: Axes) -> None:
 def _place(axis: style.Axis, values: np.ndarray) -> np.ndarray:
     """Where sorted `values` lie along `axis`, whose scale and ticks are set to suit them."""
     if values.dtype == object:
-        axis.set_ticks(range(len(values)), [str(value) for value in values])
+        name_ticks(axis, values)
         return np.arange(len(values))
     evenly = np.allclose(np.diff(values), values[1] - values[0])
     if values[0] > 0 and values[-1] > 10 * values[0] and not evenly:

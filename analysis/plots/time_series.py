@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from ..sweeps import selection
 from ..sweeps.replicates import QUANTILES
 from . import style
+from .wording import explained, unit_of
 
 MOST_LINES = 8
 MOST_BAND_RUNS = 5000
@@ -19,7 +20,7 @@ MOST_BAND_RUNS = 5000
 def over_time(results: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
     good, times = selection.good_runs(results), selection.times(results)
     cells = [dim for dim in results[name].dims if dim not in ("run", "time")]
-    title = selection.described(results, name)
+    title = explained(results, name)
     if cells and not selection.adds_up(results, name):
         # A sum of ratios means nothing, so the cells of one run are all that can be shown.
         title += f", run {int(results['run'][good[0]])}" if len(good) > 1 else ""
@@ -46,7 +47,7 @@ def over_time(results: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
         handles, labels = _runs(axes, results, name, good)
     if len(selection.points(results)) == len(good) <= MOST_LINES:
         _mark_measures(axes, results, good, handles, labels)
-    axes.set_title(title)
+    axes.set(title=title, ylabel=unit_of(results, name))
     style.time_axis(axes, times)
     style.plain_ticks(axes.yaxis)
     return {label: handle for label, handle in zip(labels, handles, strict=True) if label}

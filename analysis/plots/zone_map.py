@@ -11,10 +11,9 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 
 from ...engine.io.geojson import joined, rings
-from .style import Axis, colour_map
+from .style import colour_map
 
 MOST_NAMED_ON_A_MAP = 12
-MOST_NAMED_ON_AN_AXIS = 60
 
 
 class ZoneMap:
@@ -90,22 +89,6 @@ class ZoneMap:
             if np.isnan(x):
                 continue
             axes.text(x, y, text, ha="center", va="center", size=6.5, path_effects=halo)
-
-
-def name_ticks(axis: Axis, names: list[str], kind: str) -> None:
-    """Name the places along an axis, or only say how many there are."""
-    if len(names) > MOST_NAMED_ON_AN_AXIS:
-        axis.set_ticks([])
-        axis.set_label_text(f"{len(names):,} {kind}")
-        return
-    turned = {
-        "rotation": 45 if len(names) <= 20 else 90,
-        "ha": "right",
-        "rotation_mode": "anchor",
-        "va": "center",
-    }
-    style = turned if axis.axis_name == "x" else {}
-    axis.set_ticks(range(len(names)), names, size=8 if len(names) <= 20 else 4.5, **style)
 
 
 def _shape(text: str, centre: np.ndarray) -> Path:

@@ -16,7 +16,9 @@ from ..sweeps import selection, zone_statistics
 from ..sweeps.selection import View
 from ..sweeps.zone_curves import ZoneCurves, zone_curves
 from . import style
-from .zone_map import MOST_NAMED_ON_A_MAP, ZoneMap, name_ticks
+from .style import name_ticks
+from .wording import explained
+from .zone_map import MOST_NAMED_ON_A_MAP, ZoneMap
 
 MAP_ROWS, MAP_COLUMNS = 2, 4
 MOST_LOOPS = 6
@@ -48,11 +50,16 @@ def maps(results: xr.Dataset, view: View) -> Figure:
         numbers = [str(number + 1) for number in range(len(curves.names))]
         zone_map.label(panels[0], numbers)
         key = [
-            f"{n}\xa0{name.replace(' ', chr(0xA0))}"
+            f"{n}\xa0{style.shortened(name, 40).replace(' ', chr(0xA0))}"
             for n, name in zip(numbers, curves.names, strict=True)
         ]
         figure.supxlabel(textwrap.fill("     ".join(key), 160), size=8)
-    figure.colorbar(drawn[0], ax=panels, shrink=0.7, label=f"{curves.name}, % of the zone's people")
+    figure.colorbar(
+        drawn[0],
+        ax=panels,
+        shrink=0.7,
+        label=f"{explained(results, curves.name)}, % of the zone's people",
+    )
     return figure
 
 
@@ -60,8 +67,9 @@ def peaks(results: xr.Dataset, view: View) -> Figure:
     curves = zone_curves(results, view)
     found = zone_statistics.compare(curves)
     quantities = {
-        f"day of the peak of {curves.name}": found["peak_day"].values,
-        f"peak of {curves.name}, % of the zone's people": 100 * found["peak_share"].values,
+        explained(results, f"peak_day_{curves.name}"): found["peak_day"].values,
+        explained(results, f"peak_{curves.name}") + ", % of the zone's people": 100
+        * found["peak_share"].values,
     }
     order = np.argsort(found["peak_day"].values)
 
@@ -128,7 +136,7 @@ def loops(results: xr.Dataset, view: View) -> Figure:
         across[f"{first} in all zones, %"] = zone_curves(
             results, view._replace(show=[first])
         ).overall
-    across[f"{curves.name} in {reference}, %"] = curves.shares[:, curves.reference]
+    across[f"{curves.name} in {style.shortened(reference)}, %"] = curves.shares[:, curves.reference]
     by_peak = [
         zone
         for zone in np.argsort(curves.shares.argmax(0), kind="stable")

@@ -12,6 +12,7 @@ from .topology import links_of, local_statistics
 
 # In a larger graph, paths are measured from this many random nodes.
 MOST_SOURCES = 300
+MOST_ORDERS, AVERAGED_NODES = 20, 200_000
 SHARES = np.linspace(0, 1, 51)
 
 
@@ -45,10 +46,14 @@ def statistics(choice: Choice) -> xr.Dataset:
         "threshold_degree": needed / sites.size if needed <= sites.size else np.nan,
     }
     variables = {name: ((), float(number)) for name, number in numbers.items()}
-    curves = [
-        [len(_giant(among(order, round(p * sites.size)))) / sites.size for p in SHARES]
-        for order in orders.values()
-    ]
+
+    def clusters(order: np.ndarray) -> list[float]:
+        return [len(_giant(among(order, round(p * sites.size)))) / sites.size for p in SHARES]
+
+    # Near the threshold all hangs on which few hubs are left, so one order says little.
+    repeats = int(np.clip(AVERAGED_NODES // sites.size, 1, MOST_ORDERS))
+    at_random = np.mean([clusters(rng.permutation(sites.size)) for _ in range(repeats)], 0)
+    curves = [at_random, clusters(orders["degree"])]
     seen, counts = np.unique(degrees.astype(int), return_counts=True)
     coordinates = {
         "vaccination": np.array(list(orders), dtype=object),
@@ -57,11 +62,26 @@ def statistics(choice: Choice) -> xr.Dataset:
     }
     arrays = {
         "giant_share": (("vaccination", "susceptible"), curves),
+        "expected_share": ("susceptible", _expected(seen, counts / sites.size)),
         "degree_share": ("degree", counts / sites.size),
     }
     return xr.Dataset(
         variables | arrays, coordinates, {"sampled_paths": int(len(sources) < len(giant))}
     )
+
+
+def _expected(degrees: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The giant's share at each of SHARES in an endless random graph (Callaway et al. 2000).
+
+    A link leads to no giant with the chance u = 1 − p + p G₁(u), and the giant is p (1 − G₀(u)).
+    """
+    ends, low, high = shares * degrees / max(shares @ degrees, 1e-300), 0 * SHARES, 1 + 0 * SHARES
+    for _ in range(40):
+        u = (low + high) / 2
+        is_below = 1 - SHARES + SHARES * (u[:, None] ** np.maximum(degrees - 1, 0) @ ends) > u
+        low, high = np.where(is_below, u, low), np.where(is_below, high, u)
+    found = SHARES * (1 - high[:, None] ** degrees @ shares)
+    return np.where(found > 1e-7, found, 0)
 
 
 def _giant(links: sparse.csr_array) -> np.ndarray:

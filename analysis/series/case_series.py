@@ -68,11 +68,15 @@ def read_series(
     document: Document = {}
     for key, value in plain(settings).items():
         assign(document, key, value)
+    if document.get("count_rows"):
+        document.setdefault("counts", "new")
     spec = validate(SeriesSpec, document)
     inputs = Inputs(lambda name: path, {str(path): spec}, lambda name: "--set ")
     with inputs.open(str(path)) as source:
         # The first day's new count needs the total before it.
-        cases = Cases(source.table(), spec, earlier=spec.first and spec.first - timedelta(31))
+        cases = Cases(
+            source.table(header=None), spec, earlier=spec.first and spec.first - timedelta(31)
+        )
         if column is None and len(cases.measures) != 1:
             raise InputError(f"choose a column with --show: {', '.join(cases.measures)!s:.200}")
         column = column or cases.measures[0]

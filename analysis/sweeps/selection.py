@@ -164,8 +164,3 @@ def heading(results: xr.Dataset) -> str:
     for count, what in (((status > Status.GOOD).sum(), "failed"), ((status == 0).sum(), "not run")):
         notes += [f"{count:,} {what}"] if count else []
     return titled(results, f" ({', '.join(notes)})" if notes else "")
-
-
-def described(results: xr.Dataset, name: str) -> str:
-    meaning = About(results).model["meanings"].get(name)
-    return f"{name}: {meaning}" if meaning and len(meaning) < 50 else name

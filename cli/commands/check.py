@@ -3,8 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ...engine.common.formatting import counted, number_text, size_text
 from ...engine.common.printing import caution, say, say_table
+from ...engine.problem.base import BaseProblem
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.scenario import Scenario
 from ...engine.sweep.plan import Plan
@@ -48,6 +51,19 @@ def check_scenario(scenario: Scenario, settings: list[str]) -> None:
     caution(dict.fromkeys(notes))
 
 
+def _people(problem: BaseProblem) -> list[tuple[str, str]]:
+    """The population in all, unless the zones or the ages say it already or it is only a unit."""
+    is_stated = problem.spec.population and not problem.spec.traits.sites
+    return [*problem.strata.summary, *[("people", f"{problem.people:,.10g}")] * bool(is_stated)]
+
+
+def _spacing(dates: np.ndarray) -> str:
+    if not len(gaps := np.diff(dates).astype(int)):
+        return ""
+    low, high = gaps.min(), gaps.max()
+    return f", every {counted(low, 'day')}" if low == high else f", {low:,} to {high:,} days apart"
+
+
 def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
     design, problem, kind = plan.design, plan.problem, plan.scenario.spec.sweep.design
     plan.check_runs()
@@ -56,7 +72,7 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         factors = [f"{design.points:,} points ({kind}) of {', '.join(design.keys)}"]
     factors += [counted(design.replicates, "replicate")] if design.replicates > 1 else []
     return [
-        *problem.strata.summary,
+        *_people(problem),
         *problem.sites.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
@@ -70,7 +86,7 @@ def _plan_rows(goal: "Goal") -> list[tuple[str, str]]:
     limits = ", ".join(f"{text} ≤ {number_text(x)}" for text, x in goal.spec.limits.items())
     starts = f"{counted(goal.spec.starts, 'start')} each, over {counted(goal.draws, 'draw')}"
     return [
-        *goal.problem.strata.summary,
+        *_people(goal.problem),
         ("days", f"{goal.days:,}"),
         ("controls", f"{', '.join(goal.controls.parts)}: {counted(goal.controls.size, 'number')}"),
         ("limits", limits or "none"),
@@ -81,9 +97,9 @@ def _plan_rows(goal: "Goal") -> list[tuple[str, str]]:
 def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
     dates, fit, data = setup.data.dates, setup.fit, setup.data
     rows = [
-        *(setup.problem.strata.summary if with_strata else ()),
+        *(_people(setup.problem) if with_strata else ()),
         ("data", str(setup.inputs.paths[fit.data])),
-        ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}"),
+        ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}{_spacing(dates)}"),
     ]
     for number, (name, one) in enumerate(fit.series.items()):
         values = data.points.observed[data.points.series == number]

@@ -10,6 +10,7 @@ from ...engine.schema.section import texts_in
 from ..terminal import command, first_command
 
 FOLDER = Path(__file__).parents[2] / "examples"
+NOTEBOOK = "notebook"
 
 
 def shipped() -> dict[str, dict[str, Any]]:
@@ -19,18 +20,24 @@ def shipped() -> dict[str, dict[str, Any]]:
 
 
 def list_examples() -> None:
-    say_table([(name, document["title"]) for name, document in shipped().items()], indent="")
+    rows = [(name, document["title"]) for name, document in shipped().items()]
+    say_table(
+        [*rows, (NOTEBOOK, "For Jupyter: from a DataFrame to a fit, a forecast and a plan")], ""
+    )
     say(f"\nTo copy one: {command('example', 'NAME', 'DIR')}")
 
 
 def copy_example(name: str, folder: Path) -> None:
-    examples = shipped()
+    examples = shipped() | {NOTEBOOK: {}}
     if name not in examples:
         raise unknown("example", name, examples)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder")
     beside = {path.name for path in FOLDER.iterdir()}
-    files = [f"{name}.toml", *sorted(beside & set(texts_in(examples[name])))]
+    files = [
+        f"{name}.{'ipynb' if name == NOTEBOOK else 'toml'}",
+        *sorted(beside & set(texts_in(examples[name]))),
+    ]
     for file in files:
         if (folder / file).exists() and (folder / file).read_bytes() != (
             FOLDER / file
@@ -42,4 +49,5 @@ def copy_example(name: str, folder: Path) -> None:
     for file in files:
         (folder / file).write_bytes((FOLDER / file).read_bytes())
         say(f"Wrote {folder / file}")
-    say(f"Next: {first_command(examples[name], folder / files[0])}")
+    if name != NOTEBOOK:
+        say(f"Next: {first_command(examples[name], folder / files[0])}")

@@ -1,4 +1,4 @@
-"""The one error that a user's mistake raises."""
+"""The one error that a user's mistake raises, and the one kind of warning."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +15,17 @@ class InputError(ValueError):
         ... except InputError as error:
         ...     print(error)
         scenario: unknown key 'dayz'. Did you mean 'days'?
+    """
+
+
+class EpibatchWarning(UserWarning):
+    """A result stands, but something about it or its input needs a look.
+
+    Examples:
+        >>> import warnings
+        >>> from epibatch.engine import Scenario, run
+        >>> with warnings.catch_warnings(action="ignore", category=EpibatchWarning):
+        ...     results = run(Scenario(model="sir", days=3, seed=1))
     """
 
 

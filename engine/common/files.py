@@ -1,7 +1,9 @@
 """Finding, reading, hashing and replacing files."""
 
 import hashlib
+import itertools
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from .errors import InputError
 from .formatting import size_text
 
 MAX_BYTES = 500_000_000
+MAX_FILES = 20_000
 
 
 def cache_folder() -> Path:
@@ -26,12 +29,33 @@ def data_folder() -> Path:
 def find_input(name: str, folder: Path) -> Path:
     """The file `name`: beside the scenario, else in the data folder."""
     for place in (folder, data_folder()):
-        if os.path.exists(path := place / os.path.expanduser(name)) and name:
+        path = place / os.path.expanduser(name)
+        if name and (os.path.exists(path) or (is_pattern(Path(name)) and members(path))):
             return path
     fix = " Get it with: epibatch data lviv" if name == "lviv_city.csv" else ""
     raise InputError(
         f"no file {name!r} in {folder} or in the data folder {data_folder()} (EPIBATCH_DATA).{fix}"
     )
+
+
+def is_pattern(path: Path) -> bool:
+    return bool(re.search(r"[*?]", str(path))) and not os.path.exists(path)
+
+
+def members(path: Path) -> dict[str, Path]:
+    """The files of a folder or of a pattern, by their names within it and in order."""
+    base = next(x for x in (path, *path.parents) if not is_pattern(x))
+    found = base.rglob("*") if base == path else base.glob(str(path.relative_to(base)))
+    if base == path and path.resolve() == Path(path.resolve().anchor):
+        raise InputError("this is the top of the file system, and no folder of data")
+    entries = list(itertools.islice(found, MAX_FILES + 1))
+    if len(entries) > MAX_FILES:
+        raise InputError(f"{path.name} has more than {MAX_FILES:,} files, which is the limit")
+    return {x.relative_to(base).as_posix(): x for x in sorted(entries) if os.path.isfile(x)}
+
+
+def is_many(path: Path) -> bool:
+    return path.is_dir() or is_pattern(path)
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
@@ -66,9 +90,8 @@ def drafted(path: Path) -> Iterator[Path]:
 
 def sha256(path: Path) -> str:
     """Of a folder, the hash covers the names and the contents of all its files."""
-    if path.is_dir():
-        files = sorted(file for file in path.rglob("*") if file.is_file())
-        listing = "".join(f"{file.relative_to(path).as_posix()} {sha256(file)}\n" for file in files)
+    if is_many(path):
+        listing = "".join(f"{name} {sha256(file)}\n" for name, file in members(path).items())
         return hashlib.sha256(listing.encode()).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

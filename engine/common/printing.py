@@ -1,12 +1,13 @@
 """Printing. Results go to standard output; progress and warnings go to standard error."""
 
-import logging
 import math
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from .errors import EpibatchWarning
 from .formatting import number_text
 
 MOST_ROWS = 30
@@ -31,16 +32,24 @@ def caution(notes: Iterable[str]) -> None:
         warn(f"warning: {note}")
 
 
-def log_cautions(notes: Iterable[str]) -> None:
-    """For callers in Python, who see these on standard error unless they set up logging."""
-    for note in notes:
-        logging.getLogger("epibatch").warning("warning: %s", _harmless(note))
+def raise_warnings(notes: Iterable[str]) -> None:
+    """For callers in Python. Each points at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("epibatch."):
+        frame, level = frame.f_back, level + 1
+    for note in dict.fromkeys(notes):
+        warnings.warn(_harmless(note), EpibatchWarning, level)
+
+
+def table_text(rows: Sequence[Sequence[str]], indent: str = "  ") -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return _harmless("\n".join(lines))
 
 
 def say_table(rows: Sequence[Sequence[str]], indent: str = "  ") -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+    if rows:
+        say(table_text(rows, indent))
 
 
 def cell_text(value: Any, missing: str = "") -> str:

@@ -1,6 +1,8 @@
 """A graph as the engines hold it, and one taken from networkx."""
 
 import hashlib
+import io
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +39,19 @@ def from_networkx(graph: Any, weight: str | bool | None) -> Graph:
         np.array([data[name] for *_, data in edges], float),
         graph.is_directed(),
     )
+
+
+def as_bytes(graph: Graph) -> bytes:
+    arrays: Any = {name: x for name, x in graph._asdict().items() if x is not None}
+    np.savez(content := io.BytesIO(), **arrays)
+    return content.getvalue()
+
+
+def from_file(path: Path) -> Graph:
+    """What `as_bytes` gave."""
+    with np.load(path) as arrays:
+        weights = arrays.get("weights")
+        return Graph(int(arrays["nodes"]), arrays["ends"], weights, bool(arrays["directed"]))
 
 
 def digest(graph: Graph) -> str:

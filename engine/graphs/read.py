@@ -9,22 +9,29 @@ import pandas as pd
 
 from ..common.errors import InputError
 from ..io.inputs import Source
+from ..io.numerals import is_number
+from ..io.rows import SAMPLE
+from ..io.table import Table
+from ..schema.engines import FILE_KEYS, NetworkSpec
 from .graph import Graph, from_networkx
 
 END_NAMES = (("source", "from", "origin"), ("target", "to", "destination"))
+OF_EVENTS = (("i", "id1", "node1", "ego"), ("j", "id2", "node2", "alter"))
 
 
-def read_graph(source: Source, weight: str | bool | None, directed: bool | None) -> Graph:
+def read_graph(source: Source, spec: NetworkSpec) -> Graph:
     """`weight` names the column or attribute. By default it is "weight" if there is one."""
-    content, suffixes = source.content, source.suffixes
+    weight, suffixes = spec.weight, source.suffixes
     if not {".graphml", ".gexf"} & suffixes:
-        return _from_edge_list(source, weight, bool(directed))
-    if directed is not None:
-        raise InputError("`directed` is for edge lists; this format says so itself")
+        return _from_edge_list(source, spec)
+    for key in (key for key in FILE_KEYS if key != "weight" and getattr(spec, key) is not None):
+        raise InputError(f"`{key}` is for edge lists; this format says so itself")
     import networkx as nx
 
     try:
-        graph = (nx.read_gexf if ".gexf" in suffixes else nx.read_graphml)(io.BytesIO(content))
+        graph = (nx.read_gexf if ".gexf" in suffixes else nx.read_graphml)(
+            io.BytesIO(source.content)
+        )
     except (ParseError, nx.NetworkXError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"not a readable graph: {error}") from None
     # GraphML gives its defaults with its keys. In GEXF an edge weighs 1 unless it says otherwise.
@@ -36,40 +43,66 @@ def read_graph(source: Source, weight: str | bool | None, directed: bool | None)
     return from_networkx(graph, weight)
 
 
-def _from_edge_list(source: Source, weight: str | bool | None, directed: bool) -> Graph:
-    table = source.table(header=False, loose=True)
-    titles = [table.text(column)[0].casefold() for column in range(len(table.header))]
-    columns: list[Any] = [
-        next((i for i, title in enumerate(titles) if title in names), None) for names in END_NAMES
+def _columns(source: Source, spec: NetworkSpec) -> tuple[Table, list[Any], Any]:
+    """The table, the columns of its two ends, and that of its weights or None."""
+    table, weight = source.table(header=False, loose=True), spec.weight
+    titles = [table.peek(column)[0].casefold() for column in range(len(table.header))]
+    usual = [
+        (*names, *more * bool(spec.events))
+        for names, more in zip(END_NAMES, OF_EVENTS, strict=True)
     ]
-    if None not in columns:
+    columns: list[Any] = [
+        next((i for i, x in enumerate(titles) if x in names), None) for names in usual
+    ]
+    # A heading above a column of numbers shows that there is a header.
+    numeric = [[*map(is_number, table.peek(column)[:SAMPLE])] for column in range(len(titles))]
+    above_numbers = [len(own) > 1 and all(own[1:]) and not own[0] for own in numeric]
+    has_header = None not in columns or bool(source.spec.header_row)
+    if spec.source and spec.target:
+        columns = [spec.source, spec.target]
+        has_header |= any(above_numbers) or not all(map(str.isdecimal, columns))
+    if has_header and None not in columns:
         table = source.table(loose=True)
         name = weight if isinstance(weight, str) else "weight"
-        weight_column = name if weight or (weight is None and table.has(name)) else None
-    else:
-        numbered = np.array([name.isdecimal() for name in table.text(0)])
-        has_header = len(numbered) > 1 and numbered[1:].all() and not numbered[0]
-        has_header |= bool({"weight", *END_NAMES[0], *END_NAMES[1]} & set(titles))
-        if has_header or not 2 <= len(titles) <= 3:
-            raise InputError(
-                "give the columns `source` and `target`, or two or three columns and no header"
-            )
-        if isinstance(weight, str) or (weight and len(titles) == 2):
-            raise InputError("without a header, weights can only be the third column")
-        columns, weight_column = [0, 1], 2 if len(titles) == 3 and weight is not False else None
+        return table, columns, name if weight or (weight is None and table.has(name)) else None
+    if spec.source:
+        if weight is True:
+            raise InputError("give `weight` as the number of its column")
+        return table, columns, weight or None
+    is_headed = above_numbers[0] or {"weight", *END_NAMES[0], *END_NAMES[1]} & set(titles)
+    if is_headed or not 2 <= len(titles) <= (2 if spec.events else 3):
+        raise InputError(
+            "give the columns `source` and `target`, or two or three columns and no header. For "
+            "other columns, name or number them in [network], as in source = 2 and target = 3."
+        )
+    if weight not in (None, True, False, "3") or (weight and len(titles) == 2):
+        raise InputError("without a header, weights can only be the third column")
+    return table, [0, 1], 2 if len(titles) == 3 and weight is not False else None
 
+
+def _from_edge_list(source: Source, spec: NetworkSpec) -> Graph:
+    (table, columns, weight_column), directed = _columns(source, spec), bool(spec.directed)
     names = np.stack([table.text(column) for column in columns], 1)
     for column in columns:
         table.require(table.text(column) != "", column, "is empty")
     codes, distinct = pd.factorize(names.ravel(), sort=True)
     ends = codes.reshape(-1, 2).astype(np.int32)
-    pairs = distinct[ends if directed else np.sort(ends)]
+    weights = None
+    if weight_column is not None:
+        weights = table.numbers(weight_column)
+        table.require(weights >= 0, weight_column, "is negative")
+    pairs = ends if directed else np.sort(ends)
+    if spec.events:
+        edges, keys = pd.factorize(pairs @ np.array([len(distinct), 1]), sort=True)
+        table.findings["events"] = f"{len(edges):,} contacts between {len(keys):,} pairs"
+        ends = np.stack(np.divmod(keys, len(distinct)), 1).astype(np.int32)
+        weights = None if spec.weight is False else np.bincount(edges, weights).astype(float)
+        return Graph(len(distinct), ends, weights, directed)
     try:
-        table.require_distinct(pairs[:, 0] + " – " + pairs[:, 1], "edge")
+        table.require_distinct(distinct[pairs[:, 0]] + " – " + distinct[pairs[:, 1]], "edge")
     except InputError as error:
-        raise InputError(f"{error}. If each row is one direction, set directed = true.") from None
-    if weight_column is None:
-        return Graph(len(distinct), ends, None, directed)
-    weights = table.numbers(weight_column)
-    table.require(weights >= 0, weight_column, "is negative")
+        raise InputError(
+            f"{error}. If each row is one direction, set directed = true; if it is one contact, "
+            "events = true."
+        ) from None
     return Graph(len(distinct), ends, weights, directed)

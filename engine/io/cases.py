@@ -1,7 +1,7 @@
 """Case tables, long or wide, as counts by date and zone."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,12 @@ import pandas as pd
 from ..common.errors import InputError, unknown
 from ..schema.files import CasesSpec
 from . import periods
+from .bands import Band, groups_of
+from .calendars import MONTH, label_of
 from .dates import is_date
+from .dating import Numbered, dates_of, dating_columns
 from .header import is_total
+from .numerals import MISSING
 from .spelling import all_spelt_as
 from .table import Table
 
@@ -23,6 +27,7 @@ SPIKE = 10
 MOST_WARNINGS = 3
 # Days before a window in which to look for the report that tells when its first one began.
 LONGEST_REPORT = 31
+NOMINAL_START = "2000-01-01"
 
 
 class Counts(NamedTuple):
@@ -33,6 +38,8 @@ class Counts(NamedTuple):
     reported: np.ndarray
     # By date: whether the user has left it out.
     excluded: np.ndarray
+    # Whether there was a count that its publisher has kept back.
+    suppressed: np.ndarray
 
 
 class Cases:
@@ -41,9 +48,10 @@ class Cases:
     `zones` are the names to expect, in their order. `earlier` keeps the dates before the window
     from this one on, which tell when the first interval began. If rows are `dated` by their
     "start", each gets the date on which it ends: with `accumulate`, the day before the next.
-    With a `numbering`, the date column counts periods of so many days from that date. `place` is
-    what messages call a zone. `window` keeps only so many days, up to the last. Of a table with
-    versions, each date and zone has its newest rows among those of the day `known_on` or before.
+    Rows that are `numbered`, in days or weeks, count from `day_zero`. `place` is what messages call
+    a zone, and finer ages are taken to their `bands`. `window` keeps only so many days, up to the
+    last. Of a table with versions, each date and zone has its newest rows among those of the day
+    `known_on` or before.
     """
 
     def __init__(
@@ -55,36 +63,49 @@ class Cases:
         earlier: object = None,
         dated: str | None = None,
         accumulate: bool = False,
-        numbering: tuple[object, int] | None = None,
+        numbered: str | None = None,
+        day_zero: object = None,
         place: str = "zone",
         window: int | None = None,
         known_on: np.datetime64 | None = None,
+        bands: Mapping[str, Band] | None = None,
     ) -> None:
-        self._table, self._spec, self._numbering, self._place = table, spec, numbering, place
+        self._table, self._spec, self._place, self._bands = table, spec, place, bands
         self.warnings: list[str] = []
         # Johns Hopkins' tables have a column for each date.
         self._days = [i for i, name in enumerate(table.header) if is_date(name)]
+        self._days = self._days or [i for i, name in enumerate(table.header) if label_of(name)]
         self.is_wide = len(self._days) > 1 and spec.date is None
+        self._dating = [] if self.is_wide else dating_columns(table, spec.date, spec.as_of)
+        if spec.count_rows:
+            self._keep_dated_rows()
         self.zones, self._zone_of = self._zones(zones)
-        dates = written = self._all_dates()
+        dates = written = self._all_dates(numbered, day_zero)
         excluded = np.array(spec.exclude, "datetime64[D]")
         # The days on which the table was published.
         self.versions = np.zeros(0, "datetime64[D]")
         if spec.as_of:
             dates = written = self._newest(dates, known_on)
         distinct, places = np.unique(written, return_inverse=True)
+        if table.calendar:
+            dated = "end"
         if dated == "start":
             dates = periods.last_days(distinct, accumulate)[places]
         elif not (dated or self.is_wide) and periods.usual_length(distinct.astype(int)) > 1:
-            heading = self._date_column
+            heading = self._dating[0]
             if periods.STARTS.search(heading):
                 self.warnings.append(
                     f"the column {heading!r} seems to date each row by its first day, but is read "
                     'as its last. Say which in [fit.observe], with dated = "start" or "end"'
                 )
-        for day in np.setdiff1d(excluded, [written, dates]) if known_on is None else ():
+        # In a line list, a day without a row has had no case.
+        listed = _every_period(distinct, table.calendar) if spec.count_rows else dates[:0]
+        for day in (
+            np.setdiff1d(excluded, np.r_[written, dates, listed]) if known_on is None else ()
+        ):
             raise InputError(f"exclude: the table has no date {day}")
-        excluded = np.unique(dates[np.isin(dates, excluded) | np.isin(written, excluded)])
+        gone = dates[np.isin(dates, excluded) | np.isin(written, excluded)]
+        excluded = np.union1d(gone, np.intersect1d(excluded, listed))
         self.first = np.datetime64(str(spec.first or first or dates.min()), "D")
         self.last = np.datetime64(str(spec.last or dates.max()), "D")
         if known_on is not None:
@@ -107,19 +128,22 @@ class Cases:
             self._zone_of = self._zone_of[inside]
         # An excluded date stays as a gap, so that no later report seems to cover its days.
         self._gaps = excluded[(excluded >= begin) & (excluded <= self.last)]
-        self.dates = np.union1d(dates[inside], self._gaps)
+        listed = listed[(listed >= begin) & (listed <= self.last)]
+        self.dates = np.union1d(dates[inside], np.r_[self._gaps, listed])
         self._date_of = np.searchsorted(self.dates, dates[inside])
         if (cells := len(self.dates) * len(self.zones)) > MAX_CELLS:
             raise InputError(f"dates × zones come to {cells:,}; the limit is {MAX_CELLS:,}")
-        self._check_repeats()
+        if not spec.count_rows:
+            self._check_repeats()
 
     @property
     def measures(self) -> list[str]:
         """The columns that could be counts."""
         table = self._table
-        if self.is_wide or self._spec.zone == COLUMNS:
+        if self.is_wide or self._spec.zone == COLUMNS or self._spec.count_rows:
             return ["cases"]
-        return [name for name in table.header if name and table.has_numbers(name)]
+        places = (place for place, x in enumerate(table.header) if x and x not in self._dating)
+        return [table.header[place] for place in places if table.has_numbers(place)]
 
     def counts(
         self, column: str, running: bool, checked: bool = True, corrected: bool = False
@@ -127,13 +151,21 @@ class Cases:
         """A `running` total must not fall, nor a count be negative, unless the caller knows what to
         do with `corrected` ones. A wide table has one measure, whatever its name."""
         table, shape = self._table, (len(self.dates), len(self.zones))
+        excluded = np.isin(self.dates, self._gaps)
+        if self._spec.count_rows:
+            places = np.ravel_multi_index((self._date_of, self._zone_of), shape)
+            rows = np.bincount(places, minlength=np.prod(shape)).reshape(shape)
+            everywhere = np.ones(shape, bool)
+            return Counts(
+                np.where(excluded[:, None], np.nan, rows), everywhere, excluded, ~everywhere
+            )
         if self.is_wide:
             parts = [(c, d, self._zone_of) for c, d in zip(self._days, self._date_of, strict=True)]
         elif self._spec.zone == COLUMNS:
             parts = [(n, self._date_of, z) for z, n in enumerate(self.zones) if table.has(n)]
         else:
             parts = [(column, self._date_of, self._zone_of)]
-        values, reported = np.zeros(shape), np.zeros(shape, bool)
+        values, (reported, suppressed), marks = np.zeros(shape), np.zeros((2, *shape), bool), []
         # For each date and zone, the row and the column that messages name.
         origins = np.zeros((*shape, 2), np.int32)
         for name, date, zone in parts:
@@ -143,13 +175,21 @@ class Cases:
                 table.require(~(numbers < 0), name, f"is negative. {self._advice(not running)}")
             np.add.at(values, place, numbers)
             reported[place] = True
+            if (hidden := table.suppressed(name)).any():
+                np.logical_or.at(suppressed, place, hidden)
+                marks.append(table.cell(int(hidden.argmax()), name))
             origins[(*place, 0)] = np.arange(len(numbers))
             origins[(*place, 1)] = table.position(name)
         values[~reported] = np.nan
-        reported[excluded := np.isin(self.dates, self._gaps)] = True
+        reported[excluded] = True
+        if marks:
+            self.warnings.append(
+                f"{marks[0]} is a suppressed count. All {suppressed.sum():,} such are left out as "
+                "unknown. If they are the smallest, the rest overstate those days"
+            )
         if checked:
             self._inspect(values, origins, running, corrected)
-        return Counts(values, reported, excluded)
+        return Counts(values, reported, excluded, suppressed)
 
     def _zones(self, expected: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
         table, spec = self._table, self._spec
@@ -157,7 +197,7 @@ class Cases:
         if spec.zone is None:
             return [""], nowhere
         if spec.zone == COLUMNS:
-            dated = [table.position(name) for name in (self._date_column, spec.as_of) if name]
+            dated = [table.position(name) for name in (*self._dating, spec.as_of) if name]
             titles = [name for i, name in enumerate(table.header) if i not in dated]
             names = np.array(titles, dtype=object)
         else:
@@ -172,6 +212,11 @@ class Cases:
             )
         if expected:
             names = np.array(all_spelt_as(names, [*expected, *spec.exclude_zones]), dtype=object)
+        if self._bands and spec.zone != COLUMNS:
+            codes, labels = pd.factorize(names)
+            pairs = zip(labels, groups_of(labels, self._bands), strict=True)
+            kept = [*self._bands, *spec.exclude_zones]
+            names = np.array([x if x in kept else group or x for x, group in pairs], object)[codes]
         distinct = pd.unique(names).tolist()
         for name in set(spec.exclude_zones) - set(distinct):
             raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
@@ -200,16 +245,30 @@ class Cases:
         table.keep(wanted)
         return zones, codes[wanted]
 
-    def _all_dates(self) -> np.ndarray:
+    def _keep_dated_rows(self) -> None:
         table = self._table
-        if self._numbering:
-            (start, length), column = self._numbering, self._spec.date or ""
-            numbers = table.numbers(column)
-            whole = (numbers % 1 == 0) & (numbers >= 0) & (numbers < 1e6)
-            table.require(whole, column, "is not a whole number from 0 to a million")
-            return np.datetime64(str(start), "D") + length * numbers.astype(int)
+        if self.is_wide or self._spec.zone == COLUMNS:
+            raise InputError("count_rows is for a list with a row for each case, and this is wide")
+        codes, cells = pd.factorize(table.text(self._dating[-1]))
+        if (undated := np.array([x.casefold() in MISSING for x in cells])[codes]).any():
+            table.require(np.full(len(codes), not undated.all()), self._dating[-1], "is no date")
+            self.warnings.append(
+                f"{undated.sum():,} of {len(codes):,} rows have no {self._dating[-1]} and are not "
+                f"counted, such as row {table.rows[undated.argmax()]}"
+            )
+            table.keep(~undated)
+
+    def _all_dates(self, numbered: str | None, day_zero: object) -> np.ndarray:
+        table = self._table
         if not self.is_wide:
-            return table.dates(self._date_column)
+            if not isinstance(found := dates_of(table, self._dating, numbered), Numbered):
+                return found
+            if not day_zero:
+                self.warnings.append(
+                    f"its rows have numbers and no dates, so number 0 is shown as {NOMINAL_START}. "
+                    "For real dates, give the scenario a `start`"
+                )
+            return np.datetime64(str(day_zero or NOMINAL_START), "D") + found.days
         dates = table.as_dates(titles := [table.header[index] for index in self._days])
         for index in np.flatnonzero(np.isnat(dates) | pd.Index(dates).duplicated()):
             raise InputError(
@@ -231,24 +290,6 @@ class Cases:
         self._zone_of = self._zone_of[kept]
         return dates if self.is_wide else dates[kept]
 
-    @property
-    def _date_column(self) -> str:
-        table, spec = self._table, self._spec
-        if spec.date:
-            return spec.date
-        versions = spec.as_of and table.header[table.position(spec.as_of)]
-        columns = [name for name in table.date_columns() if name != versions]
-        if len(columns) == 1:
-            return columns[0]
-        if columns:
-            raise InputError(f"{' and '.join(columns)} all hold dates. Choose one with `date`.")
-        for name in filter(table.has, ("date", "дата")):
-            return name
-        raise InputError(
-            "no column holds dates such as 2021-02-15, 15.02.2021 or 2/15/21. "
-            f"The header reads: {', '.join(table.header)!s:.200}"
-        )
-
     def _check_repeats(self) -> None:
         table, spec = self._table, self._spec
         keys = self._zone_of + (0 if self.is_wide else self._date_of * len(self.zones))
@@ -256,14 +297,15 @@ class Cases:
             return
         if spec.sum_rows:
             for column in range(len(table.header)):
-                if total := next(filter(is_total, pd.unique(table.text(column))), None):
+                if total := next(filter(is_total, pd.unique(table.peek(column))), None):
                     table.require(table.text(column) != total, column, "would be counted twice")
             return
         earlier, later = np.flatnonzero(keys == keys[repeats[0]])[:2]
         what = "place" if self.is_wide else f"date {str(self.dates[self._date_of[later]])!r}"
         raise InputError(
             f"row {table.rows[later]} repeats the {what} of row {table.rows[earlier]}. Pick rows "
-            "with `where`, tell them apart with `zone`, or add them up with sum_rows = true."
+            "with `where`, tell them apart with `zone`, or add them up with sum_rows = true. If "
+            "each row is one case, set count_rows = true."
         )
 
     def _advice(self, may_fall: bool, date: object = "DATE") -> str:
@@ -303,6 +345,16 @@ class Cases:
         more = len(found) - MOST_WARNINGS
         self.warnings += found[:MOST_WARNINGS]
         self.warnings += [f"{more:,} more values are spikes or falls"] if more > 0 else []
+
+
+def _every_period(dates: np.ndarray, calendar: str | None) -> np.ndarray:
+    """From the first of these rising dates to the last."""
+    if calendar == MONTH:
+        first, last = dates[[0, -1]].astype("datetime64[M]")
+        return np.arange(first + 1, last + 2).astype("datetime64[D]") - 1
+    if (span := int((dates[-1] - dates[0]).astype(int))) > MAX_CELLS // 500:
+        raise InputError(f"its dates span {span:,} days, from {dates[0]} to {dates[-1]}")
+    return np.arange(dates[0], dates[-1] + 1, 7 if calendar else 1)
 
 
 def _spikes(series: np.ndarray) -> np.ndarray:

@@ -14,10 +14,11 @@ TIME = re.compile(
     r"(?:T|,? +)\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm])? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?$"
 )
 YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)", re.ASCII)
+INTERVAL = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", re.ASCII)
 PACKED = re.compile(r"((?:19|20)\d\d)()(\d\d)(\d\d)", re.ASCII)
 YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)", re.ASCII)
 DAY_AND_WORD = re.compile(
-    r"([0-9]{1,2})[- ]([^\W\d]{3,})\.?,?[- ]([0-9]{4}|[0-9]{2})(?: ?р\.?| року)?"
+    r"([0-9]{1,2})[- ]?([^\W\d]{3,})\.?,?[- ]?([0-9]{4}|[0-9]{2})(?: ?р\.?| року)?"
 )
 WORD_AND_DAY = re.compile(r"([^\W\d]{3,})\.? ([0-9]{1,2}),? ([0-9]{4})")
 MONTHS = {
@@ -35,7 +36,8 @@ def readings(cell: str, packed: bool = False) -> tuple[date | None, date | None]
     """The date if the day comes first, and if the month does. Mostly the two are the same."""
     if not 6 <= len(cell) <= 40:
         return None, None
-    cell = TIME.sub("", cell)
+    # An interval, as pandas writes a week, is dated by its last day.
+    cell = cell[11:] if INTERVAL.fullmatch(cell) else TIME.sub("", cell)
     if found := YEAR_FIRST.fullmatch(cell) or (packed and PACKED.fullmatch(cell)):
         day = _date(found[1], found[3], found[4])
     elif found := YEAR_LAST.fullmatch(cell):

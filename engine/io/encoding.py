@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import string
 
 from ..common.errors import InputError, Undecided
 
@@ -18,6 +19,19 @@ CYRILLIC = "А-яЁёЄєІіЇїҐґЎў"
 NOT_1251 = re.compile(
     rf"[^\x00-\x7f{CYRILLIC}№«»’‘“”„–—…°\xa0]|[A-HJ-Za-hj-z][{CYRILLIC}]|\b[а-я][А-Я]{{2}}"
 )
+SIGNS = " \xa0«»’‘“”„–—…°€£§©®²³µ×№"
+RUSSIAN = "абвгдежзийклмнопрстуфхцчшщъыьэюяё"
+# By code page: for each of its languages, the letters beyond a to z.
+ALPHABETS = {
+    "cp1252": "àâæçéèêëîïôœùûüÿ äöüßé áéíñóúüº àáâãçéêíóôõú àèéìòù åäöæøé áðéíóúýþæö",
+    "cp1250": "ąćęłńóśźż áčďéěíňóřšťúůýž áäčďéíĺľňóôŕšťúýž áéíóöőúüű ăâîşţ čćđšž",
+    "cp1257": "ąčęėįšųūž āčēģīķļņšūž äöõüšž",
+    "cp1254": "çğıöşüâîû\u0307",
+    "cp1253": "αβγδεζηθικλμνξοπρστυφχψωςάέήίόύώϊϋΐ",
+    "koi8-u": f"{RUSSIAN}єіїґ",
+    "cp866": f"{RUSSIAN}єїў",
+    "iso8859-2": "ąćęłńóśźż áčďéěíňóřšťúůýž",
+}
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
@@ -35,10 +49,28 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
         text, chosen = content.decode("cp1251", "replace"), "Windows-1251"
         if NOT_1251.search(text) or not re.search(f"[{CYRILLIC}]{{2}}|\xa0", text):
             cause = f"line {line} is neither UTF-8 nor Windows-1251. Save the file as UTF-8"
-            raise Undecided(cause, "encoding", "cp1252") from None
+            likely = _likely_readings(content)
+            cause += "".join(f". In {name} it has {word!r}" for name, word in likely.items())
+            raise Undecided(cause, "encoding", *likely) from None
     if "\0" in text:
         raise InputError("this is not text. Save the file as UTF-8.")
     return text, (chosen or "utf-8").replace("utf", "UTF").removesuffix("-sig")
+
+
+def _likely_readings(content: bytes) -> dict[str, str]:
+    """The code pages in which all the letters are those of one language, each with a word."""
+    words = b" ".join(
+        re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content[: 1 << 20])[:500]
+    )
+    found: dict[str, str] = {}
+    for name, alphabets in ALPHABETS.items():
+        text = words.decode(name, "replace")
+        letters = set(text.lower()) - set(string.ascii_lowercase + SIGNS)
+        fits = any(letters <= set(alphabet) for alphabet in alphabets.split())
+        if fits and not any(x[0].islower() and not x.islower() for x in text.split()):
+            sample = " ".join(dict.fromkeys(text.split()))[:30]
+            found |= {} if sample in found.values() else {name: sample}
+    return dict(list(found.items())[:3])
 
 
 def _unmarked(content: bytes) -> str | None:

@@ -7,14 +7,18 @@ from collections import Counter
 import numpy as np
 
 from ..common.errors import InputError, Undecided
+from ..schema.files import FileSpec
+from .calendars import label_of
 from .dates import is_date
-from .numerals import is_number
+from .numerals import MISSING, SUPPRESSED, is_number
 from .rows import SAMPLE, Records
 
 TOTAL = re.compile(
     r"(grand )?totals?|sum|(всього|усього|разом|загалом|итого|всего)( по .*)?|сума|підсумок",
     re.IGNORECASE,
 )
+UNITS = re.compile(r"[(\[#].*|units?|names?|text|code|id|-|одиниц.*", re.IGNORECASE)
+REMEMBERED = 100_000
 FOOTNOTE = re.compile(r"[#*]|(sources?|notes?|джерело|примітк[аи])\b", re.IGNORECASE)
 
 
@@ -32,28 +36,62 @@ def _reach(cells: list[str]) -> int:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(cell) or is_date(cell) or bool(label_of(cell))
 
 
 class Frame:
-    def __init__(self, records: Records, header: bool, header_row: int | None) -> None:
+    """If `header` is None, there is one unless the first row is data like the next."""
+
+    def __init__(self, records: Records, header: bool | None, spec: FileSpec) -> None:
         self.left_out: list[str] = []
-        head = list(itertools.islice(records, SAMPLE + (header_row or 0)))
+        # By column: the other names that two rows of headings give it.
+        self.aliases: list[list[str]] = []
+        head = list(itertools.islice(records, SAMPLE + (spec.header_row or 0)))
         if not head:
             raise InputError("the file is empty")
-        first = _first_row(head, header_row)
+        head = _with_row_names(head)
+        first = _first_row(head, spec.header_row or None)
+        if header is None:
+            header = bool(spec.header_row) or not _is_data(*(x for _, x in head[first : first + 2]))
+        self.has_header = header = header and spec.header_row != 0
+        is_double = header and spec.header_rows == 2 and first + 1 < len(head)
+        if header and not spec.header_rows:
+            is_double = _has_subtitles(head[first:])
+            if (
+                not (is_double or spec.header_row)
+                and first
+                and _spans(*head[first - 1 : first + 1])
+            ):
+                first, is_double = first - 1, True
         for row, cells in head[:first]:
             self._leave_out(row, cells, "a title")
         self._row, cells = head[first]
-        self._has_header = header
+        if is_double:
+            cells = cells + [""] * (len(head[first + 1][1]) - len(cells))
         # A delimiter at the end of every line adds no column.
         width = max([_reach(cells), *(_reach(x) for _, x in head[first:] if len(x) <= len(cells))])
         self.header = cells[:width] if header else [str(index + 1) for index in range(width)]
-        self._records = itertools.chain(head[first + header :], records)
+        if is_double:
+            self._join(*head[first + 1])
+        self._records = itertools.chain(head[first + header + is_double :], records)
+
+    def _join(self, row: int, below: list[str]) -> None:
+        """A heading that is merged over several columns stands only above the first."""
+        above, below = self.header, (below + [""] * len(self.header))[: len(self.header)]
+        spread = list(itertools.accumulate(above, lambda last, cell: cell or last))
+        both = [
+            f"{a} {b}".strip() if b else own for own, a, b in zip(above, spread, below, strict=True)
+        ]
+        self.aliases = [list(names) for names in zip(both, above, below, strict=True)]
+        if all(above) and len(set(above)) == len(above):
+            self._leave_out(row, below, "a row of units or of further headings")
+        else:
+            self.header = both
 
     def body(self, filters: list[tuple[int, set[str]]]) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the rows that pass the filters, and their cells."""
         width, rows, flat, ragged = len(self.header), [], [], []
+        seen: dict[str, str] = {}
         for row, cells in self._records:
             if len(cells) != width:
                 if len(cells) < width or any(cells[width:]):
@@ -65,7 +103,9 @@ class Frame:
             # One flat list holds nothing for the garbage collector to walk through.
             if not filters or all(cells[position] in texts for position, texts in filters):
                 rows.append(row)
-                flat += cells
+                # Most cells repeat one of the last rows', and so need no memory of their own.
+                flat += map(seen.setdefault, cells, cells)
+                seen = seen if len(seen) < REMEMBERED else {}
         cells = np.array(flat, dtype=object).reshape(-1, width)
         start, end = 0, len(rows)
         while end and self._is_closing(
@@ -75,7 +115,7 @@ class Frame:
         for row, loose in ragged:
             if not self._is_closing(row, loose, rows[-1:]):
                 raise self._ragged(row, loose)
-        if end > 1 and self._has_header and is_total(_filled(cells[0].tolist())[0]):
+        if end > 1 and self.has_header and is_total(_filled(cells[0].tolist())[0]):
             self._leave_out(rows[0], cells[0].tolist(), "a totals row")
             start = 1
         return np.array(rows[start:end], int), cells[start:end]
@@ -100,6 +140,50 @@ class Frame:
         if len(self.header) == 1 and is_number(",".join(cells)):
             return Undecided(f"{cause}. It may be one number with a comma", "delimiter", ";")
         return InputError(cause)
+
+
+def _with_row_names(head: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """R gives its column of row names no heading, and gnuplot's header begins with a #."""
+    (row, cells), rows = head[0], [cells for _, cells in head[1:]]
+    if rows and all(len(x) == len(cells) + 1 and x[-1] for x in rows):
+        names = [x[0] for x in rows]
+        if names in ([str(n + 1) for n in range(len(rows))], cells):
+            return [(row, ["", *cells]), *head[1:]]
+    if rows and cells[0] == "#" and all(len(x) == len(cells) - 1 for x in rows):
+        return [(row, cells[1:]), *head[1:]]
+    return head
+
+
+def _is_data(cells: list[str], following: list[str] | None = None) -> bool:
+    """A row of dates above one of numbers is the header of a wide table."""
+    dates = [index for index, cell in enumerate(cells) if is_date(cell) or label_of(cell)]
+    if not (dates and following):
+        return all(map(is_number, cells))
+    return all(is_date(x) or label_of(x) for i, x in enumerate(following) if i in dates)
+
+
+def _has_subtitles(head: list[tuple[int, list[str]]]) -> bool:
+    """Whether the second row has words above all the values, and no name above the names."""
+    if len(head) < 3 or any(_is_value(cell) or is_total(cell) for cell in head[1][1][:1]):
+        return False
+    (_, above), (_, second), (_, third), words = *head[:3], 0
+    for heading, cell, value in zip(above, second, third, strict=False):
+        if _is_value(cell):
+            return False
+        if cell.casefold() in MISSING or SUPPRESSED.fullmatch(cell):
+            continue
+        if _is_value(value):
+            words += 1
+        elif heading and not (UNITS.fullmatch(cell) or cell == heading):
+            return False
+    return words > 0
+
+
+def _spans(above: tuple[int, list[str]], header: tuple[int, list[str]]) -> bool:
+    """Whether a row that looked like a title tells apart the columns of the header below it."""
+    names = _filled(header[1])
+    is_unclear = len(set(names)) < len(names) or (not header[1][0] and bool(above[1][0]))
+    return is_unclear and above[0] + 1 == header[0] and any(above[1][1:])
 
 
 def _first_row(head: list[tuple[int, list[str]]], header_row: int | None) -> int:

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..common.errors import InputError, Undecided
-from ..common.files import read_bytes
+from ..common.files import MAX_BYTES, is_many, read_bytes
 from ..schema.files import FileSpec
+from . import objects
 from .archives import unpack
 from .encoding import decode
+from .folders import tables_in
 
 if TYPE_CHECKING:
     from .table import Table
@@ -18,9 +20,10 @@ if TYPE_CHECKING:
 
 class Source:
     def __init__(self, path: Path, spec: FileSpec) -> None:
-        self.path, self.spec = path, spec
+        self.path, self.spec = path, spec.model_copy(update=objects.form_of(path))
         self._findings: list[str] = []
         self._table: Table | None = None
+        self._size = 0
 
     @cached_property
     def content(self) -> bytes:
@@ -40,19 +43,31 @@ class Source:
     def table(
         self,
         where: Mapping[str, Sequence[str]] | None = None,
-        header: bool = True,
+        header: bool | None = True,
         loose: bool = False,
     ) -> "Table":
-        content = self.content
+        files, others = tables_in(self.path) if is_many(self.path) else ({}, [])
+        content = {name: partial(self._unpacked, x) for name, x in files.items()} or self.content
         # pandas is slow to import, and many scenarios have no table.
         from .table import Table
 
         self._table = Table(content, self.spec, where, header, loose)
+        if others:
+            self._table.findings["others"] = f"left out as no tables: {', '.join(others):.100}"
         return self._table
+
+    def _unpacked(self, file: Path) -> bytes:
+        content = unpack(read_bytes(file), self.spec.member, MAX_BYTES - self._size)[0]
+        self._size += len(content)
+        return content
 
     @property
     def findings(self) -> list[str]:
-        return [*self._findings, *(self._table.findings.values() if self._table else ())]
+        if not self._table:
+            return self._findings
+        unread = ", ".join(self._table.unread)
+        ignored = [f"ignored: {unread:.150}{'…' * (len(unread) > 150)}"] * bool(unread)
+        return [*self._findings, *self._table.findings.values(), *ignored]
 
     @property
     def left_out(self) -> list[str]:

@@ -7,6 +7,12 @@ from collections.abc import Iterable
 MISSING = frozenset(
     ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "н/д", "..", "…")
 )
+# What agencies print in place of a count that is too small to publish.
+SUPPRESSED = re.compile(
+    r"(?:[<≤>≥]=?|less than|fewer than) ?\d+|\d+ ?(?:-|–|to) ?\d+|\[?[xscz]\]?|\*+|[:.]|n\.?[pd]\.?"
+    r"|suppressed|redacted|masked|censored",
+    re.IGNORECASE,
+)
 SPACES = " \xa0\u202f\u2009'’"
 OTHER = {".": ",", ",": "."}
 

@@ -1,4 +1,4 @@
-"""The rows of a delimited text or of a workbook, as lists of texts."""
+"""The rows of a delimited text, a workbook or a Parquet file, as lists of texts."""
 
 import csv
 import io
@@ -12,11 +12,15 @@ from datetime import date
 from typing import Any
 
 from ..common.errors import InputError, Undecided, unknown
+from ..common.files import MAX_BYTES, too_large
 from .archives import check_workbook
+from .dates import is_date
+from .numerals import is_number
 
 # In order of preference: commas also occur inside numbers, and semicolons inside names.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 SAMPLE = 60
+PIECE = 1 << 20
 COMMENT = re.compile(r"^[ \t]*[#%].*", re.MULTILINE)
 
 # The number of a row as a spreadsheet shows it, and its cells. Blank rows are left out.
@@ -29,11 +33,35 @@ def from_text(text: str, delimiter: str | None, loose: bool) -> tuple[Records, s
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     if loose:
         text = COMMENT.sub("", text)
-    delimiter = delimiter or _delimiter(text) or (" " if loose else ",")
+    delimiter = delimiter or _delimiter(text) or (" " if loose or _is_spaced(text) else ",")
     if delimiter == " ":
-        lines = enumerate(map(str.split, text.splitlines()), 1)
+        lines = enumerate(map(_words, _lines(text)), 1)
         return ((row, cells) for row, cells in lines if cells), delimiter
     return _split(text, delimiter), delimiter
+
+
+def _lines(text: str) -> Iterator[str]:
+    """A piece at a time, since StringIO takes four bytes for each letter."""
+    first = 0
+    while first < len(text):
+        end = text.find("\n", first + PIECE) + 1 or len(text)
+        yield from io.StringIO(text[first:end], newline="")
+        first = end
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line:
+        return line.split()
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+
+
+def _is_spaced(text: str) -> bool:
+    """Whether most lines have equally many words with a number among them, and are no one value."""
+    lines = list(itertools.islice(filter(str.strip, text[:PIECE].splitlines()), SAMPLE))
+    rows = [x for x in map(_words, lines) if len(x) > 1 and any(map(is_number, x))]
+    usual = max(Counter(map(len, rows)).values(), default=0)
+    whole = sum(is_number(line.strip()) or is_date(line.strip()) for line in lines)
+    return 2 * usual >= len(lines) > 0 and whole < usual
 
 
 def _delimiter(text: str) -> str | None:
@@ -55,15 +83,46 @@ def _delimiter(text: str) -> str | None:
 def _split(text: str, delimiter: str) -> Records:
     if re.search(r'" +[,;\t\r\n]', text[: 1 << 16]):
         text = re.sub(rf'("[^"]*") *(?=[{re.escape(delimiter)}\r\n]|$)', r"\1", text)
-    lines = io.StringIO(text, newline="")
     row = 0
     try:
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True, strict=True)
         for row, cells in enumerate(reader, 1):
             if any(trimmed := [cell.strip() for cell in cells]):
                 yield row, trimmed
     except (csv.Error, ValueError) as error:
         raise InputError(f"row {row + 1} is not valid CSV: {error}") from None
+
+
+def from_parquet(content: bytes) -> Records:
+    """Its first row holds the names of its columns."""
+    try:
+        import pyarrow as pa
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError("Parquet needs the package pyarrow: pip install pyarrow") from None
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        # As text, each cell would take two bytes at least.
+        if (size := 2 * file.metadata.num_rows * file.metadata.num_columns) > MAX_BYTES:
+            raise too_large(size, MAX_BYTES, unpacked=True)
+        names = file.schema_arrow.names
+        yield 1, ["" if name.startswith("__index_level_") else name for name in names]
+        rows = itertools.count(2)
+        for batch in file.iter_batches():
+            columns = [[*map(_plain_text, column.to_pylist())] for column in batch.columns]
+            for cells, row in zip(zip(*columns, strict=True), rows, strict=False):
+                if any(cells):
+                    yield row, list(cells)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"not a readable Parquet file: {error}") from None
+
+
+def _plain_text(value: Any) -> str:
+    if isinstance(value, date):
+        return value.isoformat()[:10]
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return "" if value is None else str(value).strip()
 
 
 def from_workbook(content: bytes, sheet: str | None) -> tuple[Records, str]:
@@ -152,10 +211,8 @@ def _width(sheet: Any) -> int:
 
 def _as_text(cell: Any) -> str:
     value = cell.value
-    if isinstance(value, date):
-        return value.isoformat()[:10]
     if type(value) in (int, float) and value % 1 == 0 and abs(value) < 1e15:
         # Codes such as 01000 are numbers with a format of zeros.
         padding = len(cell.number_format) if set(cell.number_format) == {"0"} else 1
         return f"{int(value):0{padding}d}"
-    return "" if value is None else str(value).strip()
+    return _plain_text(value)

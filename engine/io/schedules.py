@@ -7,12 +7,13 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..schema.interventions import ScheduleSpec
+from .calendars import WEEK, unit_of
+from .numerals import is_number
 
 if TYPE_CHECKING:
     from .table import Table
 
 MAX_SPAN = 1_000_000
-DAY_HEADINGS = ("day", "days", "t", "time")
 
 
 class Daily(NamedTuple):
@@ -26,24 +27,19 @@ class Daily(NamedTuple):
 
 def read_schedule(table: "Table", spec: ScheduleSpec, name: str) -> Daily:
     """Without `column`, it is the one that has the parameter's `name`, or the only other one."""
-    dated = table.date_columns()
-    candidates = [spec.date] if spec.date else dated or list(filter(table.has, DAY_HEADINGS))
-    if len(candidates) != 1:
+    from .dating import Numbered, dates_of, dating_columns
+
+    when = dating_columns(table, spec.date)
+    others = [x for x in table.header if x and x not in when]
+    values = table.numbers(column := spec.column or (others[0] if len(others) == 1 else name))
+    is_plain = len(when) == 1 and is_number(first := table.first_cell(when[0])) and len(first) < 6
+    dates = dates_of(table, when, "days" if is_plain and unit_of(when[0]) != WEEK else None)
+    if table.calendar:
         raise InputError(
-            "name its column of dates or of days with `date`. "
-            f"The header reads: {', '.join(table.header)!s:.200}"
+            "a number holds from its row's date on, so give dates, and not weeks or months"
         )
-    when = table.position(candidates[0])
-    only = 1 - when if len(table.header) == 2 and not table.has(name) else name
-    values = table.numbers(column := spec.column or only)
-    if is_dated := table.header[when] in dated:
-        days = table.dates(when).astype(int)
-    else:
-        days = table.numbers(when)
-        whole = (days % 1 == 0) & (np.abs(days) <= MAX_SPAN)
-        table.require(whole, when, "is not a whole day. For times between days, list `days`")
-    table.require_distinct(table.text(when), "day")
-    table.require_distinct(days, "day")
+    is_dated = not isinstance(dates, Numbered)
+    table.require_distinct(days := dates.days if isinstance(dates, Numbered) else dates, "day")
     if spec.shape == "exponential":
         table.require(values > 0, column, "is not above 0, as an exponential shape needs")
         values = np.log(values)

@@ -1,20 +1,25 @@
 """Age groups and the contacts between them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common.errors import InputError, located, unknown
-from ..io.inputs import Inputs, Source
-from ..io.spelling import normalised
+from ..io.bands import band_of, bands_of, groups_of
+from ..io.inputs import Inputs
 from ..schema.population import AgesSpec
-from .zones import Zones, named_amounts, sums_among
+from .contacts import group_names, read_contacts
+from .headcounts import columns_of, named_amounts, sums_among
+from .zones import Zones
 
 # Surveys are this far from reciprocal by chance.
 LEAST_IMBALANCE = 0.1
 DAYS_A_YEAR = 365.25
+ALL_AGES = re.compile(r"totals?|all( ages)?|всього|усього|разом", re.IGNORECASE)
 
 
 class Ages(NamedTuple):
@@ -67,7 +72,7 @@ def _matrix(given: Any, names: list[str], inputs: Inputs) -> np.ndarray:
     if not isinstance(given, str):
         return _checked(given, names)
     with inputs.open(given) as source:
-        return _checked(_read_contacts(source, names), names)
+        return _checked(read_contacts(source, names), names)
 
 
 def _on_reciprocity(contacts: np.ndarray, people: np.ndarray) -> list[str]:
@@ -88,44 +93,76 @@ def _on_reciprocity(contacts: np.ndarray, people: np.ndarray) -> list[str]:
 def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[str], np.ndarray]:
     if spec.population is not None:
         return list(spec.population), np.array(list(spec.population.values()), float)
-    columns = spec.columns or {}
-
-    def summed(column: Callable[[str], np.ndarray]) -> np.ndarray:
-        return np.stack([np.sum([*map(column, parts)], 0) for parts in columns.values()], 1)
-
     if spec.table is None:
         if zones is None:
-            raise InputError("`columns` needs `table`, or a table of zones to take them from")
-        return list(columns), summed(zones.column)
+            raise InputError("the groups need `table`, or a table of zones to take them from")
+        return _summed(spec.columns or _parts(spec.groups or [], zones.headings), zones.column)
+    groups = spec.groups or (not spec.columns and _of_the_contacts(spec, inputs))
     with inputs.open(spec.table) as source:
         table = source.table({name: [text] for name, text in spec.where.items()})
-        if not columns:
-            found = named_amounts(table, "age" if table.has("age") else 0, "age group")
-            inputs.cautions += [f"{spec.table}: {note}" for note in sums_among(*found)]
-            return found
-        if len(table.rows) > 1:
-            raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
-        return list(columns), summed(table.numbers)[0]
+        listed = [part for parts in (spec.columns or {}).values() for part in parts]
+        if any(map(table.has, listed)) or (
+            groups and sum(map(bool, map(band_of, table.header))) > 2
+        ):
+            if len(table.rows) > 1:
+                raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
+            names, people = _summed(
+                spec.columns or _parts(groups or [], table.header), table.numbers
+            )
+            return names, people[0]
+        columns = columns_of(table, spec.name_column, spec.population_column, "age")
+        if (groups or listed) and (
+            totals := np.array([bool(ALL_AGES.fullmatch(x)) for x in table.text(columns[0])])
+        ).any():
+            table.left_out.append(f"row {table.rows[totals.argmax()]} is left out as a totals row")
+            table.keep(~totals)
+        labels, people = named_amounts(table, columns, "age group")
+        inputs.cautions += [f"{spec.table}: {note}" for note in sums_among(labels, people)]
+        if not (spec.groups or listed or (groups and len(labels) > len(groups))):
+            return labels, people
+        for label in (label for label in labels if not (listed or band_of(label))):
+            raise InputError(f"{label!r} is no age, nor a band such as 0-4 or 85+")
+        for label in (label for label in listed if label not in labels):
+            raise unknown("age", label, labels)
+        if unused := [label for label in labels if listed and label not in listed]:
+            table.left_out.append(f"no group takes the ages {', '.join(unused)!s:.200}")
+        parts = spec.columns or _parts(groups or [], labels)
+        names, people = _summed(parts, lambda label: people[[labels.index(label)]])
+        return names, people[0]
 
 
-def _read_contacts(source: Source, names: list[str]) -> np.ndarray:
-    """A bare matrix is in the order of the groups. One with names is matched by them."""
-    bare = source.table(header=False)
-    if len(bare.header) == len(bare.rows) == len(names):
-        return np.stack([bare.numbers(column) for column in range(len(names))], 1)
-    table = source.table()
-    table.drop_remarks(names)
-    table.as_matrix(names)
-    if not len(table.rows) == len(table.header) - 1 == len(names):
+def _of_the_contacts(spec: AgesSpec, inputs: Inputs) -> list[str]:
+    given = next(iter(spec.contacts.values()), None) if spec.settings else spec.contacts
+    if not isinstance(given, str):
+        return []
+    with inputs.open(given) as source, suppress(InputError):
+        return group_names(source)
+    return []
+
+
+def _parts(groups: list[str] | dict[str, float], labels: Sequence[str]) -> dict[str, list[str]]:
+    """By group, those of `labels` that are bands of ages within it. Each band must lie in one."""
+    bands, labels = bands_of(groups), [label for label in labels if band_of(label)]
+    found, ends = groups_of(labels, bands), sorted(filter(None, map(band_of, labels)))
+    for label in (label for label, group in zip(labels, found, strict=True) if not group):
         raise InputError(
-            f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {len(names)} age "
-            "groups need as many of each, or their names in a first row and column as well."
+            f"the ages {label!r} lie within none of the groups {', '.join(bands)!s:.200}"
         )
-    for side, given in (("row", table.text(0)), ("column", table.header[1:])):
-        for name in (name for name in names if normalised(name) not in map(normalised, given)):
-            raise InputError(f"there is no {side} for {name!r} among {', '.join(given)!s:.200}")
-    order = [[*map(normalised, table.text(0))].index(normalised(name)) for name in names]
-    return np.stack([table.numbers(name)[order] for name in names], 1)
+    for (_, end), (begin, _) in (pair for pair in pairwise(ends) if pair[0][1] != pair[1][0]):
+        raise InputError(
+            f"the age {min(begin, end):g} is {'missing' if begin > end else 'counted twice'}"
+        )
+    for name in (name for name in bands if name not in found):
+        raise InputError(f"there are no ages for the group {name!r}")
+    return {
+        name: [x for x, group in zip(labels, found, strict=True) if group == name] for name in bands
+    }
+
+
+def _summed(
+    parts: dict[str, list[str]], column: Callable[[str], np.ndarray]
+) -> tuple[list[str], np.ndarray]:
+    return list(parts), np.stack([np.sum([*map(column, own)], 0) for own in parts.values()], 1)
 
 
 def _checked(rows: Any, names: list[str]) -> np.ndarray:

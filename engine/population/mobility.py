@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..common.errors import InputError, unknown
-from ..io.spelling import all_spelt_as
+from ..io.spelling import all_spelt_as, normalised
 from ..io.table import Table
+from ..schema.population import Mobility
 from .zones import Zones
 
 # How far from 1 a row of shares may add up, having been rounded.
@@ -28,6 +29,19 @@ HEADERS = (
     ),
     ("destination", "dest", "to", "target", "work", "workplace", "w_geocode", "куди", "куда"),
 )
+COUNTS = (
+    "count",
+    "trips",
+    "flow",
+    "flows",
+    "commuters",
+    "workers",
+    "people",
+    "amount",
+    "value",
+    "n",
+)
+COUNTS += ("s000", "кількість")
 
 
 class Trips(NamedTuple):
@@ -38,19 +52,38 @@ class Trips(NamedTuple):
     shares: np.ndarray
 
 
-def read_mobility(table: Table, zones: Zones, units: str | None) -> tuple[Trips, str]:
-    """The trips, and the units in which the file was understood."""
+def read_mobility(
+    table: Table, zones: Zones, spec: Mobility, in_order: bool = False
+) -> tuple[Trips, str]:
+    """The trips, and the units in which the file was understood.
+
+    An array has no names, and so is a matrix `in_order`.
+    """
     names = pd.Index(zones.names)
     table.drop_remarks(zones.names)
     if len(table.header) == len(names) + 1:
         table.as_matrix(zones.names)
-    ends = [[table.position(name) for name in options if table.has(name)] for options in HEADERS]
-    is_matrix = names.isin(table.header[1:]).any() or (len(table.header) != 3 and not all(ends))
-    if is_matrix:
+    given = zip((spec.origin, spec.destination), HEADERS, strict=True)
+    ends = [[*map(table.position, [x] if x else filter(table.has, usual))] for x, usual in given]
+    holds_names = [
+        x
+        for x in range(len(table.header))
+        if names.isin(all_spelt_as(table.peek(x)[:50], names)).any()
+    ]
+    if in_order:
+        if not len(table.rows) == len(table.header) == len(names):
+            raise InputError(f"the {len(names):,} zones need as many rows and columns")
+        amounts = np.stack([_amounts(table, column) for column in range(len(names))], 1)
+        (origins, destinations), amounts = np.indices(amounts.shape).reshape(2, -1), amounts.ravel()
+    elif not (spec.origin or spec.destination or spec.count) and (
+        names.isin(table.header[1:]).any()
+        or not (len(table.header) == 3 or all(ends) or len(holds_names) == 2)
+    ):
         origins, destinations, amounts = _from_matrix(table, names)
     else:
-        origins, destinations, amounts = _from_rows(table, names, ends)
-    units = units or _evident_units(amounts, zones)
+        pair = holds_names if len(holds_names) == 2 else [0, 1]
+        origins, destinations, amounts = _from_rows(table, names, ends, pair, spec.count)
+    units = spec.units or _evident_units(amounts, zones)
 
     count, home = len(names), origins == destinations
     totals = np.bincount(origins, amounts, count)
@@ -107,29 +140,58 @@ def _amounts(table: Table, column: int) -> np.ndarray:
     return amounts
 
 
-def _from_rows(table: Table, names: pd.Index, ends: list[list[int]]) -> tuple[np.ndarray, ...]:
-    if len(table.header) != 3 or table.header[0] in names:
-        raise InputError("the rows need a header of three columns: origin, destination and count")
-    origin, destination = (ends[0][0], ends[1][0]) if all(ends) else _guessed_ends(table)
+def _from_rows(
+    table: Table, names: pd.Index, ends: list[list[int]], pair: list[int], count: str | None
+) -> tuple[np.ndarray, ...]:
+    """`ends` are the columns whose headings say origin and destination, and `pair` hold names."""
+    is_bare = "header" in table.findings
+    if len(table.header) < 3 or (table.header[0] in names and not is_bare):
+        raise InputError(
+            "the rows need a header of three columns: origin, destination and count. Without one, "
+            "set header_row = 0 in [files]."
+        )
+    origin, destination = (
+        (ends[0][0], ends[1][0]) if all(ends) else _guessed_ends(table, pair, ends)
+    )
     origins, destinations = _positions(table, origin, names), _positions(table, destination, names)
     spelt = names.to_numpy(object)
     table.require_distinct(spelt[origins] + " → " + spelt[destinations], "pair")
-    return origins, destinations, _amounts(table, 3 - origin - destination)
+    return origins, destinations, _amounts(table, _count_column(table, count, origin, destination))
 
 
-def _guessed_ends(table: Table) -> tuple[int, int]:
-    """The first two columns. A word of a heading, as in `dest_code`, may say which is which."""
-    words = [set(re.split(r"[\W_]+", title.casefold())) for title in table.header[:2]]
+def _count_column(table: Table, given: str | None, *ends: int) -> int:
+    if given:
+        return table.position(given)
+    others = [
+        x
+        for x, title in enumerate(table.header)
+        if x not in ends and (title or len(table.header) == 3)
+    ]
+    numeric = [x for x in others if table.has_numbers(x)] or others
+    found = [x for x in numeric if normalised(table.header[x]) in COUNTS] or numeric
+    if len(found) != 1:
+        listed = ", ".join(table.header[x] for x in found)
+        raise InputError(
+            f"which column counts the trips? Name it with `count`, among: {listed:.200}"
+        )
+    return found[0]
+
+
+def _guessed_ends(table: Table, pair: list[int], ends: list[list[int]]) -> tuple[int, int]:
+    """A word of a heading, as in `dest_code`, may say which of the `pair` is which."""
+    titles = [table.header[column] for column in pair]
+    words = [set(re.split(r"[\W_]+", title.casefold())) for title in titles]
     (first_from, first_to), (second_from, second_to) = (
         [bool(own & {*options}) for options in HEADERS] for own in words
     )
-    forward, backward = first_from or second_to, first_to or second_from
+    forward = first_from or second_to or pair[0] in ends[0] or pair[1] in ends[1]
+    backward = first_to or second_from or pair[0] in ends[1] or pair[1] in ends[0]
     if forward == backward:
         table.left_out.append(
-            f"{table.header[0]!r} is taken for the origin, where people live, and "
-            f"{table.header[1]!r} for the destination. Head them `origin` and `destination`"
+            f"{titles[0]!r} is taken for the origin, where people live, and "
+            f"{titles[1]!r} for the destination. Say which with `origin` and `destination`"
         )
-    return (1, 0) if backward and not forward else (0, 1)
+    return (pair[1], pair[0]) if backward and not forward else (pair[0], pair[1])
 
 
 def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:

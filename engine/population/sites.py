@@ -154,11 +154,16 @@ class Sites:
                 from ..graphs.read import read_graph
 
                 with self._inputs.open(spec.file) as file:
-                    self._given = read_graph(file, spec.weight, spec.directed)
+                    self._given = read_graph(file, spec)
             assert self._given
             self.size = self._given.nodes
             source = f"{'directed' if self._given.directed else 'undirected'}, "
-            source += "without weights" if self._given.weights is None else "with weights"
+            weights = self._given.weights
+            source += (
+                "without weights"
+                if weights is None
+                else f"with weights of {weights.sum():,.10g} in all"
+            )
         edges = int((np.diff(self.shared_graph.ends) != 0).sum())
         self.summary.append(("network", f"{self.size:,} nodes and {edges:,} edges, {source}"))
         if spec.node_types:

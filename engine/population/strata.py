@@ -8,6 +8,7 @@ import numpy as np
 from ...kernels.compartmental.mixing import Dense, Sparse
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
+from ..io.objects import is_array
 from ..scenario.scenario import Scenario
 from ..schema.population import Mobility
 from ..schema.section import flatten
@@ -203,7 +204,7 @@ class Strata:
             self.notes.append(f"Mobility is {source}, not measured.")
         else:
             with inputs.open(spec.file) as file:
-                trips, units = read_mobility(file.table(), zones, spec.units)
+                trips, units = read_mobility(file.table(), zones, spec, is_array(file.path))
             source = f"read from {spec.file} as {units}"
         count = len(zones.names)
         away = np.bincount(trips.origins, trips.shares, count)

@@ -1,19 +1,23 @@
 """Zones: their names, residents and places, from a table or from GeoJSON."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..common.errors import InputError, unknown
 from ..io.geojson import Features, as_text, centre, polygons
-from ..io.header import is_total
 from ..io.inputs import Inputs
 from ..io.spelling import all_spelt_as
 from ..schema.population import Outlines, ZonesSpec
+from .headcounts import columns_of, named_amounts, sums_among
 
 if TYPE_CHECKING:
     from ..io.table import Table
+
+# The headings of a zone's centre, and whether it lies on the globe.
+PLACES = [("longitude", "latitude", True), ("x", "y", False)]
+PLACES += [(longitude, "lat", True) for longitude in ("lon", "long", "lng")]
 
 
 class Zones(NamedTuple):
@@ -27,6 +31,7 @@ class Zones(NamedTuple):
     # GeoJSON geometries, as text.
     outlines: list[str] | None = None
     has_column: Callable[[str], bool] = lambda name: False
+    headings: Sequence[str] = ()
 
 
 def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
@@ -36,10 +41,12 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
     with inputs.open(spec.table) as source:
         if {".geojson", ".json"} & source.suffixes:
             features = Features(source.text(), spec.name_column or "zone")
-            zones = _from_geojson(features)._replace(has_column=features.has)
+            zones = _from_geojson(features, spec.population_column or "population")._replace(
+                has_column=features.has
+            )
         else:
             table = source.table()
-            zones = _from_table(table, spec.name_column)._replace(has_column=table.has)
+            zones = _from_table(table, spec)._replace(has_column=table.has, headings=table.header)
 
     inputs.cautions += [
         f"{spec.table}: {note}" for note in sums_among(zones.names, zones.population)
@@ -52,53 +59,27 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
     return zones._replace(column=column)
 
 
-def named_amounts(
-    table: "Table", name_column: str | int, kind: str
-) -> tuple[list[str], np.ndarray]:
-    """The distinct names in a column, and the population beside each."""
-    names, population = table.text(name_column), table.numbers("population")
-    table.require(names != "", name_column, f"is empty, but each {kind} needs a name")
-    table.require_distinct(names, kind)
-    table.require(population >= 0, "population", "is negative")
-    totals = np.array([is_total(name) for name in names])
-    # A country's own row above or below its regions. Small made-up numbers may add up by chance.
-    if len(names) > 4 and population.max() % 100:
-        totals[[0, -1]] |= 2 * population[[0, -1]] == population.sum()
-    table.require(~totals, name_column, "looks like a totals row; remove it")
-    return names.tolist(), population
-
-
-def sums_among(names: list[str], population: np.ndarray) -> list[str]:
-    """Warnings for a row that holds all the others. Published totals may be rounded apart."""
-    whole = np.abs(2 * population - population.sum()) <= 1e-3 * population
-    return [
-        f"{names[index]!r} has as many people as all the others together. If it is their total, "
-        "remove it: it is counted as one more."
-        for index in (
-            np.flatnonzero(whole & (population > 0)) if (population > 0).sum() > 2 else ()
-        )
-    ]
-
-
 def _no_columns(name: str) -> np.ndarray:
     raise InputError(f"{name!r} would be a column of zones.table, which is not given")
 
 
-def _from_table(table: "Table", name_column: str | None) -> Zones:
-    default = "zone" if table.has("zone") or table.position("population") == 0 else 0
-    names, population = named_amounts(table, name_column or default, "zone")
-    for pair, geographic in ((("longitude", "latitude"), True), (("x", "y"), False)):
+def _from_table(table: "Table", spec: ZonesSpec) -> Zones:
+    columns = columns_of(table, spec.name_column, spec.population_column, "zone")
+    names, population = named_amounts(table, columns, "zone")
+    for *pair, geographic in PLACES:
         if all(map(table.has, pair)):
-            centres = np.stack([table.numbers(name) for name in pair], 1)
+            # A zone without a place is refused only where its place is needed.
+            centres = np.stack([table.numbers(name, gaps=True) for name in pair], 1)
+            centres[np.isnan(centres).any(1)] = np.nan
             if geographic:
-                table.require(np.abs(centres[:, 1]) <= 90, "latitude", "is not a latitude")
+                table.require(~(np.abs(centres[:, 1]) > 90), pair[1], "is not a latitude")
             return Zones(names, population, table.numbers, centres, geographic)
     return Zones(names, population, table.numbers)
 
 
-def _from_geojson(features: Features) -> Zones:
+def _from_geojson(features: Features, column: str) -> Zones:
     names, geometries = features.names, features.geometries
-    population = features.numbers("population")
+    population = features.numbers(column)
     if population.min() < 0:
         raise InputError(f"zone {names[population.argmin()]!r}: the population is negative")
     if not any(geometries):

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from datetime import date
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...kernels.compartmental.system import Request
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
 from ..io.schedules import read_schedule
-from ..scenario.definitions import definitions
+from ..scenario.definitions import definitions, mentioned_in
 from ..scenario.expression import Expression
 from ..scenario.interventions import timeline_numbers
 from ..scenario.scenario import Scenario
@@ -120,13 +121,14 @@ class Problem(BaseProblem):
         """A parameter that is varied as a whole is no longer an expression."""
         given = self.scenario.parameters
         texts = [n for n, x in given.items() if isinstance(x, str) and not self.strata.is_column(x)]
-        try:
-            found = definitions(given, texts)
-        except InputError as error:
-            has_table = self.spec.zones and self.spec.zones.table and "itself" not in str(error)
-            raise InputError(
-                f"{error}{' Nor is it a column of the zones.' * bool(has_table)}"
-            ) from None
+        headings = self.strata.zones.headings if self.strata.zones else []
+        for name in (x for x in texts if headings and not mentioned_in([given[x]]) <= given.keys()):
+            if close := get_close_matches(given[name], headings, 1):
+                raise InputError(
+                    f"parameters.{name}: {given[name]!r:.60} is neither a column of the zones nor "
+                    f"an expression of parameters. Did you mean the column {close[0]!r}?"
+                )
+        found = definitions(given, texts)
         for name in found.keys() & steering.controls.keys():
             raise InputError(f"{name} is an expression, so control one of the parameters in it")
         return {
@@ -139,7 +141,7 @@ class Problem(BaseProblem):
         for name, one in self.spec.schedules.items():
             if one.file:
                 with located(key := f"schedules.{name}"), self.inputs.open(one.file) as source:
-                    daily = read_schedule(source.table(), one, name.rpartition(".")[2])
+                    daily = read_schedule(source.table(header=None), one, name.rpartition(".")[2])
                 given[f"{key}.first"], numbers.tables[key] = daily.first, daily.numbers
                 ends[key] = len(daily.numbers) - 1, daily.last_length
         for table in steering.controls.values():

@@ -103,6 +103,7 @@ class Equations:
             course=self.course if self.dynamics.courses else None,
             partial=tuple(name for name, x in self.dynamics.outputs if expression.is_partial(x)),
             period=timeline.period,
+            signed=len(self.dynamics.integrals),
             jump=self.jump if jumps else None,
         )
 

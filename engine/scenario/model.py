@@ -12,6 +12,7 @@ from ..schema.model import SPIN_MODELS, FlowSpec, ModelSpec
 from ..schema.section import plain, validate
 from . import expression
 from .definitions import definitions
+from .describing import model_text
 from .expression import Expression
 
 BUILT_IN = Path(__file__).parent.parent / "models"
@@ -128,6 +129,12 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}>"
+
+    def __str__(self) -> str:
+        return model_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
     def _check_names(self) -> None:
         declared = [*self.outputs[:-1], *self.parameters]

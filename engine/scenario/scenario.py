@@ -1,22 +1,27 @@
 """A scenario: a model, its values, and what to sweep, fit and report."""
 
+import json
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from ..common.errors import InputError, located, unknown
 from ..common.files import find_input
-from ..graphs.graph import Graph, digest, from_networkx
-from ..io.toml import read_document
+from ..graphs.graph import Graph, as_bytes, digest, from_file, from_networkx
+from ..io.objects import kept
+from ..io.toml import SAVED_MODEL, read_document
 from ..schema import solvers
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
 from ..schema.section import Document, assign, plain, texts_in, validate
-from . import expression
+from . import describing, expression
 from .definitions import mentioned_in
-from .frozen import thaw
+from .frozen import NAME, freeze, thaw
 from .model import RESERVED, Model, built_in_models
+from .objects import take_objects
 
 # Models may have had parameters of these names before the tables existed.
 LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise")
@@ -28,6 +33,7 @@ class Scenario:
     Args:
         **keys: The keys of a scenario file; `load` reads one. `model` may be a `Model`, `solver` a
             diffrax solver, the `graph` of `network` a networkx graph, and any list an array.
+            A table's file may be a DataFrame, numbers by place a Series, and `sweep.fit` a fit.
 
     Raises:
         InputError: If a key is unknown or a value impossible. The message names the key.
@@ -67,12 +73,21 @@ class Scenario:
         return scenario
 
     @classmethod
-    def stored(cls, document: Document, model_keys: Document, paths: Mapping[str, str]) -> Self:
+    def stored(
+        cls,
+        document: Document,
+        model_keys: Document,
+        paths: Mapping[str, str],
+        objects: Mapping[str, list[str]],
+    ) -> Self:
         """The scenario that a store was made from, out of its attributes."""
         model = Model(**model_keys)
         model.name = Path(document["model"]).stem
         scenario = cls.__new__(cls)
         scenario._copies = {name: Path(path) for name, path in paths.items() if Path(path).exists()}
+        scenario._copies |= {
+            name: kept(text.encode(), file) for name, (file, text) in objects.items()
+        }
         if document["solver"].startswith(solvers.OBJECT):
             # An object is not stored. Any solver meets the same tolerance.
             document["solver"] = "auto"
@@ -97,19 +112,52 @@ class Scenario:
         scenario._read(plain(self._document), self.folder, self.origin, changes)
         return scenario
 
+    def save(self, folder: str | Path) -> Path:
+        """Write the scenario into a new folder, with copies of all its files and objects.
+
+        Args:
+            folder: It must not exist yet.
+
+        Returns:
+            A file that `load` and every command take as a scenario, `epibatch submit` among them.
+
+        Examples:
+            >>> Scenario.load(Scenario(model="sir", days=30).save("study")).spec.days
+            30
+        """
+        if Path(folder).exists():
+            raise InputError(f"{folder} exists already. Choose a new folder.")
+        if self.spec.solver.startswith(solvers.OBJECT):
+            raise InputError("solver: an object with settings of its own cannot be saved")
+        files, document = self.own_files, self.spec.document()
+        for text in set(texts_in(document | {"model": "", "title": "", "slurm": {}})):
+            if text in self._copies or re.search(r"\.[^\W\d]\w*$|/", text) or text in self._tables:
+                with suppress(InputError):
+                    files[text] = self.find(text)
+        freeze(Path(folder), document, files)
+        return Path(folder, NAME)
+
+    @property
+    def _tables(self) -> set[str | None]:
+        """Names that may be those of folders."""
+        return {self.spec.fit and self.spec.fit.data, self.spec.sweep.fit, self.spec.network.file}
+
     def find(self, name: str) -> Path:
         """The file that the scenario means by `name`."""
         return self._copies.get(name) or find_input(name, self.folder)
 
     @property
-    def model_files(self) -> dict[str, Path]:
-        """The model's file by its name here, unless it is built in."""
-        name = self.spec.model
-        return (
-            {}
-            if name in built_in_models()
-            else {name: self._copies.get(name) or self.folder / Path(name).expanduser()}
-        )
+    def own_files(self) -> dict[str, Path]:
+        """By their names here, what is read without `Inputs`: the model and a networkx graph."""
+        name, found = self.spec.model, {}
+        if self.graph and self.spec.network.graph:
+            found[self.spec.network.graph] = kept(as_bytes(self.graph), "graph.npz")
+        if isinstance(self._document["model"], Model) and self.model.compartments:
+            content = json.dumps(self.model.spec.document()).encode()
+            found[name] = kept(content, f"{name}{SAVED_MODEL}")
+        elif name in self._copies or name not in built_in_models():
+            found[name] = self._copies.get(name) or self.folder / Path(name).expanduser()
+        return found
 
     def full_key(self, key: str) -> str:
         """`key` as a path from the top of the scenario: `beta` becomes `parameters.beta`."""
@@ -156,6 +204,12 @@ class Scenario:
     def __repr__(self) -> str:
         return f"<Scenario {self.origin}: {self.model.name} on {self.spec.engine}>"
 
+    def __str__(self) -> str:
+        return describing.scenario_text(self.spec, self.model, self.parameters)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def _read(
         self,
         document: Document,
@@ -181,6 +235,7 @@ class Scenario:
             for key, value in changes.items():
                 with located(f"setting {key}"):
                     assign(document, self.full_key(key), value)
+            self._copies = self._copies | take_objects(document)
             name = model if isinstance(model, str) else self.model.name
             objects = {"model": name} | self._take_graph() | self._take_solver()
             self.spec = validate(ScenarioSpec, document | objects)
@@ -193,6 +248,8 @@ class Scenario:
         self.graph: Graph | None = None
         network = self._document.get("network")
         if not (isinstance(network, dict) and hasattr(network.get("graph"), "edges")):
+            saved = isinstance(network, dict) and self._copies.get(str(network.get("graph")))
+            self.graph = from_file(saved) if saved else None
             return {}
         with located("network.graph"):
             self.graph = from_networkx(network["graph"], network.get("weight"))

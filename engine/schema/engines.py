@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from ..common.errors import unknown
-from .section import Section, as_list
+from .files import Column
+from .section import Listed, Section
 
 MAX_SIDE = 10_000
 MAX_NODES = 10**7
@@ -25,7 +26,7 @@ GRAPH_KEYS = {
     "square": ("nodes",),
     "blocks": ("articles", "block", "novelty"),
 }
-FILE_KEYS = ("weight", "directed")
+FILE_KEYS = ("weight", "directed", "events", "source", "target")
 
 
 class Traits(NamedTuple):
@@ -131,12 +132,15 @@ class NetworkSpec(Section):
     ) = None
     novelty: Share | None = None
     fresh: bool | None = None
-    weight: str | bool | None = None
+    weight: Column | bool | None = None
+    events: bool | None = None
+    source: Column | None = None
+    target: Column | None = None
     directed: bool | None = None
     contact: Literal["count", "share"] = "count"
     dynamics: Literal["auto", "exact", "stepped"] = "auto"
     steps_per_day: Steps = USUAL_STEPS
-    fixed_stays: Annotated[list[str], BeforeValidator(as_list)] = []
+    fixed_stays: Listed = []
     immune: float = 0
     vaccination: Literal["random", "degree"] = "random"
     node_types: str | None = None
@@ -145,6 +149,8 @@ class NetworkSpec(Section):
     def _check(self) -> Self:
         if self.graph and self.file:
             raise ValueError("give either `graph` or `file`")
+        if (self.source is None) != (self.target is None):
+            raise ValueError("give `source` and `target` together")
         if self.degree and (self.edges or self.m):
             raise ValueError(f"give either `{'m' if self.m else 'edges'}` or `degree`")
         return self

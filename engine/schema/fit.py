@@ -4,11 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from .files import CasesSpec
-from .section import Section, flatten
+from .files import CasesSpec, Column
+from .section import Section, dotted
 
 # A number is kept as the expression that it is.
-Amount = Annotated[str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x)]
+Amount = Annotated[
+    str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x, str | float)
+]
 LossName = Literal["squares", "poisson", "negative_binomial", "lognormal"]
 COUNTING = ("poisson", "negative_binomial")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -87,7 +89,7 @@ class Delay(Section):
 
 
 class Observed(Section):
-    column: str | None = None
+    column: Column | None = None
     output: str | None = None
     kind: Literal["level", "cumulative", "increments", "new"] = "level"
     weight: float = Field(default=1, gt=0)
@@ -119,7 +121,7 @@ class Observed(Section):
 class Fit(CasesSpec):
     data: str
     loss: LossName = "squares"
-    age: str | None = None
+    age: Column | None = None
     numbered: Literal["days", "weeks"] | None = None
     run_in: int | None = Field(default=None, ge=0, le=100_000)
     window: int | None = Field(default=None, ge=2, le=100_000)
@@ -135,13 +137,11 @@ class Fit(CasesSpec):
     observe: dict[
         str,
         Annotated[
-            Annotated[str, Tag("<text>")] | Annotated[Observed, Tag("<table>")],
-            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<table>"),
+            Annotated[Column, Tag("<text>")] | Annotated[Observed, Tag("<table>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str | int) else "<table>"),
         ],
     ] = Field(min_length=1)
-    free: Annotated[
-        dict[str, Free], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
-    ] = {}
+    free: Annotated[dict[str, Free], dotted(Free, "min", "max")] = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -166,6 +166,8 @@ class Fit(CasesSpec):
             raise ValueError(
                 '`pool` adds up reports of kind = "new" or "increments"; here are none'
             )
+        if self.count_rows and [one.kind for one in self.series.values()] != ["new"]:
+            raise ValueError('`count_rows` makes one series, so observe one, with kind = "new"')
         if self.separately and not self.zone:
             raise ValueError("`separately` fits each zone by itself, so it needs `zone`")
         for key, free in self.free.items():

@@ -23,7 +23,7 @@ class Forecast(Section):
     ) = None
     samples: int = Field(default=0, ge=0, le=PATHS)
     # The trend's share in the blend.
-    blend: Annotated[float, Field(ge=0, le=1), BeforeValidator(_as_share)] = 0
+    blend: Annotated[float, Field(ge=0, le=1), BeforeValidator(_as_share, bool | float)] = 0
     truth: str | None = None
     against: str | None = None
     baseline: str = "flat"

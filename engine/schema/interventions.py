@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from .section import Day, Section, as_list, flatten
+from .files import Column, Dating
+from .section import Day, Listed, Section, dotted
 
 MAX_CHANGES = 400
 MAX_PULSES = 100
@@ -23,8 +24,8 @@ class ScheduleSpec(Section):
     shape: Literal["steps", "linear", "exponential"] = "steps"
     expression: str | None = None
     file: str | None = None
-    column: str | None = None
-    date: str | None = None
+    column: Column | None = None
+    date: Dating | None = None
     multiplies: bool | None = None
 
     @model_validator(mode="after")
@@ -53,11 +54,9 @@ def _schedule_table(value: Any) -> Any:
     return {"expression": value} if isinstance(value, str) else value
 
 
-Schedule = Annotated[ScheduleSpec, BeforeValidator(_schedule_table)]
-Schedules = Annotated[
-    dict[str, Schedule], BeforeValidator(lambda x: flatten(x, set(ScheduleSpec.model_fields)))
-]
-Settings = Annotated[dict[str, float], BeforeValidator(lambda table: flatten(table, set()))]
+Schedule = Annotated[ScheduleSpec, BeforeValidator(_schedule_table, str | ScheduleSpec)]
+Schedules = Annotated[dict[str, Schedule], dotted(Schedule, *ScheduleSpec.model_fields)]
+Settings = Annotated[dict[str, float], dotted(float)]
 
 
 class TriggerSpec(Section):
@@ -85,8 +84,8 @@ class PulseSpec(Section):
     target: str | None = Field(None, alias="to")
     share: float | None = None
     count: float | None = None
-    zone: Annotated[list[str], BeforeValidator(as_list)] = []
-    age: Annotated[list[str], BeforeValidator(as_list)] = []
+    zone: Listed = []
+    age: Listed = []
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,11 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from .fit import Amount
 from .interventions import Moment
-from .section import Section, flatten
+from .section import Section, dotted
 
 
 class Control(Section):
@@ -27,9 +27,7 @@ class Optimise(Section):
     cost: Amount | None = None
     final_cost: Amount | None = None
     limits: dict[str, float] = {}
-    controls: Annotated[
-        dict[str, Control], BeforeValidator(lambda table: flatten(table, {"min", "max"}))
-    ] = Field(min_length=1)
+    controls: Annotated[dict[str, Control], dotted(Control, "min", "max")] = Field(min_length=1)
     level: float = Field(default=0.9, ge=0.5, le=1)
     starts: int = Field(default=4, ge=1, le=256)
 

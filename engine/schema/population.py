@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from .section import Section, as_list, flatten
+from .files import Column, Texts
+from .section import Listed, Section, dotted
 
 CONTACT_SCALE = "contact_scale_"
 GENERATORS = ("gravity", "radiation")
@@ -18,15 +19,19 @@ class Mobility(Section):
     stay_home: float | None = Field(None, ge=0, le=1)
     exponent: float | None = Field(None, ge=0, le=10)
     links: int | None = Field(None, ge=1)
+    origin: Column | None = None
+    destination: Column | None = None
+    count: Column | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.file is None) == (self.generator is None):
             raise ValueError("give either `file` or `generator`")
+        of_files = "units", "origin", "destination", "count"
         unused = {
             None: ("stay_home", "exponent", "links"),
-            "gravity": ("units",),
-            "radiation": ("units", "exponent"),
+            "gravity": of_files,
+            "radiation": (*of_files, "exponent"),
         }
         for key in unused[self.generator]:
             if getattr(self, key) is not None:
@@ -48,11 +53,13 @@ class Outlines(Section):
 
 class ZonesSpec(Section):
     table: str | None = None
-    name_column: str | None = None
+    name_column: Column | None = None
+    population_column: Column | None = None
     population: dict[str, Amount] | None = Field(None, min_length=1)
-    mobility: Annotated[Mobility | None, BeforeValidator(_mobility_table)] = None
+    mobility: Annotated[Mobility | None, BeforeValidator(_mobility_table, str | Mobility)] = None
     outlines: Annotated[
-        Outlines | None, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)
+        Outlines | None,
+        BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x, str | Outlines),
     ] = None
 
     @model_validator(mode="after")
@@ -62,14 +69,24 @@ class ZonesSpec(Section):
         return self
 
 
-Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
+Names = Annotated[Listed, Field(min_length=1)]
 
 
 class AgesSpec(Section):
     population: dict[str, Amount] | None = Field(None, min_length=1)
     table: str | None = None
-    where: dict[str, str] = {}
-    columns: dict[str, Names] | None = Field(None, min_length=1)
+    name_column: Column | None = None
+    population_column: Column | None = None
+    where: dict[str, Column] = {}
+    columns: dict[str, Annotated[Texts, Field(min_length=1)]] | None = Field(None, min_length=1)
+    # Bands such as "0-14" and "65+", or the first age of each group by its name.
+    groups: (
+        Annotated[
+            Annotated[list[str], Tag("<plain>")] | Annotated[dict[str, Amount], Tag("<table>")],
+            Discriminator(lambda value: "<table>" if isinstance(value, dict) else "<plain>"),
+        ]
+        | None
+    ) = None
     unit: float = Field(1, gt=0)
     contacts: Any
     normalise: bool = False
@@ -91,8 +108,10 @@ class AgesSpec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.population is None) == (self.table is None and self.columns is None):
-            raise ValueError("give either `population`, or `table` or `columns`")
+        if (self.population is None) == (self.table is None and not (self.columns or self.groups)):
+            raise ValueError("give either `population`, or `table`, `columns` or `groups`")
+        if self.columns and self.groups:
+            raise ValueError("`columns` and `groups` both make the groups, so give one of them")
         if self.where and self.table is None:
             raise ValueError("`where` picks rows of `table`, which is not given")
         return self
@@ -100,6 +119,4 @@ class AgesSpec(Section):
 
 class MigrationSpec(Section):
     who: Names
-    drawn_to: Annotated[dict[str, float], BeforeValidator(lambda table: flatten(table, set()))] = (
-        Field(min_length=1)
-    )
+    drawn_to: Annotated[dict[str, float], dotted(float)] = Field(min_length=1)

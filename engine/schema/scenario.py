@@ -1,5 +1,6 @@
 """The keys of a scenario file."""
 
+from collections.abc import Iterable
 from datetime import date, timedelta
 from typing import Annotated, Any, Literal, Self
 
@@ -24,14 +25,19 @@ from .interventions import MAX_PULSES, PulseSpec, Schedules, TriggerSpec
 from .model import SPIN_MODELS
 from .optimise import Optimise
 from .population import AgesSpec, MigrationSpec, ZonesSpec
-from .section import Day, Section, as_list, flatten
+from .section import Day, Listed, Section, dotted
 from .slurm import SlurmSpec
-from .solvers import checked_name
+from .solvers import SOLVERS, checked_name
 
 MAX_DAYS = 100_000
 SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
 SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers", "backend"}
 SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
+
+
+def _one_of(names: Iterable[str]) -> Any:
+    """What an editor may offer."""
+    return Annotated[str, Field(json_schema_extra={"enum": [*names]})]
 
 
 def table_or_plain(value: Any) -> str:
@@ -75,9 +81,7 @@ class Sweep(Section):
     table: str | None = None
     fit: str | None = None
     draws: int | None = Field(default=None, ge=1)
-    values: Annotated[
-        dict[str, Axis], BeforeValidator(lambda table: flatten(table, {"from", "to"}))
-    ] = {}
+    values: Annotated[dict[str, Axis], dotted(Axis, "from", "to")] = {}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -103,7 +107,7 @@ class Output(Section):
     series: list[str] = []
     peak: list[str] = []
     final: list[str] = []
-    sum_over: Annotated[list[str], BeforeValidator(as_list)] = []
+    sum_over: Listed = []
     r0: bool = False
     max_waves: int = Field(default=32, ge=1, le=10_000)
 
@@ -115,7 +119,7 @@ class Output(Section):
 class ScenarioSpec(Section):
     title: str = ""
     model: str
-    engine: Annotated[str, BeforeValidator(checked_engine)] = "ode"
+    engine: Annotated[str, BeforeValidator(checked_engine, _one_of(TRAITS))] = "ode"
     days: int | None = Field(default=None, ge=1, le=MAX_DAYS)
     start: Day | None = None
     population: float | None = Field(default=None, gt=0)
@@ -123,7 +127,7 @@ class ScenarioSpec(Section):
     seed: int = Field(default=0, ge=0)
     common_random_numbers: bool = False
     tolerance: float = Field(1e-4, ge=1e-10, le=1e-2)
-    solver: Annotated[str, BeforeValidator(checked_name)] = "auto"
+    solver: Annotated[str, BeforeValidator(checked_name, _one_of(SOLVERS))] = "auto"
     backend: Literal["auto", "fused", "xla"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
     parameters: dict[str, ByPlace] = {}

@@ -20,7 +20,13 @@ Day = Annotated[
 class Section(BaseModel):
     """A table with fixed keys, whose values are never coerced from another type."""
 
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        strict=True,
+        frozen=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        json_schema_extra={"additionalProperties": False},
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -63,12 +69,20 @@ def parse_value(text: str) -> Any:
         return text
 
 
+def is_labelled(value: Any) -> bool:
+    """Whether it is a table, a series or a dataset, whose labels a list would lose."""
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    return bool(names) or any(hasattr(type(value), x) for x in ("columns", "to_frame", "data_vars"))
+
+
 def plain(value: Any) -> Any:
-    """A deep copy of `value` in TOML's types, so that Python callers may pass arrays and paths."""
-    if isinstance(value, Mapping):
+    """A deep copy in TOML's types, so that callers may pass arrays and paths. Tables stay."""
+    if isinstance(value, Mapping) and not is_labelled(value):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
+    if is_labelled(value):
+        return value
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return str(value) if isinstance(value, Path) else value
@@ -100,6 +114,9 @@ def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+Listed = Annotated[list[str], BeforeValidator(as_list, str | list[str])]
+
+
 def flatten(table: Any, leaf_keys: set[str]) -> Any:
     """Undo TOML's nesting of unquoted dotted keys, down to tables that have one of `leaf_keys`."""
     if not isinstance(table, dict):
@@ -111,6 +128,12 @@ def flatten(table: Any, leaf_keys: set[str]) -> Any:
         else:
             flat[key] = value
     return flat
+
+
+def dotted(kind: Any, *leaf_keys: str) -> BeforeValidator:
+    """For a table of `kind` whose keys have dots. An editor is told of two levels of nesting."""
+    typed = dict[str, kind | dict[str, kind | dict[str, dict[str, Any] | kind]]]
+    return BeforeValidator(lambda table: flatten(table, set(leaf_keys)), typed)
 
 
 def texts_in(value: Any) -> Iterator[str]:

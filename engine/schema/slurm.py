@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from .section import Section, as_list
+from .section import Listed, Section
 
 
 def _like(pattern: str, example: str) -> Any:
@@ -17,7 +17,7 @@ def _like(pattern: str, example: str) -> Any:
     return AfterValidator(check)
 
 
-Text = BeforeValidator(lambda value: str(value) if type(value) is int else value)
+Text = BeforeValidator(lambda value: str(value) if type(value) is int else value, str | int)
 
 
 class SlurmSpec(Section):
@@ -28,4 +28,4 @@ class SlurmSpec(Section):
     gpus: Annotated[str, Text, _like(r"([\w.-]+:)?[1-9]\d*", "1 or a100:2")] | None = None
     cpus: int = Field(default=1, ge=1)
     throttle: int | None = Field(default=None, ge=1)
-    setup: Annotated[list[str], BeforeValidator(as_list)] = []
+    setup: Listed = []

@@ -15,7 +15,7 @@ from jax.core import Tracer
 from ...kernels.compartmental.steppers import Daily, Stepper
 from ...kernels.compartmental.system import Request, Solution, Status, cast
 from ...kernels.compartmental.time_loop import integrate
-from ..common.errors import InputError, located
+from ..common.errors import EpibatchWarning, InputError, located
 from ..problem import feasibility
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
@@ -55,6 +55,7 @@ def simulate(
         warnings.warn(
             "simulate follows JAX's precision, which is float32. For float64 call "
             "jax.config.update('jax_enable_x64', True); or set precision = 'float32'.",
+            EpibatchWarning,
             stacklevel=2,
         )
     with located(scenario.origin):

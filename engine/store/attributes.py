@@ -46,6 +46,11 @@ class About:
         return self._parsed("paths", "{}")
 
     @property
+    def objects(self) -> dict[str, list[str]]:
+        """Of a fit: each table from Python that a forecast needs, as a file's name and its text."""
+        return self._parsed("objects", "{}")
+
+    @property
     def schedules(self) -> dict[str, dict[str, Any]]:
         """The tables of [schedules] that a fit's knots make."""
         return self._parsed("schedules", "{}")

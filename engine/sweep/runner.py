@@ -12,7 +12,8 @@ from ...kernels.compartmental.system import Status
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.formatting import size_text
-from ..common.printing import log_cautions
+from ..common.printing import raise_warnings
+from ..common.progress import reporting
 from ..scenario.scenario import Scenario, as_scenario
 from ..store import publish
 from ..store.attributes import About
@@ -31,9 +32,9 @@ def run(
     shard: tuple[int, int] | None = None,
     runs: Iterable[int] | None = None,
     overwrite: bool = False,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Callable[[int, int], object] | bool | None = None,
 ) -> "xr.Dataset":
-    """Run a scenario's sweep. Warnings go to the logger `epibatch`, and into the attributes.
+    """Run a scenario's sweep. Any `EpibatchWarning` also goes into the attributes.
 
     Args:
         scenario: A scenario, or the path of its file.
@@ -42,7 +43,8 @@ def run(
         shard: `(i, n)` takes the i-th of n shares of the work, counting from 0.
         runs: Only these run numbers.
         overwrite: Whether to replace an earlier store at `out`.
-        progress: Is called with the runs done so far, and all that this call will compute.
+        progress: `True` shows a bar. A function is called with the runs done so far, and all that
+            this call will compute.
 
     Returns:
         The results over the dimension `run`, with each run's `status`. With `out` they are lazy.
@@ -56,8 +58,9 @@ def run(
     from ..store.read import open_location, open_results
 
     path = None if out is None else Path(out)
-    plan, location = fill_store(as_scenario(scenario), path, shard, runs, overwrite, progress)
-    log_cautions(About(plan).warnings)
+    with reporting(progress) as report:
+        plan, location = fill_store(as_scenario(scenario), path, shard, runs, overwrite, report)
+    raise_warnings(About(plan).warnings)
     return open_results(path) if path else open_location(location).load()
 
 

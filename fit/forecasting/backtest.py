@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...engine.common.errors import InputError, located, unknown
+from ...engine.common.progress import reporting
 from ...engine.io.inputs import Inputs
 from ...engine.scenario.scenario import Scenario, as_scenario
 from ...engine.schema.forecast import Forecast
@@ -34,7 +35,7 @@ def backtest(
     *,
     horizon: int = 14,
     every: int = 7,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
@@ -49,7 +50,7 @@ def backtest(
         last: The last origin; by default, the end of the data.
         horizon: The days ahead.
         every: The days between two origins.
-        progress: Is called with a line of text as each stage and each origin begins.
+        progress: `True` shows a bar. A function is called with the name of each stage and origin.
         out: A store for the result. If it holds this very backtest already, it is only opened.
         overwrite: Whether to replace an earlier store at `out`.
 
@@ -72,7 +73,8 @@ def backtest(
     plan = Backtest(as_scenario(scenario), first, last, horizon, every)
     if out is not None and publish.can_reuse(Path(out), plan.fingerprint, overwrite):
         return open_results(out).load()
-    made = plan.batch.made(np.arange(len(plan.batch.origins)), progress or (lambda stage: None))
+    with reporting(progress) as report:
+        made = plan.batch.made(np.arange(len(plan.batch.origins)), report)
     return plan.concluded(made, out, overwrite)
 
 

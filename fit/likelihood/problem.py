@@ -10,6 +10,7 @@ import numpy as np
 from ...engine.common.errors import InputError, located
 from ...engine.common.formatting import counted
 from ...engine.io.inputs import Inputs
+from ...engine.io.objects import is_object
 from ...engine.population.strata import Strata
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
@@ -192,6 +193,11 @@ class FitSetup(Fittable):
         found = provenance("fit", self.declared, self.inputs, self.problem.strata.notes, objects)
         paths = {name: str(path.absolute()) for name, path in self.inputs.paths.items()}
         found |= as_attributes(paths=paths, schedules=self.unknowns.schedules)
+        # Such tables go with their process. The cases are not kept, since they may be a line list.
+        own = {n: x for n, x in self.inputs.paths.items() if is_object(x) and n != self.fit.data}
+        found |= as_attributes(
+            objects={name: [x.name, x.read_text("utf-8")] for name, x in own.items()}
+        )
         is_random = self.scenario.spec.traits.is_random
         return found | {"optimiser": "iterated filtering" if is_random else self.optimiser.name}
 

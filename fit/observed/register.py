@@ -1,6 +1,7 @@
 """Reading a fit's table of cases, as it stands today or as it stood on some day."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...engine.common.errors import InputError, located
 from ...engine.io import periods
+from ...engine.io.bands import bands_of
 from ...engine.io.cases import COLUMNS, Cases, Counts
 from ...engine.io.inputs import Inputs
 from ...engine.io.table import Table
@@ -32,7 +34,7 @@ class Register:
         self._spec, self._fit, self.inputs = spec, spec.fit, inputs
         self.places = _places(spec.fit, labels)
         with inputs.open(spec.fit.data) as source:
-            self._table = source.table(spec.fit.where)
+            self._table = source.table(spec.fit.where, header=None)
         # The days on which it was published, once it has been read.
         self.versions = np.zeros(0, "datetime64[D]")
 
@@ -129,11 +131,10 @@ def _cases(
     known_on: np.datetime64 | None,
 ) -> Cases:
     assert spec.fit
-    fit, series, numbering = spec.fit, spec.fit.series.values(), None
-    if fit.numbered:
-        if not (spec.start and fit.date):
-            raise InputError("fit.numbered needs fit.date, the column, and `start`, the date of 0")
-        numbering = spec.start, 7 if fit.numbered == "weeks" else 1
+    fit, series, bands = spec.fit, spec.fit.series.values(), None
+    if list(places) == ["age"]:
+        with suppress(InputError):
+            bands = bands_of((spec.ages and spec.ages.groups) or places["age"])
     column = fit.zone or fit.age
     if fit.zone and fit.age:
         column = ".".join(x if "{" in x else f"{{{x}}}" for x in (fit.zone, fit.age))
@@ -150,10 +151,12 @@ def _cases(
         earlier if has_new or not fit.run_in else None,
         next(filter(None, (one.dated for one in series)), None),
         any(one.gaps == "accumulate" for one in series),
-        numbering,
+        fit.numbered,
+        spec.start,
         " and ".join(places),
         window,
         known_on,
+        bands,
     )
     if len(series) > 1 and (cases.is_wide or column == COLUMNS):
         raise InputError("a wide table holds one series, so observe only one")
@@ -164,9 +167,11 @@ def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) ->
     """Unless `gaps` says, an empty cell's count is lost, and an absent row's is in the next."""
     choice = 'gaps = "accumulate" if the next report holds its cases, or "missing" if they are lost'
     empty, absent, seen, alone, together = [], [], 0.0, 0.0, 0.0
-    for values, reported in zip(counts.values.T, counts.reported.T, strict=True):
+    for values, reported, hidden in zip(
+        counts.values.T, counts.reported.T, counts.suppressed.T, strict=True
+    ):
         known, at = np.flatnonzero(np.isfinite(values)), np.flatnonzero(reported)
-        blank = np.flatnonzero(reported & np.isnan(values) & ~counts.excluded)
+        blank = np.flatnonzero(reported & np.isnan(values) & ~(counts.excluded | hidden))
         empty += days[
             blank[(blank > known.min(initial=len(days))) & (blank < known.max(initial=0))]
         ].tolist()
@@ -206,7 +211,8 @@ def _points(
     parts, kind = [], one.kind
     for zone, values in enumerate(counts.values.T):
         known = np.isfinite(values)
-        marks = known | counts.excluded if one.gaps == "accumulate" else counts.reported[:, zone]
+        marks = known | counts.excluded | counts.suppressed[:, zone]
+        marks = marks if one.gaps == "accumulate" else counts.reported[:, zone]
         at = np.flatnonzero(marks if kind == "new" else known)
         at = at[inside[at]] if kind in ("level", "cumulative") else at
         # But for levels, the first report only marks where counting begins.

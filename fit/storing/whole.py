@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from ...engine.common.printing import log_cautions
+from ...engine.common.printing import raise_warnings
 from ...engine.store import publish
 from ...engine.store.attributes import About, as_attributes
 from ...engine.store.chunks import PACKED
@@ -17,7 +17,7 @@ def finished(
 ) -> xr.Dataset:
     """Note how `result` was made, pass on its warnings, and write it to `out` if that is given."""
     result.attrs |= as_attributes(arrays=list(result.variables), writers=[writer(method, backend)])
-    log_cautions(About(result).warnings)
+    raise_warnings(About(result).warnings)
 
     def write(path: Path) -> None:
         checked = {name: {"compressors": PACKED} for name in result.variables}

@@ -321,7 +321,11 @@ def whole_run(system: System, method: Method, days: int) -> Days:
     def daily(t: Any, state: State, args: Any) -> tuple[Outputs, Array, Array]:
         settings = system.settings(tuple(t >= day for day in system.changes), (), t)
         rates = system.moving_rates(t, state, settings)
-        return system.observe(t, state, settings), _lowest(state, t), _lowest(rates, t)
+        return (
+            system.observe(t, state, settings),
+            _lowest(system.people_in(state), t),
+            _lowest(rates, t),
+        )
 
     saveat = diffrax.SaveAt(
         subs=(diffrax.SubSaveAt(ts=times, fn=daily), diffrax.SubSaveAt(t1=True))

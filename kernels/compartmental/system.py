@@ -68,6 +68,12 @@ class System(NamedTuple):
     # The state at the end of a stride, given which of the changes lay within it.
     jump: Callable[[tuple[Array, ...], State], State] | None = None
 
+    # So many of the state's last arrays count no people, and may turn negative.
+    signed: int = 0
+
+    def people_in(self, state: State) -> State:
+        return state[: len(state) - self.signed]
+
     @property
     def needs_restarts(self) -> bool:
         return bool(self.triggers or self.period or self.jump)

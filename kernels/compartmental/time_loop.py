@@ -181,7 +181,7 @@ def _stride(
         state=step.end,
         memory=step.memory,
         record=record,
-        lowest_state=reduce(smaller, step.end, now.lowest_state),
+        lowest_state=reduce(smaller, system.people_in(step.end), now.lowest_state),
         lowest_rate=reduce(smaller, rates, now.lowest_rate),
         solved=now.solved & step.solved,
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from epibatch.analysis import plot
+from epibatch.analysis import analyse, plot
 from epibatch.engine import InputError, Scenario, run
 
 
@@ -43,3 +43,35 @@ def test_what_cannot_be_drawn_is_named():
         plot(result, show=["R"])
     with pytest.raises(InputError, match=r"\.png"):
         plot(result, "out.docx")
+
+
+def test_the_giant_rises_from_its_threshold_as_theory_says():
+    """At the mean degree c, the giant among a share p is g = p (1 − exp(−c g))."""
+    keys = {"model": "sir", "engine": "network", "network": {"nodes": 8000, "degree": 4}}
+    found = analyse(Scenario(**keys))
+    shares, expected = found["susceptible"].values, found["expected_share"].values
+    np.testing.assert_allclose(expected, shares * -np.expm1(-4 * expected), atol=0.004)
+    assert ((expected > 0) == (shares > found["threshold_random"].item())).all()
+    np.testing.assert_allclose(found["giant_share"].sel(vaccination="random"), expected, atol=0.015)
+
+
+def test_axes_have_meanings_and_units_and_can_be_logarithmic():
+    output = {"series": ["U", "onset"], "peak": ["U"]}
+    results = run(
+        Scenario(
+            model="seihurdp",
+            days=50,
+            population=1e5,
+            output=output,
+            sweep={"values": {"beta": [0.2, 0.4]}},
+        )
+    )
+    active, onset, peak, day = plot(results, log=True).axes
+    assert active.get_title("left").startswith("U (identified and isolated")
+    assert [x.get_ylabel() for x in (active, onset, peak, day)] == [
+        "people",
+        "people a day",
+        "people",
+        "day",
+    ]
+    assert (active.get_yscale(), peak.get_xlabel()) == ("log", "beta (transmission rate, per day)")

@@ -1,5 +1,7 @@
 """The commands, as a user meets them."""
 
+import re
+
 import numpy as np
 import oracles
 import pytest
@@ -96,14 +98,19 @@ def test_models_lists_and_describes(cli):
     assert cli("models", "seirs9").code == 2
 
 
-@pytest.mark.parametrize("name", shipped())
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("plan" in x)) for x in shipped()]
+)
 def test_every_example_is_valid_once_copied(cli, name, request):
     assert cli("example", name, "copy").code == 0
     outcome = cli("check", f"copy/{name}.toml")
     if "EPIBATCH_DATA" in outcome.err:
         request.getfixturevalue("reference_data")
+        if name == "lviv_plan":
+            cli("fit", oracles.EXAMPLES / "lviv_reports.toml", "-o", "copy/lviv_reports.zarr")
         outcome = cli("check", f"copy/{name}.toml")
-    assert (outcome.code, outcome.err) == (0, "")
+    # A hub's feed has corrections, which are reported.
+    assert (outcome.code, re.sub(r".*negative correction.*\n", "", outcome.err)) == (0, "")
 
 
 def test_an_edited_example_is_never_replaced(cli, write):

@@ -7,7 +7,7 @@ import oracles
 import pytest
 from decay import DECAY
 from epibatch.analysis import plot
-from epibatch.engine import InputError, Scenario, open_results
+from epibatch.engine import EpibatchWarning, InputError, Scenario, open_results
 from epibatch.fit import calibrate, forecast, log_likelihood
 from reports import DAY_ZERO, save
 from scipy import stats
@@ -122,9 +122,9 @@ def test_a_generated_outbreak_is_recovered_in_shards(write, cli):
         forecast(fit)
 
 
-def test_a_collapse_is_warned_of(caplog):
-    log_likelihood(pure_death([52, 47, 30, 400, 12, 9], DAYS, particles=200))
-    assert "The particles collapse on 2030-01-08" in caplog.text
+def test_a_collapse_is_warned_of():
+    with pytest.warns(EpibatchWarning, match="The particles collapse on 2030-01-08"):
+        log_likelihood(pure_death([52, 47, 30, 400, 12, 9], DAYS, particles=200))
 
 
 @pytest.mark.parametrize(

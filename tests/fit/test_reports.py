@@ -6,7 +6,7 @@ import oracles
 import pandas as pd
 import pytest
 from epibatch.analysis import plot
-from epibatch.engine import InputError, Scenario, open_results, run
+from epibatch.engine import EpibatchWarning, InputError, Scenario, open_results, run
 from epibatch.engine.store.attributes import About
 from epibatch.fit import backtest, calibrate, forecast, log_likelihood
 from epibatch.fit.likelihood.reporting import gamma_shares
@@ -175,10 +175,11 @@ def test_a_model_of_the_reports_that_cannot_be_is_refused(keys, fit, message):
         calibrate(wave({"cases": NEW | keys}, BETA, **fit))
 
 
-def test_a_short_past_and_a_prior_outside_its_bounds_are_warned_of(cli, caplog):
+def test_a_short_past_and_a_prior_outside_its_bounds_are_warned_of(cli):
     save(DAYS - 28, cases=DAYS)
-    log_likelihood(wave({"cases": NEW | {"delay": {"mean": 9, "sd": 3}}}))
-    assert "delay of cases is longer than the run-in" in caplog.text
+    with pytest.warns(EpibatchWarning, match="delay of cases is longer than the run-in") as caught:
+        log_likelihood(wave({"cases": NEW | {"delay": {"mean": 9, "sd": 3}}}))
+    assert caught[0].filename == __file__
     free = "fit.free.beta.prior={mean=9, sd=1}"
     said = cli("check", oracles.EXAMPLES / "simulated_wave.toml", "--set", free)
     assert "prior of beta is centred on 9, outside its bounds of 0.01 to 5" in said.err

@@ -11,11 +11,15 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import oracles
 import pytest
 import xarray as xr
 from epibatch.engine import Scenario, open_results, run
+from epibatch.fit import backtest, calibrate, optimise
 from epibatch.slurm.script import Array, seconds
+from objects import twins
+from reports import infections, save, wave
 
 LOCAL_SLURM = oracles.ROOT / "tests/local-slurm"
 AWKWARD = 'it\'s 100% "my" $HOME\nrun `id`'
@@ -244,3 +248,40 @@ def test_status_counts_the_runs_of_a_store_that_was_never_submitted(cli):
     run(Scenario(model="sir", days=3, replicates=5), "out.zarr", runs=[1, 2])
     assert "5: 2 done, 0 failed, 3 missing" in cli("status", "out.zarr").out
     assert cli("status", "absent.zarr").code == 2
+
+
+@pytest.mark.slow
+def test_objects_run_as_their_files_do(slurm, cli):
+    as_objects, as_files = twins()
+    for source, out in ((as_objects.save("study"), "objects.zarr"), ("s.toml", "files.zarr")):
+        assert cli("submit", source, "-o", out, "--tasks", 1, "--wait").code == 0
+        xr.testing.assert_equal(open_results(out).load(), run(as_files))
+
+
+@pytest.mark.slow
+def test_a_backtest_a_plan_and_a_sweep_of_a_posterior_are_spread_over_arrays(slurm, cli):
+    days = np.arange(0, 41)
+    save(days, cases=np.random.default_rng(0).poisson(np.diff(infections(0.25, 40), prepend=0)))
+    observe, free = (
+        {"cases": {"output": "total_infection", "kind": "new"}},
+        {"beta": {"min": 0.1, "max": 1}},
+    )
+    fitted = wave(observe, free, loss="poisson")
+    posterior = calibrate(fitted.replace({"fit.intervals": "nuts", "fit.draws": 400}))
+    swept = Scenario(model="sir", days=60, sweep={"fit": posterior, "draws": 130})
+    goal = {"cost": "-beta", "limits": {"I": 0.3}, "controls": {"beta": {"min": 0, "max": 1}}}
+    planned = Scenario(model="sir", days=200, optimise=goal)
+    works = [
+        (
+            fitted,
+            ("--backtest", "2030-01-27", "--horizon", 7),
+            "value",
+            backtest(fitted, "2030-01-27", horizon=7),
+        ),
+        (planned, (), "cost", optimise(planned)),
+        (swept, (), "I", run(swept)),
+    ]
+    for number, (scenario, flags, name, wanted) in enumerate(works):
+        words = "submit", scenario.save(f"study{number}"), "-o", f"{number}.zarr", *flags
+        assert cli(*words, "--tasks", 2, "--wait").code == 0
+        np.testing.assert_allclose(open_results(f"{number}.zarr")[name], wanted[name], rtol=1e-9)

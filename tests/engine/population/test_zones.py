@@ -181,7 +181,10 @@ def test_an_edited_input_file_is_not_mixed_into_a_store(write):
             {"parameters": {"mobility_scale": 50}},
             "zone '000': there would be .* commuters for each",
         ),
-        ({"parameters": {"beta": "local_bet"}}, "unknown column 'local_bet'"),
+        (
+            {"parameters": {"beta": "local_bet"}},
+            "'local_bet'.* Did you mean the column 'local_beta'",
+        ),
         ({"sweep": {"values": {"initial.E": [1, 2]}}}, "given by place"),
         ({"output": {"sum_over": "age"}}, "unknown dimension 'age'"),
         ({"zones": None}, "initial.E: .* there are none"),

@@ -136,7 +136,7 @@ def test_check_says_which_back_end_will_run_and_why(cli, write):
         ("beta=1", "fused (ode"),
         ("solver=tsit5", "xla, because diffrax"),
         ("backend=xla", 'xla, because backend = "xla"'),
-        (sparse, "xla, because it has the operation `gather`"),
+        (sparse, "xla, because it has a gather"),
     ):
         assert said in cli("check", path, "--set", setting).out
     assert "cannot be had here" in cli("check", path, "--set", sparse, "--set", "backend=fused").err
