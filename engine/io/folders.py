@@ -10,6 +10,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.files import MAX_BYTES, members, too_large
 from .dates import readings
+from .spelling import unpunctuated
 
 # The column that holds the date in each file's name.
 FILE_DATE = "file_date"
@@ -46,11 +47,6 @@ def _date_in(name: str) -> str:
     return next((x for x in found[::-1] if "w" in x.lower() or any(readings(x, packed=True))), "")
 
 
-def _key(heading: str) -> str:
-    """Publishers change their punctuation from one file to the next."""
-    return re.sub(r"[\s_/.-]+", " ", heading).strip().casefold()
-
-
 def joined(parts: Mapping[str, Part]) -> tuple[Part, dict[str, str]]:
     """Columns are matched by their headings. Also gives, for each column that some file lacks,
     the first such file."""
@@ -72,5 +68,5 @@ def joined(parts: Mapping[str, Part]) -> tuple[Part, dict[str, str]]:
 
 
 def _keys(header: list[str]) -> Iterator[tuple[str, int]]:
-    keys = list(map(_key, header))
+    keys = list(map(unpunctuated, header))
     return ((key, keys[:index].count(key)) for index, key in enumerate(keys))

@@ -204,6 +204,18 @@ def _first_row(head: list[tuple[int, list[str]]], header_row: int | None) -> int
         names_below = not head[index + 1][1][0] or len(following) > 2 or not is_number(following[0])
         if is_number(filled[0]) or (len(filled) == 1 and not names_below):
             return index
-        if not (sparse or remark or (short and not above_values)):
+        # Where spaces part the cells, a title may have as many words as there are columns.
+        words = len(following) >= usual and not any(map(_is_value, filled + following))
+        apart = (
+            words
+            and head[index + 1][0] > head[index][0] + 1
+            and _has_subtitles(head[index : index + 2] + head[-1:])
+        )
+        if not (
+            sparse
+            or remark
+            or (apart and not any(map(UNITS.fullmatch, following)))
+            or (short and not above_values)
+        ):
             return index
     return len(head) - 1 if len(head) == 1 else 0

@@ -14,6 +14,7 @@ from typing import Any
 from ..common.errors import InputError, Undecided, unknown
 from ..common.files import MAX_BYTES, too_large
 from .archives import check_workbook
+from .calendars import label_of
 from .dates import is_date
 from .numerals import is_number
 
@@ -56,11 +57,15 @@ def _words(line: str) -> list[str]:
 
 
 def _is_spaced(text: str) -> bool:
-    """Whether most lines have equally many words with a number among them, and are no one value."""
+    """Whether most lines have equally many words with a value among them, and are no one value."""
     lines = list(itertools.islice(filter(str.strip, text[:PIECE].splitlines()), SAMPLE))
-    rows = [x for x in map(_words, lines) if len(x) > 1 and any(map(is_number, x))]
+    rows = [
+        x
+        for x in map(_words, lines)
+        if len(x) > 1 and any(is_number(w) or is_date(w) or label_of(w) for w in x)
+    ]
     usual = max(Counter(map(len, rows)).values(), default=0)
-    whole = sum(is_number(line.strip()) or is_date(line.strip()) for line in lines)
+    whole = sum(bool(is_number(x) or is_date(x) or label_of(x)) for x in map(str.strip, lines))
     return 2 * usual >= len(lines) > 0 and whole < usual
 
 

@@ -1,5 +1,6 @@
 """Matching a table's headings to names, whatever their case and their stray spaces."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from functools import cache
@@ -11,6 +12,11 @@ APOSTROPHES = str.maketrans("’ʼ", "''")
 def normalised(name: str) -> str:
     """A heading without its case and its stray spaces."""
     return " ".join(unicodedata.normalize("NFC", name).translate(APOSTROPHES).casefold().split())
+
+
+def unpunctuated(heading: str) -> str:
+    """Publishers change the punctuation of a heading from one file to the next."""
+    return normalised(re.sub(r"[_/.-]", " ", heading))
 
 
 def spelt_as(name: str, known: Iterable[str]) -> str:

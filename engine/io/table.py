@@ -20,7 +20,7 @@ from .encoding import decode
 from .folders import FILE_DATE, Part, joined
 from .header import Frame
 from .rows import DELIMITERS, Records, from_parquet, from_text, from_workbook
-from .spelling import all_spelt_as, normalised
+from .spelling import all_spelt_as, normalised, unpunctuated
 
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000
@@ -272,6 +272,8 @@ class Table:
         exact = [index for index, title in enumerate(self.header) if title == name]
         form, titles = normalised(name), list(enumerate(self.header))
         alike = exact or [i for i, title in titles if normalised(title) == form]
+        if not (alike or re.search(r"\d", name)):
+            alike = [i for i, title in titles if unpunctuated(title) == unpunctuated(name) != ""]
         return alike or [i for i, x in titles if form in map(normalised, self._aliases.get(x, ()))]
 
     def _decimal_mark(self, column: str | int, cells: Iterable[str]) -> str:

@@ -34,7 +34,7 @@ def thaw(path: Path) -> tuple[Document, dict[str, Path]]:
     try:
         content = json.loads(read_bytes(path))
         return dict(content["scenario"]), {
-            name: path.parent / copy for name, copy in content["files"].items()
+            name: path.resolve().parent / copy for name, copy in content["files"].items()
         }
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError):
         raise InputError(

@@ -16,7 +16,7 @@ def test_a_heat_map_puts_each_run_at_its_values():
     axes = plot(result, kind="heatmap", show=["peak_I"]).axes[0]
     expected = result["peak_I"].values.reshape(3, 4)[[1, 2, 0]].T
     np.testing.assert_array_equal(axes.collections[0].get_array(), expected)
-    assert (axes.get_xlabel(), axes.get_yscale()) == ("beta", "log")
+    assert (axes.get_xlabel(), axes.get_yscale()) == ("beta (transmission rate, per day)", "log")
 
 
 def test_bands_follow_the_median_of_the_good_runs():

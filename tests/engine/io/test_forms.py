@@ -5,6 +5,7 @@ import gzip
 import shutil
 from pathlib import Path
 
+import inside
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,6 @@ from epibatch.engine.common import files
 from epibatch.engine.scenario.frozen import freeze, thaw
 from epibatch.fit import calibrate
 from epibatch.fit.likelihood.problem import checked_register
-from inside import sites_of, strata_of
 from oracles import ROOT
 
 MATRIX = [[10, 4], [1, 5]]
@@ -27,6 +27,14 @@ def case(tmp_path):
         return Scenario.load(name, changes)
 
     return load
+
+
+def strata_of(**keys):
+    return inside.strata_of(Scenario(model="sir", **keys))
+
+
+def sites_of(**keys):
+    return inside.sites_of(Scenario(model="sir", **keys))
 
 
 def read(name, settings=None, column="cases", keys=None, **fit):
