@@ -1,4 +1,4 @@
-"""The one entry to analysis: of a scenario, of a stored sweep, or of a case table."""
+"""The one entry to analysis: of a scenario, a stored sweep, a case table or publications."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..engine.common.errors import InputError, located, unknown
 from ..engine.common.files import is_many
+from ..engine.common.printing import raise_warnings
 from ..engine.io.objects import as_file
 from ..engine.scenario.model import Model
 from ..engine.scenario.scenario import Scenario, scenario_or_model
@@ -19,6 +20,7 @@ from .series.case_series import read_series
 from .sweeps.selection import View, heading
 
 TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".gz", ".zip")
+RECORDS = "publications"
 # The attributes from which a plot takes meanings and units.
 DESCRIBING = ("model", "scenario", "people")
 
@@ -34,7 +36,7 @@ def analyse(
     exponent: float | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Analyse a scenario, a model, a sweep or a case table.
+    """Analyse a scenario, a model, a sweep, a case table or Crossref's records.
 
     Args:
         target: One of those, a path, or the name of a built-in model.
@@ -62,7 +64,10 @@ def analyse(
     )
     if isinstance(target, pd.DataFrame | pd.Series):
         target = as_file(target)
-    if isinstance(target, xr.Dataset) or (
+    if isinstance(target, str | Path) and (kind == RECORDS or ".jsonl" in Path(target).suffixes):
+        kind = _checked(kind or RECORDS, "file of records", view)
+        found = ANALYSES[kind].compute(Path(target), settings or {}, show)
+    elif isinstance(target, xr.Dataset) or (
         isinstance(target, str | Path) and _is_store(Path(target))
     ):
         if settings:
@@ -87,6 +92,7 @@ def analyse(
         kind = _checked(kind or usual, "scenario", view)
         found = ANALYSES[kind].compute(scenario, view)
         found = found.assign_attrs(as_attributes(model=scenario.model.spec.document()))
+    raise_warnings(About(found).warnings)
     return found.assign_attrs(format=FORMAT, kind=kind, **as_attributes(notes=About(found).notes))
 
 

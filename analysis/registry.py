@@ -1,6 +1,7 @@
 """Every kind of analysis: what it takes, what it computes, and how it is printed and drawn."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
@@ -28,8 +29,9 @@ Drawing = Callable[[xr.Dataset, View], Figure]
 class Analysis(NamedTuple):
     """One kind of `epibatch analyse`."""
 
-    target: Literal["scenario", "store", "case table"]
-    # From a Scenario or a dataset, and a View; or from a CaseSeries alone.
+    target: Literal["scenario", "store", "case table", "file of records"]
+    # From a Scenario or a dataset, and a View; from a CaseSeries alone; or from a path, settings
+    # and a part.
     compute: Callable[..., xr.Dataset]
     # Prints the findings, and returns them as a table.
     report: Callable[[xr.Dataset], pd.DataFrame]
@@ -49,6 +51,14 @@ def _of_store(*fields: Any, options: tuple[str, ...] = ()) -> Analysis:
 
 def _of_table(*fields: Any) -> Analysis:
     return Analysis("case table", *fields, options=("show",))
+
+
+def _on_first_use(module: str, name: str) -> Callable[..., Any]:
+    return lambda *given: getattr(import_module(module, __package__), name)(*given)
+
+
+def _publications(part: str | None) -> Drawing:
+    return lambda found, view: _on_first_use(".plots.publications", "figure")(found, part)
 
 
 ANALYSES = {
@@ -105,6 +115,17 @@ ANALYSES = {
         report.zones,
         {"lags": zone_plots.comparison},
         options=("run", "zone"),
+    ),
+    "publications": Analysis(
+        "file of records",
+        _on_first_use(".publications.study", "study"),
+        _on_first_use(".publications.report", "report"),
+        {"overview": _publications(None)}
+        | {
+            x: _publications(x)
+            for x in ("teams", "countries", "network", "citations", "order", "gender")
+        },
+        options=("show",),
     ),
     "autoregression": _of_table(
         autocorrelation.autoregression, series_report.autoregression, {"curve": series_plots.curve}

@@ -20,7 +20,7 @@ SIR = 'model = "sir"\n'
 PAST_LIMITS = {
     "a file of 501 MB": SIR + 'days = 5\nzones.table = "large.csv"',
     "a gzip file that unpacks to 510 MB": SIR + 'days = 5\nzones.table = "large.gz"',
-    "a folder of 20,001 files": SIR + 'days = 5\nzones.table = "many"',
+    "a folder of 50,001 files": SIR + 'days = 5\nzones.table = "many"',
     "a scenario of 2.1 MB": "#" * 2_100_000,
     "an expression of 20,001 characters": 'model = "long.toml"\ndays = 5',
     "an expression 4,000 brackets deep": 'model = "deep.toml"\ndays = 5',

@@ -266,19 +266,20 @@ def plot(
 
 @app.command()
 def analyse(
-    target: Annotated[str, Argument(help="A scenario, a model, a store or a case table.")],
+    target: Annotated[str, Argument(help="A scenario, a model, a store, a table or records.")],
     kind: Annotated[
         str | None,
         Option(
             help="r0, rt, first_peak, graph, topology, mean_field or phases; for a store, bands, "
             "extinction, threshold, sensitivity, clusters, crossings "
             "or zones; for a case table, autoregression, pacf, "
-            "critical_count, spread, gaussian or generalised_growth."
+            "critical_count, spread, gaussian or generalised_growth; for Crossref's records, "
+            "publications."
         ),
     ] = None,
     out: Annotated[
         Path | None,
-        Option("--out", "-o", metavar="FILE", help="Also write a CSV table or a figure."),
+        Option("--out", "-o", metavar="FILE", help="Also write a table, a figure or a network."),
     ] = None,
     settings: Settings = None,
     critical: Annotated[

@@ -1,8 +1,10 @@
 """Run every experiment, and write docs/reference/reproduction.md and its figures."""
 
 import sys
+import warnings
 from collections import Counter
 
+from epibatch.engine import EpibatchWarning
 from epibatch.engine.common import hardware
 from epibatch.engine.common.files import data_folder
 
@@ -35,6 +37,7 @@ EXPERIMENTS = {
         ("Vaccinating a network", contacts.percolation, []),
         ("A city of zones", mixed.city, []),
         ("Spins", collective.spins, []),
+        ("Publications", collective.publications, [collective.WORKS]),
         ("The concept network", collective.concepts, []),
     ],
     "Kuryliak et al. 2021": [("Three kinds of graph", contacts.graphs, [])],
@@ -52,6 +55,8 @@ EXPERIMENTS = {
 
 
 def main() -> None:
+    # The page says what matters of them.
+    warnings.filterwarnings("ignore", category=EpibatchWarning)
     body, top = Page(ROOT / "docs"), Page(ROOT / "docs")
     for source, experiments in EXPERIMENTS.items():
         body.heading(source, 2)

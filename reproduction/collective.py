@@ -2,8 +2,12 @@
 
 import time
 
+import numpy as np
+import pandas as pd
 from epibatch.analysis import analyse
 from epibatch.engine import run
+from epibatch.engine.common.files import data_folder
+from scipy import stats
 
 from .page import Claim, Page, example, number
 
@@ -18,6 +22,7 @@ TABLE_5_1 = {
     "mean_clustering": ("Mean clustering", "0.95", 1),
     "global_clustering": ("Global clustering", "0.12", 1),
 }
+WORKS = "crossref_works.jsonl.gz"
 
 
 def spins(page: Page) -> None:
@@ -58,4 +63,27 @@ def concepts(page: Page) -> None:
             for name, (what, text, unit) in TABLE_5_1.items()
         )
     )
+    sizes = np.arange(2, 400)
+    law = pd.DataFrame({"size": sizes, "count": stats.gamma(2, scale=37 / 2).pdf(sizes)})
+    varied = analyse(example("concepts", {"network.block": law}), kind="topology").isel(graph=0)
+    page.say(
+        "Larger articles make links in proportion to their size squared. With sizes from a gamma "
+        f"law of the same mean and the shape 2, there are {varied['edges'].item() / 1e6:.2f} "
+        f"million links, and the global clustering is {varied['global_clustering'].item():.3f}."
+    )
     page.figure("concepts", "Degrees in three generated graphs of one size", found)
+
+
+def publications(page: Page) -> None:
+    found = analyse(data_folder() / WORKS)
+    page.say(
+        "The report's 23,964 articles on economics are not public, so none of its figures can be "
+        f"reproduced. This is its method on {found['works'].item():,} records of many fields, "
+        "which are no random sample. "
+        f"Of their {found['journal_articles'].item():,} journal articles, "
+        f"{found['with_authors'].item()} list authors, {number(found['mean_team'], 3)} on "
+        f"average, and {found['single_author'].item()} only one. "
+        f"{found['with_affiliation'].item()} have an "
+        f"affiliation, and {found['cited'].item()} are cited. Data: Crossref."
+    )
+    page.figure("publications", "Teams, countries, citations, order and gender", found)

@@ -30,7 +30,13 @@ def vaccination(page: Page) -> None:
     paired = np.interp(-peaks[768][0.0065], -peaks[192], peaks[192].index)
     page.compare(Claim("ω at q = 192 with the peak of ω = 0.0065 at q = 768", "0.0135", paired))
     page.figure("lattice_vaccination", "The example lattice_vaccination", results, show="peak_I")
-    page.say("The pairing depends on the start, which the report's figure 1.9 does not state.")
+    spread = results["peak_I"].to_dataframe().groupby(["neighbours", "omega"])["peak_I"].std()
+    missed = (np.interp(0.0135, peaks[192].index, peaks[192]) / peaks[768][0.0065]) - 1
+    page.say(
+        f"At the printed ω, the peak for q = 192 differs by {missed:+.0%} from that for q = 768. "
+        f"Replicates scatter by {spread[768][0.0065] / peaks[768][0.0065]:.1%}, so chance is ruled "
+        "out. The pairing depends on the start, which the report's figure 1.9 does not state."
+    )
     page.erratum("No disc has the q = 16 neighbours of section 1.3.")
 
 
@@ -47,7 +53,10 @@ def lattice_thresholds(page: Page) -> None:
 def _mean_of_graphs(name: str, changes: dict[str, Any], count: int) -> xr.Dataset:
     fresh = example(name, {"sweep": {}, "network.fresh": True, "replicates": count} | changes)
     found = [analyse(fresh, run=number) for number in range(count)]
-    return xr.concat([one.drop_dims(list(one.dims)) for one in found], "graph").mean()
+    each = xr.concat([one.drop_dims(list(one.dims)) for one in found], "graph")
+    return each.mean().assign(
+        {f"{name}_deviation": x.std(ddof=1) for name, x in each.items() if name != "degree"}
+    )
 
 
 def percolation(page: Page) -> None:
@@ -66,10 +75,12 @@ def percolation(page: Page) -> None:
             for x in printed
         )
     )
+    scatter = found[2.9]["threshold_random_deviation"].item()
+    page.say(f"At λ = 2.9 single graphs scatter by {scatter:.3f}, since a few hubs decide ⟨k²⟩.")
     page.figure("percolation", "A scale-free graph", analyse(example("network_vaccination")))
     page.say(
-        "Above its threshold the giant of such a graph grows only as a power of the distance from "
-        "it, so it stays under 1% of the nodes for a while. The scale is therefore logarithmic. "
+        "Near the threshold of random vaccination all hangs on which few hubs are left. One order "
+        "of vaccinating can lose most of them and rise much later, so the curve is a mean of 20. "
         "Below a threshold the largest cluster is a small one, whose share falls as graphs grow."
     )
     page.erratum(
@@ -79,10 +90,12 @@ def percolation(page: Page) -> None:
 
 
 def graphs(page: Page) -> None:
+    scatters = []
     ages, claims = pd.read_csv(ROOT / "examples" / "kuryliak_ages.csv"), []
     for (title, kind), printed in TABLE_3.items():
         changes = {"network.rewiring": EITHER_END} if kind == "watts_strogatz" else {}
         found = _mean_of_graphs("kuryliak_graphs", {"network.graph": kind} | changes, GRAPHS)
+        scatters.append(f"{found['mean_clustering_deviation'].item():.3f} for {title}")
         claims += [
             Claim(f"{title}: {name.replace('_', ' ')}", text, found[name])
             for name, text in zip(MEASURES, printed, strict=True)
@@ -90,6 +103,10 @@ def graphs(page: Page) -> None:
     page.say(f"The graphs' measures are those of Table 3, here as means over {GRAPHS} graphs.")
     death = np.average(ages["fatality"], weights=ages["population"])
     page.compare(Claim("Mean chance of death", "0.018", death), *claims)
+    page.say(
+        "The paper's table may hold single graphs. From one graph to the next, the mean clustering "
+        f"has a deviation of {', '.join(scatters)}."
+    )
     page.figure(
         "kuryliak", "The example kuryliak_graphs", run(example("kuryliak_graphs")), kind="bands"
     )

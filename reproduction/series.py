@@ -6,10 +6,17 @@ import xarray as xr
 from epibatch.analysis import analyse
 from epibatch.engine.common.files import data_folder
 
-from .page import Claim, Page
+from .page import Claim, Page, number
 
 WORLD, STATES = "jhu_confirmed_global.csv", "us_states_cases.csv"
 COUNTRY = "Country/Region"
+NO_STATES = [
+    "District of Columbia",
+    "Guam",
+    "Northern Mariana Islands",
+    "Puerto Rico",
+    "Virgin Islands",
+]
 # The end of the paper's data, and the number of countries that it counts.
 END, COUNTRIES = "2020-04-15", 202
 
@@ -33,6 +40,16 @@ def critical_counts(page: Page) -> None:
         f"The New York Times for states, up to {END}."
     )
     page.compare(*(Claim(name, text, found[name]["critical_count"]) for *_, name, text in places))
+    ranges = [
+        f"{name} {number(one['lower'])} to {number(one['upper'])}"
+        for name, one in found.items()
+        if one["lower"].notnull()
+    ]
+    page.say(
+        "A few dozen days determine the count poorly. When they are resampled, 90% of the results "
+        f"lie within: {'; '.join(ranges)}. Where the printed value lies outside, the choice of "
+        "days does not explain it, which leaves the estimator and later revisions of the data."
+    )
     page.figure("critical_count", "The state function of Illinois", found["Illinois"])
 
 
@@ -42,6 +59,12 @@ def spread(page: Page) -> None:
     page.compare(
         Claim("Daily fall of w², countries", "0.030", world["rate"]),
         Claim("Daily fall of w², US states", "0.067", states["rate"]),
+    )
+    fifty = _analysed(STATES, "spread", zone="state", exclude_zones=NO_STATES)
+    page.say(
+        f"The table has {states.attrs['regions']} states and territories. The fifty states alone "
+        f"give {number(fifty['rate'], 4)} ± {number(fifty['rate_error'], 4)}. The stage of mass "
+        f"spread lasts only {int(states['in_stage'].sum())} days, and the paper names none of them."
     )
     page.figure("spread", "The spread over countries", world)
 

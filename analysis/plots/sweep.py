@@ -45,7 +45,8 @@ def overview(results: xr.Dataset, view: View) -> Figure:
     panels = [partial(over_time, results, name) for name in series]
     panels += [partial(_by_cell, results, name) for name in by_cell]
     panels += [partial(draw, results, name) for name in plain]
-    return style.panel_figure(selection.heading(results), panels)
+    # The names of places take room below their panels.
+    return style.panel_figure(selection.heading(results), panels, (4.2, 4.1 if by_cell else 3.1))
 
 
 def bands(results: xr.Dataset, view: View) -> Figure:

@@ -13,13 +13,20 @@ from ..arguments import parse_settings
 
 
 def run_analysis(target: str, out: Path | None, settings: list[str], **options: Any) -> None:
-    if out and out.suffix.lower() not in (".csv", ".png", ".pdf", ".svg"):
+    is_network = bool(out) and out.suffix.lower() in (".graphml", ".gexf")
+    if is_network and options["kind"] != "publications":
+        raise InputError(f"{out}: only --kind publications writes a network")
+    if out and not is_network and out.suffix.lower() not in (".csv", ".png", ".pdf", ".svg"):
         raise InputError(f"{out}: the name must end in .csv, .png, .pdf or .svg")
     found = analyse(target, settings=parse_settings(settings), **options)
     say(titled(found))
     table = ANALYSES[found.attrs["kind"]].report(found)
     if out and out.suffix.lower() == ".csv":
         write_table([table.reset_index()], out)
+    elif out and is_network:
+        from ...analysis.publications.network import write_network
+
+        write_network(found, out)
     elif out:
         plot(found, out)
     if out:

@@ -15,7 +15,7 @@ from .errors import InputError
 from .formatting import size_text
 
 MAX_BYTES = 500_000_000
-MAX_FILES = 20_000
+MAX_FILES = 50_000
 
 
 def cache_folder() -> Path:

@@ -366,7 +366,9 @@ def scenario_or_model(
     if not isinstance(target, Model):
         if Path(target).is_file():
             with located(target):
-                is_scenario = "compartments" not in read_document(Path(target))
+                is_scenario = Path(target).name == NAME or "compartments" not in read_document(
+                    Path(target)
+                )
             if is_scenario:
                 return Scenario.load(target, changes)
         target = Model.load(target)
