@@ -27,6 +27,8 @@ nav:
       - guides/plans.md
       - guides/series.md
       - guides/spins.md
+      - guides/publications.md
+      - guides/notebooks.md
       - guides/clusters.md
       - guides/gpus.md
   - Reference:

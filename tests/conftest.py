@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +8,7 @@ import jax
 import pytest
 from epibatch.cli.app import main
 from epibatch.cli.process import processor
+from epibatch.engine import Scenario
 
 REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
 
@@ -70,3 +72,15 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def case(tmp_path):
+    """Copy a folder of `cases` here and load its scenario. In a keyword, `__` stands for a dot."""
+
+    def load(folder, name="s.toml", changes=(), **keywords):
+        shutil.copytree(Path(__file__).parent / "cases" / folder, tmp_path, dirs_exist_ok=True)
+        dotted = {key.replace("__", "."): value for key, value in keywords.items()}
+        return name and Scenario.load(name, dict(changes) | dotted)
+
+    return load

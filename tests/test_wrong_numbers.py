@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 from pathlib import Path
 
 import jax
@@ -22,16 +21,7 @@ from epibatch.engine import (
 from epibatch.engine.io.geojson import centre
 from epibatch.fit import calibrate, forecast
 from inside import sites_of, strata_of
-from oracles import ROOT, error, integrate
-
-
-@pytest.fixture
-def case(tmp_path):
-    def load(folder, name="s.toml", **changes):
-        shutil.copytree(ROOT / "tests/cases" / folder, tmp_path, dirs_exist_ok=True)
-        return name and Scenario.load(name, {k.replace("__", "."): x for k, x in changes.items()})
-
-    return load
+from oracles import error, integrate
 
 
 def warnings_of(result):

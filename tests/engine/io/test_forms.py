@@ -2,7 +2,6 @@
 
 import datetime
 import gzip
-import shutil
 from pathlib import Path
 
 import inside
@@ -14,19 +13,9 @@ from epibatch.engine.common import files
 from epibatch.engine.scenario.frozen import freeze, thaw
 from epibatch.fit import calibrate
 from epibatch.fit.likelihood.problem import checked_register
-from oracles import ROOT
 
 MATRIX = [[10, 4], [1, 5]]
 AGES = {"young": 2e5, "old": 8e5}
-
-
-@pytest.fixture
-def case(tmp_path):
-    def load(folder, name="s.toml", changes=None):
-        shutil.copytree(ROOT / "tests/cases" / folder, tmp_path, dirs_exist_ok=True)
-        return Scenario.load(name, changes)
-
-    return load
 
 
 def strata_of(**keys):

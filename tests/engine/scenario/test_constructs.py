@@ -1,14 +1,12 @@
 """Expressions, counts, pulses, files of schedules and ages, against closed forms and SciPy."""
 
-import shutil
-
 import jax
 import numpy as np
 import pytest
 from epibatch.analysis import analyse
 from epibatch.engine import InputError, Model, Scenario, run, simulate
 from epibatch.fit import calibrate
-from oracles import ROOT, error, integrate, slope
+from oracles import error, integrate, slope
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -38,15 +36,6 @@ def by_age(beta, days=100, contacts=lambda t: CONTACTS):
         return [-new, new - 0.05 * y[1]]
 
     return integrate(field, [PEOPLE * 0.999, PEOPLE * 0.001], days, max_step=0.5)[1]
-
-
-@pytest.fixture
-def case(tmp_path):
-    def load(folder, name="s.toml", changes=None):
-        shutil.copytree(ROOT / "tests/cases" / folder, tmp_path, dirs_exist_ok=True)
-        return Scenario.load(name, changes)
-
-    return load
 
 
 def test_parameters_are_expressions_that_follow_a_sweep_and_a_schedule(case):
