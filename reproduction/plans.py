@@ -51,4 +51,10 @@ def vaccine(page: Page) -> None:
     page.say("The example `ukraine_vaccine`, with illustrative rates. Contacts: Prem et al. 2021.")
     rows = [(name, number(x)) for name, x in (deaths | {"the plan": plan["cost"]}).items()]
     page.table(("", "deaths"), rows)
+    gap = float(plan["cost"] / deaths["the oldest first"]) - 1
+    page.say(
+        f"The plan's deaths differ from those under the oldest first by {gap:+.1%}. That rule "
+        "turns to the next group at the instant when one is done, and wastes no dose. The plan "
+        "changes gradually between its knots, and its search slows down where a group runs out."
+    )
     page.figure("ukraine_vaccine", "Doses by age, and the epidemic under them", plan)

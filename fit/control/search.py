@@ -17,6 +17,8 @@ MARGIN = 2e-4
 # A round that changes the cost by less than this share of it has gained nothing.
 SETTLED = 2e-4
 ROUNDS, STEPS = 60, 40
+# The cost has a kink wherever a flow by count empties a cell, and a descent creeps along those.
+STEPS_WITH_COUNTS = 200
 FIRST_PENALTY, GROWTH, MOST_PENALTY = 0.3, 2.5, 1e5
 # After so many rounds, the draws that are given up stay the same.
 CHOOSING_ROUNDS = 8
@@ -118,6 +120,7 @@ class Search:
         points, starts = np.divmod(numbers, goal.spec.starts)
         here, penalty = self._starts[starts], np.full(len(numbers), FIRST_PENALTY)
         weights = self._cost_weights(points)
+        steps = STEPS_WITH_COUNTS if goal.problem.dynamics.counted else STEPS
         rested, multipliers = np.full(len(numbers), False), 0.0
         before, kept = np.full((2, len(numbers)), np.inf), np.full((len(numbers), goal.draws), True)
         for number in range(ROUNDS + 1):
@@ -139,7 +142,7 @@ class Search:
             own = excess[rows, draws], multipliers[rows, draws], penalty
             task = Task._make([here, self._varied(points[:, None], draws), weights, *limits, *own])
             here = np.where(
-                rested[:, None], here, self._round(goal.searched.fixed, box, STEPS, task)
+                rested[:, None], here, self._round(goal.searched.fixed, box, steps, task)
             )
         return box.values(here), rested
 
