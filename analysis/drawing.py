@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from ..engine.common.errors import InputError, unknown
 from ..engine.scenario.model import Model
 from ..engine.store.read import as_results
-from .plots import fit, forecast, lattice, plan, posterior, style, sweep, zones
+from .plots import lattice, style, sweep, zones
+from .plots.fitted import fit, forecast, plan, posterior
 from .plots.flow_diagram import diagram
 from .plots.notebook import ShownFigure
 from .registry import ANALYSES, Drawing

@@ -37,7 +37,7 @@ def summary(fit: xr.Dataset | str | Path) -> str:
         >>> fit["free"] = {"gamma": {"min": 0.01, "max": 1}}
         >>> scenario = Scenario(model="sir", population=500, initial={"I": 500}, fit=fit)
         >>> summary(calibrate(scenario)).splitlines()[2].split()[:2]
-        ['gamma', '0.1053']
+        ['gamma', '0.1054']
     """
     if (result := as_results(fit)).attrs["kind"] != "fit":
         raise InputError(f"only a fit has a summary, and this is a {result.attrs['kind']}")

@@ -30,12 +30,12 @@ ORDER = re.findall(
     r"\S+",
     """
     kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
-    engine.common engine.schema engine.io engine.graphs engine.scenario engine.population
-    engine.problem engine.simulators engine.store engine.sweep engine
+    engine.common engine.schema engine.io.notation engine.io engine.graphs engine.scenario
+    engine.population engine.problem engine.simulators engine.store engine.sweep engine
     fit.storing fit.optimisers fit.observed fit.likelihood fit.inference fit.forecasting
     fit.results fit.particles fit.control fit
     analysis.sweeps analysis.scenarios analysis.series analysis.publications analysis.reports
-    analysis.plots analysis slurm cli
+    analysis.plots analysis.plots.fitted analysis slurm cli
     """,
 )
 SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..common.errors import InputError
 from ..io.inputs import Source
-from ..io.numerals import is_number
+from ..io.notation.numerals import is_number
 from ..io.rows import SAMPLE
 from ..io.table import Table
 from ..schema.engines import FILE_KEYS, NetworkSpec

@@ -10,13 +10,13 @@ import pandas as pd
 from ..common.errors import InputError, unknown
 from ..schema.files import CasesSpec
 from . import periods
-from .bands import Band, groups_of
-from .calendars import MONTH, label_of
-from .dates import is_date
 from .dating import Numbered, dates_of, dating_columns
 from .header import is_total
-from .numerals import MISSING
-from .spelling import all_spelt_as
+from .notation.bands import Band, groups_of
+from .notation.calendars import MONTH, label_of
+from .notation.dates import is_date
+from .notation.numerals import MISSING
+from .notation.spelling import all_spelt_as
 from .table import Table
 
 # As `zone`, this says that each zone has a column of its own.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..common.errors import InputError
-from . import calendars
-from .calendars import DAY, MONTH, WEEK, unit_of
 from .folders import FILE_DATE
+from .notation import calendars
+from .notation.calendars import DAY, MONTH, WEEK, unit_of
 from .table import Table
 
 MAX_NUMBER = 10**6

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..common.files import MAX_BYTES, members, too_large
-from .dates import readings
-from .spelling import unpunctuated
+from .notation.dates import readings
+from .notation.spelling import unpunctuated
 
 # The column that holds the date in each file's name.
 FILE_DATE = "file_date"

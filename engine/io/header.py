@@ -8,9 +8,9 @@ import numpy as np
 
 from ..common.errors import InputError, Undecided
 from ..schema.files import FileSpec
-from .calendars import label_of
-from .dates import is_date
-from .numerals import MISSING, SUPPRESSED, is_number
+from .notation.calendars import label_of
+from .notation.dates import is_date
+from .notation.numerals import MISSING, SUPPRESSED, is_number
 from .rows import SAMPLE, Records
 
 TOTAL = re.compile(

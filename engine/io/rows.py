@@ -14,9 +14,9 @@ from typing import Any
 from ..common.errors import InputError, Undecided, unknown
 from ..common.files import MAX_BYTES, too_large
 from .archives import check_workbook
-from .calendars import label_of
-from .dates import is_date
-from .numerals import is_number
+from .notation.calendars import label_of
+from .notation.dates import is_date
+from .notation.numerals import is_number
 
 # In order of preference: commas also occur inside numbers, and semicolons inside names.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}

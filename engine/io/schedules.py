@@ -7,8 +7,8 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..schema.interventions import ScheduleSpec
-from .calendars import WEEK, unit_of
-from .numerals import is_number
+from .notation.calendars import WEEK, unit_of
+from .notation.numerals import is_number
 
 if TYPE_CHECKING:
     from .table import Table

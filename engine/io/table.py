@@ -13,14 +13,14 @@ import pandas as pd
 from ..common.errors import InputError, Undecided, unknown
 from ..common.formatting import counted
 from ..schema.files import FileSpec
-from . import calendars, numerals
 from .archives import is_workbook
-from .dates import is_date, parse_dates
 from .encoding import decode
 from .folders import FILE_DATE, Part, joined
 from .header import Frame
+from .notation import calendars, numerals
+from .notation.dates import is_date, parse_dates
+from .notation.spelling import all_spelt_as, normalised, unpunctuated
 from .rows import DELIMITERS, Records, from_parquet, from_text, from_workbook
-from .spelling import all_spelt_as, normalised, unpunctuated
 
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.errors import InputError, located, unknown
-from ..io.bands import band_of, bands_of, groups_of
 from ..io.inputs import Inputs
+from ..io.notation.bands import band_of, bands_of, groups_of
 from ..schema.population import AgesSpec
 from .contacts import group_names, read_contacts
 from .headcounts import columns_of, named_amounts, sums_among

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..common.errors import InputError
-from ..io.bands import band_of
 from ..io.inputs import Source
-from ..io.spelling import normalised
+from ..io.notation.bands import band_of
+from ..io.notation.spelling import normalised
 
 if TYPE_CHECKING:
     from ..io.table import Table

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..common.errors import InputError, unknown
-from ..io.spelling import all_spelt_as, normalised
+from ..io.notation.spelling import all_spelt_as, normalised
 from ..io.table import Table
 from ..schema.population import Mobility
 from .zones import Zones

@@ -14,7 +14,7 @@ from ..graphs.graph import Graph
 from ..graphs.neighbourhoods import Discs, discs, nearest_sizes
 from ..graphs.power_law import expected_degrees
 from ..io.inputs import Inputs
-from ..io.spelling import spelt_as
+from ..io.notation.spelling import spelt_as
 from ..scenario.scenario import Scenario
 from ..schema.engines import FILE_KEYS, GRAPH_KEYS, MAX_NODES
 

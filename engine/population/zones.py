@@ -8,7 +8,7 @@ import numpy as np
 from ..common.errors import InputError, unknown
 from ..io.geojson import Features, as_text, centre, polygons
 from ..io.inputs import Inputs
-from ..io.spelling import all_spelt_as
+from ..io.notation.spelling import all_spelt_as
 from ..schema.population import Outlines, ZonesSpec
 from .headcounts import columns_of, named_amounts, sums_among
 

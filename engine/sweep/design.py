@@ -9,7 +9,7 @@ import numpy as np
 
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
-from ..io.spelling import all_spelt_as
+from ..io.notation.spelling import all_spelt_as
 from ..scenario.scenario import Scenario
 from ..schema.scenario import Range, ScenarioSpec
 from .from_fit import Fitted

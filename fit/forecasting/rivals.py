@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...engine.common.errors import InputError
-from ...engine.io.spelling import all_spelt_as
+from ...engine.io.notation.spelling import all_spelt_as
 from .quantiles import LEVELS
 from .targets import Outlook
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...engine.common.errors import InputError, located
 from ...engine.io import periods
-from ...engine.io.bands import bands_of
 from ...engine.io.cases import COLUMNS, Cases, Counts
 from ...engine.io.inputs import Inputs
+from ...engine.io.notation.bands import bands_of
 from ...engine.io.table import Table
 from ...engine.schema.fit import COUNTING, Fit, Observed
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from ..common.errors import Undecided
+from ...common.errors import Undecided
 
 # Any time of day is passed over: a report belongs to the date that is written.
 TIME = re.compile(

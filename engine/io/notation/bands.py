@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from ..common.errors import InputError
+from ...common.errors import InputError
 
 # From the first age, up to but not including the second.
 Band = tuple[float, float]

@@ -8,13 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...engine.common.errors import unknown
-from ...engine.store.attributes import About, titled
-from ...fit.forecasting.baselines import BASELINES
-from ...fit.forecasting.scores import PARTS, summary
-from ..sweeps.selection import View
-from . import style
-from .style import COLOURS, DOTS
+from ....engine.common.errors import unknown
+from ....engine.store.attributes import About, titled
+from ....fit.forecasting.baselines import BASELINES
+from ....fit.forecasting.scores import PARTS, summary
+from ...sweeps.selection import View
+from .. import style
+from ..style import COLOURS, DOTS
 
 MOST_ZONES, MOST_BARS = 6, 30
 FORMS = {"inc": "new {} a {}", "cum": "{} so far"}

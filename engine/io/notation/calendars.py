@@ -7,7 +7,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from ..common.errors import InputError, Undecided
+from ...common.errors import InputError, Undecided
 from .dates import MONTHS
 
 WEEK, MONTH, DAY = "week", "month", "day"

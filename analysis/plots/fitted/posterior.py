@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...engine.common.errors import InputError, unknown
-from ...engine.store.attributes import parameter_labels, titled
-from ..sweeps.selection import View
-from . import style
-from .style import COLOURS
+from ....engine.common.errors import InputError, unknown
+from ....engine.store.attributes import parameter_labels, titled
+from ...sweeps.selection import View
+from .. import style
+from ..style import COLOURS
 
 MOST_PANELS, MOST_PAIRED = 30, 7
 

@@ -9,13 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...engine.common.errors import InputError, unknown
-from ...engine.common.formatting import number_text, settings_text
-from ...engine.store.attributes import About, titled
-from ..sweeps.selection import View
-from . import style
-from .style import COLOURS
-from .wording import explained, unit_of
+from ....engine.common.errors import InputError, unknown
+from ....engine.common.formatting import number_text, settings_text
+from ....engine.store.attributes import About, titled
+from ...sweeps.selection import View
+from .. import style
+from ..style import COLOURS
+from ..wording import explained, unit_of
 
 MOST_POINTS, MOST_LINES = 6, 8
 LIMIT: Any = {"c": "0.2", "ls": "--", "lw": 1}

@@ -8,14 +8,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...engine.common.errors import InputError, unknown
-from ...engine.common.formatting import number_text
-from ...engine.store.attributes import About, titled
-from ...engine.store.places import flattened
-from ..sweeps.selection import View
-from . import style
-from .style import COLOURS, DOTS
-from .wording import explained, unit_of
+from ....engine.common.errors import InputError, unknown
+from ....engine.common.formatting import number_text
+from ....engine.store.attributes import About, titled
+from ....engine.store.places import flattened
+from ...sweeps.selection import View
+from .. import style
+from ..style import COLOURS, DOTS
+from ..wording import explained, unit_of
 
 MOST_ZONES = 30
 

@@ -1,0 +1,1 @@
+"""Figures of fits, and of the forecasts and plans that follow from them."""

@@ -1,0 +1,1 @@
+"""How people write dates, numbers, ages and names."""
