@@ -79,7 +79,7 @@ def idle_keys(variants: list[Scenario], varied: Iterable[str]) -> list[str]:
 
 def _is_set(section: Section, key: str) -> bool:
     field = type(section).model_fields[key]
-    return getattr(section, key) != field.get_default(call_default_factory=True)
+    return getattr(section, key) != field.get_default(call_default_factory=True, validated_data={})
 
 
 def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
