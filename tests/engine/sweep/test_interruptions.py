@@ -1,5 +1,6 @@
 """Processes that share a store, are stopped, are killed, or run out of disk."""
 
+import multiprocessing
 import random
 import shutil
 import signal
@@ -33,9 +34,9 @@ def blocks_done():
     return len([path for path in Path("out.zarr/status/c").glob("*") if path.name.isdecimal()])
 
 
-def await_a_new_block(process):
+def await_a_new_block(is_running):
     before = blocks_done()
-    while blocks_done() == before and process.poll() is None:
+    while blocks_done() == before and is_running():
         time.sleep(0.002)
 
 
@@ -71,7 +72,7 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
     shares = [0]
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         process = start()
-        await_a_new_block(process)
+        await_a_new_block(lambda process=process: process.poll() is None)
         process.send_signal(number)
         errors = process.communicate()[1]
         assert (process.returncode, "repeat the command" in errors, "Traceback" in errors) == (
@@ -85,19 +86,21 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
 
 @pytest.mark.parametrize("kills", [4, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
-    rng = random.Random(kills)
+    rng, forks = random.Random(kills), multiprocessing.get_context("forkserver")
+    # Each victim is a fork of one process that has done the slow imports.
+    forks.set_forkserver_preload(["epibatch.engine.sweep.runner", run.__module__, "xarray", "zarr"])
     for _ in range(kills):
         if blocks_done() > BLOCKS // 2:
             # Begin again, so that there is always work to interrupt.
             xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
             shutil.rmtree("out.zarr")
             run("s.toml", "out.zarr", shard=(0, BLOCKS // 8), runs=[])
-        process = start()
-        await_a_new_block(process)
+        (process := forks.Process(target=run, args=("s.toml", "out.zarr"))).start()
+        await_a_new_block(process.is_alive)
         time.sleep(rng.uniform(0, 0.03))
         process.kill()
-        process.communicate()
-        assert process.returncode == -signal.SIGKILL
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
         assert 0 < good_runs_are_right(whole) < 1
     xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
 
