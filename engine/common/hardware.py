@@ -2,8 +2,9 @@
 
 import os
 import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 import psutil
 
-from ...kernels.primitives.xla import CPU_OPTIONS, PLAIN_CPU_OPTIONS
+from ...kernels.primitives.jax_internals import CPU_OPTIONS, IN_PLACE, QUICK_COMPILING, accepted
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -132,6 +133,17 @@ def computing(precision: str, device: Any = None) -> Iterator[None]:
         yield
 
 
+# Of a worker's thread: an event that is set once nobody waits for its result.
+_worker = threading.local()
+
+
+def check_abandoned() -> None:
+    """For long work that stores nothing: end it if its caller was interrupted or has failed."""
+    abandoned = getattr(_worker, "abandoned", None)
+    if abandoned and abandoned.is_set():
+        raise CancelledError
+
+
 def in_threads(
     work: Callable[[Item], Result],
     items: Sequence[Item],
@@ -143,7 +155,10 @@ def in_threads(
     for device in workers():
         devices.put(device)
 
+    abandoned = threading.Event()
+
     def on_a_device(item: Item) -> Result:
+        _worker.abandoned = abandoned
         device = devices.get()
         try:
             with computing(precision, device):
@@ -165,6 +180,7 @@ def in_threads(
         return [future.result() for future in futures]
     finally:
         # On an error or an interrupt, items under way finish and no other begins.
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -179,20 +195,17 @@ def _keep_freed_memory() -> None:
 
 
 def fences() -> bool:
-    """Whether native routines may be used. They rely on the compiler options."""
-    return bool(compiler_options())
+    """Whether native routines may be used. They rely on all of the compiler's options."""
+    return compiler_options() == CPU_OPTIONS
 
 
-def compiler_options(plain: bool = False) -> dict[str, Any]:
-    """The CPU tuning options, if this release of XLA still knows them."""
-    return _known_cpu_options(plain) if on_cpu() else {}
-
-
-@cache
-def _known_cpu_options(plain: bool) -> dict[str, Any]:
-    options = PLAIN_CPU_OPTIONS if plain else CPU_OPTIONS
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
+def compiler_options(plain: bool = False, in_place: bool = False) -> dict[str, Any]:
+    """The options for a CPU that this release of XLA knows. `plain` code compiles sooner."""
+    if not on_cpu():
         return {}
-    return options
+    wanted = dict(CPU_OPTIONS)
+    if plain:
+        wanted |= QUICK_COMPILING
+    if in_place:
+        wanted |= IN_PLACE
+    return accepted(*wanted.items())

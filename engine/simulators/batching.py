@@ -26,8 +26,8 @@ from .layout import Layout, Room
 class Kernel:
     """`one_run(shared, columns)`, compiled for batches. `columns` is any tree of one run's rows.
 
-    A kernel that lays out its own runs is not mapped over them, but given a `whole_tile`. A
-    `plain` one is compiled without the tuning that suits the time loop.
+    A kernel that lays out its own runs is not mapped over them, but given a `whole_tile`, which it
+    updates in place. A `plain` one is compiled without the tuning that suits the time loop.
     """
 
     def __init__(
@@ -44,15 +44,12 @@ class Kernel:
             elif route.obstacle:
                 return over_tiles(one_run, shared, columns, shape[:2], used)
             else:
-                from ...kernels.fused.launch import launch
-
-                results = launch(route.traced, tree_leaves((shared, columns)), shape.width)
+                results = route.on_gpu(tree_leaves((shared, columns)), shape.width)
             return tree_map(lambda x: x[None], results)
 
         # From a layout, the shared numbers, columns by tile and lane, and the tiles in use.
-        self.program = jax.jit(
-            batch, static_argnums=0, compiler_options=hardware.compiler_options(plain)
-        )
+        options = hardware.compiler_options(plain, in_place=whole_tile)
+        self.program = jax.jit(batch, static_argnums=0, compiler_options=options)
 
     def route(self, shared: Any, columns: Any, axes: int = 1) -> Route:
         """The back end for such arguments. `columns` have so many `axes` over the runs."""

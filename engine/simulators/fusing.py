@@ -1,8 +1,7 @@
 """Choosing between the two back ends: the fused compiler, and XLA."""
 
-import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,27 +11,28 @@ from ...kernels.fused.builder import Unsupported
 from ...kernels.fused.module import Module, Traced, lower, trace
 from ..common.code_cache import cached
 from ..common.errors import InputError
+from ..common.printing import warn
 from .layout import Layout
 
 if TYPE_CHECKING:
+    from ...kernels.fused.launch import GpuKernel
     from ...kernels.fused.machine import Native
 
 
 class Route:
-    """How one function is run on arguments of given shapes. `obstacle` says why not fused."""
+    """How one function is run on arguments of given shapes. `obstacle` says why it is not fused.
+
+    Without an obstacle it has the compiled code: `native` on a CPU, and `on_gpu` on a GPU.
+    """
+
+    traced: Traced
+    native: "Native"
+    on_gpu: "GpuKernel"
 
     def __init__(
         self, one_run: Callable[[Any, Any], Any], layout: Layout, shared: Any, own: Any
     ) -> None:
-        self._lock, self.obstacle = threading.Lock(), layout.obstacle
-        self.traced: Traced
-        self._module: Module
-        try:
-            if not self.obstacle:
-                self.traced = trace(one_run, shared, own)
-                self._module = lower(self.traced, *_target(layout))
-        except Unsupported as error:
-            self.obstacle = f"it has {error}"
+        self.obstacle = layout.obstacle or self._compile(one_run, layout, shared, own)
         if self.obstacle and layout.backend == "fused":
             raise InputError(f'backend = "fused" cannot be had here: {self.obstacle}')
 
@@ -40,24 +40,61 @@ class Route:
         return f"xla, because {self.obstacle}" if self.obstacle else "fused"
 
     def on_cpu(self, shared: Any, columns: Any, count: int) -> Any:
-        with self._lock:
-            native = self.native
-        return native(jax.tree.leaves(shared), jax.tree.leaves(columns), count)
+        return self.native(jax.tree.leaves(shared), jax.tree.leaves(columns), count)
 
-    @cached_property
-    def native(self) -> "Native":
-        from llvmlite.binding import llvm_version_info
+    def _compile(
+        self, one_run: Callable[[Any, Any], Any], layout: Layout, shared: Any, own: Any
+    ) -> str:
+        """Gives the obstacle, if one turns up."""
+        try:
+            self.traced = trace(one_run, shared, own)
+            if layout.least:
+                self.on_gpu = _for_a_gpu(self.traced, lower(self.traced, 1, "cuda"))
+            else:
+                self.native = _for_this_cpu(self.traced, lower(self.traced, *_target(layout)))
+        except InputError:
+            raise
+        except Unsupported as error:
+            return f"it has {error}"
+        except Exception as error:
+            # A new release of JAX or LLVM can break the compiler in any way, and XLA still works.
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            obstacle = f"the fused compiler failed on JAX {jax.__version__} ({cause:.200})"
+            if layout.backend != "fused":
+                _announce_fallback(obstacle)
+            return obstacle
+        return ""
 
-        from ...kernels.fused import machine
 
-        identity = f"{machine.host()} {llvm_version_info} {self._module.text}"
-        code = cached("fused", identity, lambda: machine.object_code(self._module, machine.host()))
-        return machine.Native(self.traced, self._module, code)
+@cache
+def _announce_fallback(obstacle: str) -> None:
+    """Once, however many kernels meet the same fault."""
+    warn(f"XLA runs in place of a fused kernel, and is slower: {obstacle}.")
 
 
-def _target(layout: Layout) -> tuple[Any, ...]:
-    if layout.least:
-        return 1, "cuda"
+def _for_this_cpu(traced: Traced, module: Module) -> "Native":
+    from ...kernels.fused import machine
+
+    processor = machine.host()
+    code = cached(
+        "fused", machine.identity(module, processor), lambda: machine.object_code(module, processor)
+    )
+    return machine.Native(traced, module, code)
+
+
+def _for_a_gpu(traced: Traced, module: Module) -> "GpuKernel":
+    from ...kernels.fused import launch, machine
+
+    ptx = cached(
+        "ptx",
+        machine.identity(module, machine.CUDA),
+        lambda: machine.assembly(module, machine.CUDA).encode(),
+    )
+    return launch.checked_kernel(traced, module, ptx.decode())
+
+
+def _target(layout: Layout) -> tuple[int, Any]:
+    """The lanes of a vector on this CPU, and its kind as `lower` takes it."""
     from ...kernels.fused.machine import host
 
     kind = "x86" if host().triple.startswith("x86_64") else "cpu"

@@ -136,27 +136,31 @@ def _onward(
 
 
 def _in_steps(run: Run, steps: int | None) -> RandomDay:
+    """Its hidden state says whether the run is still usable."""
     chain = _chain(run.equations)
 
-    def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
+    def day(t: Array, state: State, usable: Array, args: Any) -> tuple[State, Array, Array]:
         given = run.key(Use.DYNAMICS, t), chain, t, run.equations.at_dawn(state), args
-        state, usable = (
-            chain_binomial.day_in_equal_steps(*given, steps)
-            if steps
-            else chain_binomial.day_in_leaps(*given, run.burst)
-        )
-        return state, hidden, usable
+        if steps:
+            state, usable = chain_binomial.day_in_equal_steps(*given, steps)
+        else:
+            state, usable = chain_binomial.day_in_leaps(*given, usable, run.burst)
+        return state, usable, usable
 
-    return RandomDay(hidden=(), day=day)
+    return RandomDay(hidden=jnp.array(True), day=day)
 
 
 def _event_by_event(run: Run, steps: int | None) -> RandomDay:
+    """Its hidden state is the clocks, and whether the run is still usable."""
     equations, chain, key = run.equations, _chain(run.equations), run.key(Use.DYNAMICS)
     timed = equations.dynamics.mentions_time or bool(equations.dynamics.counted)
 
-    def day(t: Array, state: State, clocks: Any, args: Any) -> tuple[State, Any, Array]:
-        state = equations.at_dawn(state)
-        return next_reaction.day(key, chain, t, state, clocks, args, timed, run.burst)
+    def day(t: Array, state: State, hidden: Any, args: Any) -> tuple[State, Any, Array]:
+        clocks, usable = hidden
+        state, clocks, usable = next_reaction.day(
+            key, chain, t, equations.at_dawn(state), clocks, args, timed, usable, run.burst
+        )
+        return state, (clocks, usable), usable
 
     clocks = next_reaction.clocks(key, len(chain.sources), equations.shape)
-    return RandomDay(hidden=clocks, day=day)
+    return RandomDay(hidden=(clocks, jnp.array(True)), day=day)

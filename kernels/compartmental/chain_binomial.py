@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..primitives.binomial import binomial, poisson
-from ..primitives.loops import any_run, in_bursts
+from ..primitives.loops import any_run, bounded_while
 from ..primitives.random import Key, child
 from .resolution import resolved_step
 from .system import Course, State
@@ -17,6 +17,8 @@ from .system import Course, State
 # In one step, at most this share leaves a compartment, and no total changes by more.
 LEAP = 0.1
 LONGEST_STEP, SHORTEST_STEP = 2.0**-2, 2.0**-14
+# Only a rate that swings millions of times a day needs more, and its run fails.
+MOST_LEAPS_A_DAY = 2**20
 # The children of a key from this one on serve transfers, far above any stream of a flow.
 TRANSFERS = 2**32 - 2
 
@@ -139,13 +141,13 @@ def day_in_equal_steps(
 
 
 def day_in_leaps(
-    key: Key, chain: Chain, dawn: Array, state: State, at_dawn: Any, burst: int
+    key: Key, chain: Chain, dawn: Array, state: State, at_dawn: Any, usable: Array, burst: int
 ) -> tuple[State, Array]:
     """The same in steps that follow from the rates, and whose bias is of second order.
 
     The rates are those of the state that is expected halfway through the step (the midpoint leap
     of Gillespie 2001). Steps are powers of two, so that runs with one key meet the same numbers
-    at the same times.
+    at the same times. A run that is no longer `usable` stays as it is.
     """
 
     def leap(carry: Any) -> Any:
@@ -167,8 +169,11 @@ def day_in_leaps(
         usable &= also | (length == 0)
         return jnp.where(usable, end, dawn + 1), tick, state, usable
 
-    first = dawn, jnp.int32(-1), state, jnp.array(True)
-    return in_bursts(lambda carry: any_run(carry[0] < dawn + 1), leap, first, burst)[2:]
+    first = jnp.where(usable, dawn, dawn + 1), jnp.int32(-1), state, usable
+    t, _, state, usable = bounded_while(
+        lambda carry: any_run(carry[0] < dawn + 1), leap, first, MOST_LEAPS_A_DAY, burst
+    )
+    return state, usable & (t == dawn + 1)
 
 
 def _longest(chain: Chain, state: State, rates: State, fluxes: State) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, UInt32
 
-from ..primitives.loops import any_run, in_bursts
+from ..primitives.loops import any_run, bounded_while
 from ..primitives.random import Key, bits, child, fraction
 from .chain_binomial import TRANSFERS, Chain, streams
 from .system import State
@@ -47,11 +47,13 @@ def day(
     running: tuple[Clock, ...],
     at_dawn: Any,
     timed: bool,
+    usable: Array,
     burst: int,
 ) -> tuple[State, tuple[Clock, ...], Array]:
     """The state and the clocks a day later, and whether the day could be drawn.
 
-    `timed` says that some rate mentions `t`, or that some flow has a count.
+    `timed` says that some rate mentions `t`, or that some flow has a count. A run that is no
+    longer `usable` stays as it is.
     """
     todays = child(child(key, TRANSFERS), dawn)
 
@@ -72,7 +74,7 @@ def day(
             cells = streams(0, wait)
             fired.append(~found & (cells == jnp.where(wait == soonest, cells, wait.size).min()))
             found |= fired[-1].any()
-        usable &= (also & (turns < MOST_EVENTS_A_DAY)) | (t == dawn + 1)
+        usable &= also | (t == dawn + 1)
         running = _wound(key, running, fired, [flux * length for flux in fluxes])
         state = chain.after(state, tuple(one.astype(t.dtype) for one in fired))
         state = chain.transferred(child(todays, turns), 0, t, later, state, args)
@@ -85,8 +87,12 @@ def day(
             usable,
         )
 
-    first = dawn, (dawn, dawn), jnp.int32(0), state, running, jnp.array(True)
-    return in_bursts(lambda carry: any_run(carry[0] < dawn + 1), event, first, burst)[3:]
+    begins = jnp.where(usable, dawn, dawn + 1)
+    first = begins, (begins, begins), jnp.int32(0), state, running, usable
+    t, _, _, state, running, usable = bounded_while(
+        lambda carry: any_run(carry[0] < dawn + 1), event, first, MOST_EVENTS_A_DAY, burst
+    )
+    return state, running, usable & (t == dawn + 1)
 
 
 def _wound(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..primitives.loops import bounded_while
 from .system import Course
 
 # The gap to the twin that a smooth run may have, and one with a kink, in tolerances.
@@ -19,6 +20,8 @@ SMOOTH_GAP, KINKED_GAP = 6, 0.25
 # Steps of a day meet their twin on every other day only, which serves up to this pace.
 SLOW_PACE = 0.3
 SHORTEST_STEP = 2.0**-24
+# More than lie between a day and the shortest step.
+MOST_HALVINGS = 32
 
 
 class Audit(NamedTuple):
@@ -78,4 +81,4 @@ def resolved_step(
         fine = (step * kink <= most for kink, most in zip(found.kinks, allowed, strict=True))
         return ~reduce(jnp.logical_and, fine, found.pace * step <= phase) & (step > shortest)
 
-    return lax.while_loop(too_long, lambda step: step / 2, longest)
+    return bounded_while(too_long, lambda step: step / 2, longest, MOST_HALVINGS)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..primitives.jax_internals import dependent_results
 from .system import State
 
 GAMMA = 0.25
@@ -64,7 +65,7 @@ def step(
             return field(t0, (*y0[:column], x, *y0[column + 1 :]), args)
 
         entries = jax.jvp(along, (y0[column],), (jnp.ones_like(h),))[1]
-        matrix |= {(row, column): -entries[row] for row in _reading(along, y0[column])}
+        matrix |= {(row, column): -entries[row] for row in dependent_results(along, y0[column])}
     matrix |= {(i, i): per_h / GAMMA + matrix.get((i, i), 0) for i in size}
     solve = _factorised(matrix, len(y0), least=0.5 * per_h / GAMMA)
     drift = jax.jvp(lambda t: field(t, y0, args), (t0,), (h,))[1] if timed else None
@@ -75,17 +76,6 @@ def step(
         stages.append(solve(_combined(right, [weight], [drift]) if drift and weight else right))
     end = _combined(y0, (*A[-1], 1), stages)
     return tuple(jnp.where(t1 > t0, new, old) for new, old in zip(end, y0, strict=True))
-
-
-def _reading(function: Callable[[Array], State], x: Array) -> list[int]:
-    """Which results of `function` depend on its argument at all."""
-    # A jitted field is one equation, on all of whose arguments every result seems to depend.
-    with jax.disable_jit():
-        jaxpr = jax.make_jaxpr(function)(x).jaxpr
-    reached = set(map(id, jaxpr.invars))
-    for eqn in jaxpr.eqns:
-        reached |= set(map(id, eqn.outvars)) if reached & set(map(id, eqn.invars)) else set()
-    return [row for row, var in enumerate(jaxpr.outvars) if id(var) in reached]
 
 
 def _combined(start: State, weights: Sequence[Any], stages: Sequence[State]) -> State:

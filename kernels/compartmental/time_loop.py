@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import tree_map
 
-from ..primitives.loops import in_bursts
+from ..primitives.loops import bounded_while
 from . import resolution
 from . import triggers as switching
 from .outputs import Record, begin, measure, note, relative_gap, results, smaller, summarised
@@ -28,6 +28,9 @@ INSTANT = 1e-9
 # How often a day diffrax is stopped, so that triggers can look at their outputs, and what
 # flows by count owe can be moved.
 ADAPTIVE_LOOKS = 4
+# A run fails once it has taken more strides than these: for each interval of the grid, and for each
+# switch or change. Locating a crossing takes about ten.
+STRIDES_PER_INTERVAL, STRIDES_PER_EVENT = 16, 1024
 
 
 class LoopState(NamedTuple):
@@ -101,7 +104,12 @@ def integrate(
             going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
             return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
 
-        last = in_bursts(unfinished, stride, first, burst)
+        events = len(system.changes) + 2 * request.max_waves * len(system.triggers)
+        allowed = STRIDES_PER_INTERVAL * end * substeps + STRIDES_PER_EVENT * events
+        most = jnp.minimum(allowed, 2.0**30).astype(jnp.int32)
+        last = bounded_while(unfinished, stride, first, most, burst)
+        ended = (last.t >= end) | _any(map(switching.overflowed, last.switches))
+        last = last._replace(solved=last.solved & ended)
     else:
         period = min(system.period or request.days, request.days) or 1
         strides = stepper.strides(period * substeps) * -(-request.days // period)
@@ -273,7 +281,8 @@ def _switched(
             share, top = switching.summit(*course)
             hidden = (top > close) & (length > 2 * instant)
             fraction = jnp.where(hidden, jnp.minimum(fraction, share), fraction)
-    undone = due | (fraction < 1)
+    # An aim within an instant of the stride's end could round to that very end, again and again.
+    undone = due | ((1 - fraction) * length > instant)
     t1 = jnp.where(undone, t0, t1)
     still = Stride(
         now.state,

@@ -50,6 +50,17 @@ def _slice(
     return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
 
 
+def unstacked(tensors: Tensors, eqn: Any, x: Tensor) -> list[Tensor]:
+    """The slices of `x` along one axis."""
+    axis = eqn.params["axis"]
+    if eqn.invars[0].aval.shape[axis] == LANES:
+        raise Unsupported("an array that is split into its runs")
+    return [
+        tensors.viewed(x, lambda x, place=place: np.moveaxis(x, axis, 0)[place, ...])
+        for place in range(x.shape[axis])
+    ]
+
+
 def _iota(tensors: Tensors, eqn: Any) -> Tensor:
     aval, axis = eqn.outvars[0].aval, eqn.params["dimension"]
     if aval.shape[axis] == LANES:

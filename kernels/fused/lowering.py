@@ -6,18 +6,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from .arrays import LANES, OPERATIONS, VIEWS, WRITES, shape_of, writable
-from .builder import BOOL, Builder, Unsupported, Value, Variable
+from ..primitives.jax_internals import CALLS, called_by, is_literal, loop_of
+from .arrays import LANES, OPERATIONS, VIEWS, WRITES, shape_of, unstacked, writable
+from .builder import BOOL, INDEX, Builder, Unsupported, Value, Variable, constant
 from .elementary import FUNCTIONS
 from .elementwise import RULES, convert
-from .memory import Order
+from .memory import Memory, Order
 from .tensors import UNROLLED, Stored, Tensor, Tensors
 
 FLOAT = np.dtype(np.float64)
-# Operations that only call a jaxpr, and the setting that holds it.
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Carry:
@@ -56,8 +54,10 @@ class Carry:
 
 
 class Lowering:
-    def __init__(self, builder: Builder) -> None:
-        self.builder, self.tensors = builder, Tensors(builder)
+    def __init__(self, builder: Builder, threads: int = 0) -> None:
+        """On a GPU, so many `threads` share one scratch space."""
+        self.builder = builder
+        self.tensors = Tensors(builder, Memory(builder, threads))
         self._control = {"while": self._while, "scan": self._scan, "cond": self._cond}
 
     def run(
@@ -70,19 +70,21 @@ class Lowering:
             values[var] = tensors.known(known, var.aval.dtype)
 
         def value_of(var: Any) -> Tensor:
-            return (
-                tensors.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]  # pyright: ignore[reportAttributeAccessIssue]
-            )
+            if is_literal(var):
+                return tensors.known(var.val, var.aval.dtype)
+            return values[var]
 
         wanted = wanted or [True] * len(jaxpr.outvars)
         for eqn, used in _needed(jaxpr, wanted):
             name, given = eqn.primitive.name, list(map(value_of, eqn.invars))
             if name in CALLS:
-                found = self.run(eqn.params[CALLS[name]], given, used)
+                found = self.run(called_by(eqn), given, used)
             elif name in self._control:
                 found = self._control[name](eqn, given)
             elif name in OPERATIONS:
                 found = [OPERATIONS[name](tensors, eqn, *given)]
+            elif name == "unstack":
+                found = unstacked(tensors, eqn, *given)
             elif name in RULES:
                 found = [tensors.mapped(partial(RULES[name], self.builder, **eqn.params), *given)]
             elif name in FUNCTIONS:
@@ -163,32 +165,30 @@ class Lowering:
         return [carry.read() for carry in carries]
 
     def _while(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
-        own, count = (
-            eqn.params["cond_nconsts"],
-            eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
-        )
+        loop = loop_of(eqn)
+        body_begins = loop.condition_constants
+        carry_begins = body_begins + loop.body_constants
 
         def going(now: list[Tensor]) -> Value:
-            (found,) = self.run(eqn.params["cond_jaxpr"], [*given[:own], *now])
+            (found,) = self.run(loop.condition, [*given[:body_begins], *now])
             return self.tensors.elements(found).item()
 
-        return self._loop(eqn.params["body_jaxpr"], given[own:count], given[count:], going)
+        return self._loop(loop.body, given[body_begins:carry_begins], given[carry_begins:], going)
 
     def _scan(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
-        builder, fixed, carried = self.builder, eqn.params["num_consts"], eqn.params["num_carry"]
-        if len(given) > fixed + carried or len(eqn.outvars) > carried:
+        builder = self.builder
+        loop = loop_of(eqn)
+        if loop.has_arrays:
             raise Unsupported("a scan over an array")
-        zero, one, length = (
-            self.tensors.elements(self.tensors.known(x, np.dtype(np.int64))).item()
-            for x in (0, 1, eqn.params["length"])
-        )
-        turns = builder.variable(zero, False)
+        turns = builder.variable(constant(0, INDEX), False)
 
         def going(now: list[Tensor]) -> Value:
-            turns.write(builder.binary("add", done := turns.read(), one))
-            return builder.binary("icmp slt", done, length, BOOL)
+            done = turns.read()
+            turns.write(builder.binary("add", done, constant(1, INDEX)))
+            return builder.binary("icmp slt", done, constant(loop.length, INDEX), BOOL)
 
-        return self._loop(eqn.params["jaxpr"], given[:fixed], given[fixed:], going)
+        carry_begins = loop.body_constants
+        return self._loop(loop.body, given[:carry_begins], given[carry_begins:], going)
 
     def _cond(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
         builder, tensors, branches = self.builder, self.tensors, eqn.params["branches"]
@@ -229,11 +229,13 @@ def _changed(jaxpr: Any) -> set[int]:
     """The places of the arguments that `jaxpr` writes into at a computed index."""
     written: set[int] = set()
     for eqn in reversed(jaxpr.eqns):
-        name, settings = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
         if name in WRITES or (name in VIEWS and id(eqn.outvars[0]) in written):
             written.add(id(eqn.invars[0]))
-        elif name in (*CALLS, "scan", "while"):
-            inner = settings["body_jaxpr" if name == "while" else CALLS.get(name, "jaxpr")]
-            places = (settings.get("cond_nconsts", 0) + x for x in _changed(inner.jaxpr))
-            written.update(id(eqn.invars[place]) for place in places)
+        elif name in CALLS:
+            written.update(id(eqn.invars[place]) for place in _changed(called_by(eqn).jaxpr))
+        elif name in ("scan", "while"):
+            loop = loop_of(eqn)
+            of_the_body = eqn.invars[loop.condition_constants :]
+            written.update(id(of_the_body[place]) for place in _changed(loop.body.jaxpr))
     return {place for place, var in enumerate(jaxpr.invars) if id(var) in written}

@@ -41,6 +41,11 @@ def host() -> Processor:
     )
 
 
+def identity(module: Module, processor: Processor) -> str:
+    """All that the compiled code depends on."""
+    return f"{processor} {llvm.llvm_version_info} {module.text}"
+
+
 def _machine(processor: Processor, level: int = 2) -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()

@@ -10,6 +10,10 @@ from .builder import BOOL, INDEX, Builder, Scope, Value, constant, scalar_type
 
 ALIGNMENT = 64
 BYTE = np.dtype(np.uint8)
+# On a GPU, the bytes that an interleaved element takes, whatever its type.
+SLOT = 8
+# By buffer: the first and the last line of the function that need it.
+Lives = dict[str, list[int]]
 
 
 class Order(Enum):
@@ -34,8 +38,15 @@ class Buffer:
 
 
 class Memory:
-    def __init__(self, builder: Builder) -> None:
+    """On a GPU, the `threads` of a block share one scratch space, and no byte of it.
+
+    Their elements are interleaved, so that one access of a warp reads neighbouring addresses. Only
+    a buffer by run lies in one piece, since it may yet turn out to be a result.
+    """
+
+    def __init__(self, builder: Builder, threads: int = 0) -> None:
         self.builder = builder
+        self._threads = threads
         self._buffers: dict[str, Buffer] = {}
 
     def buffer(self, dtype: np.dtype, size: int, order: Order, is_scratch: bool = True) -> Buffer:
@@ -50,6 +61,9 @@ class Memory:
         self.builder.declarations[line] = None
         return Buffer(name, values.dtype, values.size, Order.SHARED, is_scratch=False)
 
+    def _is_interleaved(self, buffer: Buffer) -> bool:
+        return bool(self._threads) and buffer.is_scratch and buffer.order != Order.BY_RUN
+
     def _places(self, buffer: Buffer, index: Value, scope: Scope) -> list[str]:
         """One address if the lanes lie together, and otherwise one for each."""
         builder, kind = self.builder, scalar_type(BYTE if buffer.dtype == BOOL else buffer.dtype)
@@ -59,6 +73,8 @@ class Memory:
             Order.BY_ELEMENT: (builder.width, 1),
             Order.BY_RUN: (1, buffer.size),
         }[buffer.order]
+        if self._is_interleaved(buffer):
+            by_element = self._threads * SLOT // buffer.dtype.itemsize
         places = []
         for lane in range(builder.width if apart else 1):
             # These stay beside their load or store, where `placed` looks for the buffer's name.
@@ -109,9 +125,44 @@ class Memory:
             scope.lines.append(f"store {part}, ptr {place}, align {value.dtype.itemsize}")
 
     def placed(self) -> tuple[list[str], int]:
-        """The function's lines, and the bytes of `%scratch`, in which buffers take turns."""
+        """The function's lines, and the bytes of `%scratch`; on a GPU, those for one thread."""
+        lines, lives = self._lines_and_lives()
+        buffers = [self._buffers[name] for name in lives if self._buffers[name].is_scratch]
+        place = self._placed_by_thread if self._threads else self._placed_by_call
+        addresses, size = place(buffers, lives)
+        return [*addresses, *self.builder.prologue, *lines], size
+
+    def _placed_by_call(self, buffers: list[Buffer], lives: Lives) -> tuple[list[str], int]:
+        sizes = {}
+        for buffer in buffers:
+            lanes = 1 if buffer.order == Order.SHARED else self.builder.width
+            sizes[buffer.name] = _padded(buffer.size * lanes * buffer.dtype.itemsize, ALIGNMENT)
+        offsets, size = _taking_turns(sizes, lives)
+        return [_address(name, "%scratch", offset) for name, offset in offsets.items()], size
+
+    def _placed_by_thread(self, buffers: list[Buffer], lives: Lives) -> tuple[list[str], int]:
+        interleaved, whole = {}, {}
+        for buffer in buffers:
+            if self._is_interleaved(buffer):
+                interleaved[buffer.name] = buffer.size * SLOT
+            else:
+                whole[buffer.name] = _padded(buffer.size * buffer.dtype.itemsize, SLOT)
+        slot_offsets, slot_bytes = _taking_turns(interleaved, lives)
+        piece_offsets, piece_bytes = _taking_turns(whole, lives)
+        lines = [
+            f"%slot_offset = mul i64 %lane, {SLOT}",
+            _address("%own_slots", "%scratch", "%slot_offset"),
+            _address("%pieces", "%scratch", slot_bytes * self._threads),
+            f"%piece_offset = mul i64 %lane, {piece_bytes}",
+            _address("%own_piece", "%pieces", "%piece_offset"),
+        ]
+        lines += [_address(x, "%own_slots", at * self._threads) for x, at in slot_offsets.items()]
+        lines += [_address(x, "%own_piece", at) for x, at in piece_offsets.items()]
+        return lines, slot_bytes + piece_bytes
+
+    def _lines_and_lives(self) -> tuple[list[str], Lives]:
         lines: list[str] = []
-        lives: dict[str, list[int]] = {}
+        lives: Lives = {}
 
         def walk(scope: Scope) -> set[str]:
             used = set()
@@ -134,15 +185,28 @@ class Memory:
             for life in (lives[name] for name in used):
                 if life[0] < start or life[1] >= end:
                     life[:] = min(life[0], start), max(life[1], end - 1)
-        heads, taken, top = [], [], 0
-        for name, (first, last) in sorted(lives.items(), key=lambda item: item[1][0]):
-            if (buffer := self._buffers[name]).is_scratch:
-                lanes = 1 if buffer.order == Order.SHARED else self.builder.width
-                size = -(-buffer.size * lanes * buffer.dtype.itemsize // ALIGNMENT) * ALIGNMENT
-                taken, offset = sorted(one for one in taken if one[2] >= first), 0
-                for begin, end, _ in taken:
-                    offset = end if offset + size > begin and offset < end else offset
-                taken.append((offset, offset + size, last))
-                heads.append(f"{name} = getelementptr inbounds i8, ptr %scratch, i64 {offset}")
-                top = max(top, offset + size)
-        return [*heads, *self.builder.prologue, *lines], top
+        return lines, lives
+
+
+def _padded(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def _address(name: str, base: str, offset: int | str) -> str:
+    return f"{name} = getelementptr inbounds i8, ptr {base}, i64 {offset}"
+
+
+def _taking_turns(sizes: dict[str, int], lives: Lives) -> tuple[dict[str, int], int]:
+    """The lowest offset at which each buffer meets no other during its life; and the total size."""
+    offsets: dict[str, int] = {}
+    living: list[str] = []
+    for name in sorted(sizes, key=lambda name: lives[name][0]):
+        living = [other for other in living if lives[other][1] >= lives[name][0]]
+        offset = 0
+        for other in sorted(living, key=offsets.__getitem__):
+            end = offsets[other] + sizes[other]
+            if offsets[other] < offset + sizes[name] and offset < end:
+                offset = end
+        offsets[name] = offset
+        living.append(name)
+    return offsets, max((offsets[name] + sizes[name] for name in sizes), default=0)

@@ -15,8 +15,8 @@ from .memory import Buffer, Order
 from .tensors import Stored
 
 NAME = "kernel"
-# Bytes of a GPU thread's own memory, and the arguments that a launch can take.
-MOST_LOCAL_BYTES, MOST_GPU_ARGUMENTS = 32 << 10, 480
+# The arrays that a launch can take, and the threads of one of its blocks.
+MOST_GPU_ARGUMENTS = 480
 GPU_BLOCK = 64
 
 
@@ -49,41 +49,63 @@ def trace(one_run: Callable[[Any, Any], Any], shared: Any, own: Any) -> Traced:
     return Traced(jaxpr, len(jax.tree.leaves(shared)), results)
 
 
-def lower(
-    traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"], runs: int = 0
-) -> Module:
+def lower(traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"]) -> Module:
     """For a CPU: `kernel(arrays, count, scratch)`, where `width` divides `count`.
 
-    `arrays` points to the arguments and then the results. For CUDA they are the kernel's own
-    parameters, and each of `runs` threads computes one run. "x86" is "cpu" with subnormal numbers
+    `arrays` points to the arguments and then the results. "x86" is "cpu" with subnormal numbers
     flushed to 0, as XLA does, since some processors take a hundred times as long over them.
+
+    For CUDA: `kernel(count, *arrays, scratch)`, all of them addresses. Each of `count` threads
+    computes one run, and `scratch` has room for every thread of every block.
     """
-    builder, avals = Builder(width), [*traced.jaxpr.in_avals, *traced.jaxpr.out_avals]
-    if target == "cuda":
-        first = _thread(builder, runs)
-        with builder.nested():
-            _tile(lowering := Lowering(builder), traced, first)
-    else:
-        for place in range(len(avals)):
-            builder.prologue.append(f"%place{place} = getelementptr ptr, ptr %arrays, i64 {place}")
-            builder.prologue.append(f"%array{place} = load ptr, ptr %place{place}")
-        with builder.counted(Value("%count", INDEX), width) as first:
-            _tile(lowering := Lowering(builder), traced, first)
-    lines, scratch = lowering.tensors.memory.placed()
-    head = f"void @{NAME}(ptr noalias %arrays, i64 %count, ptr noalias align 64 %scratch)"
-    if target == "cuda":
-        if scratch > MOST_LOCAL_BYTES or len(avals) > MOST_GPU_ARGUMENTS:
-            raise Unsupported("more numbers than one thread of a GPU should hold")
-        parameters = ", ".join(f"ptr noalias %array{place}" for place in range(len(avals)))
-        head = f"ptx_kernel void @{NAME}({parameters})"
-        lines.insert(0, f"%scratch = alloca [{scratch} x i8], align 64")
-    elif target == "x86":
-        lines = _flushing(builder, lines)
+    arrays = len(traced.jaxpr.in_avals) + len(traced.jaxpr.out_avals)
+    builder = Builder(width)
     attributes = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
-    # Otherwise spilled vectors straddle cache lines, by the luck of where the caller's stack is.
-    attributes += ' alignstack(64) "stackrealign" "frame-pointer"="all"' * (target == "x86")
+    if target == "cuda":
+        head, lines, scratch = _for_cuda(builder, traced, arrays)
+    else:
+        head, lines, scratch = _for_a_cpu(builder, traced, arrays)
+    if target == "x86":
+        lines = _flushing(builder, lines)
+        # Otherwise spilled vectors straddle cache lines, by the luck of where the stack begins.
+        attributes += ' alignstack(64) "stackrealign" "frame-pointer"="all"'
     parts = [*builder.declarations, f"define {head} {attributes} {{", *lines, "ret void", "}"]
     return Module("\n".join(parts), width, scratch)
+
+
+def _for_a_cpu(builder: Builder, traced: Traced, arrays: int) -> tuple[str, list[str], int]:
+    """The function's signature, its lines, and its bytes of scratch space."""
+    lowering = Lowering(builder)
+    for place in range(arrays):
+        builder.prologue.append(f"%place{place} = getelementptr ptr, ptr %arrays, i64 {place}")
+        builder.prologue.append(f"%array{place} = load ptr, ptr %place{place}")
+    with builder.counted(Value("%count", INDEX), builder.width) as first:
+        _tile(lowering, traced, first)
+    lines, scratch = lowering.tensors.memory.placed()
+    head = f"void @{NAME}(ptr noalias %arrays, i64 %count, ptr noalias align 64 %scratch)"
+    return head, lines, scratch
+
+
+def _for_cuda(builder: Builder, traced: Traced, arrays: int) -> tuple[str, list[str], int]:
+    """The same for a GPU, with the scratch space of one thread."""
+    if arrays > MOST_GPU_ARGUMENTS:
+        raise Unsupported("more arrays than one launch on a GPU can take")
+    lowering = Lowering(builder, threads=GPU_BLOCK)
+    builder.emit(
+        "%count = load i32, ptr %count_address",
+        "%spare = icmp uge i32 %thread, %count",
+        "br i1 %spare, label %idle, label %work",
+        "idle:",
+        "ret void",
+        "work:",
+        "%run = zext i32 %thread to i64",
+    )
+    with builder.nested():
+        _tile(lowering, traced, Value("%run", INDEX, False, builder.root))
+    lines, scratch = lowering.tensors.memory.placed()
+    names = ["%count_address", *(f"%array{place}" for place in range(arrays)), "%all_scratch"]
+    parameters = ", ".join(f"ptr noalias {name}" for name in names)
+    return f"ptx_kernel void @{NAME}({parameters})", _thread(builder, scratch) + lines, scratch
 
 
 def _tile(lowering: Lowering, traced: Traced, first: Value) -> None:
@@ -120,21 +142,21 @@ def _tile(lowering: Lowering, traced: Traced, first: Value) -> None:
             tensors.copy(array(place, aval, Order.BY_RUN), x)
 
 
-def _thread(builder: Builder, runs: int) -> Value:
+def _thread(builder: Builder, scratch_bytes: int) -> list[str]:
+    """Lines that find the thread's number, its `%lane` in its block, and the block's scratch."""
+    lines = []
     for name in ("tid", "ctaid"):
         builder.declarations[f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()"] = None
-        builder.emit(f"%{name} = call i32 @llvm.nvvm.read.ptx.sreg.{name}.x()")
-    builder.emit(
+        lines.append(f"%{name} = call i32 @llvm.nvvm.read.ptx.sreg.{name}.x()")
+    return [
+        *lines,
         f"%before = mul i32 %ctaid, {GPU_BLOCK}",
         "%thread = add i32 %before, %tid",
-        "%run = zext i32 %thread to i64",
-        f"%spare = icmp uge i64 %run, {runs}",
-        "br i1 %spare, label %idle, label %work",
-        "idle:",
-        "ret void",
-        "work:",
-    )
-    return Value("%run", INDEX, False, builder.root)
+        "%lane = zext i32 %tid to i64",
+        "%threads_before = zext i32 %before to i64",
+        f"%bytes_before = mul i64 %threads_before, {scratch_bytes}",
+        "%scratch = getelementptr i8, ptr %all_scratch, i64 %bytes_before",
+    ]
 
 
 def _flushing(builder: Builder, lines: list[str]) -> list[str]:

@@ -88,8 +88,9 @@ def _distinct(x: np.ndarray) -> np.ndarray:
 
 
 class Tensors:
-    def __init__(self, builder: Builder) -> None:
-        self.builder, self.memory = builder, Memory(builder)
+    def __init__(self, builder: Builder, memory: Memory) -> None:
+        self.builder = builder
+        self.memory = memory
         self._spilled: dict[Value, Stored] = {}
 
     def known(self, values: Any, dtype: np.dtype) -> Tensor:

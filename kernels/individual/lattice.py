@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, Int8
 
 from ..primitives.indexing import AT_ONCE, put_each, taken
-from ..primitives.loops import RUNS, in_bursts
+from ..primitives.loops import RUNS, bounded_while
 from ..primitives.random import Key, below, bits, child, uniform
 from ..primitives.xla import fence, native
 from .sites import IMMUNE, Transition, looked_up
@@ -110,7 +110,7 @@ def day(
         tally = (jnp.zeros(len(sites) // stripe, jnp.int32),) * len(flows)
         # One trip count for the whole tile, or vmap would copy every lattice after every group.
         most, first = lax.pmax(groups, RUNS), (jnp.int32(0), sites, tally, kept)
-        _, sites, tally, _ = in_bursts(lambda carry: carry[0] < most, group, first, burst)
+        _, sites, tally, _ = bounded_while(lambda _: jnp.array(True), group, first, most, burst)
         return sites, jnp.stack(tally)
 
     kept = (protected[1] if protected else jnp.zeros(())).astype(jnp.int32)

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int, Int8
 
 from ..primitives.indexing import taken, with_runs
+from ..primitives.loops import bounded_while
 from ..primitives.random import Key, bits, child, uniform
 from ..primitives.xla import apart
 from .network_stepped import Links, chosen
@@ -136,7 +137,8 @@ def _relaxed(times: Array, latest: Array, delays: Array, sources: Array, targets
         new = jnp.where(new <= latest, new, carry[0])
         return new, jnp.any(new < carry[0])
 
-    return lax.while_loop(lambda carry: carry[1], relax, (times, jnp.array(True)))[0]
+    # No shortest path has more links than there are nodes.
+    return bounded_while(lambda carry: carry[1], relax, (times, jnp.array(True)), len(times))[0]
 
 
 _earliest = custom_vmap(_relaxed)

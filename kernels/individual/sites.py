@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..primitives import random
+from ..primitives.loops import bounded_while
 from ..primitives.random import Key
 
 # The states of the living are the positions of their compartments.
@@ -58,6 +59,6 @@ def shuffled(key: Key, index: Array, size: Array) -> Array:
     def again(value: Array) -> Array:
         return jnp.where(value < size, value, random.enciphered(key, value, side))
 
-    return lax.while_loop(
-        lambda value: jnp.any(value >= size), again, random.enciphered(key, index, side)
-    )
+    # The cipher's cycle through an index leads back to it, and is no longer than the square.
+    first = random.enciphered(key, index, side)
+    return bounded_while(lambda value: jnp.any(value >= size), again, first, side * side)

@@ -1,4 +1,4 @@
-"""Loops whose length depends on the data, in a form that a GPU need not stop for."""
+"""Loops whose length depends on the data. Each has a bound, so that no kernel can hang."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,12 +17,26 @@ def any_run(condition: Array) -> Array:
     return lax.pmax(jnp.any(condition).astype(jnp.int32), RUNS) > 0
 
 
-def in_bursts(
-    unfinished: Callable[[Any], Array], turn: Callable[[Any], Any], first: Any, burst: int
+def bounded_while(
+    unfinished: Callable[[Any], Array],
+    turn: Callable[[Any], Any],
+    first: Any,
+    most_turns: int | Array,
+    burst: int = 1,
 ) -> Any:
-    """A while loop that asks only after every `burst` turns. Spare turns must change nothing."""
+    """A while loop that gives up after `most_turns`. The caller must fail a run that is unfinished.
 
-    def turns(carry: Any) -> Any:
-        return lax.fori_loop(0, burst, lambda _, carry: turn(carry), carry)
+    It asks `unfinished` only after every `burst` turns, so spare turns must change nothing.
+    """
 
-    return lax.while_loop(unfinished, turn if burst == 1 else turns, first)
+    def goes_on(counted: tuple[Array, Any]) -> Array:
+        turns, carry = counted
+        return unfinished(carry) & (turns < most_turns)
+
+    def some_turns(counted: tuple[Array, Any]) -> tuple[Array, Any]:
+        turns, carry = counted
+        if burst == 1:
+            return turns + 1, turn(carry)
+        return turns + burst, lax.fori_loop(0, burst, lambda _, carry: turn(carry), carry)
+
+    return lax.while_loop(goes_on, some_turns, (jnp.int32(0), first))[1]

@@ -9,29 +9,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
+from .jax_internals import not_inlined
+
 Result = TypeVar("Result")
-
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Higher levels unroll short loops whole, which is no faster and takes longer to compile.
-    "xla_backend_optimization_level": 1,
-    # The runner already has a thread per core, and a native routine cannot start threads.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-    # Fewer copies of what a loop carries.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-}
-
-# For all but the tuned kernels. The older emitters compile in half the time. The analysis of
-# regions has let a loop of diffrax's overwrite a value that it still needed, so it serves only code
-# that the tests hold against an independent solution.
-PLAIN_CPU_OPTIONS = CPU_OPTIONS | {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_copy_insertion_use_region_analysis": False,
-}
 
 
 def native(function: Callable[..., Result], enabled: bool, large: int = 0) -> Callable[..., Result]:
@@ -59,8 +41,7 @@ def fence(function: Callable[..., Result], enabled: bool) -> Callable[..., Resul
         return function
 
     def fenced(*args: Any) -> Any:
-        result = jax.jit(function)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return not_inlined(jax.jit(function)(*args), one_routine=True)
 
     return fenced
 
@@ -69,6 +50,6 @@ def apart(function: Callable[..., Result]) -> Callable[..., Result]:
     """A fence for use outside a `native` routine. It may hold any operation."""
 
     def fenced(*args: Any) -> Any:
-        return set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+        return not_inlined(jax.jit(function)(*args), one_routine=False)
 
     return fenced
