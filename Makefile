@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The newest Python that the tests pass on.
+NEWEST := 3.15
 
 ifeq ($(EPIBATCH_DATA),)
 ifneq ($(wildcard ../shared/data),)
@@ -7,7 +9,7 @@ export EPIBATCH_DATA := $(abspath ../shared/data)
 endif
 endif
 
-.PHONY: demo test test-slow test-all lint docs bench gpu-audit reproduce
+.PHONY: demo test test-slow test-newest test-all lint docs bench gpu-audit reproduce
 
 # Each set of extras is installed when it is first needed, at the tested versions.
 .PRECIOUS: .venv/installed-%
@@ -27,7 +29,8 @@ demo: .venv/installed-base
 	$(BIN)/epibatch fit examples/$$name.toml -o out/$$name.zarr --overwrite && \
 	$(BIN)/epibatch plot out/$$name.zarr
 
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
+PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
+PYTEST := $(BIN)/pytest $(PARALLEL)
 
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
@@ -42,7 +45,24 @@ test: .venv/installed-dev
 test-slow: .venv/installed-dev .venv/cuda/installed .venv/lowest/installed
 	$(PYTEST) -m slow
 
-test-all: test test-slow
+# What a user gets today: the newest Python, and `pip install .` with no constraints.
+.venv/newest/installed: pyproject.toml | .venv/installed-base
+	python=$$(command -v python$(NEWEST)) || { \
+		python=.venv/python$(NEWEST)/bin/python; \
+		test -x $$python || micromamba create --quiet --yes --prefix "$$PWD/.venv/python$(NEWEST)" \
+			--channel conda-forge python=$(NEWEST); \
+	} && $$python -m venv --clear .venv/newest
+	.venv/newest/bin/pip install --quiet .
+	.venv/newest/bin/epibatch doctor
+	.venv/newest/bin/pip install --quiet '.[test]'
+	touch $@
+
+test-newest: .venv/newest/installed
+	rm -rf build
+	.venv/newest/bin/pip install --quiet --no-deps --force-reinstall .
+	.venv/newest/bin/pytest $(PARALLEL) -m "not slow or newest"
+
+test-all: test test-slow test-newest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

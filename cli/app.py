@@ -23,7 +23,7 @@ from .options import (
     Zone,
 )
 from .process import choose_device, configure, exit_code, sparing_collector
-from .stopping import stoppable
+from .stopping import interruptible, stoppable
 
 app = typer.Typer(
     help="A batch engine for epidemic models: declare once, sweep and calibrate at speed.",
@@ -363,7 +363,7 @@ def data(
 def main() -> None:
     configure()
     try:
-        with sparing_collector():
+        with sparing_collector(), interruptible():
             app(prog_name="epibatch")
     except Exception as error:
         sys.exit(exit_code(error))

@@ -2,15 +2,22 @@
 
 import os
 import signal
+import socket
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import typer
 
-SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
-]
+# These end a command within seconds. USR1 is SLURM's early warning, and leaves time to finish.
+URGENT = (signal.SIGINT, signal.SIGTERM)
+SIGNALS = (*URGENT, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else URGENT
+# How long the work under way may go on after an urgent signal.
+GRACE_SECONDS = 5
+# As a shell reports a process that a signal has ended.
+SIGNAL_EXIT_BASE = 128
 
 
 class Stop:
@@ -34,22 +41,89 @@ class Stop:
 
 @contextmanager
 def stoppable(requeue: bool) -> Iterator[Stop]:
+    """For a command that stores its work piece by piece."""
     stop = Stop()
-    before = {number: signal.signal(number, stop.note) for number in SIGNALS}
-    try:
-        yield stop
-    except KeyboardInterrupt:
+
+    def take_leave(first_signal: int | None) -> int:
         advice = "repeat the command, without --overwrite, to go on"
         print(f"Stopped. What was finished is kept: {advice}.", file=sys.stderr, flush=True)
-        job = os.environ.get("SLURM_JOB_ID")
-        if requeue and job and stop.received == signal.SIGUSR1:
-            from ..slurm import client
+        if requeue and first_signal and first_signal not in URGENT:
+            _requeue()
+        return 1
 
-            print("Queueing this task again.", file=sys.stderr, flush=True)
-            # A task whose id is also its array's must be named by its index, or all would go.
-            array, index = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))
-            client.requeue(f"{array}_{index}" if array else job)
-        raise typer.Exit(1) from None
+    try:
+        with _handling(SIGNALS, stop.note), _deadline(take_leave):
+            yield stop
+    except KeyboardInterrupt:
+        raise typer.Exit(take_leave(stop.received)) from None
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """For any other command. TERM unwinds it as Ctrl-C does, so that it leaves no drafts."""
+
+    def unwind(number: int, frame: object) -> None:
+        sys.exit(SIGNAL_EXIT_BASE + number)
+
+    with _handling([signal.SIGTERM], unwind), _deadline(lambda number: SIGNAL_EXIT_BASE + number):
+        yield
+
+
+def _requeue() -> None:
+    job = os.environ.get("SLURM_JOB_ID")
+    if not job:
+        return
+    from ..slurm import client
+
+    print("Queueing this task again.", file=sys.stderr, flush=True)
+    # A task whose id is also its array's must be named by its index, or all would go.
+    array = os.environ.get("SLURM_ARRAY_JOB_ID")
+    index = os.environ.get("SLURM_ARRAY_TASK_ID")
+    client.requeue(f"{array}_{index}" if array else job)
+
+
+@contextmanager
+def _handling(numbers: Sequence[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
+
+
+@contextmanager
+def _deadline(take_leave: Callable[[int], int]) -> Iterator[None]:
+    """End the process if the block still runs GRACE_SECONDS after an urgent signal.
+
+    Python calls a handler only between its own instructions, and so never during a long kernel or
+    compilation. But it writes each signal's number to a socket at once, which a thread can read.
+    `take_leave` is given the first signal, and gives the exit code.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    has_ended = threading.Event()
+
+    def watch() -> None:
+        received = []
+        while number := reader.recv(1):
+            if number[0] in SIGNALS:
+                received.append(number[0])
+            if number[0] in URGENT and not has_ended.wait(GRACE_SECONDS):
+                code = 1
+                try:
+                    code = take_leave(received[0])
+                finally:
+                    os._exit(code)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    before = signal.set_wakeup_fd(writer.fileno())
+    watcher.start()
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(before)
+        has_ended.set()
+        writer.close()
+        watcher.join()
+        reader.close()

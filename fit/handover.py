@@ -17,7 +17,8 @@ def to_arviz(fit: xr.Dataset | str | Path) -> Any:
         fit: What `calibrate` returned after NUTS or particle MCMC, or the path of its store.
 
     Returns:
-        An `arviz.InferenceData`, with a variable for each key, the divergences and the data.
+        A variable for each key, the divergences and the data: an `xarray.DataTree` with ArviZ 1,
+        and an `arviz.InferenceData` with earlier releases.
 
     Examples:
         >>> from epibatch.engine import Scenario
@@ -38,13 +39,20 @@ def to_arviz(fit: xr.Dataset | str | Path) -> Any:
         import arviz
     except ImportError:
         raise InputError('ArviZ is not installed: pip install "epibatch[arviz]"') from None
+    # Its arguments changed with ArviZ 1.
+    from_dict: Any = arviz.from_dict
     shape, keys = (int(result["chain"].max()) + 1, -1), result["parameter"].values.tolist()
     draws = dict(zip(keys, result["draws"].values.T, strict=True))
     draws |= {str(name): x.values for name, x in result.items() if str(name).startswith("draws_")}
-    found = arviz.from_dict(
-        posterior={key.removeprefix("draws_"): x.reshape(shape) for key, x in draws.items()},
-        sample_stats={"diverging": result["diverged"].values.reshape(shape).astype(bool)},
-    )
-    observed = {name: result[f"observed_{name}"] for name in About(result).observed}
-    found.add_groups(observed_data=xr.Dataset(observed))
-    return found
+    groups = {
+        "posterior": {key.removeprefix("draws_"): x.reshape(shape) for key, x in draws.items()},
+        "sample_stats": {"diverging": result["diverged"].values.reshape(shape).astype(bool)},
+    }
+    observed = xr.Dataset({name: result[f"observed_{name}"] for name in About(result).observed})
+    if arviz.__version__.startswith("0."):
+        inference_data = from_dict(**groups)
+        inference_data.add_groups(observed_data=observed)
+        return inference_data
+    tree = from_dict(groups)
+    tree["observed_data"] = observed
+    return tree

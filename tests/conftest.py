@@ -1,6 +1,7 @@
 import os
 import shutil
 import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pytest
 from epibatch.cli.app import main
 from epibatch.cli.process import processor
 from epibatch.engine import Scenario
+from epibatch.engine.simulators import batching
 
 REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
 
@@ -41,6 +43,12 @@ def reference_data(monkeypatch):
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def afresh(monkeypatch):
+    """Call it to forget the kernels that this process has compiled."""
+    return lambda: monkeypatch.setattr(batching, "_tiled", lru_cache(batching._tiled.__wrapped__))
 
 
 class Outcome(NamedTuple):

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -21,12 +21,13 @@ from epibatch.engine import Scenario, run
 from epibatch.engine.common import hardware
 from epibatch.engine.common.formatting import size_text
 from epibatch.engine.schema.solvers import SOLVERS
-from epibatch.engine.simulators import gpu_trust
+from epibatch.engine.simulators import batching, gpu_trust
 from epibatch.engine.simulators.batching import Kernel
 from epibatch.engine.simulators.layout import Layout, Room
 from epibatch.fit.inference import descent
 from epibatch.fit.inference.multistart import Searcher
 from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.kernels.fused.launch import GpuKernel
 
 from ..support.tables import print_table
 from . import registers
@@ -36,6 +37,11 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 AGES = {"population": {f"a{age}": 1 for age in range(16)}, "contacts": np.eye(16) + 0.1}
+PLACES = [(f"z{zone}", 1000, zone % 5, zone // 5) for zone in range(25)]
+ZONES = {
+    "table": pd.DataFrame(PLACES, columns=["zone", "population", "x", "y"]),
+    "mobility": {"generator": "gravity"},
+}
 
 
 class Row(NamedTuple):
@@ -47,6 +53,8 @@ class Row(NamedTuple):
     waits: int
     open_loops: int
     bytes: int
+    # Of a thread of its fused kernel, if it has one.
+    frame_bytes: int | None
 
 
 class _CompiledError(Exception):
@@ -56,6 +64,11 @@ class _CompiledError(Exception):
 def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
     """The first batch that fits, with its `programs` added up."""
     compiled, rows, fitting, asked = {}, [], Room.fitting, [0]
+    launch, launched = GpuKernel.__call__, []
+
+    def launching(kernel: GpuKernel, *arguments: Any) -> Any:
+        launched.append(kernel.ptx)
+        return launch(kernel, *arguments)
 
     def need(program: Any, arguments: tuple[Any, ...]) -> int:
         static = arguments[:1] if isinstance(arguments[0], Layout) else ()
@@ -89,11 +102,15 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         patch.object(hardware, "in_threads", one_by_one),
         patch.object(gpu_trust, "distrust", str),
         patch.object(Kernel, "on_tiles", unrun),
+        patch.object(GpuKernel, "__call__", launching),
+        # Works that share a kernel must each show their launch.
+        patch.object(batching, "_tiled", lru_cache(batching._tiled.__wrapped__)),
         patch.multiple(Room, check=check, fitting=noting),
         suppress(_CompiledError),
     ):
         work()
-    return Row(name, *rows[-1][:2], *np.sum(rows, 0)[2:].tolist())
+    frame = max((registers.assembled(ptx).frame_bytes for ptx in {*launched}), default=None)
+    return Row(name, *rows[-1][:2], *np.sum(rows, 0)[2:].tolist(), frame)
 
 
 def sweep(example: str, runs: int, key: str = "beta", **changes: Any) -> Callable[[], object]:
@@ -137,6 +154,7 @@ def audit(solvers: tuple[str, ...]) -> list[Row]:
         "ODE, a trigger": sweep("quarantine", 1000),
         "ODE, `tsit5`": sweep("sweep", 1000, solver="tsit5"),
         "ODE, 16 ages": sweep("sweep", 1000, ages=AGES),
+        "ODE, 25 zones": sweep("sweep", 1000, zones=ZONES),
         'ODE, `backend = "xla"`': sweep("sweep", 1000, backend="xla"),
         "R0": sweep("sweep", 1000, output={"r0": True}),
         "discrete": mixed(engine="discrete"),
@@ -161,7 +179,15 @@ if __name__ == "__main__":
     if "--json" in sys.argv:
         print(json.dumps([row._asdict() for row in found]))
     else:
-        header = ("work", "runs", "lanes", "launches", "waits", "open loops", "memory")
-        cells = [(x.work, *(f"{n:,}" for n in x[1:-1]), size_text(x.bytes)) for x in found]
+        header = ("work", "runs", "lanes", "launches", "waits", "open loops", "memory", "frame")
+        cells = [
+            (
+                row.work,
+                *(f"{count:,}" for count in row[1:-2]),
+                size_text(row.bytes),
+                "" if row.frame_bytes is None else f"{row.frame_bytes:,} B",
+            )
+            for row in found
+        ]
         print_table("One batch, compiled for an A100 and not run", header, cells)
         registers.main()

@@ -4,6 +4,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from epibatch.engine import Model, Scenario
@@ -14,24 +15,36 @@ from epibatch.engine.simulators.batching import Call, integration
 from epibatch.engine.simulators.layout import layout_for
 from epibatch.engine.simulators.stochastic import StochasticEngine
 from epibatch.kernels.compartmental.steppers import Daily, PairedRK4
-from epibatch.kernels.fused.launch import ptx
+from epibatch.kernels.fused.machine import CUDA, assembly
+from epibatch.kernels.fused.module import lower
 
 from ..support.tables import print_table
 
 PTXAS = Path(__file__).parents[2] / ".venv/cuda/nvidia/cu13/bin/ptxas"
 
 
-def assembled(call: Call) -> tuple[int, int]:
-    """For an A100: the registers of a thread, and the bytes that it spills."""
-    with tempfile.TemporaryDirectory() as folder, hardware.computing("float64"):
-        traced = call.kernel.route(call.shared, call.columns).traced
-        (path := Path(folder, "kernel.ptx")).write_text(ptx(traced, 1000))
+class Assembled(NamedTuple):
+    """One thread on an A100."""
+
+    registers: int
+    # Its local arrays and its spilled registers.
+    frame_bytes: int
+
+
+def assembled(ptx: str) -> Assembled:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "kernel.ptx")).write_text(ptx)
         words = [PTXAS, "-v", "-arch=sm_80", path, "-o", path.with_suffix(".cubin")]
         said = subprocess.run(words, capture_output=True, text=True, check=True).stderr
-    found = (
-        re.findall(pattern, said)[0] for pattern in (r"Used (\d+) reg", r"(\d+) bytes spill st")
-    )
-    return int(next(found)), int(next(found))
+    registers = re.findall(r"Used (\d+) reg", said)[0]
+    frame = re.findall(r"(\d+) bytes stack frame", said)[0]
+    return Assembled(int(registers), int(frame))
+
+
+def ptx_of(call: Call) -> str:
+    with hardware.computing("float64"):
+        traced = call.kernel.route(call.shared, call.columns).traced
+        return assembly(lower(traced, 1, "cuda"), CUDA)
 
 
 def calls(name: str) -> list[Call]:
@@ -52,6 +65,9 @@ def calls(name: str) -> list[Call]:
 
 def main() -> None:
     names = [name for name in built_in_models() if Model.load(name).flows]
-    rows = [(f"`{x}`", *("{} ({})".format(*assembled(call)) for call in calls(x))) for x in names]
-    title = "Registers of a thread (and bytes spilled), with all series and every parameter swept"
+    rows = [
+        (f"`{name}`", *("{} ({})".format(*assembled(ptx_of(call))) for call in calls(name)))
+        for name in names
+    ]
+    title = "Registers of a thread (and bytes of its frame), with all series and parameters swept"
     print_table(title, ("model", "`ode`", "`discrete`", "`stochastic`"), rows)

@@ -1,10 +1,12 @@
 """The structure of a run: all that compiled code depends on, apart from numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
 from ..scenario import expression
@@ -154,6 +156,23 @@ class Dynamics:
         trees = [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
         trees += [flow.people for flow in self.counted] + [tree for _, tree in self.integrals]
         return [*trees, self.mobility_scale, *self.contact_scales]
+
+    def numbers_with(self, fixed: Numbers, keys: Sequence[str], values: Any) -> Numbers:
+        """`fixed`, with an entry of the vector `values` for each of the full `keys`.
+
+        A key's values by place stay one array, since hundreds of scalars compile slowly.
+        """
+        slots = dict(self.slots)
+        scalars = {key: values[index] for index, key in enumerate(keys) if key not in slots}
+        indices: dict[str, list[int]] = {}
+        for index, key in enumerate(keys):
+            if key in slots:
+                indices.setdefault(slots[key], []).append(index)
+        stacked = {
+            base: fixed.slots[base]._replace(stacked=values[np.array(at)])
+            for base, at in indices.items()
+        }
+        return replace(fixed | scalars, slots=stacked)
 
     def parameter_values(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The parameters before any schedule or trigger."""

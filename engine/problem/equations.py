@@ -21,16 +21,20 @@ from . import time_course
 from .dynamics import Dynamics
 from .force_of_infection import ForceOfInfection, Scope
 from .numbers import Numbers
+from .singularities import FlatAtZero, FlatQuotients
 from .transfers import Transfers
 
 
 class Equations:
-    """One run. With `every_compartment`, the state also holds those that nothing reads."""
+    """One run.
 
-    def __init__(
-        self, dynamics: Dynamics, values: Numbers, every_compartment: bool = False
-    ) -> None:
+    `for_linearising`, the state also holds the compartments that nothing reads, and a derivative
+    that is infinite at an empty compartment stays so.
+    """
+
+    def __init__(self, dynamics: Dynamics, values: Numbers, for_linearising: bool = False) -> None:
         self.dynamics, self.values = dynamics, values
+        self._for_linearising = for_linearising
         scheme, dtype = dynamics.scheme, jnp.result_type(float)
         self.shape = values.cells.residents.shape if values.cells else ()
         declared = dynamics.starting_state(values, jnp)
@@ -39,7 +43,7 @@ class Equations:
         self.population = (
             dynamics.residents(values, jnp) if dynamics.dims else sum(declared.values())
         )
-        self._skipped = () if every_compartment else dynamics.skipped
+        self._skipped = () if for_linearising else dynamics.skipped
         self.compartments = tuple(name for name in people if name not in self._skipped)
         self._state_names = (*self.compartments, *dynamics.counters)
         self.start = tuple(
@@ -287,7 +291,10 @@ class Equations:
         fluxes = {n: tree for n, tree in self._fluxes.items() if n in self.dynamics.reported}
         needed = bool(fluxes or self.dynamics.integrals)
         scope = self._scope(t, state, args, with_contacts=needed)
-        found = {name: evaluate(tree, scope.names, jnp) for name, tree in fluxes.items()}
+        found = {
+            name: evaluate(tree, scope.names, self._arithmetic(tree))
+            for name, tree in fluxes.items()
+        }
         if any(flow.name in fluxes for flow in self.dynamics.counted):
             names = [*self.compartments, *(flow.debt for flow in self.dynamics.counted)]
             slopes = self._evaluated([self._slopes[name] for name in names], scope)
@@ -299,10 +306,14 @@ class Equations:
 
     def _evaluated(self, trees: Sequence[Expression], scope: Scope, by: Any = evaluate) -> State:
         dtype = scope.names[self.compartments[0]].dtype
-        return tuple(
-            jnp.broadcast_to(jnp.asarray(by(tree, scope.names, jnp), dtype), self.shape)
-            for tree in trees
-        )
+        values = (by(tree, scope.names, self._arithmetic(tree)) for tree in trees)
+        return tuple(jnp.broadcast_to(jnp.asarray(x, dtype), self.shape) for x in values)
+
+    def _arithmetic(self, tree: Expression) -> Any:
+        """The array library that `tree` is computed with."""
+        if self._for_linearising or self.dynamics.whole:
+            return jnp
+        return FlatQuotients() if expression.has_kink(tree) else FlatAtZero()
 
     def _tuned(self, tree: Expression) -> Expression:
         return expression.hoist(tree, self._moving, self._hoisted)

@@ -55,12 +55,12 @@ class NextGeneration:
     """One run's linearised epidemic. States hold every compartment."""
 
     def __init__(self, dynamics: Dynamics, roles: InfectedStates, values: Numbers) -> None:
-        self.equations = Equations(dynamics, values, every_compartment=True)
+        self.equations = Equations(dynamics, values, for_linearising=True)
         self._settling = self.equations
         if dynamics.ageing and all(flow.source for flow in dynamics.scheme.flows):
             # Without births everybody would end in the last group, so ages stay as on day 0.
             still = replace(values, named=values.named | {AGEING: 0 * values.named[AGEING]})
-            self._settling = Equations(dynamics, still, every_compartment=True)
+            self._settling = Equations(dynamics, still, for_linearising=True)
         self.roles, self.flows = roles, dynamics.scheme.flows
         self.names = self.equations.compartments
         self.zero = jnp.zeros((), self.equations.start[0].dtype)

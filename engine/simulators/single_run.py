@@ -1,22 +1,27 @@
 """One run as a pure JAX function."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
+from jax.tree_util import tree_map
 
-from ...kernels.compartmental.steppers import Daily, Stepper
-from ...kernels.compartmental.system import Request, Solution, Status, cast
+from ...kernels.compartmental.steppers import Adaptive, Daily, Stepper
+from ...kernels.compartmental.system import Mode, Outputs, Request, Status, cast
 from ...kernels.compartmental.time_loop import integrate
+from ...kernels.primitives.jax_internals import is_traced
 from ..common.errors import EpibatchWarning, InputError, located
+from ..io.inputs import Inputs
+from ..population.strata import Strata
 from ..problem import feasibility
+from ..problem.by_place import keyed_by_place
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
@@ -24,19 +29,32 @@ from ..problem.numbers import Numbers
 from ..scenario.scenario import Scenario, as_scenario
 from .ode import adaptive_steppers
 
+# Up to so many values, a run in forward mode for each is quicker than one that can be reversed.
+MOST_FOR_FORWARD_MODE = 16
+NO_GRADIENT = (
+    "a run with triggers has no gradient here: a small change can add or remove a whole switch. "
+    "Sweep its numbers instead, or put the switch days in a schedule, which can be fitted."
+)
+
+# From the fixed numbers and a vector of values to results that can be differentiated, and a status.
+Run = Callable[[Numbers, Array], tuple[Any, Array]]
+
 
 def simulate(
     scenario: Scenario | str | Path, values: Mapping[str, Any] | None = None
 ) -> dict[str, Array]:
     """Compute one run of the `ode` or `discrete` engine, as a pure JAX function.
 
-    `jit`, `vmap` and `grad` all apply to `values`. It computes in the precision that JAX is set
-    to, and warns if that is float32 while the scenario asks for float64. Under a transformation
-    it cannot change solvers by itself, so give a stiff model `solver = "kvaerno5"`.
+    `jit`, `vmap`, `grad`, `jacfwd` and `hessian` all apply to `values`. It computes in the
+    precision that JAX is set to, and warns if that is float32 while the scenario asks for float64.
+    Under a transformation it cannot change solvers by itself, so give a stiff model
+    `solver = "kvaerno5"`.
 
     Args:
         scenario: A scenario, or the path of its file. Its sweep is not used.
-        values: Numbers under a parameter's name or a dotted key.
+        values: Numbers under a parameter's name or a dotted key. Values by zone or age are an
+            array in the order of the places, or a table by their names: a dictionary, a Series or
+            a DataFrame with a row for each zone. A place that a table leaves out keeps its value.
 
     Returns:
         The outputs by name. A run that fails gives NaN, in its gradient too; and so do traced
@@ -63,62 +81,103 @@ def simulate(
             raise InputError(
                 f"simulate is for the ode and discrete engines; for {spec.engine} use run"
             )
-        problem = Problem(scenario, values)
-        if not any(isinstance(value, Tracer) for value in values.values()):
-            feasibility.check(problem, {key: np.reshape(x, 1) for key, x in values.items()})
-    given = {key: jnp.asarray(value, dtype) for key, value in values.items()}
-    numbers = problem.fixed | problem.by_full_key(given)
-    if spec.triggers:
-        numbers |= _without_gradient(problem.by_full_key(given))
-    numbers = cast(numbers, dtype)
+        inputs = Inputs(scenario.find, spec.files)
+        keys, pieces = keyed_by_place(values, Strata(scenario, inputs))
+        problem = Problem(scenario, keys, inputs=inputs)
+        if not any(map(is_traced, pieces)):
+            columns = np.concatenate([np.zeros(0), *pieces])[:, None]
+            feasibility.check(problem, dict(zip(keys, columns, strict=True)))
+    vector = jnp.concatenate([jnp.zeros(0, dtype), *pieces], dtype=dtype)
+    fixed = cast(problem.fixed, dtype)
+    full_keys = tuple(problem.varied.values())
+
+    def attempt(stepper: Stepper) -> tuple[Outputs, Array]:
+        setup = _Setup(problem.dynamics, problem.request, spec.tolerance, stepper, full_keys)
+        return _differentiable_run(setup, fixed, vector)
 
     first, *others = [Daily()] if spec.traits.is_daily else adaptive_steppers(problem)
-
-    def attempt(stepper: Stepper) -> Solution:
-        return differentiable_run(
-            numbers, problem.dynamics, problem.request, spec.tolerance, stepper, 1
-        )
-
-    solution = attempt(first)
+    outputs, status = attempt(first)
     for stepper in others:
         # A traced status cannot choose a solver without compiling both for everybody.
-        if not isinstance(solution.status, Tracer) and solution.status == Status.SOLVER_FAILED:
-            solution = attempt(stepper)
-    return solution.values
+        if not is_traced(status) and status == Status.SOLVER_FAILED:
+            outputs, status = attempt(stepper)
+    return outputs
 
 
-NO_GRADIENT = (
-    "a run with triggers has no gradient here: a small change can add or remove a whole switch. "
-    "Sweep its numbers instead, or put the switch days in a schedule, which can be fitted."
-)
+class _Setup(NamedTuple):
+    """All that is compiled in."""
+
+    dynamics: Dynamics
+    request: Request
+    tolerance: float
+    stepper: Stepper
+    keys: tuple[str, ...]
+
+    def run(self, mode: Mode, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
+        """The outputs, which are NaN if the run fails or is infeasible; and the status."""
+        stepper = self.stepper
+        if isinstance(stepper, Adaptive):
+            stepper = replace(stepper, mode=mode)
+        numbers = self.dynamics.numbers_with(fixed, self.keys, values)
+        system = Equations(self.dynamics, numbers).system()
+        solution = integrate(system, stepper, self.request, self.tolerance)
+        ok = (solution.status == Status.GOOD) & feasibility.holds(self.dynamics, numbers)
+        # Through the sine it reaches derivatives of every order, and no NaN passes the solver.
+        nan_if_failed = jnp.where(ok, 0, jnp.nan).astype(values.dtype) * jnp.sin(values.sum())
+        outputs = {name: jnp.where(ok, x, 0) + nan_if_failed for name, x in solution.values.items()}
+        return outputs, solution.status
 
 
-@jax.custom_jvp
-def _without_gradient(values: dict[str, Array]) -> dict[str, Array]:
-    return values
+@partial(jax.jit, static_argnums=0)
+def _differentiable_run(setup: _Setup, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
+    """diffrax's quick loops serve one mode each, and which is wanted shows only after tracing."""
+    forward = partial(setup.run, Mode.FORWARD)
+    if setup.dynamics.timeline.measures:
+        return _with_derivative(forward, _refuse_derivative)(fixed, values)
+    if not isinstance(setup.stepper, Adaptive):
+        return forward(fixed, values)
+    if len(values) <= MOST_FOR_FORWARD_MODE:
+        return _by_its_jacobian(forward)(fixed, values)
+
+    def derivative(fixed: Numbers, values: Array, direction: Array) -> tuple[Any, Any, Array]:
+        either_way = partial(setup.run, Mode.BOTH, fixed)
+        return jax.jvp(either_way, (values,), (direction,), has_aux=True)
+
+    return _with_derivative(forward, derivative)(fixed, values)
 
 
-@_without_gradient.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _with_derivative(run: Run, derivative: Callable[..., tuple[Any, Any, Array]]) -> Run:
+    """`derivative` also takes a direction, and gives the results, their change, and the status."""
+
+    def rule(primals: tuple[Numbers, Array], tangents: tuple[Any, Array]) -> Any:
+        results, changes, status = derivative(*primals, tangents[1])
+        return (results, status), (changes, np.zeros(status.shape, jax.dtypes.float0))
+
+    function = jax.custom_jvp(lambda fixed, values: run(fixed, values))
+    function.defjvp(rule)
+    return function
+
+
+def _by_its_jacobian(run: Run) -> Run:
+    """`run`, which has only a forward mode, for either mode and to any order.
+
+    Its derivative is a product with its Jacobian, which JAX can reverse.
+    """
+
+    def with_jacobian(fixed: Numbers, values: Array) -> tuple[Any, Array]:
+        def results_twice(values: Array) -> Any:
+            results, status = run(fixed, values)
+            return results, (results, status)
+
+        jacobian, (results, status) = jax.jacfwd(results_twice, has_aux=True)(values)
+        return (results, jacobian), status
+
+    def derivative(fixed: Numbers, values: Array, direction: Array) -> tuple[Any, Any, Array]:
+        (results, jacobian), status = _by_its_jacobian(with_jacobian)(fixed, values)
+        return results, tree_map(lambda x: (x * direction).sum(-1), jacobian), status
+
+    return _with_derivative(run, derivative)
+
+
+def _refuse_derivative(*arguments: Any) -> tuple[Any, Any, Array]:
     raise InputError(NO_GRADIENT)
-
-
-@partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
-def differentiable_run(
-    values: Numbers,
-    dynamics: Dynamics,
-    request: Request,
-    tolerance: float,
-    stepper: Stepper,
-    substeps: int,
-) -> Solution:
-    """One run, whose results are NaN if it fails or if its numbers are not feasible."""
-    dtype = jnp.result_type(float)
-    solution = integrate(
-        Equations(dynamics, values).system(), stepper, request, tolerance, substeps
-    )
-    good = (solution.status == Status.GOOD) & feasibility.holds(dynamics, values)
-    # The numbers' sum spoils the gradient too, and no NaN has to pass back through the solver.
-    spoiler = jnp.where(good, 0, jnp.nan).astype(dtype) * sum(map(jnp.sum, jax.tree.leaves(values)))
-    results = {name: jnp.where(good, x, 0) + spoiler for name, x in solution.values.items()}
-    return solution._replace(values=results)

@@ -12,6 +12,7 @@ from ..common.errors import InputError
 from ..common.formatting import counted
 from .attributes import About
 from .chunks import Layout
+from .names import require_unmerged_folders
 
 STATUS = "status"
 # Format 1 left out a chunk that held only its fill value. These never do.
@@ -27,6 +28,7 @@ class Inspection:
         self.results = About(self).results
         self.layouts: dict[str, Layout] = {}
         self.unreadable: dict[str, str] = {}
+        require_unmerged_folders(path, About(self).arrays)
         names = {entry.name for entry in os.scandir(path) if entry.is_dir()}
         for name in sorted(names | {*About(self).arrays}):
             try:

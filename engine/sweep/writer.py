@@ -1,6 +1,5 @@
 """The Zarr layout of a sweep. Each block of runs owns one chunk of every result."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -15,16 +14,12 @@ from ..simulators.base import Results
 from ..store.attributes import About, as_attributes
 from ..store.chunks import EVERY_CHUNK, PACKED, PLAIN, SHUFFLED, Layout, Location, content_of
 from ..store.damage import STATUS, CheckedStore, Inspection
+from ..store.names import array_names, require_distinct_folders
 from ..store.provenance import writer
 from ..store.publish import checked_attributes, clear_workshops
 from .plan import Plan
 
 COORDINATE_CHUNK = 1 << 19
-
-
-def coordinate_name(key: str) -> str:
-    """A swept key as an array's name: CF lists split at spaces, and Zarr paths at slashes."""
-    return re.sub(r"[\s/\\]", "_", key)
 
 
 class Piece(NamedTuple):
@@ -39,10 +34,11 @@ class Piece(NamedTuple):
 
 def _coordinates(plan: Plan) -> Iterator[Piece]:
     design, problem = plan.design, plan.problem
+    names = array_names(["run", "replicate", *design.keys])
     for first in range(0, design.size, COORDINATE_CHUNK):
         runs = np.arange(first, min(first + COORDINATE_CHUNK, design.size))
         for key, values in ({"run": runs} | design.values(runs)).items():
-            yield Piece(coordinate_name(key), ("run",), values, first=first)
+            yield Piece(names[key], ("run",), values, first=first)
     used = dict.fromkeys(dim for dims in problem.variables.values() for dim in dims)
     for dim in used:
         yield Piece(dim, (dim,), problem.coordinates[dim])
@@ -56,6 +52,11 @@ def _coordinates(plan: Plan) -> Iterator[Piece]:
 def create(location: Location, plan: Plan, block_size: int) -> None:
     """Write the coordinates, and empty results, for every run of `plan`."""
     design, problem = plan.design, plan.problem
+    swept = list(array_names(design.keys).values())
+    if isinstance(location, Path):
+        dims = [dim for dims in problem.variables.values() for dim in dims]
+        names = [*problem.variables, *swept, *dims, "run", "replicate", STATUS]
+        require_distinct_folders(location, names)
     group, arrays = zarr.create_group(location, zarr_format=3), {}
 
     def array(
@@ -107,7 +108,6 @@ def create(location: Location, plan: Plan, block_size: int) -> None:
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
     array(STATUS, ("run",), np.int8, fill_value=0, attributes=flags | labels(()))
-    swept = [coordinate_name(key) for key in design.keys]
     lists = as_attributes(
         swept=swept, results=list(problem.variables), arrays=list(arrays), writers=[]
     )

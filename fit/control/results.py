@@ -8,7 +8,7 @@ import xarray as xr
 from ...engine.common.formatting import counted, number_text, settings_text
 from ...engine.scenario.expression import NAME
 from ...engine.store.attributes import as_attributes
-from ...engine.sweep.writer import coordinate_name
+from ...engine.store.names import array_names
 from .goal import Goal
 from .search import draws_needed, excesses, worst
 
@@ -22,7 +22,8 @@ def as_dataset(goal: Goal, values: np.ndarray, rested: np.ndarray) -> xr.Dataset
     by_point = (x.reshape(goal.points, goal.spec.starts, *x.shape[1:]) for x in (values, rested))
     points = [_best(goal, n, *own) for n, own in enumerate(zip(*by_point, strict=True))]
     found = xr.concat(points, "run") if goal.swept else points[0]
-    found = found.assign_coords({coordinate_name(key): ("run", x) for key, x in goal.swept.items()})
+    swept = array_names(goal.swept)
+    found = found.assign_coords({swept[key]: ("run", x) for key, x in goal.swept.items()})
     days, labels = np.arange(goal.days + 1), goal.problem.strata.labels
     coordinates: dict[str, Any] = {
         dim: np.array(labels[dim], object) for dim in labels if dim in found.dims
@@ -30,9 +31,9 @@ def as_dataset(goal: Goal, values: np.ndarray, rested: np.ndarray) -> xr.Dataset
     if start := goal.scenario.spec.day_zero:
         coordinates["date"] = "time", (np.datetime64(start) + days).astype("datetime64[s]")
     tables = as_attributes(
-        swept=list(map(coordinate_name, goal.swept)),
+        swept=list(swept.values()),
         warnings=[*goal.inputs.warnings, *_warnings(goal, found)],
-        controls=list(map(coordinate_name, goal.controls.parts)),
+        controls=list(array_names(goal.controls.parts).values()),
         limits=_names(goal)[: len(goal.spec.limits)],
     )
     about = {"draws": goal.draws, "level": goal.spec.level}
@@ -61,9 +62,10 @@ def _best(goal: Goal, point: int, values: np.ndarray, rested: np.ndarray) -> xr.
         "start_cost": ("start", np.where(excess == 0, costs, np.nan)),
         "start_agrees": ("start", agrees),
     }
+    stored_as = array_names(goal.controls.parts)
     for name, part in goal.controls.parts.items():
         dims = "time", *filter(None, [part.spec.by])
-        variables[f"control_{coordinate_name(name)}"] = (
+        variables[f"control_{stored_as[name]}"] = (
             dims,
             goal.controls.by_day(name, values[best]),
         )

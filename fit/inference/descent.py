@@ -179,6 +179,7 @@ def _to_the_end(
     advance, now = _compiled(program), _first(optimiser, shared, starts)
     shared, starts = jax.device_put((shared, starts))
     for number in range(steps):
+        hardware.check_abandoned()
         arguments = shared, starts, now, model(values)
         if not number:
             room.check(group, advance, arguments)
@@ -191,7 +192,12 @@ def _to_the_end(
 def _first(optimiser: Optimiser, shared: Shared, starts: Start) -> Descent:
     """The optimiser's own state is only room so far: the first step fills it."""
     (count, size), loss = starts.values.shape, shared.posterior.loss
-    state = tree_map(lambda x: np.zeros((count, *x.shape), x.dtype), _state_of(optimiser, size))
+
+    def room_for(leaf: Any) -> Any:
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return (jax.numpy if is_key else np).zeros((count, *leaf.shape), leaf.dtype)
+
+    state = tree_map(room_for, _state_of(optimiser, size))
     zeros, worst = np.zeros(count, np.int32), np.full(count, np.inf)
     fitted, noise = (np.full((count, n), np.nan) for n in (len(loss.scale), loss.noises))
     best = Point(starts.values, worst, fitted, noise, np.full(count, np.nan))

@@ -18,7 +18,7 @@ from ...engine.simulators.batching import tiled
 from ...engine.simulators.layout import layout_for
 from ...engine.simulators.ode import MAX_SUBSTEPS, adaptive_steppers
 from ...kernels.compartmental.steppers import Adaptive, Daily, PairedRK4, Stepper
-from ...kernels.compartmental.system import Request, Status
+from ...kernels.compartmental.system import Mode, Request, Status
 from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.loops import RUNS
 from ..observed.points import Points
@@ -56,7 +56,9 @@ class Solve(NamedTuple):
         self, fixed: Numbers, values: Array, substeps: int | Array, batch_axis: str | None = None
     ) -> tuple[list[Array], tuple[Array, Array]]:
         """Each series by day and zone; and the run's status and the gap to its twin."""
-        system = Equations(self.dynamics, self._numbers(fixed, values)).system()
+        system = Equations(
+            self.dynamics, self.dynamics.numbers_with(fixed, self.keys, values)
+        ).system()
         if any(".days." in key or key.endswith(".day") for key in self.keys):
             system = nudged(system)
         solution = integrate(
@@ -67,27 +69,18 @@ class Solve(NamedTuple):
 
     def spoiler(self, fixed: Numbers, values: Array, status: Array) -> Array:
         """0 for possible values whose run is good, and otherwise NaN."""
-        good = feasibility.holds(self.dynamics, self._numbers(fixed, values))
+        good = feasibility.holds(
+            self.dynamics, self.dynamics.numbers_with(fixed, self.keys, values)
+        )
         return jnp.where(good & (status == Status.GOOD), 0, jnp.nan)
 
     def in_reverse(self) -> "Solve":
         """The same, for differentiating in reverse mode."""
         stepper = self.stepper
         is_adaptive = isinstance(stepper, Adaptive)
-        return self._replace(stepper=replace(stepper, forward=False) if is_adaptive else stepper)
-
-    def _numbers(self, fixed: Numbers, values: Array) -> Numbers:
-        """A key's values by place stay one array, since hundreds of scalars compile slowly."""
-        slots, places = dict(self.dynamics.slots), {}
-        numbers = fixed | {key: values[i] for i, key in enumerate(self.keys) if key not in slots}
-        for index, key in enumerate(self.keys):
-            if key in slots:
-                places.setdefault(slots[key], []).append(index)
-        stacked = {
-            base: fixed.slots[base]._replace(stacked=values[np.array(at)])
-            for base, at in places.items()
-        }
-        return replace(numbers, slots=stacked)
+        return self._replace(
+            stepper=replace(stepper, mode=Mode.REVERSE) if is_adaptive else stepper
+        )
 
 
 class Predictor:
@@ -116,7 +109,7 @@ class Predictor:
             layout = layout._replace(tiles=-(-lanes // layout.width))
         stepper: Stepper = Daily() if spec.traits.is_daily else PairedRK4()
         if adaptive:
-            stepper, self.substeps = replace(adaptive_steppers(problem)[-1], forward=True), 1
+            stepper, self.substeps = replace(adaptive_steppers(problem)[-1], mode=Mode.FORWARD), 1
         self.layout, self.stepper = layout, stepper
         keys = tuple(problem.varied.values())
         solve = Solve(problem.dynamics, problem.request, spec.tolerance, stepper, keys, Reporting())

@@ -55,11 +55,15 @@ def chosen(optimiser: Any, unknowns: int) -> Optimiser:
 @lru_cache(maxsize=16)
 def _own(transformation: Any) -> Optimiser:
     """It is named by a hash of what it computes, so that a store knows which one made it."""
-    build = partial(first_order.guarded, transformation)
+    evaluations = []
+
+    def objective(params: Any) -> Any:
+        evaluations.append(params)
+        return params @ params
 
     def first_step(params: Any) -> Any:
-        guarded = build(Box.between(np.zeros(2), np.ones(2)))
-        extras = {"value": params @ params, "value_fn": lambda x: x @ x}
+        guarded = first_order.guarded(transformation, Box.between(np.zeros(2), np.ones(2)))
+        extras = {"value": params @ params, "value_fn": objective}
         return guarded.update(2 * params, guarded.init(params), params, **extras)
 
     with jax.enable_x64():
@@ -69,5 +73,9 @@ def _own(transformation: Any) -> Optimiser:
             raise InputError(
                 f"optimiser: its update may ask for `value`, `grad` and `value_fn` only: {error}"
             ) from error
-    name = f"optax:{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-    return ADAM._replace(name=name, build=build)
+    # With a line search every step goes down, so a few that gain nothing show the end.
+    stopping = LBFGS if evaluations else ADAM
+    return stopping._replace(
+        name=f"optax:{hashlib.sha256(text.encode()).hexdigest()[:12]}",
+        build=partial(first_order.guarded, first_order.with_rounded_values(transformation)),
+    )

@@ -116,3 +116,24 @@ def guarded(inner: Any, box: Box) -> optax.GradientTransformationExtraArgs:
         return optax.tree.where(jnp.isfinite(value), onward, back)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def with_rounded_values(inner: Any) -> optax.GradientTransformationExtraArgs:
+    """`inner`, with the objective's values rounded before a line search compares them.
+
+    XLA copies such a comparison into several loops, and fuses a product into the difference in only
+    some. At a tie, optax's search is then neither done nor failed, and it never ends.
+    """
+    inner = optax.with_extra_args_support(inner)
+
+    def rounded(value: Array) -> Array:
+        # No multiply-add reaches across a selection.
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def update(
+        gradient: Any, state: Any, params: Any = None, *, value: Array, value_fn: Any, **extras: Any
+    ) -> tuple[Any, Any]:
+        extras |= {"value": rounded(value), "value_fn": lambda there: rounded(value_fn(there))}
+        return inner.update(gradient, state, params, **extras)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)  # pyright: ignore[reportArgumentType]

@@ -9,6 +9,7 @@ from ...engine.common.printing import raise_warnings
 from ...engine.store import publish
 from ...engine.store.attributes import About, as_attributes
 from ...engine.store.chunks import PACKED
+from ...engine.store.names import require_distinct_folders
 from ...engine.store.provenance import writer
 
 
@@ -20,6 +21,7 @@ def finished(
     raise_warnings(About(result).warnings)
 
     def write(path: Path) -> None:
+        require_distinct_folders(path, map(str, result.variables))
         checked = {name: {"compressors": PACKED} for name in result.variables}
         options: dict[str, Any] = {
             "zarr_format": 3,

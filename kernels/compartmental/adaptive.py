@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import tree_map
 
 from .resolution import resolved_step
-from .system import Outputs, State, System
+from .system import Mode, Outputs, State, System
 
 # The share of the tolerance that one step may use, by the solver's order. Local errors add up and
 # grow. A method of low order takes so many steps that it gets the narrowest margin that is safe.
@@ -22,6 +22,9 @@ MARGINS, USUAL_MARGIN = {1: 0.1, 2: 1e-2}, 1e-3
 # Steps within one day, after which a solver that has a successor hands over.
 STEPS_BEFORE_HANDOVER = 512
 CHECKPOINTS = 128
+# To be differentiated in both modes, a solve needs a bound on all its steps: so many for each day,
+# and no fewer than the second.
+STEPS_PER_DAY, LEAST_STEP_BOUND = 128, 4096
 
 
 class Method(NamedTuple):
@@ -30,8 +33,7 @@ class Method(NamedTuple):
     # The name of its class in lower case, or the object itself.
     solver: Any
     tolerance: float
-    # Whether it is differentiated in forward mode; diffrax offers one mode at a time.
-    forward: bool = False
+    mode: Mode = Mode.REVERSE
     hands_over: bool = False
 
 
@@ -100,13 +102,13 @@ class _Wrapper(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         return self.solver.func(*given)
 
 
-def _with_plain_loops(solver: Any) -> Any:
-    """Forward mode needs them. diffrax sets them itself only where no wrapper is in the way."""
+def _with_loops(solver: Any, kind: str) -> Any:
+    """Forward mode needs its own `kind`. diffrax sets that only where no wrapper is in the way."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        inner, copied = _with_plain_loops(solver.solver), copy.copy(solver)
+        inner, copied = _with_loops(solver.solver, kind), copy.copy(solver)
         object.__setattr__(copied, "solver", inner)
         return copied
-    return replace(solver, scan_kind="lax") if hasattr(solver, "scan_kind") else solver
+    return replace(solver, scan_kind=kind) if hasattr(solver, "scan_kind") else solver
 
 
 class _WithinAPiece(_Wrapper):
@@ -234,6 +236,15 @@ class _Unchecked(diffrax.AbstractAdjoint):
         return self.inner.loop(**arguments | {"saveat": self.saveat})
 
 
+def _adjoint(mode: Mode, days: int) -> tuple[Any, int | None]:
+    """With its bound on a solve's steps. Where it needs none, the controller bounds each day's."""
+    if mode == Mode.FORWARD:
+        return diffrax.ForwardMode(), None
+    if mode == Mode.REVERSE:
+        return diffrax.RecursiveCheckpointAdjoint(checkpoints=CHECKPOINTS), None
+    return diffrax.DirectAdjoint(), max(LEAST_STEP_BOUND, STEPS_PER_DAY * days)
+
+
 def _solve(
     system: System,
     method: Method,
@@ -244,6 +255,7 @@ def _solve(
     saveat: Any,
     settings_at: Callable[[Array, Any], Any] = lambda t, args: args,
     jumps: Array | None = None,
+    days: int = 1,
 ) -> tuple[Any, Array]:
     eps, population = float(jnp.finfo(span[0].dtype).eps), lax.stop_gradient(system.population)
     rtol = max(step_tolerance(solver_of(method.solver), method.tolerance), 8 * eps)
@@ -274,13 +286,10 @@ def _solve(
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
         if np.max(getattr(getattr(solver, "tableau", None), "c", 1)) > 1 + 1e-9:
             solver = _WithinAPiece(solver)  # pyright: ignore[reportCallIssue]
-    if method.forward and isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = _Wrapper(_with_plain_loops(solver))  # pyright: ignore[reportCallIssue]
-    adjoint = (
-        diffrax.ForwardMode()
-        if method.forward
-        else diffrax.RecursiveCheckpointAdjoint(checkpoints=CHECKPOINTS)
-    )
+    if method.mode != Mode.REVERSE and isinstance(solver, diffrax.AbstractWrappedSolver):
+        kind = "lax" if method.mode == Mode.FORWARD else "bounded"
+        solver = _Wrapper(_with_loops(solver, kind))  # pyright: ignore[reportCallIssue]
+    adjoint, most_steps = _adjoint(method.mode, days)
     solution = diffrax.diffeqsolve(
         terms,
         solver,
@@ -290,7 +299,7 @@ def _solve(
         args,
         saveat=saveat,
         stepsize_controller=controller,
-        max_steps=None,
+        max_steps=most_steps,
         adjoint=_Unchecked(adjoint, saveat),
         throw=False,
     )
@@ -340,6 +349,7 @@ def whole_run(system: System, method: Method, days: int) -> Days:
         saveat,
         settings_at,
         jnp.stack(jumps) if jumps else None,
+        days,
     )
     (outputs, states, rates), end = solution.ys
     # diffrax leaves the days that it did not reach infinite, which would pass for an overflow.

@@ -12,7 +12,7 @@ from jax.tree_util import tree_map
 
 from ..primitives.xla import apart
 from . import rk4, rosenbrock, tsit5
-from .system import Outputs, State, System, cast
+from .system import Mode, Outputs, State, System, cast
 
 if TYPE_CHECKING:
     from .adaptive import Days, Method
@@ -163,7 +163,7 @@ class Adaptive(Stepper):
 
     solver: Any
     tolerance: float
-    forward: bool = False
+    mode: Mode = Mode.REVERSE
     hands_over: bool = False
 
     def whole_run(self, system: System, days: int) -> "Days":
@@ -181,7 +181,7 @@ class Adaptive(Stepper):
     def _method(self) -> "Method":
         from .adaptive import Method
 
-        return Method(self.solver, self.tolerance, self.forward, self.hands_over)
+        return Method(self.solver, self.tolerance, self.mode, self.hands_over)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,7 @@
 """What a kernel is given to integrate, and what it gives back."""
 
 from collections.abc import Callable
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +28,15 @@ class Status(IntEnum):
     NEGATIVE_STATE = 5
     TOO_MANY_WAVES = 6
     NO_DISEASE_FREE_STATE = 7
+
+
+class Mode(Enum):
+    """How an adaptive solve can be differentiated."""
+
+    REVERSE = auto()
+    FORWARD = auto()
+    # In either, and more than once. It takes a few times as long.
+    BOTH = auto()
 
 
 class Course(NamedTuple):

@@ -5,18 +5,23 @@ import os
 import subprocess
 import sys
 from functools import lru_cache
+from unittest.mock import patch
 
 import numpy as np
 import oracles
 import pytest
 import xarray as xr
 from decay import curve, decay, table
+from emulated_gpu import emulated_gpu
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common import code_cache, hardware
-from epibatch.engine.simulators import batching, fusing, gpu_trust, ode
+from epibatch.engine.simulators import fusing, gpu_trust, ode
+from epibatch.engine.sweep.plan import Plan
 from epibatch.fit.likelihood.predictor import Predictor
 from epibatch.fit.likelihood.problem import FitSetup
 from epibatch.kernels.compartmental.steppers import PairedRK4, PairedRosenbrock
+from epibatch.kernels.fused import launch
+from epibatch.kernels.fused.frame import frame_bound
 from random_models import RandomModel
 
 AGES = {
@@ -58,12 +63,6 @@ def assert_agree(found, expected, share):
     for name in (name for name in expected.data_vars if not name.startswith("peak_day")):
         slack = share * float(np.abs(expected[name]).fillna(0).max())
         np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=slack, err_msg=name)
-
-
-@pytest.fixture
-def afresh(monkeypatch):
-    """Call it to forget the kernels that this process has compiled."""
-    return lambda: monkeypatch.setattr(batching, "_tiled", lru_cache(batching._tiled.__wrapped__))
 
 
 @pytest.mark.parametrize(
@@ -259,13 +258,46 @@ def test_implicit_steps_agree_with_diffrax_and_damp_no_epidemic():
     assert_agree(run(scenario), run(scenario.replace({"solver": "kvaerno5"})), 1e-4)
 
 
-@pytest.mark.slow
-def test_the_ptx_of_each_engine_is_assembled():
+@pytest.fixture
+def registers():
     from benchmarks.gpu import registers
 
     if not registers.PTXAS.exists():
         reason = "`make gpu-audit` installs the assembler that this needs"
         pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return registers
+
+
+@pytest.mark.slow
+def test_the_ptx_of_each_engine_is_assembled(registers):
     for call in registers.calls("seihurdp"):
-        count, spilled = registers.assembled(call)
-        assert (16 < count <= 255, spilled) == (True, 0)
+        count, frame = registers.assembled(registers.ptx_of(call))
+        assert (16 < count <= 255, frame) == (True, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("engine", "stages"), [("ode", 50), ("ode", 100), ("stochastic", 50)])
+def test_the_bound_on_a_frame_lies_above_what_the_assembler_takes(registers, engine, stages):
+    keys = {"days": 9, "population": 10**6, "stages": {"I": stages}, "parameters": {"gamma": 1e-3}}
+    with emulated_gpu(), patch.object(launch, "frame_bound", return_value=0) as asked:
+        assert Plan(Scenario(model="seir", engine=engine, **keys)).methods[0][1] == "fused"
+    (ptx,) = asked.call_args.args
+    assert 0 < registers.assembled(ptx).frame_bytes <= frame_bound(ptx)
+
+
+@pytest.mark.parametrize("stage", ["trace", "lower", "cached"])
+def test_any_fault_of_the_fused_compiler_falls_back_to_xla(stage, monkeypatch, afresh, capsys):
+    def broken(*arguments):
+        raise KeyError("num_consts")
+
+    afresh()
+    fusing._announce_fallback.cache_clear()
+    monkeypatch.setattr(fusing, stage, broken)
+    scenario = decay().replace({"fit": None, "days": 5, "sweep.values.engine": ["ode", "discrete"]})
+    found = run(scenario)
+    np.testing.assert_allclose(found["A"][:, 5], [800 * np.exp(-0.5), 800 * 0.9**5], rtol=1e-4)
+    assert json.loads(found.attrs["writers"])[0]["backend"].startswith("xla")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "XLA runs in place" in line and "KeyError: 'num_consts'" in line
+    with pytest.raises(InputError, match=r'backend = "fused" cannot be had.*num_consts'):
+        run(scenario.replace({"backend": "fused"}))

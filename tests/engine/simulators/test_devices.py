@@ -164,6 +164,7 @@ def test_a_gpus_loops_give_the_cpus_numbers(keys):
 BUDGET = {
     **dict.fromkeys(("ODE, one run", "ODE, 1,000 runs", "ODE, 100,000 runs"), (1, 0)),
     **dict.fromkeys(("ODE, a schedule", "ODE, a trigger", "ODE, 16 ages"), (1, 0)),
+    "ODE, 25 zones": (1, 0),
     **dict.fromkeys(("discrete", "stochastic", "stochastic, exact"), (1, 0)),
     'ODE, `backend = "xla"`': (1500, 0),
     "ODE, `tsit5`": (100, 3),
@@ -196,6 +197,7 @@ def test_the_audit_for_an_a100_is_within_its_budget():
         # Two batches are under way at once.
         assert 2 * rows[work]["bytes"] < 12e9, work
         assert 0 < rows[work]["launches"] <= launches, work
+        assert launches > 1 or rows[work]["frame_bytes"] <= 4096, work
         assert rows[work]["open_loops"] <= open_loops, work
         assert open_loops or not rows[work]["waits"] or launches > 1, work
 
