@@ -19,9 +19,9 @@ from ...kernels.compartmental.time_loop import integrate
 from ...kernels.primitives.jax_internals import is_traced
 from ..common.errors import EpibatchWarning, InputError, located
 from ..io.inputs import Inputs
+from ..population.by_place import keyed_by_place
 from ..population.strata import Strata
 from ..problem import feasibility
-from ..problem.by_place import keyed_by_place
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations

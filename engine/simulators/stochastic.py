@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels.compartmental import chain_binomial, next_reaction
+from ...kernels.compartmental import chain_binomial, leaps, next_reaction
 from ...kernels.compartmental.chain_binomial import Chain
 from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Request, Solution, State
@@ -19,6 +19,7 @@ from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
+from ..problem.feedback import feedback_of
 from .base import Engine, Results
 from .batching import tiled
 from .layout import fusable
@@ -46,7 +47,8 @@ class StochasticEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.problem, spec = problem, problem.spec.stochastic
         self._steps = spec.steps
-        days, self.method = _in_steps, f"{spec.steps} steps a day" if spec.steps else "leaps"
+        days = _in_steps
+        self.method = f"{spec.steps} steps a day" if spec.steps else "leaps of second order"
         if spec.method == "exact":
             days, self.method = _event_by_event, "exact"
             if problem.people > MAX_EXACT_PEOPLE:
@@ -138,13 +140,15 @@ def _onward(
 def _in_steps(run: Run, steps: int | None) -> RandomDay:
     """Its hidden state says whether the run is still usable."""
     chain = _chain(run.equations)
+    feedback = feedback_of(run.equations.dynamics)
 
     def day(t: Array, state: State, usable: Array, args: Any) -> tuple[State, Array, Array]:
-        given = run.key(Use.DYNAMICS, t), chain, t, run.equations.at_dawn(state), args
+        key = run.key(Use.DYNAMICS, t)
+        state = run.equations.at_dawn(state)
         if steps:
-            state, usable = chain_binomial.day_in_equal_steps(*given, steps)
+            state, usable = chain_binomial.day_in_equal_steps(key, chain, t, state, args, steps)
         else:
-            state, usable = chain_binomial.day_in_leaps(*given, usable, run.burst)
+            state, usable = leaps.day(key, chain, feedback, t, state, args, usable, run.burst)
         return state, usable, usable
 
     return RandomDay(hidden=jnp.array(True), day=day)

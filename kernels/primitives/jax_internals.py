@@ -95,6 +95,18 @@ def not_inlined(results: Any, one_routine: bool) -> Any:
     return set_xla_metadata(results, inlineable="false")
 
 
+def is_whole_cache_entry(content: bytes) -> bool:
+    """Of a file in JAX's cache of compiled code."""
+    from jax._src.compilation_cache import decompress_executable
+
+    try:
+        decompress_executable(content)
+    except Exception:
+        # Which one depends on the compressor that JAX has found.
+        return False
+    return True
+
+
 # XLA's options for a CPU. They change speed, and no result beyond rounding.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

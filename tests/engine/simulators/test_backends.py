@@ -248,7 +248,7 @@ def test_a_stiff_sweep_goes_straight_to_implicit_steps(monkeypatch, season):
         return [-new, new - 2000 * y[1], 2000 * y[1] - 0.1 * y[2]]
 
     exact = oracles.integrate(field, [[1 - 1e-4] * 2, [1e-4] * 2, [0, 0]], 90, "LSODA", rtol=1e-10)
-    assert oracles.error(found[list("SEI")].to_array(), exact) < 1e-4
+    assert oracles.error(found[list("SEI")].to_dataarray(), exact) < 1e-4
 
 
 @pytest.mark.slow

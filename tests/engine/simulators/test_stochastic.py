@@ -28,7 +28,7 @@ def town(**keys):
 @pytest.mark.parametrize("keys", ENGINES.values(), ids=ENGINES)
 def test_counts_are_whole_and_a_run_is_the_same_in_any_company(keys):
     among = run(town(**keys))
-    counts = among[["S", "I", "R", "infection"]].to_array()
+    counts = among[["S", "I", "R", "infection"]].to_dataarray()
     assert ((counts >= 0) & (counts % 1 == 0)).all()
     assert (among["S"] + among["I"] + among["R"] == 400).all()
     np.testing.assert_array_equal(among["infection"][:, 1:], -among["S"].diff("time"))
@@ -104,7 +104,7 @@ def test_one_person_with_two_fast_exits_is_never_lost_or_doubled():
             replicates=1000,
         )
     )
-    assert (result[list("ABC")].to_array() >= 0).all()
+    assert (result[list("ABC")].to_dataarray() >= 0).all()
     assert (result["A"] + result["B"] + result["C"] == 1).all()
     assert result["B"][:, -1].mean() == pytest.approx(0.75, abs=4 * np.sqrt(0.75 * 0.25 / 1000))
 
