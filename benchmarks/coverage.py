@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from epibatch.engine import Scenario
 from epibatch.engine.common import hardware
+from epibatch.engine.common.days import ONE_DAY
 from epibatch.fit.inference import laplace, profile_bootstrap
 from epibatch.fit.inference.descent import minimise
 from epibatch.fit.inference.multistart import Searcher
@@ -43,7 +44,8 @@ def coverage(loss: str, count: int, methods: tuple[str, ...] = METHODS) -> dict[
     data = generated(loss, count, rng)
     with tempfile.TemporaryDirectory() as folder:
         rows = [
-            f"{np.datetime64('2021-01-01') + d},{x}" for d, x in zip(DAYS, data[0], strict=True)
+            f"{np.datetime64('2021-01-01') + d * ONE_DAY},{x}"
+            for d, x in zip(DAYS, data[0], strict=True)
         ]
         (path := Path(folder, "generated.csv")).write_text("\n".join(["date,seen", *rows]))
         fit = {"data": path, "loss": loss, "allow_falls": True, "starts": 4}

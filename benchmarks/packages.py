@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from epibatch.engine import Scenario, run
+from epibatch.engine.common.days import ONE_DAY
 
 from . import ode
 from .peers import seirs2
@@ -64,7 +65,7 @@ def epydemix_peaks(steps: int, seed: int) -> np.ndarray:
     start = {"S": [PEOPLE - FIRST], "I": [FIRST], "R": [0]}
     results = model.run_simulations(
         "2021-01-01",
-        str(np.datetime64("2021-01-01") + DAYS),
+        str(np.datetime64("2021-01-01") + DAYS * ONE_DAY),
         {name: np.array(count) for name, count in start.items()},
         Nsim=RUNS[steps][1],
         dt=1 / steps,

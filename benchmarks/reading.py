@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from epibatch.engine.common.days import ONE_DAY
 from epibatch.engine.common.files import MAX_BYTES, MAX_FILES
 from epibatch.engine.io.cases import Cases
 from epibatch.engine.io.table import Table
@@ -42,7 +43,9 @@ def _case_table(rows: int) -> bytes:
     zones = rows // DAYS
     totals = np.random.default_rng(0).poisson(40, (DAYS, zones)).cumsum(0)
     columns = {
-        "date": np.repeat(np.datetime64("2020-03-01") + np.arange(DAYS), zones).astype(str),
+        "date": np.repeat(np.datetime64("2020-03-01") + np.arange(DAYS) * ONE_DAY, zones).astype(
+            str
+        ),
         "zone": np.tile([f"Громада {index}" for index in range(zones)], DAYS),
         "confirmed": totals.ravel(),
     }
@@ -70,7 +73,7 @@ def _line_lists() -> None:
     with tempfile.TemporaryDirectory() as name:
         (path := Path(name, "scenario.toml")).write_text(f"{SIR}population = 1e8\n[fit]\n{fit}")
         for size in (1000, 1_250_000, 2_500_000, 5_000_000):
-            days = (np.datetime64("2020-03-01") + np.arange(DAYS)).astype(str)
+            days = (np.datetime64("2020-03-01") + np.arange(DAYS) * ONE_DAY).astype(str)
             columns = {"id": np.arange(size), "onset": rng.choice(days, size)}
             columns |= {"age": rng.integers(0, 100, size), "sex": rng.choice(["f", "m"], size)}
             pd.DataFrame(columns).to_csv(Path(name, "list.csv"), index=False)

@@ -153,6 +153,7 @@ def submit(
     settings: Settings = None,
     partition: Annotated[str | None, Option(help="The partition.")] = None,
     account: Annotated[str | None, Option(help="The account to charge.")] = None,
+    qos: Annotated[str | None, Option(help="The quality of service.")] = None,
     time: Annotated[str | None, Option(help="Each task's time limit, such as 2:00:00.")] = None,
     memory: Annotated[str | None, Option(help="Each task's memory, such as 4G.")] = None,
     cpus: Annotated[int | None, Option(help="Each task's cores.")] = None,
@@ -175,7 +176,7 @@ def submit(
     choose_device(Device.cpu)
     from .commands.submit import submit_jobs
 
-    slurm = {"partition": partition, "account": account, "time": time, "memory": memory}
+    slurm = {"partition": partition, "account": account, "qos": qos, "time": time, "memory": memory}
     slurm |= {"cpus": cpus, "gpus": gpus, "throttle": throttle, "setup": setup}
     raise typer.Exit(
         submit_jobs(scenario, out, settings or [], slurm, tasks, overwrite, dry_run, wait, past)

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 import platformdirs
 
 from ..engine.common.errors import EpibatchWarning, InputError
+from .compile_cache import mend_on_warning
 
 BAD_INPUT, SOME_FAILED, OTHER = 2, 3, 1
 # As it was before the command, and the libraries that it imports, set anything for themselves.
@@ -36,6 +37,7 @@ def configure() -> None:
         os.environ.setdefault(name, value)
     # Commands print the warnings themselves, after their results.
     warnings.filterwarnings("ignore", category=EpibatchWarning)
+    mend_on_warning()
     for stream in (sys.stdout, sys.stderr):
         # A terminal that lacks a letter must not cost the user a finished result.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]

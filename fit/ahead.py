@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..engine.common import hardware
+from ..engine.common.days import ONE_DAY
 from ..engine.common.errors import InputError, located
 from ..engine.common.files import sha256
 from ..engine.common.printing import raise_warnings
@@ -80,7 +81,7 @@ def _as_a_batch(scenario: Scenario, horizon: int, report: Progress) -> xr.Datase
         register = checked_register(scenario)
         data = register.read()
     outlook = Outlook.of(fit, spec, horizon, data.dates)
-    origin = data.day_zero + data.unpooled.day.max(keepdims=True)
+    origin = data.day_zero + data.unpooled.day.max(keepdims=True) * ONE_DAY
     batch = Batch(scenario, register, outlook, origin, is_past=False)
     made = batch.made(np.arange(1), report)
     notes = [*register.inputs.warnings, *data.warnings, *batch.on_troubles(made.troubles)]
@@ -103,7 +104,7 @@ def _from_fit(result: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> x
     assert fit
     outlook = Outlook.of(fit, spec, horizon, dates)
     day = int(result["basis_day"].values[np.isfinite(result["basis_value"].values)].max())
-    origin = day_zero + day
+    origin = day_zero + day * ONE_DAY
     if "basis_daily" not in result and (spec.blend or outlook.ends(origin)[0] < outlook.length):
         raise InputError(
             "this fit keeps no recent reports, which a blend and a week under way need. "

@@ -13,7 +13,7 @@ from ..engine.store import publish
 from ..engine.store.read import open_results
 from ..engine.sweep.blocks import checked_shard
 from .inference.multistart import Progress, Searcher, best_of_groups, succeeded
-from .inference.uncertainty import assess
+from .inference.uncertainty import assess, estimate_alone
 from .likelihood.problem import FitSetup
 from .likelihood.trajectories import curves_of
 from .particles.search import ParticleSearcher
@@ -93,7 +93,10 @@ class GradientSearcher(Searcher):
         succeeded(optima)
         self.report(f"estimating intervals ({setup.fit.intervals})")
         rng = np.random.default_rng(setup.scenario.spec.seed)
-        found = assess(self.objective, optima, setup.fit, rng, self.report, beliefs)
+        try:
+            found = assess(self.objective, optima, setup.fit, rng, self.report, beliefs)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            found = estimate_alone(self.objective, optima, error)
         self.report("running the draws")
         rows = Runs.chosen(len(found.draws), BAND_DRAWS if found.diagnosis else len(found.draws))
         values = np.vstack([optima.values[:1], found.draws[rows]])

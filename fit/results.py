@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..engine.common.days import ONE_DAY
 from ..engine.schema.fit import COUNTING, WEEKDAYS
 from ..engine.store.attributes import as_attributes
 from ..engine.store.places import unflattened
@@ -34,7 +35,8 @@ class Runs(NamedTuple):
     @staticmethod
     def chosen(draws: int, most: int) -> np.ndarray:
         """Evenly spaced, since the draws of a chain resemble their neighbours."""
-        return np.arange(min(draws, most)) * draws // min(draws, most)
+        count = min(draws, most)
+        return np.arange(count) * draws // max(count, 1)
 
 
 def as_dataset(
@@ -67,7 +69,7 @@ def as_dataset(
         "series": np.array(list(fit.series), dtype=object),
         "date": data.dates.astype("datetime64[s]"),
         "time": time,
-        "curve_date": ("time", (data.day_zero + time).astype("datetime64[s]")),
+        "curve_date": ("time", (data.day_zero + time * ONE_DAY).astype("datetime64[s]")),
         **({"zone": np.array(data.zones, dtype=object)} if data.zones else {}),
     }
     if any(one.weekday for one in fit.series.values()):

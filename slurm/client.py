@@ -21,6 +21,7 @@ FILTERS = ("SQUEUE_", "SACCT_", "SCONTROL_", "SLURM_CLUSTERS")
 # A task in any other state is still in the queue.
 ENDED = ("completed", "cancelled", "failed", "timeout", "out_of_memory", "node_fail", "boot_fail")
 ENDED += ("deadline", "preempted")
+HELD = "held"
 
 
 class Busy(OSError):
@@ -129,18 +130,21 @@ def queue(cluster: str = "") -> list[Listed]:
     This asks squeue, since sacct fails where accounting is off.
     """
     options = ["--me", "--all", "--array", "--noheader", "--name=epibatch", "--states=all"]
-    listed = _patiently(["squeue", *options, "--format=%F %K %T %k"], cluster)
-    rows = [line.split(maxsplit=3) for line in listed.splitlines()]
-    return [
-        Listed(row[0], int(row[1]), row[2].lower(), *row[3:])
-        for row in rows
-        if len(row) > 2 and row[1].isdecimal()
-    ]
+    listed = _patiently(["squeue", *options, "--format=%F %K %T %k %r"], cluster)
+    tasks = []
+    for line in listed.splitlines():
+        job, index, state, comment, reason = [*line.split(maxsplit=4), *[""] * 5][:5]
+        # Only its reason tells a held task from one that waits for its turn.
+        is_held = state == "PENDING" and "held" in reason.lower()
+        if state and index.isdecimal():
+            tasks.append(Listed(job, int(index), HELD if is_held else state.lower(), comment))
+    return tasks
 
 
 def accounted(jobs: Sequence[str], cluster: str = "") -> list[Listed]:
     """The tasks of these jobs, as far as the cluster keeps accounts."""
-    options = ["--allocations", "--noheader", "--parsable2", "--format=JobID,State"]
+    # Without --array, tasks that never began share one line.
+    options = ["--allocations", "--array", "--noheader", "--parsable2", "--format=JobID,State"]
     options += [f"--clusters={cluster}"] if cluster else []
     try:
         listed = _call(["sacct", *options, f"--jobs={','.join(jobs)}"])

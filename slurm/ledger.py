@@ -18,6 +18,8 @@ class Task(NamedTuple):
     shards: int
     log: Path
     cluster: str = ""
+    # Of the work that it does. Empty in the ledgers of earlier releases.
+    fingerprint: str = ""
 
 
 def is_live(state: str) -> bool:
@@ -42,9 +44,12 @@ class Ledger:
         with (self.folder / "lock").open("a") as file, locked(file, 0):
             yield
 
-    def record(self, comment: str, job: client.Job, array: Array, shards: int) -> None:
+    def record(
+        self, comment: str, job: client.Job, array: Array, shards: int, fingerprint: str
+    ) -> None:
         """Once before sbatch is called, without the job's id, and again with it."""
         entry = {"job": job.id, "cluster": job.cluster, "comment": comment, "shards": shards}
+        entry["fingerprint"] = fingerprint
         with self._path.open("a") as file:
             # The new line ends whatever a kill has left of the last one.
             file.write(f"\n{json.dumps(entry | array._asdict())}\n")
@@ -53,7 +58,7 @@ class Ledger:
         entries = {}
         for line in self._path.read_text().splitlines() if self._path.exists() else ():
             with suppress(json.JSONDecodeError):
-                entry = {"cluster": ""} | json.loads(line)
+                entry = {"cluster": "", "fingerprint": ""} | json.loads(line)
                 entries[entry.get("comment", line)] = entry
         return list(entries.values())
 
@@ -67,7 +72,7 @@ class Ledger:
             for index in entry["indices"] if job.id else ():
                 log = self.folder / "logs" / f"{job.id}_{index}.log"
                 shard = entry["offset"] + index, entry["shards"]
-                tasks.append(Task(job.id, index, *shard, log, job.cluster))
+                tasks.append(Task(job.id, index, *shard, log, job.cluster, entry["fingerprint"]))
         return tasks
 
     def states(self) -> dict[Task, str]:

@@ -23,6 +23,7 @@ ALWAYS_OURS += " CPUS_PER_TASK CPUS_PER_GPU"
 OURS_IF_SET = {
     "partition": "PARTITION",
     "account": "ACCOUNT",
+    "qos": "QOS",
     "time": "TIMELIMIT",
     "memory": "MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU",
     "gpus": "GRES GPUS GPUS_PER_NODE GPUS_PER_TASK GPUS_PER_SOCKET",
@@ -65,6 +66,7 @@ def script(spec: SlurmSpec, words: Sequence[str], scenario: Path, out: Path, tas
         "cpus-per-task": spec.cpus,
         "partition": spec.partition,
         "account": spec.account,
+        "qos": spec.qos,
         "time": spec.time,
         "mem": spec.memory,
         "gres": spec.gpus and f"gpu:{spec.gpus}",

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..engine.store.damage import Inspection
 from ..engine.store.publish import checked_attributes
-from ..engine.sweep import writer
+from ..engine.sweep import filling
 from ..engine.sweep.blocks import blocks_of
 from ..kernels.compartmental.system import Status
 from . import client
@@ -43,10 +43,10 @@ def status(out: Path, verify: bool = False) -> dict[str, Any]:
     counts, damaged, runs, size = {Status.NOT_RUN: 1}, {}, None, 1
     if out.exists() or not latest:
         attributes = checked_attributes(out)
-        damaged, counts = writer.verify(out) if verify else {}, {Status.GOOD: 1}
+        damaged, counts = filling.verify(out) if verify else {}, {Status.GOOD: 1}
         if attributes["kind"] == "sweep":
-            runs, size = writer.stored_status(out)
-            counts = writer.tally(runs)
+            runs, size = filling.stored_status(out)
+            counts = filling.tally(runs)
         else:
             Inspection(out, attributes).require_whole()
 
@@ -59,6 +59,8 @@ def status(out: Path, verify: bool = False) -> dict[str, Any]:
     left = [x for _, x in latest if not (trouble or is_live(states[x])) and is_unfinished(x)]
     states |= _from_accounts([task for task in left if not states[task]])
     reasons = {task: _reason(task, states[task]) for task in left}
+    for task in (task for _, task in latest if states[task] == client.HELD):
+        reasons[task] = f"it is held, and waits until you call: scontrol release {task.job}"
     failures = {kind.name.lower(): count for kind, count in counts.items() if kind > Status.GOOD}
     tasks = [
         {

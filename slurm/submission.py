@@ -62,8 +62,13 @@ def submit(
 
     def queued() -> set[int]:
         live = ledger.live()
+        jobs = " ".join(dict.fromkeys(task.job for task in live))
+        if {task.fingerprint for task in live} - {"", work.fingerprint}:
+            raise InputError(
+                f"tasks of another scenario are still in the queue for {out}. Choose another "
+                f"path, wait, or end them with: scancel {jobs}"
+            )
         if live and (overwrite or {task.shards for task in live} != {tasks}):
-            jobs = " ".join(dict.fromkeys(task.job for task in live))
             raise InputError(
                 f"earlier tasks, sent with --tasks {next(iter(live)).shards}, are still in "
                 f"the queue. Submit as before, wait, or end them with: scancel {jobs}"
@@ -93,9 +98,9 @@ def submit(
             commands.append(command(array, jobs[-1] if jobs else previous))
             comment = f"epibatch-{uuid.uuid4().hex[:12]}"
             commands[-1].insert(1, f"--comment={comment}")
-            ledger.record(comment, client.Job("", clusters), array, tasks)
+            ledger.record(comment, client.Job("", clusters), array, tasks, work.fingerprint)
             job = client.submit(commands[-1], environment, comment)
-            ledger.record(comment, job, array, tasks)
+            ledger.record(comment, job, array, tasks, work.fingerprint)
             jobs.append(job.id)
     return Outcome(text, commands, jobs, len(needed), len(waiting))
 

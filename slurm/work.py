@@ -7,7 +7,7 @@ from ..engine.scenario.scenario import Scenario
 from ..engine.store import publish
 from ..engine.sweep import runner
 from ..engine.sweep.blocks import blocks_of
-from ..engine.sweep.writer import stored_status
+from ..engine.sweep.filling import stored_status
 
 
 class Work(Protocol):

@@ -11,6 +11,7 @@ from epibatch.cli.app import main
 from epibatch.cli.process import processor
 from epibatch.engine import Scenario
 from epibatch.engine.simulators import batching
+from hypothesis import HealthCheck, settings
 
 REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
 
@@ -18,6 +19,16 @@ REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ[
 CACHE = Path(sys.prefix, "test-cache").resolve() / processor()
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+# The same examples in every run, however long they take to compile. All share their test's folder.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)

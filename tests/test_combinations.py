@@ -72,8 +72,10 @@ def test_features_at_random_agree_between_the_back_ends_or_are_refused_by_name(s
         return
     fused, xla = (run(combined(names, engine).replace({"backend": x})) for x in ("fused", "xla"))
     assert fused["status"] == xla["status"] == 1, names
-    people = fused[list("SIRV")].to_array()
-    np.testing.assert_allclose(people, xla[list("SIRV")].to_array(), atol=1e-3, err_msg=str(names))
+    people = fused[list("SIRV")].to_dataarray()
+    np.testing.assert_allclose(
+        people, xla[list("SIRV")].to_dataarray(), atol=1e-3, err_msg=str(names)
+    )
     assert people.min() >= -1e-6
     np.testing.assert_allclose(people.sum(set(people.dims) - {"time"}), 20_000, rtol=1e-9)
 

@@ -245,3 +245,15 @@ def test_the_lowest_declared_versions_run_the_demo():
             )
     assert (open_results("sweep.zarr")["status"] == 1).all()
     assert_recovered(open_results("simulated_reports.zarr"))
+
+
+@pytest.mark.slow
+def test_a_file_of_jaxs_cache_that_is_cut_short_is_made_anew(write, tmp_path):
+    write("s.toml", 'model = "sir"\ndays = 5\nbackend = "xla"')
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+    words = COMMAND, "run", "s.toml", "-o", "out.zarr", "--overwrite"
+    call(*words, **own)
+    (path,) = (tmp_path / "compiled").glob("jit_batch-*-cache")
+    path.write_bytes(path.read_bytes()[:100])
+    assert "Warning" not in call(*words, **own).stderr
+    assert path.stat().st_size > 100

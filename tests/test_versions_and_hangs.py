@@ -22,7 +22,7 @@ from epibatch.engine import InputError, Model, Scenario, open_results, run, simu
 from epibatch.engine.common import hardware
 from epibatch.engine.store import names
 from epibatch.fit import calibrate, to_arviz
-from epibatch.kernels.compartmental import chain_binomial, next_reaction, time_loop
+from epibatch.kernels.compartmental import leaps, next_reaction, time_loop
 from epibatch.kernels.compartmental.system import Status
 from epibatch.kernels.primitives import jax_internals
 from oracles import ROOT
@@ -123,7 +123,7 @@ def test_only_loops_with_a_bound_stand_in_the_kernels():
     ("bounds", "keys"),
     [
         ({time_loop: ("STRIDES_PER_INTERVAL", "STRIDES_PER_EVENT")}, WORK["trigger"]),
-        ({chain_binomial: ["MOST_LEAPS_A_DAY"]}, WORK["stochastic"]),
+        ({leaps: ["MOST_LEAPS_A_DAY"]}, WORK["stochastic"]),
         ({next_reaction: ["MOST_EVENTS_A_DAY"]}, WORK["exact"]),
     ],
     ids=["strides", "leaps", "events"],

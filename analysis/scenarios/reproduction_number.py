@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, unknown
 from ...engine.problem import feasibility
 from ...engine.problem.numbers import Numbers
@@ -160,6 +161,6 @@ def along_a_run(choice: Choice) -> xr.Dataset:
     if start := problem.spec.day_zero:
         coordinates["date"] = (
             "time",
-            (np.datetime64(start) + days.astype(int)).astype("datetime64[s]"),
+            (np.datetime64(start) + days.astype(int) * ONE_DAY).astype("datetime64[s]"),
         )
     return xr.Dataset(variables, coordinates, {"infected": ", ".join(selected.roles.infected)})

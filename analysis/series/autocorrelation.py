@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...fit.forecasting.autoregression import continued, logarithms, regress, smoothed
@@ -30,7 +31,7 @@ def autoregression(series: CaseSeries) -> xr.Dataset:
     crossed = np.pad(np.correlate(centred[0], centred[1], "full") / len(actual), len(SHIFTS))
     # The forecast is of the counts as reported, so it rests on no filter.
     paths = continued(raw, order, series.spec.horizon, PATHS, np.random.default_rng(0))
-    last = dates[-1] + series.spec.smooth
+    last = dates[-1] + series.spec.smooth * ONE_DAY
     variables = {
         "coefficient": ("term", found.params),
         "standard_error": ("term", found.bse),
@@ -49,7 +50,7 @@ def autoregression(series: CaseSeries) -> xr.Dataset:
         "shift": SHIFTS,
         "date": dates.astype("datetime64[s]"),
         "quantile": [0.05, 0.5, 0.95],
-        "forecast_date": (last + 1 + np.arange(paths.shape[1])).astype("datetime64[s]"),
+        "forecast_date": (last + (1 + np.arange(paths.shape[1])) * ONE_DAY).astype("datetime64[s]"),
     }
     return xr.Dataset(variables, coordinates, {"data": "data" + ", smoothed" * series.spec.smooth})
 

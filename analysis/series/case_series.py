@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...engine.io.cases import Cases
@@ -50,7 +51,7 @@ class CaseSeries(NamedTuple):
             daily = every_day(np.arange(len(daily)), daily, running=False)
         else:
             daily = every_day(days, values, running=kind == "cumulative")
-        dates = self.dates[known[-1]] - np.arange(len(daily))[::-1]
+        dates = self.dates[known[-1]] - np.arange(len(daily))[::-1] * ONE_DAY
         inside = dates >= self.first
         if not (daily[inside] > 0).any():
             raise InputError(f"there are no cases from {self.first} to {dates[-1]}")

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.polynomial import Polynomial
 from scipy import stats
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from .case_series import CaseSeries
 
@@ -74,5 +75,5 @@ def spread(series: CaseSeries) -> xr.Dataset:
         "rate_error": error,
         "r2": r**2,
     }
-    about = {"regions": regions, "t_c": str(dates[0] + round(-intercept / slope))}
+    about = {"regions": regions, "t_c": str(dates[0] + round(-intercept / slope) * ONE_DAY)}
     return xr.Dataset(variables, {"date": dates.astype("datetime64[s]")}, about)

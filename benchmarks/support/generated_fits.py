@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from epibatch.engine import Scenario
+from epibatch.engine.common.days import ONE_DAY
 from scipy.integrate import odeint
 
 PEOPLE, GAMMA, FIRST, DAYS = 100_000, 0.1, 50, np.arange(0, 61, 4)
@@ -20,7 +21,7 @@ def zones_fit(folder: Path, zones: int, starts: int) -> Scenario:
         return np.concatenate([-beta * S * I / PEOPLE, (beta * S / PEOPLE - GAMMA) * I])
 
     ill = odeint(field, np.repeat([PEOPLE - FIRST, FIRST], zones), DAYS, rtol=1e-10)[:, zones:]
-    dates = pd.Index(np.datetime64("2021-01-01") + DAYS, name="date")
+    dates = pd.Index(np.datetime64("2021-01-01") + DAYS * ONE_DAY, name="date")
     path = folder / f"generated_{zones}.csv"
     pd.DataFrame(rng.poisson(ill), dates, names).to_csv(path)
     fit = {"data": path, "zone": "columns", "loss": "poisson", "starts": starts}

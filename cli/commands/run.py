@@ -9,9 +9,9 @@ from ...engine.common import hardware
 from ...engine.common.formatting import counted
 from ...engine.common.printing import caution, say, say_table
 from ...engine.scenario.scenario import Scenario
-from ...engine.store.attributes import About, titled
+from ...engine.store.attributes import titled
+from ...engine.sweep.filling import stored_status, tally
 from ...engine.sweep.runner import fill_store
-from ...engine.sweep.writer import stored_status, tally
 from ...kernels.compartmental.system import Status
 from ..arguments import parse_runs, parse_shard
 from ..process import SOME_FAILED
@@ -47,7 +47,7 @@ def run_sweep(
             if done < total:
                 stop.check()
 
-        plan, _ = fill_store(scenario, out, share, chosen, overwrite, report)
+        plan, _, warnings = fill_store(scenario, out, share, chosen, overwrite, report)
     seconds, status = time.monotonic() - began, stored_status(out)[0]
     good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
     failed = len(status) - good - missing
@@ -66,5 +66,5 @@ def run_sweep(
         ("next", "run the remaining shards or runs" if missing else command("plot", out)),
     ]
     say_table(rows)
-    caution(About(plan).warnings)
+    caution(warnings)
     return SOME_FAILED if failed else 0

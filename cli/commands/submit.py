@@ -11,7 +11,7 @@ from ...engine.common.formatting import counted
 from ...engine.common.hardware import Gpus, planning_for
 from ...engine.common.printing import say, say_table, warn
 from ...engine.scenario.scenario import Scenario
-from ...slurm.client import Busy
+from ...slurm.client import HELD, Busy
 from ...slurm.ledger import Ledger
 from ...slurm.status import status
 from ...slurm.submission import submit
@@ -85,6 +85,9 @@ def _wait(ledger: Ledger) -> None:
             try:
                 if not (live := ledger.live()):
                     return
+                if all(state == HELD for state in live.values()):
+                    warn("No longer waiting: all the tasks that are left are held.")
+                    return
                 if len(live) != last:
                     warn(f"{counted(last := len(live), 'task')} in the queue")
             except Busy as error:
@@ -121,6 +124,9 @@ def show_status(out: Path, as_json: bool, verify: bool = False) -> dict[str, Any
         ]
         rows += [("", f"and {len(bad) - MOST_LOGS:,} more: see --json")] * (len(bad) > MOST_LOGS)
     again = "wait" if found["queue"] else "repeat the command: it does only what is missing"
+    held = [task["job"].partition("_")[0] for task in found["tasks"] if task["state"] == HELD]
+    if held:
+        again = f"scontrol release {','.join(dict.fromkeys(held))}"
     say(str(out))
     say_table(
         [

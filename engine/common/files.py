@@ -77,13 +77,25 @@ def too_large(size: int | None, limit: int, unpacked: bool = False) -> InputErro
 
 
 @contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """An error of the disk names `path`. A failed write names no file, or only a hidden draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or isinstance(error, FileNotFoundError):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+@contextmanager
 def drafted(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.{path.name}")
     try:
-        yield draft
-        draft.replace(path)
+        with naming(path):
+            yield draft
+            draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -2,21 +2,23 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..common.days import ONE_DAY, ONE_MONTH
 from ..common.errors import InputError, unknown
 from ..schema.files import CasesSpec
 from . import periods
 from .dating import Numbered, dates_of, dating_columns
 from .header import is_total
-from .notation.bands import Band, groups_of
+from .notation.bands import Band, groups_of, in_whole_years
 from .notation.calendars import MONTH, label_of
 from .notation.dates import is_date
 from .notation.numerals import MISSING
 from .notation.spelling import all_spelt_as
+from .summed_rows import Counted, check_totals
 from .table import Table
 
 # As `zone`, this says that each zone has a column of its own.
@@ -72,6 +74,8 @@ class Cases:
     ) -> None:
         self._table, self._spec, self._place, self._bands = table, spec, place, bands
         self.warnings: list[str] = []
+        # Whether some date and zone has several rows, which are added up.
+        self._has_sums = False
         # Johns Hopkins' tables have a column for each date.
         self._days = [i for i, name in enumerate(table.header) if is_date(name)]
         self._days = self._days or [i for i, name in enumerate(table.header) if label_of(name)]
@@ -111,7 +115,7 @@ class Cases:
         if known_on is not None:
             self.last = min(self.last, known_on) if spec.last else known_on
         if window:
-            self.first = max(self.first, self.last - window + 1)
+            self.first = max(self.first, self.last - (window - 1) * ONE_DAY)
         inside = (dates <= self.last) & ~np.isin(dates, excluded)
         if not (inside & (dates >= self.first)).any():
             raise InputError(
@@ -119,7 +123,7 @@ class Cases:
                 f"the data run from {dates.min()} to {dates.max()}"
             )
         begin = min(self.first, np.datetime64(str(earlier))) if earlier else self.first
-        begin = max(begin, self.first - LONGEST_REPORT) if window else begin
+        begin = max(begin, self.first - LONGEST_REPORT * ONE_DAY) if window else begin
         inside &= dates >= begin
         if self.is_wide:
             self._days = np.array(self._days)[inside].tolist()
@@ -168,18 +172,24 @@ class Cases:
         values, (reported, suppressed), marks = np.zeros(shape), np.zeros((2, *shape), bool), []
         # For each date and zone, the row and the column that messages name.
         origins = np.zeros((*shape, 2), np.int32)
+        cells = []
         for name, date, zone in parts:
             numbers = table.numbers(name, gaps=True)
             place = tuple(np.broadcast_to(index, numbers.shape) for index in (date, zone))
             if checked and (running or not (self._spec.allow_falls or corrected)):
                 table.require(~(numbers < 0), name, f"is negative. {self._advice(not running)}")
             np.add.at(values, place, numbers)
+            if self._has_sums:
+                cells.append((np.arange(len(numbers)), np.ravel_multi_index(place, shape), numbers))
             reported[place] = True
             if (hidden := table.suppressed(name)).any():
                 np.logical_or.at(suppressed, place, hidden)
                 marks.append(table.cell(int(hidden.argmax()), name))
             origins[(*place, 0)] = np.arange(len(numbers))
             origins[(*place, 1)] = table.position(name)
+        if cells:
+            counted = Counted(*map(np.concatenate, zip(*cells, strict=True)))
+            self.warnings += check_totals(table, self._label_columns(parts), counted)
         values[~reported] = np.nan
         reported[excluded] = True
         if marks:
@@ -190,6 +200,18 @@ class Cases:
         if checked:
             self._inspect(values, origins, running, corrected)
         return Counts(values, reported, excluded, suppressed)
+
+    def _label_columns(self, parts: Sequence[tuple[Any, ...]]) -> list[int]:
+        """Those that may tell apart the rows of one sum, but for any that `where` picks from."""
+        table, spec = self._table, self._spec
+        picked = [*spec.where, *table.spec.where]
+        others = [*(part[0] for part in parts), *self._dating, *picked, *filter(None, [spec.as_of])]
+        taken = {table.position(name) for name in others}
+        return [
+            place
+            for place, heading in enumerate(table.header)
+            if place not in taken and not (self.is_wide and (is_date(heading) or label_of(heading)))
+        ]
 
     def _zones(self, expected: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
         table, spec = self._table, self._spec
@@ -214,9 +236,11 @@ class Cases:
             names = np.array(all_spelt_as(names, [*expected, *spec.exclude_zones]), dtype=object)
         if self._bands and spec.zone != COLUMNS:
             codes, labels = pd.factorize(names)
-            pairs = zip(labels, groups_of(labels, self._bands), strict=True)
+            pairs = zip(labels, groups_of(map(in_whole_years, labels), self._bands), strict=True)
             kept = [*self._bands, *spec.exclude_zones]
             names = np.array([x if x in kept else group or x for x, group in pairs], object)[codes]
+        if spec.count_rows:
+            names = self._keep_placed_rows(names, [*(expected or ()), *spec.exclude_zones])
         distinct = pd.unique(names).tolist()
         for name in set(spec.exclude_zones) - set(distinct):
             raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
@@ -258,6 +282,22 @@ class Cases:
             )
             table.keep(~undated)
 
+    def _keep_placed_rows(self, names: np.ndarray, meant: Sequence[str]) -> np.ndarray:
+        """Of a line list, whose rows have these zones or ages. Gives those of the rows kept.
+
+        A name that is `meant` is no blank, even if it reads NA.
+        """
+        codes, labels = pd.factorize(names)
+        unplaced = np.array([x.casefold() in MISSING and x not in meant for x in labels])[codes]
+        if unplaced.all() or not unplaced.any():
+            return names
+        self.warnings.append(
+            f"{unplaced.sum():,} of {len(codes):,} rows have no {self._place} and are not counted, "
+            f"such as row {self._table.rows[unplaced.argmax()]}"
+        )
+        self._table.keep(~unplaced)
+        return names[~unplaced]
+
     def _all_dates(self, numbered: str | None, day_zero: object) -> np.ndarray:
         table = self._table
         if not self.is_wide:
@@ -268,7 +308,7 @@ class Cases:
                     f"its rows have numbers and no dates, so number 0 is shown as {NOMINAL_START}. "
                     "For real dates, give the scenario a `start`"
                 )
-            return np.datetime64(str(day_zero or NOMINAL_START), "D") + found.days
+            return np.datetime64(str(day_zero or NOMINAL_START), "D") + found.days * ONE_DAY
         dates = table.as_dates(titles := [table.header[index] for index in self._days])
         for index in np.flatnonzero(np.isnat(dates) | pd.Index(dates).duplicated()):
             raise InputError(
@@ -296,9 +336,7 @@ class Cases:
         if not len(repeats := np.flatnonzero(pd.Index(keys).duplicated())):
             return
         if spec.sum_rows:
-            for column in range(len(table.header)):
-                if total := next(filter(is_total, pd.unique(table.peek(column))), None):
-                    table.require(table.text(column) != total, column, "would be counted twice")
+            self._has_sums = True
             return
         earlier, later = np.flatnonzero(keys == keys[repeats[0]])[:2]
         what = "place" if self.is_wide else f"date {str(self.dates[self._date_of[later]])!r}"
@@ -351,10 +389,12 @@ def _every_period(dates: np.ndarray, calendar: str | None) -> np.ndarray:
     """From the first of these rising dates to the last."""
     if calendar == MONTH:
         first, last = dates[[0, -1]].astype("datetime64[M]")
-        return np.arange(first + 1, last + 2).astype("datetime64[D]") - 1
+        return (np.arange(first, last + ONE_MONTH, ONE_MONTH) + ONE_MONTH).astype(
+            "datetime64[D]"
+        ) - ONE_DAY
     if (span := int((dates[-1] - dates[0]).astype(int))) > MAX_CELLS // 500:
         raise InputError(f"its dates span {span:,} days, from {dates[0]} to {dates[-1]}")
-    return np.arange(dates[0], dates[-1] + 1, 7 if calendar else 1)
+    return np.arange(dates[0], dates[-1] + ONE_DAY, (7 if calendar else 1) * ONE_DAY)
 
 
 def _spikes(series: np.ndarray) -> np.ndarray:

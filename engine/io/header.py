@@ -186,6 +186,13 @@ def _spans(above: tuple[int, list[str]], header: tuple[int, list[str]]) -> bool:
     return is_unclear and above[0] + 1 == header[0] and any(above[1][1:])
 
 
+def _heads_named_rows(cells: list[str], following: list[str]) -> bool:
+    """Whether a row has no heading above the names, and one above each number, as pandas writes."""
+    if cells[0] or len(cells) != len(following) or not following[0]:
+        return False
+    return all(cells[1:]) and all(map(is_number, following[1:]))
+
+
 def _first_row(head: list[tuple[int, list[str]]], header_row: int | None) -> int:
     """The place in `head` of the first row that is not a title."""
     if header_row is not None:
@@ -196,6 +203,8 @@ def _first_row(head: list[tuple[int, list[str]]], header_row: int | None) -> int
     usual = Counter(_reach(cells) for _, cells in head[::-1]).most_common(1)[0][0]
     for index, (_, cells) in enumerate(head[:-1]):
         filled, following = _filled(cells), _filled(head[index + 1][1])
+        if _heads_named_rows(cells, head[index + 1][1]):
+            return index
         sparse = len(filled) == 1 < usual or 2 * len(filled) <= usual - 1
         remark = filled[0].startswith("# ") and not all(map(_is_value, following[1:]))
         short = len(filled) < usual and len(cells) != len(head[-1][1])

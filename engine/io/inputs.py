@@ -88,6 +88,11 @@ class Inputs:
         # Warnings about the scenario, beside those about its files.
         self.cautions: list[str] = []
 
+    def follow(self, find: Callable[[str], Path], specs: Mapping[str, FileSpec]) -> None:
+        """From now on, read for a scenario that has gained files."""
+        self._find = find
+        self._specs = specs
+
     @contextmanager
     def open(self, name: str) -> Iterator[Source]:
         """Errors raised inside name the file, and the setting that would decide a doubt."""

@@ -3,6 +3,7 @@
 import hashlib
 import http.client
 import sys
+import urllib.error
 import urllib.request
 from pathlib import Path
 
@@ -50,6 +51,8 @@ def _download() -> bytes:
         with urllib.request.urlopen(URL, timeout=60) as response:
             return response.read()
     except (OSError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError):
+            error.close()
         raise OSError(
             f"could not download {URL}: {error}. "
             "Fetch it yourself, and pass it with: epibatch data lviv --file FILE"

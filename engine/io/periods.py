@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 
+from ..common.days import ONE_DAY, ONE_MONTH
+
 # Headings that date a row by the first day of its period.
 STARTS = re.compile(
     r"start|begin|commenc|first.?day|(^|[\W_])from|^w/?c$|почат|начал", re.IGNORECASE
@@ -28,9 +30,10 @@ def last_days(starts: np.ndarray, accumulate: bool) -> np.ndarray:
     lengths, usual = np.diff(starts).astype(int), usual_length(starts.astype(int))
     if not accumulate:
         lengths = np.where(after_a_gap(lengths, usual), usual, lengths)
-    ends = starts + np.append(lengths, usual or (lengths[-1] if len(lengths) else 1)) - 1
+    last_length = usual or (lengths[-1] if len(lengths) else 1)
+    ends = starts + (np.append(lengths, last_length) - 1) * ONE_DAY
     months = starts.astype("datetime64[M]")
     if usual >= 28 and (months == starts).all():
-        month_ends = (months + 1).astype("datetime64[D]") - 1
+        month_ends = (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY
         return np.append(ends[:-1], month_ends[-1]) if accumulate else month_ends
     return ends

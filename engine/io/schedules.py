@@ -8,7 +8,6 @@ import numpy as np
 from ..common.errors import InputError
 from ..schema.interventions import ScheduleSpec
 from .notation.calendars import WEEK, unit_of
-from .notation.numerals import is_number
 
 if TYPE_CHECKING:
     from .table import Table
@@ -27,12 +26,12 @@ class Daily(NamedTuple):
 
 def read_schedule(table: "Table", spec: ScheduleSpec, name: str) -> Daily:
     """Without `column`, it is the one that has the parameter's `name`, or the only other one."""
-    from .dating import Numbered, dates_of, dating_columns
+    from .dating import Numbered, dates_of, dating_columns, is_a_count
 
     when = dating_columns(table, spec.date)
     others = [x for x in table.header if x and x not in when]
     values = table.numbers(column := spec.column or (others[0] if len(others) == 1 else name))
-    is_plain = len(when) == 1 and is_number(first := table.first_cell(when[0])) and len(first) < 6
+    is_plain = len(when) == 1 and is_a_count(table.first_cell(when[0]))
     dates = dates_of(table, when, "days" if is_plain and unit_of(when[0]) != WEEK else None)
     if table.calendar:
         raise InputError(

@@ -25,6 +25,8 @@ from .rows import DELIMITERS, Records, from_parquet, from_text, from_workbook
 # How many rows are searched for the decimal mark, when the column at hand does not show it.
 SEARCHED_ROWS = 2000
 REMARKS = re.compile(r"(remark|note|comment)s?|примітк[аи]|коментарі?")
+# Its 2011/12 is no month, nor its 2023/24 a week.
+SEASON = re.compile(r"season|saison|сезон", re.IGNORECASE)
 Filters = Sequence[tuple[str, Sequence[str]]]
 
 
@@ -200,7 +202,7 @@ class Table:
             self.require(~np.isnat(days), column, f"is not one of the {known} of its year")
         order = self.findings.get("dates", "")
         hint = f"when {order}" if order else "such as 2021-02-15, 15.02.2021 or 2/15/21"
-        if cells[0].isdecimal() and len(cells[0]) == 5:
+        if re.fullmatch(r"\d{5}([.,]\d+)?", cells[0]):
             hint += ". If it is a spreadsheet's day number, format the column as dates"
         self.require(~np.isnat(days), column, f"is not a date {hint}")
         return days
@@ -231,6 +233,7 @@ class Table:
             for place, name in enumerate(self.header)
             for is_period in [calendars.unit_of(name) in (calendars.WEEK, calendars.MONTH)]
             if (label := calendars.label_of(self.first_cell(place), packed=is_period))
+            if not SEASON.search(name)
         }
         return [x for x, unit in labels.items() if unit in (calendars.WEEK, calendars.MONTH)] or [
             *labels

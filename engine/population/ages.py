@@ -1,5 +1,6 @@
 """Age groups and the contacts between them."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
-from ..io.notation.bands import band_of, bands_of, groups_of
+from ..io.notation.bands import band_of, bands_of, from_lower_limits, groups_of
 from ..schema.population import AgesSpec
 from .contacts import group_names, read_contacts
 from .headcounts import columns_of, named_amounts, sums_among
@@ -20,6 +21,13 @@ from .zones import Zones
 LEAST_IMBALANCE = 0.1
 DAYS_A_YEAR = 365.25
 ALL_AGES = re.compile(r"totals?|all( ages)?|всього|усього|разом", re.IGNORECASE)
+# Headings of a column that has each band's first age, such as socialmixr's lower.age.limit.
+LOWER_LIMITS = re.compile(
+    r"lower[\W_]*(age|limit|bound)|(age|grp|group)[\W_]*(lower|from|start|min)$|^min[\W_]*age",
+    re.IGNORECASE,
+)
+# A table that reaches this age has left out next to nobody.
+OLDEST = 90
 
 
 class Ages(NamedTuple):
@@ -96,7 +104,8 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
     if spec.table is None:
         if zones is None:
             raise InputError("the groups need `table`, or a table of zones to take them from")
-        return _summed(spec.columns or _parts(spec.groups or [], zones.headings), zones.column)
+        parts = spec.columns or _parts(spec.groups or [], zones.headings, inputs)
+        return _summed(parts, zones.column)
     groups = spec.groups or (not spec.columns and _of_the_contacts(spec, inputs))
     with inputs.open(spec.table) as source:
         table = source.table({name: [text] for name, text in spec.where.items()})
@@ -107,7 +116,7 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
             if len(table.rows) > 1:
                 raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
             names, people = _summed(
-                spec.columns or _parts(groups or [], table.header), table.numbers
+                spec.columns or _parts(groups or [], table.header, inputs), table.numbers
             )
             return names, people[0]
         columns = columns_of(table, spec.name_column, spec.population_column, "age")
@@ -117,6 +126,11 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
             table.left_out.append(f"row {table.rows[totals.argmax()]} is left out as a totals row")
             table.keep(~totals)
         labels, people = named_amounts(table, columns, "age group")
+        are_limits = LOWER_LIMITS.search(table.header[columns[0]]) and all(
+            map(str.isdecimal, labels)
+        )
+        if groups and are_limits:
+            labels = from_lower_limits(labels)
         inputs.cautions += [f"{spec.table}: {note}" for note in sums_among(labels, people)]
         if not (spec.groups or listed or (groups and len(labels) > len(groups))):
             return labels, people
@@ -126,7 +140,7 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
             raise unknown("age", label, labels)
         if unused := [label for label in labels if listed and label not in listed]:
             table.left_out.append(f"no group takes the ages {', '.join(unused)!s:.200}")
-        parts = spec.columns or _parts(groups or [], labels)
+        parts = spec.columns or _parts(groups or [], labels, inputs)
         names, people = _summed(parts, lambda label: people[[labels.index(label)]])
         return names, people[0]
 
@@ -140,7 +154,9 @@ def _of_the_contacts(spec: AgesSpec, inputs: Inputs) -> list[str]:
     return []
 
 
-def _parts(groups: list[str] | dict[str, float], labels: Sequence[str]) -> dict[str, list[str]]:
+def _parts(
+    groups: list[str] | dict[str, float], labels: Sequence[str], inputs: Inputs
+) -> dict[str, list[str]]:
     """By group, those of `labels` that are bands of ages within it. Each band must lie in one."""
     bands, labels = bands_of(groups), [label for label in labels if band_of(label)]
     found, ends = groups_of(labels, bands), sorted(filter(None, map(band_of, labels)))
@@ -154,6 +170,16 @@ def _parts(groups: list[str] | dict[str, float], labels: Sequence[str]) -> dict[
         )
     for name in (name for name in bands if name not in found):
         raise InputError(f"there are no ages for the group {name!r}")
+    youngest, oldest = min(bands.values())[0], max(bands.values())[1]
+    if ends[0][0] > youngest:
+        raise InputError(f"the age {youngest:g} is missing")
+    if ends[-1][1] < oldest < math.inf:
+        raise InputError(f"the age {ends[-1][1]:g} is missing")
+    if ends[-1][1] < min(oldest, OLDEST):
+        inputs.cautions.append(
+            f"The table of ages ends at {ends[-1][1] - 1:g}, and its last group has no end. Unless "
+            "the last row takes in all who are older, they are left out."
+        )
     return {
         name: [x for x, group in zip(labels, found, strict=True) if group == name] for name in bands
     }

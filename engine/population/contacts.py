@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 # The headings that R and pandas give to columns without names.
 NAMELESS = re.compile(r"[VX]?\d+|\[,\d+\]")
-MET = re.compile(r"contact(?!or)|cnt|^to($|[\W_])|[\W_]to$|met|alter|col|var2|^j$", re.IGNORECASE)
+MET = re.compile(
+    r"contact(?!or)|cnt|var2|^j$|(^|[\W_])(to|met|alter|col|column)($|[\W_])", re.IGNORECASE
+)
 
 
 def read_contacts(source: Source, names: list[str]) -> np.ndarray:

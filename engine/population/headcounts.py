@@ -12,17 +12,26 @@ if TYPE_CHECKING:
     from ..io.table import Table
 
 POPULATION = re.compile(
-    r"popul|^pop($|[\W_\d]|est|tot)|[\W_]pop$|inhabit|resident|^people$|^persons$|населен|einwohner",
+    r"popul(?!ar)|^pop($|[\W_\d]|est|tot)|[\W_]pop$|inhabit|(?<!p)resident|^people$|^persons$|населен|einwohner",
     re.IGNORECASE,
 )
 NO_HEADCOUNT = re.compile(r"densit|share|per|%|change|growth|rank", re.IGNORECASE)
+
+
+def _begins_with_an_index(table: "Table") -> bool:
+    """Whether a first column without a heading only numbers the rows. Else it has their names."""
+    if table.header[0] or not all(map(str.isdecimal, table.peek(0))):
+        return False
+    # Codes of places are numbers too, but then no names stand beside them.
+    has_names_next = len(table.header) > 1 and not table.has_numbers(1)
+    return has_names_next or table.peek(0)[0] in ("0", "1")
 
 
 def population_column(table: "Table", given: str | None, names: str | None) -> str:
     """The one whose heading says so; or else, with a warning, the only one that could be."""
     if given or table.has("population"):
         return given or "population"
-    named = table.position(names) if names else 0 if table.header[0] else 1
+    named = table.position(names) if names else int(_begins_with_an_index(table))
     numeric = [x for place, x in enumerate(table.header) if x and table.has_numbers(place)]
     found = [
         x
@@ -58,9 +67,8 @@ def columns_of(
     # A table with the heading `population` has always had its names in the first column.
     if not table.has("population") and table.has("name"):
         return table.position("name"), people
-    first = (
-        others[0] if table.header[0] or table.has("population") or len(others) == 1 else others[1]
-    )
+    skips_index = _begins_with_an_index(table) and not table.has("population") and len(others) > 1
+    first = others[1] if skips_index else others[0]
     table.findings["names"] = f"the names are {table.header[first]!r}"
     return first, people
 

@@ -55,6 +55,9 @@ class Problem(BaseProblem):
         )
         numbers.named.update(structure.named)
         numbers.queues.update(structure.queues)
+        self.inputs.cautions += structure.warnings
+        # Whether a number for all places together is changed in some of them.
+        self.keeps_shares = structure.keeps_shares
         self.dynamics = structure.dynamics(self.request, derived or {}, self._slots)
         # Every number, apart from those that each run brings.
         self.fixed: Numbers = tree_map(
@@ -214,6 +217,10 @@ class Problem(BaseProblem):
         place, own = self.strata.place(path), np.zeros(shape)
         own[place] = self.strata.weights(place) if table == "initial" else 1
         before = numbers.slots.get(base, Slots(0, 0))
+        if np.any((own > 0) & (before.weights > 0)):
+            self.inputs.cautions.append(
+                f"{key} shares cells with an earlier key of {name}, and replaces it there."
+            )
         places = np.where(own > 0, [*self._slots.values()].count(base), before.places)
         self._slots[key] = base
         numbers.slots[base] = Slots(np.where(own > 0, own, before.weights), places.astype(np.int32))

@@ -13,6 +13,7 @@ from ...kernels.compartmental.system import Course, Outputs, State, System
 from ...kernels.compartmental.triggers import Trigger
 from ...kernels.individual.sites import Transition
 from ...kernels.primitives.random import Key, bits, child, fraction
+from ...kernels.primitives.singularities import FlatAtZero, FlatQuotients
 from ..scenario import expression
 from ..scenario.expression import OLDER, Call, Expression, evaluate, evaluate_or_nan, product, total
 from ..scenario.interventions import TRIGGER_NUMBERS
@@ -21,7 +22,6 @@ from . import time_course
 from .dynamics import Dynamics
 from .force_of_infection import ForceOfInfection, Scope
 from .numbers import Numbers
-from .singularities import FlatAtZero, FlatQuotients
 from .transfers import Transfers
 
 

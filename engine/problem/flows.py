@@ -1,5 +1,6 @@
 """What flows become over zones and ages: counts that are shared out, ageing, and births."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..scenario.expression import Call, Expression, product, total
@@ -18,6 +19,8 @@ class Counted(NamedTuple):
     """A flow by count out of a compartment. What it is owed joins the state until it is moved."""
 
     number: int
+    # Among the model's flows by count. One of those has two parts if some place has its own count.
+    declared: int
     label: str
     name: str | None
     sources: tuple[str, ...]
@@ -33,39 +36,74 @@ class Counted(NamedTuple):
         return f"owed:{self.number}"
 
 
+class OwnCounts(NamedTuple):
+    """The places that have a count of their own, while the others share one."""
+
+    # 1 in their cells, and 0 elsewhere.
+    flag: Expression
+    # The cells along these axes share such a count.
+    axes: tuple[int, ...]
+
+
+def pooled_axes(count: Expression, totals: Totals) -> tuple[int, ...]:
+    return tuple(axis for axis in totals.axes if axis not in totals.axes_of(count))
+
+
 def over_cells(
-    scheme: Scheme, totals: Totals, ages: bool, smooth: set[int]
+    scheme: Scheme,
+    totals: Totals,
+    ages: bool,
+    smooth: set[int],
+    own: Mapping[Expression, OwnCounts],
 ) -> tuple[Scheme, tuple[Counted, ...]]:
     """The flows as they are computed, if people age or not; and those by count.
 
     A count is taken from where people are at the end of each step. For the flows whose numbers
     are in `smooth`, all but the last day's worth goes by a rate, which shares it out more exactly.
+    `own` goes by the expression of the count.
     """
-    flows, counted = [], []
+    flows: list[Flow] = []
+    counted: list[Counted] = []
+    declared = 0
     for flow, sources in _declared(scheme):
-        if flow.people is not None:
-            axes = tuple(axis for axis in totals.axes if axis not in totals.axes_of(flow.people))
-            people = totals.of(flow.people, axes)
+        rates = [flow.rate] if flow.people is None else []
+        for people, axes in _parts(flow.people, totals, own):
             held = summed(total(list(sources or ["N"])), axes)
             if not sources:
-                rate = product(people, Call("/", ("N", Call("max", (held, TINY)))))
-                flow = flow._replace(rate=rate)
-            else:
-                owed, number = people, len(counted)
-                if axes and number in smooth:
-                    flow = flow._replace(
-                        rate=Call("/", (people, Call("max", (held, people, TINY))))
-                    )
-                    owed = Call("max", (Call("-", (people, held)), 0.0))
-                ends = flow.label, flow.name, sources, flow.target
-                counted.append(Counted(number, *ends, people, owed, axes))
+                rates.append(product(people, Call("/", ("N", Call("max", (held, TINY))))))
+                continue
+            rate, owed = flow.rate, people
+            if axes and declared in smooth:
+                rate = Call("/", (people, Call("max", (held, people, TINY))))
+                owed = Call("max", (Call("-", (people, held)), 0.0))
+            rates.append(rate)
+            ends = flow.label, flow.name, sources, flow.target
+            counted.append(Counted(len(counted), declared, *ends, people, owed, axes))
+        if sources and flow.people is not None:
+            declared += 1
+        rate = total([rate for rate in rates if rate != 0])
         if ages and not sources:
             born = totals.of if flow.people is None else summed
-            flow = flow._replace(rate=product(NEWBORN, born(flow.rate, [AGE_AXIS])))
-        flows += [flow._replace(source=source) for source in sources or [None]]
+            rate = product(NEWBORN, born(rate, [AGE_AXIS]))
+        flows += [flow._replace(source=source, rate=rate) for source in sources or [None]]
     for name in scheme.compartments if ages else ():
         flows.append(Flow(f"ageing in {name}", None, name, name, AGEING, None, ages=True))
     return scheme._replace(flows=tuple(flows)), tuple(counted)
+
+
+def _parts(
+    count: Expression | None, totals: Totals, own: Mapping[Expression, OwnCounts]
+) -> list[tuple[Expression, tuple[int, ...]]]:
+    """People a day, with the axes along which they are shared out."""
+    if count is None:
+        return []
+    axes = pooled_axes(count, totals)
+    shared = totals.as_seen_from_each_cell(count, axes)
+    if count not in own:
+        return [(shared, axes)]
+    flag, own_axes = own[count]
+    apart = totals.as_seen_from_each_cell(count, own_axes)
+    return [(product(Call("-", (1.0, flag)), shared), axes), (product(flag, apart), own_axes)]
 
 
 def _declared(scheme: Scheme) -> list[tuple[Flow, tuple[str, ...]]]:

@@ -1,12 +1,16 @@
 """Declarations that can have no effect. Those that would give a wrong epidemic are refused."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ..common.errors import InputError
 from ..scenario import expression
 from ..scenario.definitions import with_what_they_read
 from ..scenario.expression import Call, Expression
-from ..scenario.infected import infectious, transmissions_of
+from ..scenario.infected import infected_states, infectious, transmissions_of
 from ..scenario.model import Flow
 from ..scenario.scenario import Scenario
 from ..scenario.stages import staged
@@ -14,6 +18,10 @@ from ..schema.engines import TRAITS
 from ..schema.scenario import ScenarioSpec
 from ..schema.section import Section
 from .dynamics import MOBILITY_SCALE, NEIGHBOURS
+from .feasibility import as_columns
+
+if TYPE_CHECKING:
+    from .compartmental import Problem
 
 
 def _mixing(spec: ScenarioSpec) -> list[str]:
@@ -77,6 +85,44 @@ def idle_keys(variants: list[Scenario], varied: Iterable[str]) -> list[str]:
     ]
 
 
+def outside_the_run(problem: "Problem", varied: dict[str, np.ndarray]) -> dict[str, str]:
+    """By its key, a warning for each schedule that has no day within any of these runs."""
+    values, timeline = as_columns(problem, varied), problem.dynamics.timeline
+    spans = {one.key: one.numbers(values, "days") for one in timeline.schedules}
+    # A file that ends too early has its own warning.
+    spans |= {one.key: [values[f"{one.key}.first"], np.inf] for one in timeline.tables}
+    shapes = {one.key: one.shape for one in (*timeline.schedules, *timeline.tables)}
+    warnings = {}
+    for key, days in spans.items():
+        first, last = np.min(days[0]), np.max(days[-1])
+        if first > problem.request.days:
+            effect = "has no effect" if shapes[key] == "steps" else "stays at its first number"
+            warnings[key] = f"{key} {effect}: it begins on day {first:g}, after the run has ended."
+        elif last < 0:
+            warnings[key] = (
+                f"{key} stays at its last number: it ends on day {last:g}, before day 0."
+            )
+    return warnings
+
+
+def _lost_seed(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
+    """Any starting value replaces all of the model's own, and so may leave nobody infected."""
+    spec, model = scenario.spec, scenario.model
+    given = {*spec.initial, *(key.split(".")[1] for key in varied if key.startswith("initial."))}
+    seeds = {name for name, share in model.spec.initial.items() if share}
+    with suppress(InputError):
+        scheme = staged(model, {})
+        infected = {*infected_states(scheme, model.spec.infected).infected}
+        sources = given | {pulse.target for pulse in spec.pulses}
+        if given and seeds & infected and not sources & infected:
+            seed = min(seeds & infected)
+            yield (
+                f"The model's own start of {seed}",
+                f"initial.{min(given)} replaces all its starting values, so nobody is infected on "
+                f"day 0. Give initial.{seed} too",
+            )
+
+
 def _is_set(section: Section, key: str) -> bool:
     field = type(section).model_fields[key]
     return getattr(section, key) != field.get_default(call_default_factory=True, validated_data={})
@@ -123,6 +169,7 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
             yield f"[{name}]", f"the engine is {spec.engine}"
     if not traits.has_spins:
         yield from _idle_parameters(scenario, varied)
+        yield from _lost_seed(scenario, varied)
 
 
 def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
@@ -168,13 +215,6 @@ def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str
         if not isinstance(first, float | int):
             first = (first - (spec.day_zero or first)).days
         moves = any(key.startswith(f"schedules.{name}.days") for key in varied)
-        if (
-            spec.days
-            and first > spec.days
-            and schedule.shape == "steps"
-            and not (moves or spec.fit)
-        ):
-            yield f"schedules.{name}", f"it begins on day {first:g}, after the run has ended"
         if name in formulas and not (schedule.days or schedule.file):
             replaced = name not in expression.names(formulas[name])
         else:

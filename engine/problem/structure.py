@@ -16,8 +16,9 @@ from ..scenario.interventions import TableTerms, mask_of, places_of, timeline_of
 from ..scenario.scenario import Scenario
 from ..scenario.stages import staged
 from .dynamics import MOBILITY_SCALE, Dynamics, Movers, Pulse
-from .flows import AGE_AXIS, AGEING, NEWBORN, over_cells
-from .totals import ONES, Totals
+from .flows import AGE_AXIS, AGEING, NEWBORN, OwnCounts, over_cells, pooled_axes
+from .named_places import NamedPlaces
+from .totals import ONES, SHARES, Totals
 
 
 class Steering(NamedTuple):
@@ -49,7 +50,29 @@ class Structure:
         self.named = self._named()
         self.queues = self._queues()
         amounts = {*scenario.model.outputs, *self._scheme.compartments}
-        self._totals = Totals(amounts, self._placed(), tuple(strata.axes.values()))
+        self._places = places = NamedPlaces(scenario, strata, definitions, self._varied)
+        steered = {
+            f"{steering.controls[x].key}:level": {strata.axes[dim]}
+            for x, dim in steering.by.items()
+        }
+        axes = tuple(strata.axes.values())
+        self._totals = Totals(amounts, places.declared | steered, places.named, axes)
+        self.warnings: list[str] = []
+        self._own_counts = self._counts_of_places()
+        for name, trigger in scenario.spec.triggers.items():
+            self._note_values_in_totals(f"triggers.{name}.watch", trigger.watch)
+        if any(places.named.values()):
+            # A place where nobody lives still has a mean.
+            self.named[SHARES] = strata.residents / strata.residents.sum() + 1e-30
+
+    @property
+    def keeps_shares(self) -> bool:
+        """Whether places are named in a count, a birth over ages, or what a trigger watches."""
+        flows = self._scheme.flows
+        trees = [flow.people for flow in flows if flow.people is not None]
+        trees += [flow.rate for flow in flows if not flow.source and AGEING in self.named]
+        trees += [measure.watch for measure in self._timeline.measures]
+        return any(self._totals.named_axes_of(self._timeline.applied(tree)) for tree in trees)
 
     def dynamics(
         self, request: Request, derived: Mapping[str, Expression], slots: Mapping[str, str]
@@ -71,9 +94,11 @@ class Structure:
         closed = self._scheme.closed and all(one.source and one.target for one in spec.pulses)
         smooth = set(range(len(flows) * spec.traits.has_solver)) - self.queues.keys()
         scheme = self._scheme._replace(flows=tuple(flows), closed=closed)
-        scheme, counted = over_cells(scheme, self._totals, AGEING in self.named, smooth)
-        for flow in (x for x in counted if x.number in self.queues and AGE_AXIS not in x.axes):
-            raise InputError(f"ages.priority: each age has its own count in {flow.label} already")
+        has_ageing = AGEING in self.named
+        scheme, counted = over_cells(scheme, self._totals, has_ageing, smooth, self._own_counts)
+        for flow in counted:
+            if flow.declared in self.queues and AGE_AXIS not in flow.axes:
+                raise InputError(f"ages.priority: an age has its own count in {flow.label} already")
         measures = tuple(m._replace(watch=self._in_all(m.watch)) for m in timeline.measures)
         integrals, migration = self._steering.integrals, self._migration()
         unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
@@ -204,16 +229,33 @@ class Structure:
                     found[number] = Queue._make([ranks < ranks[:, None], ranks == ranks[:, None]])
         return found
 
-    def _placed(self) -> dict[str, set[int]]:
-        """By each name that expressions read: the axes along which it can differ."""
-        strata = self._strata
-        found = {name: strata.axes_of(x) for name, x in self._scenario.parameters.items()}
-        for table, name, *path in (key.split(".", 2) for key in self._varied if "." in key):
-            if table == "parameters" and path:
-                found[name] |= strata.axes_of({path[0]: 0})
-        for name, tree in self._definitions.items():
-            found[name] = found[name].union(*(found[other] for other in expression.names(tree)))
-        found |= {mask_of(x): strata.axes_of({x: 0}) for x in places_of(self._scenario).values()}
-        for name, dim in self._steering.by.items():
-            found[f"{self._steering.controls[name].key}:level"] = {strata.axes[dim]}
+    def _counts_of_places(self) -> dict[Expression, OwnCounts]:
+        """By each count, with its schedules written out, in which some place has its own."""
+        found = {}
+        for flow in self._scheme.flows:
+            count = self._timeline.applied(flow.people or 0.0)
+            own = self._places.own_in(flow.people or 0.0)
+            pooled = pooled_axes(count, self._totals)
+            if not (own.paths and self._totals.named_axes_of(count)):
+                continue
+            with located(flow.label):
+                found[count] = OwnCounts(own.flag, self._places.axes_of_own(own, pooled))
+            self.named |= self._places.masks_in(own.flag)
+            if len(expression.names(flow.people or 0.0) & self._scenario.parameters.keys()) > 1:
+                self.warnings.append(
+                    f"{flow.label}: a value for {min(own.paths)} gives that place the whole count, "
+                    "as the expression comes out there, and not its share of it. To change its "
+                    "share, schedule a factor for that place."
+                )
         return found
+
+    def _note_values_in_totals(self, key: str, text: str) -> None:
+        tree = self._scenario.model.resolve(text, also=self._scenario.parameters)
+        for name in sorted(expression.names(tree) & self._scenario.parameters.keys()):
+            paths = self._places.own_in(name).paths
+            is_named = self._totals.named_axes_of(self._timeline.applied(name))
+            if paths and is_named and not expression.is_weighted_sum(tree, self._totals.amounts):
+                self.warnings.append(
+                    f"{key}: {name} has a value for {min(paths)} and not for every place, so its "
+                    "mean by population is watched. To watch its sum, give it for every place."
+                )

@@ -62,7 +62,7 @@ class Transfers:
         return state
 
     def _drawn(self, flow: Counted, people: Array, stocks: list[Array]) -> tuple[Array, ...]:
-        queue = cast(self._values.queues.get(flow.number), people.dtype)
+        queue = cast(self._values.queues.get(flow.declared), people.dtype)
         return shared_out(people, tuple(stocks), flow.axes, queue)
 
     def _struck(

@@ -149,7 +149,7 @@ def timeline_of(
         tree: Expression = name
         if name in controls:
             keep, line = f"{controls[name].key}:keep", _scheduled(controls[name], name)
-            tree = _between(keep, name, line) if controls[name].first else line
+            tree = between(keep, name, line) if controls[name].first else line
 
         def meaning(other: str) -> Expression:
             if other not in ("t", *scenario.parameters):
@@ -168,7 +168,7 @@ def timeline_of(
             and (written := expression.substitute(defined[name], meaning)) != defined[name]
         ):
             tree = written
-        for key in _keys_of(name, spec.schedules):
+        for key in keys_of(name, spec.schedules):
             with located(f"schedules.{key}"):
                 # An expression beside days or a file takes their result for the parameter.
                 old, tree = tree, _scheduled(terms[key], tree) if key in terms else tree
@@ -178,7 +178,7 @@ def timeline_of(
                 expression.check_size(tree)
         for title, trigger in spec.triggers.items():
             for kind in ("values", "factors"):
-                for key in _keys_of(name, getattr(trigger, kind)):
+                for key in keys_of(name, getattr(trigger, kind)):
                     tree = _in_place(
                         key, _switched(tree, f"triggers.{title}.{kind}.{key}", kind), tree
                     )
@@ -205,7 +205,7 @@ def timeline_of(
     )
 
 
-def _keys_of(name: str, keys: Iterable[str]) -> list[str]:
+def keys_of(name: str, keys: Iterable[str]) -> list[str]:
     """That of the whole parameter, and then those of its places."""
     return sorted((key for key in keys if key.partition(".")[0] == name), key=name.__ne__)
 
@@ -225,10 +225,10 @@ def places_of(scenario: Scenario) -> dict[str, str]:
 
 
 def _in_place(key: str, new: Expression, old: Expression) -> Expression:
-    return _between(mask_of(path), new, old) if (path := key.partition(".")[2]) else new
+    return between(mask_of(path), new, old) if (path := key.partition(".")[2]) else new
 
 
-def _between(flag: str, when_1: Expression, when_0: Expression) -> Expression:
+def between(flag: Expression, when_1: Expression, when_0: Expression) -> Expression:
     return total([product(flag, when_1), product(Call("-", (1.0, flag)), when_0)])
 
 

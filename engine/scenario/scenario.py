@@ -1,5 +1,6 @@
 """A scenario: a model, its values, and what to sweep, fit and report."""
 
+import copy
 import json
 import re
 from collections.abc import Iterable, Mapping
@@ -16,7 +17,7 @@ from ..schema import solvers
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
-from ..schema.section import Document, assign, plain, texts_in, validate
+from ..schema.section import Document, assign, plain, texts_in, unquoted, validate
 from . import describing, expression
 from .definitions import mentioned_in
 from .frozen import NAME, freeze, thaw
@@ -84,14 +85,22 @@ class Scenario:
         model = Model(**model_keys)
         model.name = Path(document["model"]).stem
         scenario = cls.__new__(cls)
-        scenario._copies = {name: Path(path) for name, path in paths.items() if Path(path).exists()}
-        scenario._copies |= {
-            name: kept(text.encode(), file) for name, (file, text) in objects.items()
-        }
+        scenario._copies = _stored_files(paths, objects)
         if document["solver"].startswith(solvers.OBJECT):
             # An object is not stored. Any solver meets the same tolerance.
             document["solver"] = "auto"
         scenario._read(document | {"model": model}, Path.cwd(), "scenario")
+        return scenario
+
+    def with_stored_files(self, paths: Mapping[str, str], objects: Mapping[str, list[str]]) -> Self:
+        """A copy that takes a store's input wherever it finds no file of that name itself."""
+        scenario = copy.copy(self)
+        scenario._copies = dict(self._copies)
+        for name, path in _stored_files(paths, objects).items():
+            try:
+                self.find(name)
+            except InputError:
+                scenario._copies[name] = path
         return scenario
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
@@ -218,7 +227,7 @@ class Scenario:
         edits: Mapping[str, Any] | None = None,
     ) -> None:
         self._document, self.folder, self.origin = document, folder, origin
-        changes = plain(edits or {})
+        changes = {unquoted(key): value for key, value in plain(edits or {}).items()}
         with located(origin):
             if "model" in changes:
                 document["model"] = changes["model"]
@@ -346,6 +355,12 @@ class Scenario:
                     f"setting {key} would have no effect, because it is swept. "
                     f"To fix its value, set sweep.values.{key}=[{value}]"
                 )
+
+
+def _stored_files(paths: Mapping[str, str], objects: Mapping[str, list[str]]) -> dict[str, Path]:
+    """From a store's attributes: its inputs that still exist, and those that Python gave it."""
+    files = {name: Path(path) for name, path in paths.items() if Path(path).exists()}
+    return files | {name: kept(text.encode(), file) for name, (file, text) in objects.items()}
 
 
 def _heads(keys: Iterable[str]) -> list[str]:

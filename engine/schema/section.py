@@ -1,5 +1,6 @@
 """Documents of keys: editing them by dotted key, and checking them against a schema."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from datetime import date
@@ -15,6 +16,9 @@ Document = dict[str, Any]
 Day = Annotated[
     date, BeforeValidator(lambda day: date.fromisoformat(day) if isinstance(day, str) else day)
 ]
+
+# The first part of a dotted key, in quotes; and what follows it.
+QUOTED = re.compile(r"""(["'])(?P<name>.+?)\1(?:\.(?P<rest>.+))?""")
 
 
 class Section(BaseModel):
@@ -88,8 +92,17 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def unquoted(key: str) -> str:
+    """A key that stands in quotes as a whole, as `"initial.I"` may in a file, without them."""
+    quoted = QUOTED.fullmatch(key)
+    return key if not quoted or quoted["rest"] else quoted["name"]
+
+
 def assign(table: Any, key: str, value: Any) -> None:
-    """Set a dotted `key` in place. Lists count from 0, and existing keys may contain dots."""
+    """Set a dotted `key` in place. Lists count from 0.
+
+    A part may contain dots if it is an existing key, or stands in quotes as in TOML.
+    """
     head, _, rest = key.partition(".")
     if isinstance(table, list):
         if not (head.isdecimal() and int(head) < len(table)):
@@ -99,6 +112,8 @@ def assign(table: Any, key: str, value: Any) -> None:
         matches = [name for name in table if f"{key}.".startswith(f"{name}.")]
         place = max(matches, key=len, default=head)
         rest = key[len(place) + 1 :]
+        if quoted := QUOTED.fullmatch(key):
+            place, rest = quoted["name"], quoted["rest"] or ""
         if rest and table.get(place) is None:
             table[place] = {}
     else:

@@ -23,6 +23,7 @@ Text = BeforeValidator(lambda value: str(value) if type(value) is int else value
 class SlurmSpec(Section):
     partition: Annotated[str, _like(r"[\w.,+-]+", "short or gpu,long")] | None = None
     account: Annotated[str, Text, _like(r"[\w.@+-]+", "my-project")] | None = None
+    qos: Annotated[str, Text, _like(r"[\w.+-]+", "long")] | None = None
     time: Annotated[str, Text, _like(r"(\d+-)?\d+(:\d+){0,2}", "30, 2:00:00 or 1-12")] | None = None
     memory: Annotated[str, Text, _like(r"[1-9]\d*[KMGT]?", "4G or 500M")] | None = None
     gpus: Annotated[str, Text, _like(r"([\w.-]+:)?[1-9]\d*", "1 or a100:2")] | None = None

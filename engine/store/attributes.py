@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, Protocol
 
 FORMAT = "epibatch"
@@ -122,6 +123,6 @@ def parameter_labels(fit: Any) -> list[str]:
     for index, key in enumerate(labels):
         if key.startswith("schedules.") and (table := schedules.get(name := key.split(".")[1])):
             day = table["days"][int(key.rpartition(".")[2])]
-            date = fit["curve_date"].values[0].astype("datetime64[D]") + day
+            date = fit["curve_date"].values[0].astype("datetime64[D]").item() + timedelta(day)
             labels[index] = f"{name}{' factor' * ('factors' in table)} on {date}"
     return labels

@@ -6,7 +6,7 @@ cheap runs, and keep its workers from writing side by side.
 
 import json
 import math
-import uuid
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,9 @@ from numcodecs import Blosc, Zstd
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer.cpu import Buffer
 
+from .folder import Folder
+
+CHECKSUM_BYTES = 4
 EVERY_CHUNK: Any = {"write_empty_chunks": True}
 # What a new chunk passes through. The checksum comes last, and so covers all its bytes.
 PLAIN, PACKED = (Crc32cCodec(),), (ZstdCodec(), Crc32cCodec())
@@ -24,7 +27,7 @@ SHUFFLED = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
 BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE)
 
 # A folder, or the dictionary behind a store in memory.
-Location = Path | dict[str, Any]
+Location = Path | Folder | dict[str, Any]
 
 
 class Layout(NamedTuple):
@@ -82,31 +85,37 @@ class Layout(NamedTuple):
     def empty(self) -> np.ndarray:
         return np.full(self.chunk, float(self.fill), self.dtype)
 
-    def write(self, location: Location, key: str, values: np.ndarray) -> None:
-        """A file appears under its name only once it is whole."""
+    def write(self, location: Folder | dict[str, Any], key: str, values: np.ndarray) -> bytes:
+        """Gives the last four bytes of the file, which are its checksum if it has one."""
         data: Any = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
         if packer := Zstd() if "zstd" in self.codecs else BLOSC if "blosc" in self.codecs else None:
             data = np.frombuffer(packer.encode(data.view(self.dtype)), np.uint8)
         if isinstance(location, dict):
             location[key] = Buffer.from_array_like(data)
-            return
-        (path := location / key).parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            with draft.open("wb") as file:
-                file.write(data.data)
-                file.write(_checksum(data) if "crc32c" in self.codecs else b"")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            return b""
+        checksum = _checksum(data) if "crc32c" in self.codecs else b""
+        location.write(key, data.data, checksum)
+        return checksum or data[-CHECKSUM_BYTES:].tobytes()
 
 
 def content_of(location: Location, key: str) -> bytes:
     if isinstance(location, Path):
         return (location / key).read_bytes()
+    if isinstance(location, Folder):
+        return location.read(key)
     if key not in location:
         raise FileNotFoundError(key)
     return location[key].to_bytes()
+
+
+def stored_checksum(path: Path) -> bytes:
+    """What `Layout.write` gave for this chunk; nothing if the file is missing or too short."""
+    try:
+        with path.open("rb") as file:
+            file.seek(-CHECKSUM_BYTES, os.SEEK_END)
+            return file.read()
+    except OSError:
+        return b""
 
 
 def _checksum(data: Any) -> bytes:

@@ -13,6 +13,8 @@ from ..common.formatting import counted
 from .attributes import About
 from .chunks import Layout
 from .names import require_unmerged_folders
+from .publish import require_scenario
+from .seals import foreign_chunks
 
 STATUS = "status"
 # Format 1 left out a chunk that held only its fill value. These never do.
@@ -75,7 +77,26 @@ class Inspection:
 
     def faults(self, thorough: bool) -> dict[str, str]:
         keys = (key for name in self.layouts for key in self.chunks(name))
-        return self.unreadable | {key: x for key in keys if (x := self.fault(key, thorough))}
+        faults = self.unreadable | {key: x for key in keys if (x := self.fault(key, thorough))}
+        if thorough and self.is_sweep and not self.unreadable:
+            faults |= self._foreign(spared={self.block_of(key) for key in faults})
+        return faults
+
+    def _foreign(self, spared: set[int | None]) -> dict[str, str]:
+        """The results that another scenario has written, in blocks that count as done."""
+        foreign = []
+        for block in range(self.layouts[STATUS].grid[0]):
+            if (
+                block in spared
+                or not (self.path / self.layouts[STATUS].key(STATUS, block)).exists()
+            ):
+                continue
+            keys = [self.layouts[name].key(name, block) for name in self.results]
+            must_be_sealed = self.attrs.get("sealed") == "true"
+            foreign += foreign_chunks(
+                self.path, block, keys, self.attrs["fingerprint"], must_be_sealed
+            )
+        return dict.fromkeys(foreign, "was not written for this scenario and block")
 
     def error(self, faults: dict[str, str]) -> InputError:
         key, fault = next(iter(faults.items()))
@@ -120,6 +141,7 @@ class CheckedStore(LocalStore):
         is_chunk = name in about.layouts and inner[:1] == ["c"] and byte_range is None
         is_due = is_chunk and about.is_due(key)
         found = await super().get(key, prototype, byte_range)
+        require_scenario(about.path, about.attrs["fingerprint"])
         if is_chunk:
             fault = (
                 "is missing" * is_due

@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 from ..common.errors import InputError
+from ..common.files import naming
 from .attributes import FORMAT, FORMAT_VERSION
 
 # Seconds after which a half-built store of another machine has no builder.
@@ -76,6 +77,13 @@ def another_scenario(path: Path) -> InputError:
     )
 
 
+def require_scenario(path: Path, fingerprint: str) -> None:
+    """For a reader: what it has just read from `path` belongs to the store that it opened."""
+    attributes = stored_attributes(path)
+    if attributes is None or attributes["fingerprint"] != fingerprint:
+        raise InputError(f"{path} has been replaced or removed since it was opened. Open it again.")
+
+
 def clear_workshops(path: Path) -> None:
     """Remove what a process left beside `path` when it was killed while building a store."""
     path = path.resolve()
@@ -108,7 +116,8 @@ def publish(path: Path, build: Callable[[Path], object], fingerprint: str, overw
     clear_workshops(path)
     workshop = path.with_name(f".{path.name}.{_host()}-{os.getpid()}-{uuid.uuid4().hex}")
     try:
-        build(workshop / "new")
+        with naming(path):
+            build(workshop / "new")
         if overwrite and stored_attributes(path):
             path.rename(workshop / "old")
         try:

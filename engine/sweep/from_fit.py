@@ -1,102 +1,141 @@
 """A stored fit, as the source of a sweep's values."""
 
-from typing import Any
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..common.errors import InputError, located
 from ..io.inputs import Inputs
-from ..problem.dynamics import MOBILITY_SCALE
-from ..scenario.definitions import mentioned_in
 from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
 from ..schema.fit import Fit
 from ..schema.section import validate
 from ..store.attributes import About
+from . import fit_assumptions
+from .fit_measures import FitMeasures
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The keys that count people.
+HEADCOUNTS = ("initial.", "population")
+
+
+class Edition(IntEnum):
+    """The rules that a sweep is planned by. A half-done store keeps those it began with."""
+
+    FORMAT_1 = 1
+    # Of format 2, and without seals.
+    UNSEALED = 2
+    CURRENT = 3
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Edition":
+        """From a store's attributes, which are empty if there is none yet."""
+        if stored.get("format_version") == 1:
+            return cls.FORMAT_1
+        return cls.UNSEALED if stored and "sealed" not in stored else cls.CURRENT
 
 
 class Fitted:
-    """`scenario` is the given one, with the fit's day 0 and the schedules of its knots.
+    """A *what-if* scenario, joined with the fit that it names.
 
-    If it `inherits`, it also has the fit's assumptions wherever it states none of its own.
+    `scenario` is the given one, with the fit's day 0, the schedules of its knots, and its
+    assumptions wherever it states none of its own. `values` has a column of `count` draws for each
+    fitted key.
     """
 
-    def __init__(self, scenario: Scenario, inputs: Inputs, inherits: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, inputs: Inputs, edition: Edition = Edition.CURRENT
+    ) -> None:
         from ..store.read import open_results
 
         spec = scenario.spec
         with located("sweep.fit"), inputs.open(spec.sweep.fit or "") as source:
             fit = open_results(source.path)
             if fit.attrs["kind"] != "fit":
-                raise InputError("this store holds a sweep, not a fit")
-            rows = fit["estimate"].values[None]
-            if wanted := spec.sweep.draws:
-                if wanted > (stored := fit.sizes.get("draw", 0)):
-                    raise InputError(
-                        f"it holds {stored:,} draws, not {wanted:,}. Fit again with more fit.draws."
-                    )
-                # The draws of a chain resemble their neighbours.
-                spaced = np.arange(wanted) * stored // wanted
-                rows = fit["draws"].values[spaced if "chain" in fit.coords else slice(wanted)]
+                raise InputError(f"this store holds a {fit.attrs['kind']}, not a fit")
+            about = About(fit)
+            rows = _rows(fit, spec.sweep.draws)
             start = fit["curve_date"].values[0].astype("datetime64[D]").item()
             if spec.day_zero not in (None, start):
                 raise InputError(f"its day 0 is {start}, but this scenario's is {spec.day_zero}")
-            schedules = About(fit).schedules
-            for name in schedules.keys() & spec.schedules.keys():
-                if (own := spec.schedules[name]).days or own.file:
-                    raise InputError(
-                        f"the fit gives {name} a schedule, so this scenario can only add an "
-                        f'expression, such as "{name} * factor", and schedule that factor.'
-                    )
-                schedules[name]["expression"] = own.expression
-            changes = {f"schedules.{name}": table for name, table in schedules.items()}
-            assumed = _assumptions(About(fit), scenario, fit["parameter"].values.tolist())
-            if assumed and not inherits:
-                inputs.cautions.append(
-                    f"This store was begun without the fit's {', '.join(assumed)}, and goes on "
-                    "so. Run it again with --overwrite to take them."
-                )
-            self.scenario = scenario.replace(
-                (assumed if inherits else {}) | changes | {"start": start}
-            )
+            free = fit["parameter"].values.tolist()
+            measures = FitMeasures(about, scenario, free, start)
+            assumed = fit_assumptions.taken_over(about, scenario, free)
+            corrections = [*measures.continued, *measures.moved]
+            if edition == Edition.FORMAT_1:
+                corrections, assumed = [*assumed, *corrections], {}
+            if edition == Edition.CURRENT:
+                assumed |= measures.continued
+            changes = assumed | measures.knots | {"start": start}
+            self.scenario = scenario.with_stored_files(about.paths, about.objects).replace(changes)
+        inputs.follow(self.scenario.find, self.scenario.spec.files)
+
+        self._about = about
         self.count = len(rows)
-        # Delays, dispersions and weekday patterns belong to the register, and not to the model.
-        observing = validate(Fit, About(fit).scenario["fit"]).expressions.values()
-        idle = {word for text in observing for word in NAME.findall(text)}
-        idle -= {*self.scenario.parameters, *About(fit).model["parameters"]}
-        self.values: dict[str, np.ndarray] = {
-            key: column
-            for key, column in zip(fit["parameter"].values.tolist(), rows.T, strict=True)
-            if key.removeprefix("parameters.") not in idle
-        }
+        self.values: dict[str, np.ndarray] = {}
+        moved = measures.moved if edition == Edition.CURRENT else {}
+        of_the_reports = _keys_of_the_reports(about, self.scenario)
+        for key, column in zip(free, rows.T, strict=True):
+            target = moved.get(key, key)
+            if target and key.removeprefix("parameters.") not in of_the_reports:
+                self.values[target] = column
+
+        self._warnings = [
+            *measures.warnings,
+            *fit_assumptions.differences(about, scenario, self.scenario, list(self.values)),
+        ]
+        if spec.traits.is_counted:
+            self._round_headcounts(assumed)
+        if corrections and edition != Edition.CURRENT:
+            self._warnings.append(
+                f"This store was begun without the fit's {', '.join(corrections)} in their place, "
+                "and goes on so. Run it again with --overwrite to take them."
+            )
+
+    def warnings(self, inputs: Inputs) -> list[str]:
+        """All that either side loses. Ask once the scenario's files have been read."""
+        return [*self._warnings, *fit_assumptions.changed_files(self._about, inputs)]
+
+    def _round_headcounts(self, assumed: dict[str, Any]) -> None:
+        """An ODE's fit gives parts of people, and this engine has only whole ones."""
+        fixed = {key: x for key, x in assumed.items() if _counts_people(key)}
+        self.scenario = self.scenario.replace({key: _rounded(x) for key, x in fixed.items()})
+        for key in filter(_counts_people, self.values):
+            whole = self.values[key].round()
+            if np.any((whole == 0) & (self.values[key] > 0)):
+                self._warnings.append(f"The fitted {key} is under half a person, so it becomes 0.")
+            self.values[key] = whole
 
 
-def _assumptions(about: About, scenario: Scenario, free: list[str]) -> dict[str, Any]:
-    """The fit's fixed values that `scenario` does not set. Estimates mean nothing without them."""
-    fitted, spec, found = about.scenario, scenario.spec, {}
-    for key in ("zones", "ages"):
-        if fitted.get(key) and not getattr(spec, key):
-            raise InputError(f"the fit has [{key}], so give that table here too")
-    # What a schedule of the fit reads comes along with it.
-    known = {*scenario.parameters, *fitted["parameters"].keys() - about.model["parameters"].keys()}
-    known -= {MOBILITY_SCALE} - scenario.parameters.keys()
-    for name, value in fitted["parameters"].items():
-        if name in known - spec.parameters.keys() and value != scenario.parameters.get(name):
-            found[f"parameters.{name}"] = value
-    for table in ("initial", "stages", "schedules"):
-        names = known if table == "schedules" else scenario.model.compartments
-        given = {n: x for n, x in fitted.get(table, {}).items() if n not in getattr(spec, table)}
-        found |= {
-            f"{table}.{name}": x for name, x in given.items() if name.partition(".")[0] in names
-        }
-    if fitted.get("population") and not spec.population:
-        found["population"] = fitted["population"]
-    if fitted.get("pulses") and not spec.pulses:
-        found["pulses"] = fitted["pulses"]
-    # A parameter that is none of the model's must be read by something that was taken over.
-    texts = [x.get("expression") if key.startswith("schedules.") else x for key, x in found.items()]
-    read = mentioned_in(texts)
-    unread = {f"parameters.{name}" for name in known - scenario.parameters.keys() - read}
-    varied = {*spec.sweep.values, *free}
-    varied |= {f"parameters.{key}" for key in varied if key in scenario.parameters}
-    return {key: value for key, value in found.items() if key not in varied | unread}
+def _rows(fit: "xr.Dataset", wanted: int | None) -> np.ndarray:
+    """The estimate, or so many draws."""
+    if not wanted:
+        return fit["estimate"].values[None]
+    stored = fit.sizes.get("draw", 0)
+    if wanted > stored:
+        raise InputError(
+            f"it holds {stored:,} draws, not {wanted:,}. Fit again with more fit.draws."
+        )
+    # The draws of a chain resemble their neighbours.
+    spaced = np.arange(wanted) * stored // wanted
+    return fit["draws"].values[spaced if "chain" in fit.coords else slice(wanted)]
+
+
+def _keys_of_the_reports(about: About, scenario: Scenario) -> set[str]:
+    """Delays, dispersions and weekday patterns belong to the case table, and not to the model."""
+    texts = validate(Fit, about.scenario["fit"]).expressions.values()
+    names = {word for text in texts for word in NAME.findall(text)}
+    return names - {*scenario.parameters, *about.model["parameters"]}
+
+
+def _counts_people(key: str) -> bool:
+    return key.startswith(HEADCOUNTS) or (key.startswith("pulses.") and key.endswith(".count"))
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {place: _rounded(number) for place, number in value.items()}
+    return float(round(value)) if isinstance(value, float) else value

@@ -13,15 +13,16 @@ from ..common.errors import InputError, located
 from ..io.inputs import Inputs
 from ..problem.base import BaseProblem, is_batchable
 from ..problem.compartmental import Problem
-from ..problem.idle_keys import idle_keys
+from ..problem.idle_keys import idle_keys, outside_the_run
 from ..scenario.scenario import Scenario
 from ..simulators.base import Results
 from ..simulators.next_generation import BasicNumbers
 from ..simulators.registry import engine_for, problem_of
+from ..store.attributes import as_attributes
 from ..store.provenance import provenance
 from . import blocks
 from .design import design_of
-from .from_fit import Fitted
+from .from_fit import Edition, Fitted
 
 SHAPE_THE_STORE = (
     "sweep",
@@ -42,15 +43,13 @@ RUNS_TRIED = 1009
 class Plan:
     """Keys that only change numbers are batched. Any other key makes a *variant* per value.
 
-    `as_format_1` plans it as format 1 did, so that a store of that format ends as it began.
+    An earlier `edition` plans it as an earlier release did, so that its store ends as it began.
     """
 
-    def __init__(self, scenario: Scenario, as_format_1: bool = False) -> None:
+    def __init__(self, scenario: Scenario, edition: Edition = Edition.CURRENT) -> None:
         self.inputs = Inputs(scenario.find, scenario.spec.files)
         with located(scenario.origin):
-            fitted = (
-                Fitted(scenario, self.inputs, not as_format_1) if scenario.spec.sweep.fit else None
-            )
+            fitted = Fitted(scenario, self.inputs, edition) if scenario.spec.sweep.fit else None
         self.scenario = scenario = fitted.scenario if fitted else scenario
         with located(scenario.origin):
             self.design = design = design_of(scenario, self.inputs, fitted)
@@ -69,7 +68,7 @@ class Plan:
                         f"sweep.values: {key} needs a set-up for each value, so list them"
                     )
         variants = self._variants()
-        if as_format_1:
+        if edition == Edition.FORMAT_1:
             variants = list(map(_in_equal_steps, variants))
         with located(scenario.origin):
             self.problems = [problem_of(one, self._batched, self.inputs) for one in variants]
@@ -83,9 +82,19 @@ class Plan:
                 if wants_r0 and isinstance(problem, Problem)
             ]
         self.inputs.cautions += idle_keys(variants, self.problem.varied.values())
+        self.inputs.cautions += fitted.warnings(self.inputs) if fitted else []
         self._tried = np.linspace(0, design.size - 1, min(design.size, RUNS_TRIED), dtype=int)
         for variant, _, varied in self.by_variant(self._tried):
             self.inputs.cautions += self._engines[variant].cautions(varied)
+        self.inputs.cautions += self._idle_schedules()
+
+    def _idle_schedules(self) -> list[str]:
+        """A warning for each schedule that lies outside every run that was tried."""
+        found = []
+        for variant, _, varied in self.by_variant(self._tried):
+            problem = self.problems[variant]
+            found.append(outside_the_run(problem, varied) if isinstance(problem, Problem) else {})
+        return [text for key, text in found[0].items() if all(key in other for other in found)]
 
     @cached_property
     def methods(self) -> list[tuple[str, str]]:
@@ -93,8 +102,11 @@ class Plan:
         found = {}
         with hardware.computing(self.problem.dtype.name), located(self.scenario.origin):
             for variant, _, varied in self.by_variant(self._tried):
-                name, engine = self.problems[variant].spec.engine, self._engines[variant]
-                if (method := f"{name}: {engine.method}") not in found:
+                problem, engine = self.problems[variant], self._engines[variant]
+                method = f"{problem.spec.engine}: {engine.method}"
+                if isinstance(problem, Problem) and problem.keeps_shares:
+                    method += ", places keep their shares"
+                if method not in found:
                     found[method] = engine.backend(varied)
         return list(found.items())
 
@@ -105,7 +117,11 @@ class Plan:
     @cached_property
     def _provenance(self) -> dict[str, Any]:
         notes = dict.fromkeys(note for one in self.problems for note in one.strata.notes)
-        return provenance("sweep", self.scenario, self.inputs, notes)
+        attributes = provenance("sweep", self.scenario, self.inputs, notes)
+        if "model" in self._shaping:
+            models = {one.spec.model: one.scenario.model.spec.document() for one in self.problems}
+            attributes |= as_attributes(swept_models=models)
+        return attributes
 
     @property
     def bytes(self) -> int:

@@ -1,10 +1,9 @@
 """The block runner: threads take blocks, compute what is missing, and write it."""
 
-import json
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,10 @@ from ..store import publish
 from ..store.attributes import About
 from . import writer
 from .blocks import blocks_of, checked_shard
+from .filling import SweepStore
+from .from_fit import Edition
 from .plan import Plan
+from .resuming import require_same_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,9 +61,20 @@ def run(
 
     path = None if out is None else Path(out)
     with reporting(progress) as report:
-        plan, location = fill_store(as_scenario(scenario), path, shard, runs, overwrite, report)
-    raise_warnings(About(plan).warnings)
-    return open_results(path) if path else open_location(location).load()
+        filled = fill_store(as_scenario(scenario), path, shard, runs, overwrite, report)
+    raise_warnings(filled.warnings)
+    if not path:
+        return open_location(filled.location).load()
+    results = open_results(path)
+    publish.require_scenario(path, filled.plan.attrs["fingerprint"])
+    return results
+
+
+class Filled(NamedTuple):
+    plan: Plan
+    location: Path | dict[str, Any]
+    # Those of the scenario, and any that the store has gained as it was resumed.
+    warnings: list[str]
 
 
 def fill_store(
@@ -71,13 +84,13 @@ def fill_store(
     runs: Iterable[int] | None,
     overwrite: bool,
     progress: Callable[[int, int], object] | None,
-) -> tuple[Plan, Any]:
-    """The plan, and the location of its store. The command stops here, and so needs no xarray."""
+) -> Filled:
+    """The command stops here, and so needs no xarray."""
     index, shards = checked_shard(shard, overwrite)
     plan = checked_plan(scenario, path, overwrite)
     chosen = None if runs is None else _chosen_runs(runs, plan.design.size)
     location = prepare_store(plan, path, overwrite, shards)
-    with closing(writer.SweepStore(location, plan)) as sweep:
+    with closing(SweepStore(location, plan)) as sweep:
 
         def missing(block: range) -> np.ndarray:
             absent = np.arange(block.start, block.stop)
@@ -100,7 +113,9 @@ def fill_store(
         if work:
             sweep.sign()
         hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
-    return plan, location
+        sweep.require_in_place()
+        warnings = dict.fromkeys([*About(plan).warnings, *About(sweep).warnings])
+    return Filled(plan, location, list(warnings))
 
 
 def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
@@ -115,14 +130,11 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
 def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
     """Room is checked first, since going through the runs of a huge sweep takes a while."""
     stored = {} if out is None or overwrite else publish.stored_attributes(out) or {}
-    plan = Plan(scenario, as_format_1=stored.get("format_version") == 1)
+    plan = Plan(scenario, Edition.of(stored))
     if out and publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
         # Another task may have made the store since the first look.
         stored = stored or publish.stored_attributes(out) or {}
-        # The fingerprint is that of format 1, which did not tell ten steps from the default.
-        begun = json.loads(stored["scenario"]).get("stochastic")
-        if stored["format_version"] > 1 and begun != About(plan).scenario["stochastic"]:
-            raise publish.another_scenario(out)
+        require_same_sweep(out, stored, plan)
         publish.clear_workshops(out)
     else:
         # In memory the results exist twice for a moment.

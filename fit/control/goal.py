@@ -42,7 +42,7 @@ class Goal:
         self.inputs = Inputs(declared.find, declared.spec.files)
         with located(declared.origin):
             _check_engine(declared)
-            fitted = Fitted(declared, self.inputs, True) if declared.spec.sweep.fit else None
+            fitted = Fitted(declared, self.inputs) if declared.spec.sweep.fit else None
             self.scenario = scenario = fitted.scenario if fitted else declared
             assert scenario.spec.optimise
             self.spec, usual = scenario.spec.optimise, request_of(scenario)
@@ -56,6 +56,7 @@ class Goal:
             self._engine = engine_for(self.problem)
         steered = [f"parameters.{name}" for name in self.controls.tables]
         self.inputs.cautions += idle_keys([scenario], [*self.problem.varied.values(), *steered])
+        self.inputs.cautions += fitted.warnings(self.inputs) if fitted else []
         notes = self.problem.strata.notes
         self.attrs: dict[str, Any] = provenance("plan", scenario, self.inputs, notes)
         self.fingerprint: str = self.attrs["fingerprint"]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.formatting import counted, number_text, settings_text
 from ...engine.scenario.expression import NAME
 from ...engine.store.attributes import as_attributes
@@ -29,7 +30,10 @@ def as_dataset(goal: Goal, values: np.ndarray, rested: np.ndarray) -> xr.Dataset
         dim: np.array(labels[dim], object) for dim in labels if dim in found.dims
     }
     if start := goal.scenario.spec.day_zero:
-        coordinates["date"] = "time", (np.datetime64(start) + days).astype("datetime64[s]")
+        coordinates["date"] = (
+            "time",
+            (np.datetime64(start) + days * ONE_DAY).astype("datetime64[s]"),
+        )
     tables = as_attributes(
         swept=list(swept.values()),
         warnings=[*goal.inputs.warnings, *_warnings(goal, found)],

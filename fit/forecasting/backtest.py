@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, located, unknown
 from ...engine.common.progress import reporting
 from ...engine.io.inputs import Inputs
@@ -121,7 +122,7 @@ class Backtest:
                 if is_summed and isinstance(own, Observations):
                     number, day = names.index(name), int((origin - own.day_zero).astype(int))
                     last = last_reports(own, day)
-                    for zone, report in enumerate(own.day_zero + last["day"][number]):
+                    for zone, report in enumerate(own.day_zero + last["day"][number] * ONE_DAY):
                         then = last_reports(
                             self._data, int((report - self._data.day_zero).astype(int))
                         )

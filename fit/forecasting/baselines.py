@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...engine.common.days import ONE_DAY
 from ...engine.schema.forecast import PATHS
 from ..observed.observations import Observations, last_reports
 from . import autoregression
@@ -64,7 +65,7 @@ def continued(
     """The baseline `name`, by path, period and zone. NaN for a zone with too short a past."""
     past, last, zones = data.days <= origin, last_reports(data, origin), []
     for zone, values in enumerate(data.reported[series, past].T):
-        ahead = outlook.ends(data.day_zero + origin) + origin - last["day"][series, zone]
+        ahead = outlook.ends(data.day_zero + origin * ONE_DAY) + origin - last["day"][series, zone]
         known = np.isfinite(values).any()
         daily = autoregression.every_day(data.days[past], values, form != LEVEL) if known else []
         if len(daily) < days_needed(ahead[-1]) - 1:

@@ -4,6 +4,7 @@ from datetime import date
 
 import numpy as np
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...engine.schema.fit import Fit
@@ -23,7 +24,7 @@ def origins_of(
     horizon: int,
 ) -> tuple[np.ndarray, list[str]]:
     """The dates from the first to the last of `span` that suit the data, and notes on the rest."""
-    reports = data.day_zero + np.unique(data.points.day)
+    reports = data.day_zero + np.unique(data.points.day) * ONE_DAY
     latest = versions[-1] if len(versions) else reports[-1]
     try:
         low, high = (np.datetime64(date.fromisoformat(str(x or latest))) for x in span)
@@ -32,9 +33,9 @@ def origins_of(
     if every < 1:
         raise InputError("origins must be at least 1 day apart")
     if len(versions):
-        nominal = np.arange(low, high + 1, every)
+        nominal = np.arange(low, high + ONE_DAY, every * ONE_DAY)
         newest = np.searchsorted(versions, nominal, "right")
-        has_one = newest > np.searchsorted(versions, nominal - every, "right")
+        has_one = newest > np.searchsorted(versions, nominal - every * ONE_DAY, "right")
         if not has_one.any():
             raise InputError(
                 f"origins from {low} to {high} have no version of the data. "
@@ -44,7 +45,7 @@ def origins_of(
         note = f"Left out {counted(len(absent), 'origin')} with no version of the data: "
         origins, notes = nominal[has_one], [f"{note}{listed(absent)}."] if len(absent) else []
     else:
-        usable = reports[reports >= reports[0] + days_needed(horizon)]
+        usable = reports[reports >= reports[0] + days_needed(horizon) * ONE_DAY]
         if len(usable) < 2 or not usable[0] <= low <= min(high, usable[-2]):
             where = f"from {usable[0]} to {usable[-2]}" if len(usable) > 1 else "nowhere"
             raise InputError(
@@ -52,7 +53,7 @@ def origins_of(
                 f"{days_needed(horizon)} days of data before them and a report after, "
                 f"so they can lie {where}."
             )
-        nominal = np.arange(low, min(high, reports[-1] - 1) + 1, every)
+        nominal = np.arange(low, min(high, reports[-1] - ONE_DAY) + ONE_DAY, every * ONE_DAY)
         origins, notes = np.unique(reports[np.searchsorted(reports, nominal, "right") - 1]), []
     if len(origins) > MAX_ORIGINS:
         raise InputError(f"that makes {len(origins):,} origins; the limit is {MAX_ORIGINS:,}")
@@ -87,7 +88,7 @@ def truth_of(data: Observations, fit: Fit, outlook: Outlook, origins: np.ndarray
     values, names, daily = by_date(data, fit, outlook), list(fit.series), data.daily(data.span)
     found = np.full((len(origins), len(values), outlook.periods, values.shape[2]), np.nan)
     for row, origin in zip(found, origins, strict=True):
-        ends, day = origin + outlook.ends(origin), int((origin - data.day_zero).astype(int))
+        ends, day = outlook.end_dates(origin), int((origin - data.day_zero).astype(int))
         has = np.isin(ends, data.dates)
         row[:, has] = values[:, np.searchsorted(data.dates, ends[has])]
         last = last_reports(data, day)["day"]

@@ -69,7 +69,7 @@ def start_of(
 
     noise = uncertainty.variances if isinstance(loss, Squares) else loss.at_points(optima.noise[0])
     levels, by_draw = np.minimum(uncertainty.noise, LARGEST_DISPERSION), None
-    if not isinstance(loss, Squares) and np.ptp(levels, axis=0).any():
+    if not isinstance(loss, Squares) and len(levels) and np.ptp(levels, axis=0).any():
         by_draw = np.moveaxis(mean(loss.at_points(np.eye(loss.noises)).T) @ levels.T, -1, 0)
     daily = setup.data.daily(day)[:, -RECENT:]
     daily = np.pad(daily, [(0, 0), (RECENT - daily.shape[1], 0), (0, 0)], constant_values=np.nan)
@@ -113,6 +113,8 @@ def _courses(
     fittable: Fittable, basis: ForecastStart, origin: int, days: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """For each series, by path, day and zone: what `Outlook.read_off` takes."""
+    if not len(basis.draws):
+        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
     draws = fittable.unknowns.walked_on(basis.draws, origin, basis.laws, rng)
     curves, found = as_reported(fittable, run_all(fittable.problem, draws), draws), []
     curves = [x.reshape(*x.shape[:2], -1)[:, : origin + days + 1] for x in curves.values()]

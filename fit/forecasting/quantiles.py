@@ -35,7 +35,7 @@ def as_dataset(
     """`values` are by DIMS, and then as `summarised` gives them. `labels` are those of the models,
     origins and zones. `history` holds dates, and the data by target, date and zone."""
     models, origins, zones = labels
-    ends = np.array([origin + outlook.ends(origin) for origin in origins], "datetime64[s]")
+    ends = np.array([outlook.end_dates(origin) for origin in origins], "datetime64[s]")
     coordinates = {
         "model": np.array(models, dtype=object),
         "origin": origins.astype("datetime64[s]"),

@@ -25,7 +25,7 @@ class Cells(NamedTuple):
 
     @property
     def ends(self) -> np.ndarray:
-        return np.array([origin + self.outlook.ends(origin) for origin in self.origins])
+        return np.array([self.outlook.end_dates(origin) for origin in self.origins])
 
     def places(self, table: "Table") -> tuple[np.ndarray, np.ndarray]:
         """Each row's target and location, or −1. One of each needs no column, nor the same name."""
@@ -80,8 +80,9 @@ def read_forecasts(table: "Table", cells: Cells) -> tuple[list[str], np.ndarray,
     flat = np.asarray(np.ravel_multi_index(tuple(places[:, used]), values.shape))
     table.require(~pd.Index(flat).duplicated(), "value", "is a second value of the same quantile")
     values.flat[flat] = table.numbers("value")
-    if (np.diff(values) < -1e-9 * np.abs(values[..., 1:])).any():
-        raise InputError("some of its quantiles fall as their level rises")
+    falls = np.zeros(values.shape, bool)
+    falls[..., 1:] = np.diff(values) < -1e-9 * np.abs(values[..., 1:])
+    table.require(~falls.flat[flat], "value", "is below the quantile of the level before it")
     partial = np.isnan(values).any(-1) & ~np.isnan(values).all(-1)
     note = (
         f"{partial.sum():,} forecasts lack some of the {len(LEVELS)} quantiles, and are not scored"

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.io.periods import usual_length
 from ...engine.schema.fit import WEEKDAYS, Fit
@@ -82,6 +83,9 @@ class Outlook(NamedTuple):
         """The days from `origin` to the end of each period. The first is the next to end."""
         first = 1 + (self.ends_on - weekday_of(origin) - 1) % self.length
         return first + self.length * np.arange(self.periods)
+
+    def end_dates(self, origin: np.datetime64) -> np.ndarray:
+        return origin + self.ends(origin) * ONE_DAY
 
     def read_off(self, form: str, course: np.ndarray, origin: np.datetime64) -> np.ndarray:
         """By path, period and zone, from a `course` that begins a week before the origin.

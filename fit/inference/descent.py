@@ -194,7 +194,7 @@ def _first(optimiser: Optimiser, shared: Shared, starts: Start) -> Descent:
     (count, size), loss = starts.values.shape, shared.posterior.loss
 
     def room_for(leaf: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = jax.numpy.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         return (jax.numpy if is_key else np).zeros((count, *leaf.shape), leaf.dtype)
 
     state = tree_map(room_for, _state_of(optimiser, size))

@@ -4,6 +4,8 @@ They begin near an optimum, where Gauss–Newton steps are at their best, and th
 estimate. So they take those steps whichever optimiser found it.
 """
 
+import warnings
+
 import numpy as np
 
 from ..likelihood.objective import Objective, Targets
@@ -95,4 +97,7 @@ def bootstrap(
 def percentiles(draws: np.ndarray, level: float) -> np.ndarray:
     """By fit, end and key."""
     ends = [(1 - level) / 2, (1 + level) / 2]
-    return np.nanquantile(draws, ends, axis=1, method="weibull").swapaxes(0, 1)
+    with warnings.catch_warnings():
+        # If every refit has failed, the ends are NaN, and the fit says why.
+        warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
+        return np.nanquantile(draws, ends, axis=1, method="weibull").swapaxes(0, 1)

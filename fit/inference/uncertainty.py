@@ -21,6 +21,10 @@ AGREEMENT = 0.02
 CORRELATED = 0.5
 OVERDISPERSED = 2
 MANY_MOVED = 0.1
+NO_DRAWS = (
+    "No draw around the optimum can be run, so the estimate has no bands and gives no forecast. "
+    "Narrow the bounds, or give priors."
+)
 
 
 class Uncertainty(NamedTuple):
@@ -85,8 +89,8 @@ def assess(
     ends[:, undetermined | ((gaussian.side != 0) & (fit.intervals == "laplace"))] = np.nan
     side = np.where(undetermined, 0, gaussian.side)
     if not len(draws):
-        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
-    if len(draws) < fit.draws:
+        notes.append(NO_DRAWS)
+    elif len(draws) < fit.draws:
         notes.append(
             f"{fit.draws - len(draws):,} of {fit.draws:,} draws could not be run, and are left out."
         )
@@ -103,6 +107,21 @@ def assess(
     noise = loss.given(draws, np.broadcast_to(noise, (len(draws), loss.noises)))
     variances = variances / gaussian.shrinkage
     return Uncertainty(ends, side, draws, variances, notes, noise, agreeing(optima), laws=laws)
+
+
+def estimate_alone(objective: Objective, optima: Optima, cause: Exception) -> Uncertainty:
+    """For a fit whose intervals could not be computed at all."""
+    loss, size = objective.loss, len(objective.unknowns.keys)
+    failure = f"The intervals could not be computed ({cause}), so this is the estimate alone."
+    return Uncertainty(
+        ends=np.full((2, size), np.nan),
+        side=np.zeros(size, int),
+        draws=np.zeros((0, size)),
+        variances=loss.variances(loss.points.observed, optima.fitted[:1], optima.noise[:1])[0],
+        warnings=[failure, *_on_starts(optima)],
+        noise=np.zeros((0, loss.noises)),
+        agrees=agreeing(optima),
+    )
 
 
 def from_chains(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, located
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.fit import Free
@@ -160,7 +161,7 @@ class FreeParameters:
         if kind == "values":
             self._add_prior(places[0], free)
         terms = len(self._terms) + np.arange(len(places) - (kind == "values"))
-        levels = levels_of(scenario, towards, self._day_zero + days)
+        levels = levels_of(scenario, towards, self._day_zero + days * ONE_DAY)
         self.knots[name] = knots = Knots(np.array(places), terms, days, levels, law, learns)
         for row in knots.weights(law):
             weights = {places[at]: row[at] for at in np.flatnonzero(row)}

@@ -14,7 +14,7 @@ from ...engine.io.objects import is_object
 from ...engine.population.strata import Strata
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
-from ...engine.problem.idle_keys import idle_keys
+from ...engine.problem.idle_keys import idle_keys, outside_the_run
 from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
@@ -121,6 +121,10 @@ class FitSetup(Fittable):
             )
             self.loss = loss_of(self.fit, self.data.points, self.noises)
             self.candidates = self._candidates()
+            if not (spec.fit.window or beyond):
+                # A window moves over the schedules, and a forecast may yet reach them.
+                varied = self.unknowns.columns(self.candidates)
+                inputs.cautions += outside_the_run(self.problem, varied).values()
 
     def member(self, data: Observations, zone: int | None, among: Points, size: int) -> Self:
         """One fit of a batch, on other `data` and perhaps of one `zone`. It shares compiled code

@@ -97,7 +97,7 @@ def published_curves(fittable: Fittable, day_zero: np.datetime64) -> dict[str, n
 
 def band(curves: np.ndarray, ends: Sequence[float]) -> np.ndarray:
     """Quantiles over the first axis, of the runs that did not fail."""
-    good = curves[~np.isnan(curves).reshape(len(curves), -1).all(1)]
+    good = curves[~np.isnan(curves).all(tuple(range(1, curves.ndim)))]
     if not len(good):
         return np.full((len(ends), *curves.shape[1:]), np.nan)
     with np.errstate(invalid="ignore"):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, located
 from ...engine.io import periods
 from ...engine.io.cases import COLUMNS, Cases, Counts
@@ -47,10 +48,11 @@ class Register:
         with self.inputs.open(fit.data):
             window = None if whole else fit.window
             cases = _cases(self._spec, self._table.copy(), self.places, window, known_on)
-            day_zero = np.datetime64(str(start or cases.first - (fit.run_in or 0)), "D")
-            if fit.run_in is not None and day_zero != cases.first - fit.run_in:
+            run_in_begins = cases.first - (fit.run_in or 0) * ONE_DAY
+            day_zero = np.datetime64(str(start or run_in_begins), "D")
+            if fit.run_in is not None and day_zero != run_in_begins:
                 raise InputError(
-                    f"fit.run_in puts day 0 on {cases.first - fit.run_in}, but `start` is {start}. "
+                    f"fit.run_in puts day 0 on {run_in_begins}, but `start` is {start}. "
                     "Give only one of them."
                 )
             series = [
@@ -100,7 +102,7 @@ class Register:
                 corrections = [
                     Correction(
                         column,
-                        day_zero + unpooled.day[at],
+                        day_zero + unpooled.day[at] * ONE_DAY,
                         cases.zones[unpooled.zone[at]],
                         bool(left_out[at]),
                     )
@@ -185,8 +187,9 @@ def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) ->
                 seen, alone = seen + near[1], alone + level
                 together += level * lengths[place - 1] / usual
     if absent and alone > MANY_CASES and seen**2 < alone * together:
+        first_absent = day_zero + min(absent) * ONE_DAY
         raise InputError(
-            f"there is no row for {day_zero + min(absent)}, and the next seems not to hold its "
+            f"there is no row for {first_absent}, and the next seems not to hold its "
             f"cases. Say in [fit.observe] what a gap means: {choice}."
         )
     readings = (
@@ -194,7 +197,8 @@ def _on_gaps(counts: Counts, column: object, days: np.ndarray, day_zero: Any) ->
         (absent, "no row", "is taken to be in the next report"),
     )
     return [
-        f"{column} has {what} for {day_zero + min(when)}, whose count {taken}. Set {choice}"
+        f"{column} has {what} for {day_zero + min(when) * ONE_DAY}, whose count {taken}. "
+        f"Set {choice}"
         for when, what, taken in readings
         if when
     ]
@@ -255,15 +259,16 @@ def _check_varying(points: Points, values: np.ndarray) -> None:
 
 def _check(points: Points, loss: str, day_zero: np.datetime64) -> None:
     counted = points.observed - points.offset
+    dates = day_zero + points.day * ONE_DAY
     for at in np.flatnonzero((counted <= 0) & (loss == "lognormal")):
         raise InputError(
-            f"it gives {counted[at]:g} on {day_zero + points.day[at]}, but the lognormal loss "
+            f"it gives {counted[at]:g} on {dates[at]}, but the lognormal loss "
             "takes only numbers above zero. Leave the date out with fit.exclude, or use "
             'loss = "negative_binomial".'
         )
     for at in np.flatnonzero(((counted < 0) | (counted % 1 != 0)) & (loss in COUNTING)):
         raise InputError(
-            f"it gives {counted[at]:g} on {day_zero + points.day[at]}, but the {loss} loss takes "
+            f"it gives {counted[at]:g} on {dates[at]}, but the {loss} loss takes "
             'whole numbers from 0 up. Leave the date out with fit.exclude, or use loss = "squares".'
             + " For corrections, see `negative` in [fit.observe]."
             * bool(counted[at] < 0)

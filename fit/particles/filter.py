@@ -8,6 +8,7 @@ from jax.tree_util import tree_map
 from scipy.special import logsumexp
 
 from ...engine.common import hardware
+from ...engine.common.days import ONE_DAY
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
 from ...engine.simulators.stochastic import StochasticEngine
@@ -222,8 +223,9 @@ def averaged(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def collapse_warning(found: Filtered, particles: int, day_zero: np.datetime64) -> list[str]:
     if (fewest := float(np.median(found.fewest))) >= COLLAPSED:
         return []
+    date = day_zero + found.worst_day[found.fewest.argmin()] * ONE_DAY
     return [
-        f"The particles collapse on {day_zero + found.worst_day[found.fewest.argmin()]}: of "
+        f"The particles collapse on {date}: of "
         f"{particles:,}, in effect {fewest:.0f} explain that report. The log-likelihood is then "
         "too low. Raise fit.particles, allow the reports more noise, or check that report."
     ]

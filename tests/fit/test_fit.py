@@ -12,7 +12,7 @@ from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.engine.common import hardware
 from epibatch.fit import calibrate
-from epibatch.fit.inference import descent
+from epibatch.fit.inference import descent, laplace
 from epibatch.fit.inference.multistart import Searcher
 from epibatch.fit.likelihood.problem import FitSetup
 from epibatch.fit.optimisers import choice
@@ -260,3 +260,31 @@ def test_bad_input_is_named(write, text, keys, message):
     write("cases.csv", text)
     with pytest.raises(InputError, match=message):
         calibrate(decay(**{"free": FREE} | keys))
+
+
+def no_draws(objective, best, gaussian, count, propose):
+    return laplace.Draws(np.zeros((0, len(gaussian.centre))), (), count)
+
+
+def no_curvature(*arguments):
+    raise np.linalg.LinAlgError("SVD did not converge")
+
+
+@pytest.mark.parametrize("loss", ["squares", "negative_binomial"])
+@pytest.mark.parametrize(
+    ("name", "failing", "said"),
+    [("draw", no_draws, "No draw around the optimum"), ("gaussians", no_curvature, "SVD did not")],
+)
+def test_a_fit_whose_draws_fail_keeps_its_estimate(
+    write, cli, monkeypatch, loss, name, failing, said
+):
+    write("cases.csv", table(a=curve(0.12, 800).round()))
+    whole = calibrate(decay(loss=loss))
+    monkeypatch.setattr(laplace, name, failing)
+    outcome = cli("fit", decay(loss=loss).save("study"), "-o", "fit.zarr")
+    assert outcome.code == 0 and said in outcome.err
+    kept = open_results("fit.zarr")
+    np.testing.assert_array_equal(kept["estimate"], whole["estimate"])
+    assert kept.sizes["draw"] == 0 and kept["lower_curve_A"].isnull().all()
+    assert cli("plot", "fit.zarr").code == 0
+    assert "no draw around the optimum" in cli("forecast", "fit.zarr").err

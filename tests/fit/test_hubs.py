@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, open_results
+from epibatch.engine.common.days import ONE_DAY
 from epibatch.fit import backtest, calibrate, forecast
 from epibatch.fit.forecasting import trend
 from epibatch.fit.forecasting.scores import summary
@@ -48,13 +49,13 @@ towards = 1
 persistence = 0.75
 momentum = 0.4
 """
-DATES = np.datetime64("2030-01-06") + np.arange(98)
+DATES = np.datetime64("2030-01-06") + np.arange(98) * ONE_DAY
 # Saturdays. There is no version for the one between the first two.
 VERSIONS = DATES[[55, 69, 76, 97]]
 ORIGINS = str(VERSIONS[0]), str(VERSIONS[2])
 RATES = {"a": 0.02, "b": -0.015}
 COUNTS = {
-    name: np.random.default_rng(1).poisson(800 * np.exp(rate * np.arange(98)))
+    name: np.random.default_rng(1).poisson(800 * np.exp(rate * np.arange(98) * ONE_DAY))
     for name, rate in RATES.items()
 }
 
@@ -152,6 +153,14 @@ def test_the_score_beside_a_given_table_is_an_independent_sum(plain):
     assert (
         found["too_high"].where(found["truth"] > found["value"].sel(quantile=0.5)) > 0
     ).sum() == 0
+
+
+def test_a_quantile_that_crosses_another_is_named_by_its_row(plain):
+    rows = plain["value"].sel(model="flat").to_dataframe().reset_index()
+    rows.loc[30, "value"] = -1
+    rows.to_csv("rival.csv", index=False)
+    with pytest.raises(InputError, match=r"row 32, column 'value'.*below the quantile"):
+        scored(versions(), **{"forecast.against": "rival.csv"})
 
 
 def test_shards_give_the_same_backtest(plain, cli, write):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -131,3 +132,31 @@ def test_a_job_takes_only_its_own_cores_and_memory(monkeypatch, write, tmp_path)
     write("groups/memory/old/memory.limit_in_bytes", "9000")
     listing = write("cgroup", "4:memory:/old\n3:cpu:/slurm/job_8\n0::/slurm/job_7/step_0")
     assert hardware.cgroup_limits(listing, tmp_path / "groups") == [9000, 4000]
+
+
+def test_tasks_that_were_cancelled_before_they_began_are_named_so(controller, cli):
+    controller(sacct=["7_0|CANCELLED by 1000\n7_1|CANCELLED by 1000"])
+    cli(*SUBMIT, 2)
+    assert cli("status", "out.zarr").out.count("it was cancelled") == 2
+    assert "--array" in calls("sacct")[0][0]
+
+
+@pytest.mark.parametrize("reason", ["JobHeldUser", "launch failed requeued held"])
+def test_held_tasks_are_not_waited_for(controller, cli, reason):
+    controller(squeue=[f"7 0 PENDING x {reason}"])
+    said = cli(*SUBMIT, 1, "--wait").out
+    assert "1 held" in said and said.split()[-4:] == ["next", "scontrol", "release", "7"]
+    controller(squeue=["7 0 PENDING x Priority"])
+    assert cli("status", "out.zarr").out.split()[-2:] == ["next", "wait"]
+
+
+def test_a_quality_of_service_goes_into_the_script(controller, cli):
+    controller()
+    assert "#SBATCH --qos=long\n" in cli(*SUBMIT, 1, "--dry-run", "--qos", "long").out
+
+
+def test_queued_tasks_of_another_scenario_do_not_pass_for_this_ones(controller, cli):
+    controller(squeue=["7 0 PENDING x Priority"])
+    cli(*SUBMIT, 1)
+    shutil.rmtree("out.zarr")
+    assert "tasks of another scenario" in cli(*SUBMIT, 1, "--set", "gamma=0.2").err

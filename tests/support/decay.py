@@ -2,6 +2,7 @@
 
 import numpy as np
 from epibatch.engine import Model, Scenario
+from epibatch.engine.common.days import ONE_DAY
 
 DAYS = np.array([0, 1, 3, 4, 8, 9, 13, 17, 18, 22, 27, 30])
 DECAY = Model(
@@ -13,7 +14,9 @@ FREE = {"k": {"min": 0.001, "max": 2}, "initial.A": {"min": 0, "max": 5000}}
 
 
 def table(days=DAYS, **columns):
-    rows = zip(np.datetime64("2021-01-01") + days, *columns.values(), strict=True)
+    rows = zip(
+        np.datetime64("2021-01-01") + np.asarray(days) * ONE_DAY, *columns.values(), strict=True
+    )
     return "\n".join(",".join(map(str, row)) for row in [("day", *columns), *rows])
 
 

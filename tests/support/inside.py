@@ -3,6 +3,7 @@
 from epibatch.engine.io.inputs import Inputs
 from epibatch.engine.population.sites import Sites
 from epibatch.engine.population.strata import Strata
+from epibatch.engine.problem.compartmental import Problem
 
 
 def inputs_of(scenario):
@@ -15,3 +16,7 @@ def sites_of(scenario):
 
 def strata_of(scenario):
     return Strata(scenario, inputs_of(scenario))
+
+
+def problem_of(scenario):
+    return Problem(scenario)

@@ -69,7 +69,7 @@ def _fans(found: xr.Dataset, label: str, axes: Axes) -> dict[str, Any]:
     dates, ends = found["date"].values, found["target_end_date"].values
     shown = np.full(len(dates), True)
     if found.attrs["period"] == "week":
-        shown = (dates - ends.flat[0]) % np.timedelta64(7, "D") == np.timedelta64(0)
+        shown = (dates - ends.flat[0]) % np.timedelta64(7, "D") == np.timedelta64(0, "D")
         shown |= not shown.any()
     if found.sizes["origin"] > 1:
         margin = np.ptp(ends) / 5

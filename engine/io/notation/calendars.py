@@ -12,11 +12,15 @@ from .dates import MONTHS
 
 WEEK, MONTH, DAY = "week", "month", "day"
 WORDS = {
-    "year": r"year|^yr$|^jahr|^année|^рік",
-    WEEK: r"week|^wk$|woche|^kw$|semaine|semana|тиж",
-    MONTH: r"month|^mon?$|monat|^mois|^mes$|місяц",
+    "year": r"(?<!per.)year(?!ly|s.old)|^yr$|^jahr|^année|^рік",
+    WEEK: r"(?<!per.)week(?!ly|.?day)|^wk$|woche|^kw$|semaine|semana|тиж",
+    MONTH: r"(?<!per.)month(?!ly)|^mon?$|monat|^mois|^mes$|місяц",
     DAY: r"^days?($|[\W_])|^t$|^time$|^tag$|^jour|^день|^доба",
 }
+# As a word of its own, or joined to what it counts; "episode" and "prison" name no calendar.
+CALENDAR = re.compile(
+    r"(?:^|[^a-z]|week|year)(iso|mmwr)(?=$|[^a-z]|week|wk|year|yr)", re.IGNORECASE
+)
 MARKED_WEEK = re.compile(r"(\d{4})[-/ _]?(?:w|kw|wk|week ?)(\d\d?)", re.IGNORECASE | re.ASCII)
 MARKED_MONTH = re.compile(r"(\d{4})[- ]?m(\d\d?)", re.IGNORECASE | re.ASCII)
 NAMED_MONTH = re.compile(r"([^\W\d]{3,})\.?,?[- ]([0-9]{4})")
@@ -54,8 +58,8 @@ def month_number(cell: str) -> int:
 
 def calendar_of(weeks: str | None, heading: str, is_marked: bool = False) -> str:
     """The setting decides, and then the heading. A label with a W is otherwise ISO's own."""
-    named = [name for name in ("iso", "mmwr") if name in heading.casefold()]
-    if not (weeks or named or is_marked):
+    named = sorted({name.lower() for name in CALENDAR.findall(heading)})
+    if not weeks and (len(named) > 1 or not (named or is_marked)):
         cause = "its weeks may be ISO weeks, from Monday, or MMWR weeks, from Sunday"
         raise Undecided(cause, "weeks", "iso", "mmwr")
     return weeks or [*named, "iso"][0]

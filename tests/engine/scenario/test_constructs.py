@@ -65,7 +65,7 @@ def test_a_column_of_the_zones_comes_before_a_parameter_of_its_name(write):
 
 def test_two_years_of_daily_values_come_from_a_file(case):
     found = run(case("rate_from_file"))
-    state, wanted = found[["S", "I"]].isel(run=0, time=0).to_array().values, []
+    state, wanted = found[["S", "I"]].isel(run=0, time=0).to_dataarray().values, []
     for beta in np.loadtxt("beta.csv", delimiter=",", skiprows=1)[:, 1]:
         wanted.append(state[1])
         state = integrate(
@@ -214,7 +214,7 @@ def test_whole_people_have_the_same_means(keys, method):
     found = run(Scenario(**keys, engine="stochastic", replicates=48, stochastic=stochastic))
     exact = vaccinated(60) if keys is CAMPAIGN else pulsed()[[0, 1, 3]]
     assert error([found[name].mean("run").T for name in "SIV"], exact) < 0.02
-    people = found[list("SIRV")].to_array()
+    people = found[list("SIRV")].to_dataarray()
     assert (people >= 0).all() and (people % 1 == 0).all()
     arrivals = 5000 * (found["time"] >= 20) * (keys is PULSED)
     assert (people.sum(["variable", "age"]) == 1e6 + arrivals).all()

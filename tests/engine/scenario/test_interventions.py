@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pytest
 from epibatch.engine import InputError, Model, Scenario, run, simulate
+from epibatch.engine.common.days import ONE_DAY
 from epibatch.fit import calibrate
 from scipy import stats
 from scipy.integrate import solve_ivp
@@ -86,7 +87,10 @@ def test_gradients_reach_the_day_and_the_value_of_a_step(x64):
 
 
 def test_the_day_and_the_value_of_a_step_can_be_fitted(write):
-    rows = [f"{np.datetime64('2021-01-01') + day},{stepped(23.4, 60)[day]}" for day in DAYS[::3]]
+    rows = [
+        f"{np.datetime64('2021-01-01') + day * ONE_DAY},{stepped(23.4, 60)[day]}"
+        for day in DAYS[::3]
+    ]
     write("cases.csv", "\n".join(["date,a", *rows]))
     free = {
         "schedules.k.days.0": {"min": 1, "max": 59},

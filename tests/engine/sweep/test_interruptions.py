@@ -113,7 +113,7 @@ def test_a_write_that_fails_for_lack_of_room_marks_nothing(whole):
     limited = 'export JAX_ENABLE_COMPILATION_CACHE=false; ulimit -f 10; exec "$@"'
     process = start(before=("bash", "-c", limited, "limited"))
     errors = process.communicate()[1]
-    assert (process.returncode, "File too large" in errors, "Traceback" in errors) == (
+    assert (process.returncode, "File too large: 'out.zarr/" in errors, "Traceback" in errors) == (
         1,
         True,
         False,

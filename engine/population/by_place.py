@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..common.errors import InputError, located
-from ..population.strata import OTHERS, Strata
 from ..schema.section import flatten, is_labelled
+from .strata import OTHERS, Strata
 
 
 def keyed_by_place(values: Mapping[str, Any], strata: Strata) -> tuple[list[str], list[Any]]:
