@@ -1,4 +1,4 @@
-"""Whole people in equal steps, beside the same chain in Numba and in NumPy over runs."""
+"""Whole people in equal steps beside the same chain in Numba and NumPy, and by default."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -40,6 +40,44 @@ def numpy_peaks(latent: bool, steps: int, count: int, seed: int) -> np.ndarray:
 
 
 def main() -> None:
+    in_equal_steps()
+    for model in ("sir", "seir"):
+        by_default(model)
+
+
+def by_default(model: str) -> None:
+    """Large outbreaks. The peer's steps are as short as it takes to come within 1% of the peak."""
+    is_latent = model == "seir"
+    scenario = Scenario(
+        model=model,
+        engine="stochastic",
+        days=DAYS,
+        population=PEOPLE,
+        replicates=RUNS // 2,
+        parameters={"beta": BETA, "gamma": GAMMA} | ({"alpha": ALPHA} if is_latent else {}),
+        initial={"I": FIRST},
+        output={"peak": ["I"]},
+    )
+    exact = run(scenario.replace({"stochastic.method": "exact", "replicates": 512}))["peak_I"]
+    steps = 1
+    while abs(numba_peaks(is_latent, steps, 512).mean() / exact.mean() - 1) > 0.01:
+        steps *= 2
+    works = {
+        "epibatch": lambda: run(scenario)["peak_I"].values,
+        f"Numba `prange`, {steps} steps a day": partial(numba_peaks, is_latent, steps, RUNS // 8),
+    }
+    rivals = [Rival(name, work, len(work()), None, None) for name, work in works.items()]
+    title = f"Stochastic {model.upper()}, {PEOPLE:,} people, {DAYS} days, the default method"
+    race(title, rivals, rounds=5)
+    means = ", ".join(_mean_and_error(work()) for work in works.values())
+    print(f"\nThe mean peaks, in that order: {means}. Exactly: {_mean_and_error(exact.values)}.")
+
+
+def _mean_and_error(peaks: np.ndarray) -> str:
+    return f"{peaks.mean():,.0f} ± {peaks.std() / len(peaks) ** 0.5:.0f}"
+
+
+def in_equal_steps() -> None:
     for model, steps in (("sir", 1), ("seir", 1), ("sir", 10)):
         latent, count = model == "seir", RUNS // steps
         scenario = Scenario(
@@ -69,5 +107,5 @@ def main() -> None:
             title += f", steps of {1 / steps:g} day"
             race(title, rivals, rounds=5)
             peaks = [work() for work in works.values()]
-        means = ", ".join(f"{x.mean():,.0f} ± {x.std() / len(x) ** 0.5:.0f}" for x in peaks)
+        means = ", ".join(map(_mean_and_error, peaks))
         print(f"\nThe mean peaks, in that order: {means}.")
