@@ -8,6 +8,7 @@ from ..io.inputs import Inputs
 from ..problem.dynamics import MOBILITY_SCALE
 from ..scenario.definitions import mentioned_in
 from ..scenario.scenario import Scenario
+from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.section import flatten, texts_in
 from ..store.attributes import About
@@ -109,7 +110,7 @@ def _left_behind(about: About, joined: Scenario) -> Iterator[str]:
     ]
     if lost:
         yield f"The fit's {', '.join(lost):.200} is not taken over, so the past differs from it."
-    if fitted["engine"] != spec.engine and "engine" not in spec.model_fields_set:
+    if traits_of(fitted) != spec.traits and "engine" not in spec.model_fields_set:
         yield (
             f'The fit had engine = "{fitted["engine"]}", and this scenario has "{spec.engine}" '
             "by default. Set `engine` to choose."

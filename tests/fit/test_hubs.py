@@ -55,7 +55,7 @@ VERSIONS = DATES[[55, 69, 76, 97]]
 ORIGINS = str(VERSIONS[0]), str(VERSIONS[2])
 RATES = {"a": 0.02, "b": -0.015}
 COUNTS = {
-    name: np.random.default_rng(1).poisson(800 * np.exp(rate * np.arange(98) * ONE_DAY))
+    name: np.random.default_rng(1).poisson(800 * np.exp(rate * np.arange(98)))
     for name, rate in RATES.items()
 }
 

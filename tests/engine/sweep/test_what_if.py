@@ -117,7 +117,8 @@ def test_no_fitted_value_lands_on_another_measure():
 
     other = what_if("pulse", pulses=[VACCINE | {"day": 25, "share": 0.5}])
     assert "drop pulses.0.share (as fitted, on day 5)" in warnings_of(other)
-    assert other["R"][0, 25] - other["R"][0, 24] > 0.49 * other["S"][0, 24]
+    # Half of the susceptible go, so R gains as many as are left, and the day's recoveries.
+    assert other["R"][0, 25] - other["R"][0, 24] > other["S"][0, 25] > 0
 
 
 def test_other_cells_and_what_cannot_be_taken_over_are_named(write):
