@@ -13,7 +13,7 @@ from ..engine.common.printing import raise_warnings
 from ..engine.io.objects import as_file
 from ..engine.scenario.model import Model
 from ..engine.scenario.scenario import Scenario, scenario_or_model
-from ..engine.store.attributes import FORMAT, About, as_attributes
+from ..engine.store.attributes import FORMAT, StoreMetadata, as_attributes
 from ..engine.store.read import as_results
 from .registry import ANALYSES
 from .series.case_series import read_series
@@ -92,8 +92,10 @@ def analyse(
         kind = _checked(kind or usual, "scenario", view)
         found = ANALYSES[kind].compute(scenario, view)
         found = found.assign_attrs(as_attributes(model=scenario.model.spec.document()))
-    raise_warnings(About(found).warnings)
-    return found.assign_attrs(format=FORMAT, kind=kind, **as_attributes(notes=About(found).notes))
+    raise_warnings(StoreMetadata(found).warnings)
+    return found.assign_attrs(
+        format=FORMAT, kind=kind, **as_attributes(notes=StoreMetadata(found).notes)
+    )
 
 
 def _checked(kind: str, target: str, view: View) -> str:
@@ -108,7 +110,7 @@ def _checked(kind: str, target: str, view: View) -> str:
 
 
 def _usual_for_store(results: xr.Dataset) -> str:
-    if About(results).scenario["sweep"]["sensitivity"]:
+    if StoreMetadata(results).scenario["sweep"]["sensitivity"]:
         return "sensitivity"
     if "binder" in results:
         return "crossings"

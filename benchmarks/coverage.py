@@ -7,11 +7,12 @@ import numpy as np
 from epibatch.engine import Scenario
 from epibatch.engine.common import hardware
 from epibatch.engine.common.days import ONE_DAY
-from epibatch.fit.inference import laplace, profile_bootstrap
-from epibatch.fit.inference.descent import minimise
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.objective import Targets
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.engine.jobs.runner import Runner
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods import bootstrap, laplace, profile
+from epibatch.fit.methods.descent import minimise
+from epibatch.fit.methods.search import find_optimum, screen
+from epibatch.fit.model.posterior import Targets
 from scipy.integrate import odeint
 
 from .support.tables import print_table
@@ -51,18 +52,17 @@ def coverage(loss: str, count: int, methods: tuple[str, ...] = METHODS) -> dict[
         fit = {"data": path, "loss": loss, "allow_falls": True, "starts": 4}
         fit["observe"] = {"seen": {"output": "I / 10"}}
         fit["free"] = {key: {"min": x / 20, "max": x * 10} for key, x in TRUTH.items()}
-        setup = FitSetup(Scenario(model="sir", population=PEOPLE, fit=fit))
+        problem = check_fit(Scenario(model="sir", population=PEOPLE, fit=fit))
     with hardware.computing("float64"):
-        searcher = Searcher(setup, lambda stage: None)
-        first, objective = searcher.best(searcher.starts).values[:1], searcher.objective
+        posterior, optima, *_ = find_optimum(screen(problem.search, Runner()), Runner())
         targets = Targets(data, np.zeros((count, 0)))
-        best = minimise(objective, np.repeat(first, count, 0), targets)
-        found = laplace.gaussians(objective, best, targets, LEVEL)
+        best = minimise(posterior, np.repeat(optima.values[:1], count, 0), targets)
+        fits = laplace.gaussians(posterior, best, targets, LEVEL)
         ends = {
-            "laplace": lambda: laplace.intervals(objective, found),
-            "profile": lambda: profile_bootstrap.profile(objective, best, targets, found),
-            "bootstrap": lambda: profile_bootstrap.percentiles(
-                profile_bootstrap.bootstrap(objective, best, targets, found, 99, rng), LEVEL
+            "laplace": lambda: laplace.intervals(posterior.space, fits),
+            "profile": lambda: profile.profile(posterior, best, targets, fits, Runner()),
+            "bootstrap": lambda: bootstrap.percentiles(
+                bootstrap.bootstrap(posterior, best, targets, fits, 99, rng, Runner()), LEVEL
             ),
         }
         signs = {name: np.sign(ends[name]() - list(TRUTH.values())) for name in methods}

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from epibatch.engine import Scenario
 from epibatch.engine.common import hardware
+from epibatch.engine.jobs.runner import Runner
 from epibatch.fit import calibrate
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods.search import find_optimum, screen
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
@@ -56,11 +57,11 @@ def main() -> None:
     cold = seconds(partial(calibrate, scenarios[0]))
     result = calibrate(scenarios[0])
     with hardware.computing("float64"):
-        searchers = [Searcher(FitSetup(one), lambda stage: None) for one in scenarios]
+        multi_starts = [screen(check_fit(one).search, Runner()) for one in scenarios]
 
     def descend() -> list[np.ndarray]:
         with hardware.computing("float64"):
-            return [one.best(one.starts).values for one in searchers]
+            return [find_optimum(one, Runner()).optima.values for one in multi_starts]
 
     curve = partial(identified, days, values=result["estimate"].values)
     exact = curve(1e-12)
@@ -69,7 +70,7 @@ def main() -> None:
 
         def peer() -> list[np.ndarray]:
             work = partial(scipy_fit, days, seen, rtol)
-            return [np.array(list(pool.map(work, x.starts, chunksize=4))) for x in searchers]
+            return [np.array(list(pool.map(work, x.starts, chunksize=4))) for x in multi_starts]
 
         works = {
             "epibatch, the descents": descend,

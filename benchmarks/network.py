@@ -8,7 +8,7 @@ import EoN
 import networkx as nx
 import numpy as np
 from epibatch.engine import Scenario, run
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 
 from .support.harness import CORES, Rival, compile_seconds, process_pool, race
 from .support.tables import print_table
@@ -61,7 +61,7 @@ def main() -> None:
                 Rival("EoN `fast_SIR`", peer, CORES * PEER_RUNS),
             ]
             if is_fresh:
-                sites, chunks = Plan(ours).problem.sites, np.arange(count).reshape(-1, 1024)
+                sites, chunks = Sweep(ours).problem.sites, np.arange(count).reshape(-1, 1024)
                 rivals.append(
                     Rival(
                         "epibatch's graphs alone, on one core",

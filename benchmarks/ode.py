@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from epibatch.engine import Scenario, run
 from epibatch.engine.common import hardware
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 
 from .peers import seirs2, yardstick
 from .support.harness import (
@@ -103,9 +103,9 @@ def _series(exact: np.ndarray) -> None:
                 block.tofile(Path(folder, str(index)))
 
         def only_compute() -> None:
-            plan = Plan(large)
-            blocks = np.array_split(np.arange(count), -(-count // plan.block_size()))
-            hardware.in_threads(lambda runs: plan.compute(runs).status, blocks)
+            sweep = Sweep(large)
+            blocks = np.array_split(np.arange(count), -(-count // sweep.block_size()))
+            hardware.in_threads(lambda runs: sweep.compute(runs).status, blocks)
 
         work = partial(run, large, Path(folder, "out.zarr"), overwrite=True)
         rivals = [

@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 
 from epibatch.engine.common import hardware
-from epibatch.fit.inference.descent import Optima
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.engine.jobs.runner import Runner
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods.search import Optimum, find_optimum, screen
 from epibatch.fit.optimisers.choice import NAMED
 
 from .support.generated_fits import zones_fit
@@ -18,17 +18,19 @@ from .support.tables import print_table
 STARTS = 2
 
 
-def _noted(work: Callable[[], Optima], ends: list[float]) -> None:
-    ends.append(work().objective[0])
+def _noted(work: Callable[[], Optimum], ends: list[float]) -> None:
+    ends.append(work().optima.objective[0])
 
 
 def main(sizes: tuple[int, ...] = (4, 40, 400)) -> None:
     rows = []
     for size in sizes:
         with tempfile.TemporaryDirectory() as folder, hardware.computing("float64"):
-            scenario = zones_fit(Path(folder), size, STARTS)
-            searchers = [Searcher(FitSetup(scenario, optimiser=name), len) for name in NAMED]
-            works = [partial(one.best, one.starts) for one in searchers]
+            scenario = zones_fit(Path(folder), size, STARTS).replace({"fit.restarts": 0})
+            multi_starts = [
+                screen(check_fit(scenario, optimiser=name).search, Runner()) for name in NAMED
+            ]
+            works = [partial(find_optimum, one, Runner()) for one in multi_starts]
             first = [seconds(work) for work in works]
             ends: list[list[float]] = [[] for _ in works]
             rivals = [

@@ -12,7 +12,7 @@ import pandas as pd
 import pypomp
 from epibatch.engine import Scenario, run
 from epibatch.fit import log_likelihood
-from epibatch.fit.particles.filter import REPEATS, averaged
+from epibatch.fit.methods.particles.filter import REPEATS, averaged
 from pypomp.random.binom import fast_binomial
 
 from .support.harness import CORES, Rival, compile_seconds, race

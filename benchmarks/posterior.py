@@ -13,7 +13,7 @@ import numpyro
 import pandas as pd
 from epibatch.engine import Scenario, run
 from epibatch.fit import calibrate
-from epibatch.fit.inference.chains import Chains, diagnosed
+from epibatch.fit.methods.chains import Chains, diagnose
 from numpyro import distributions as laws
 from numpyro.infer import NUTS, init_to_value
 
@@ -104,7 +104,7 @@ def main() -> None:
         rivals, means = [], []
         for name, work in works.items():
             compiling, draws = compile_seconds(work), work().reshape(CHAINS, DRAWS, -1)
-            effective = diagnosed(Chains(draws, draws, draws[..., 0] < 0)).ess.min()
+            effective = diagnose(Chains(draws, draws, draws[..., 0] < 0)).ess.min()
             rivals.append(Rival(name, work, effective, None, compiling))
             means.append(f"{draws[..., 0].mean():.3f} ± {draws[..., 0].std():.3f}")
         title = f"SIR over 14 days, three keys, {CHAINS} chains of {DRAWS:,} draws, generated data"

@@ -80,7 +80,7 @@ def _dense() -> None:
 
     square = np.random.default_rng(0).random((2000, 2000))
     limit = rates([Rival("", lambda: square @ square, 2 * 2000**3)])[0]
-    # Thirteen products in each stride of 8 days. The twin's are float32, and are left out.
+    # Thirteen products in each stride of 8 days. The coarse solve's are float32, and are left out.
     useful = speed * DAYS / 8 * 13 * 2 * len(people) ** 2
     rows = [
         ("NumPy, 2,000 × 2,000", f"{limit / 1e9:.1f}", ""),

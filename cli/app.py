@@ -23,7 +23,7 @@ from .options import (
     Zone,
 )
 from .process import choose_device, configure, exit_code, sparing_collector
-from .stopping import interruptible, stoppable
+from .stopping import GO_ON, GO_ON_WITH_A_SWEEP, NOTHING_KEPT, interruptible, stoppable
 
 app = typer.Typer(
     help="A batch engine for epidemic models: declare once, sweep and calibrate at speed.",
@@ -69,7 +69,7 @@ def run(
     requeue: Requeue = False,
 ) -> None:
     """Run a scenario's sweep into a Zarr store."""
-    with stoppable(requeue) as stop:
+    with stoppable(requeue, GO_ON_WITH_A_SWEEP) as stop:
         choose_device(device)
         loaded = _loaded(scenario, settings)
         from .commands.run import run_sweep
@@ -118,7 +118,8 @@ def forecast(
     requeue: Requeue = False,
 ) -> None:
     """Forecast from a fit, or score such forecasts on past data."""
-    with stoppable(requeue) as stop:
+    has_store = backtest and any(path.suffix == ".zarr" for path in out or [])
+    with stoppable(requeue, GO_ON if has_store else NOTHING_KEPT) as stop:
         choose_device(device)
         from .commands.forecast import Past, run_forecast
 

@@ -18,6 +18,10 @@ SIGNALS = (*URGENT, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else URGENT
 GRACE_SECONDS = 5
 # As a shell reports a process that a signal has ended.
 SIGNAL_EXIT_BASE = 128
+GO_ON = "What was finished is kept: repeat the command to go on."
+# A sweep has replaced its store by then, and would do so again.
+GO_ON_WITH_A_SWEEP = "What was finished is kept: repeat the command, without --overwrite, to go on."
+NOTHING_KEPT = "Nothing is kept: only a fit, or a backtest with -o NAME.zarr, can go on later."
 
 
 class Stop:
@@ -40,13 +44,12 @@ class Stop:
 
 
 @contextmanager
-def stoppable(requeue: bool) -> Iterator[Stop]:
-    """For a command that stores its work piece by piece."""
+def stoppable(requeue: bool, advice: str = GO_ON) -> Iterator[Stop]:
+    """For a command that stores its work piece by piece. `advice` says what a stop has kept."""
     stop = Stop()
 
     def take_leave(first_signal: int | None) -> int:
-        advice = "repeat the command, without --overwrite, to go on"
-        print(f"Stopped. What was finished is kept: {advice}.", file=sys.stderr, flush=True)
+        print(f"Stopped. {advice}", file=sys.stderr, flush=True)
         if requeue and first_signal and first_signal not in URGENT:
             _requeue()
         return 1

@@ -5,16 +5,16 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..engine.common.printing import warn
-from ..engine.common.progress import bar
+from ..engine.common.progress import Listener, Progress, bar, ticking
 from .stopping import Stop
 
-# A log file gets a line of progress this often, in seconds.
-LOG_INTERVAL = 30
+# Seconds of silence after which a log gets a line of progress.
+LOG_INTERVAL = 10
 QUIET_SECONDS = 3
 COMPILING = "Compiling the model, and computing its first runs. The next command reuses the code."
 
@@ -34,45 +34,74 @@ def first_command(keys: Mapping[str, Any], path: Path, *flags: str) -> str:
     return command("fit" if keys.get("fit") else "run", path, "-o", store, *flags)
 
 
-def _on_a_terminal() -> AbstractContextManager[Callable[..., None] | None]:
-    return bar(leave=False) if sys.stderr.isatty() else nullcontext()
+class _Log:
+    """Progress as lines: each new stage, and the current one whenever it has been silent."""
+
+    def __init__(self, names_stages: bool) -> None:
+        self._names_stages = names_stages
+        self._progress = Progress("setting up")
+        self._began = time.monotonic()
+        self._last_line = self._began
+
+    def hear(self, progress: Progress) -> None:
+        is_new = progress.stage != self._progress.stage
+        self._progress = progress
+        if is_new and self._names_stages:
+            self._write(f"{progress.stage} …")
+
+    def break_silence(self) -> None:
+        now = time.monotonic()
+        if now - self._last_line < LOG_INTERVAL:
+            return
+        stage, done, total = self._progress
+        count = f": {done:,} of {total:,}" if total else ""
+        self._write(f"{stage}{count}, after {now - self._began:,.0f} s")
+
+    def _write(self, line: str) -> None:
+        self._last_line = time.monotonic()
+        warn(line)
 
 
 @contextmanager
-def run_progress() -> Iterator[Callable[[int, int], None]]:
-    last_logged, waiting = time.monotonic(), threading.Timer(QUIET_SECONDS, warn, [COMPILING])
+def _display(names_stages: bool) -> Iterator[Callable[[Progress], None]]:
+    """A bar on a terminal, and otherwise a log. Both go on while the work is compiling."""
+    if sys.stderr.isatty():
+        with bar(leave=False) as show:
+            yield show
+    else:
+        log = _Log(names_stages)
+        with ticking(min(LOG_INTERVAL, 1), log.break_silence):
+            yield log.hear
 
-    def report(done: int, total: int) -> None:
-        nonlocal last_logged
-        if done:
-            waiting.cancel()
-        if show:
-            show(done, total)
-        elif time.monotonic() - last_logged > LOG_INTERVAL:
-            last_logged = time.monotonic()
-            warn(f"{done:,} of {total:,} runs")
 
-    waiting.start()
+@contextmanager
+def run_progress(stop: Stop) -> Iterator[Listener]:
+    """For a sweep. A signal takes effect when progress is reported, unless all is done."""
+    explaining = threading.Timer(QUIET_SECONDS, warn, [COMPILING])
+
+    def hear(progress: Progress) -> None:
+        if progress.done:
+            explaining.cancel()
+        show(progress)
+        if progress.done < progress.total:
+            stop.check()
+
+    explaining.start()
     try:
-        with _on_a_terminal() as show:
-            yield report
+        with _display(names_stages=False) as show:
+            yield Listener(hear)
     finally:
-        waiting.cancel()
+        explaining.cancel()
 
 
 @contextmanager
-def stage_progress(stop: Stop | None = None) -> Iterator[Callable[[str], None]]:
-    """Shows each new stage. A signal takes effect when one is reported."""
-    last = ""
+def stage_progress(stop: Stop | None = None) -> Iterator[Listener]:
+    """For work in stages. A signal takes effect when progress is reported."""
 
-    def report(stage: str) -> None:
-        nonlocal last
+    def hear(progress: Progress) -> None:
         if stop:
             stop.check()
-        if show:
-            show(stage)
-        elif stage != last:
-            warn(f"{(last := stage)} …")
+        show(progress)
 
-    with _on_a_terminal() as show:
-        yield report
+    with _display(names_stages=True) as show:
+        yield Listener(hear)

@@ -1,13 +1,22 @@
 """Calibrate a scenario to case data, forecast from the fit, score such forecasts, and plan."""
 
-from .ahead import forecast
+from .arviz_export import to_arviz
 from .calibration import calibrate
-from .describing import show_fits_in_notebooks, summary
+from .density import log_density, log_likelihood
 from .forecasting.backtest import backtest
-from .handover import to_arviz
 from .planning import optimise
-from .scoring import log_likelihood
+from .prediction import forecast
+from .reporting import show_fits_in_notebooks, summary
 
-__all__ = ["backtest", "calibrate", "forecast", "log_likelihood", "optimise", "summary", "to_arviz"]
+__all__ = [
+    "backtest",
+    "calibrate",
+    "forecast",
+    "log_density",
+    "log_likelihood",
+    "optimise",
+    "summary",
+    "to_arviz",
+]
 
 show_fits_in_notebooks()

@@ -1,22 +1,17 @@
 """`optimise`: the cheapest plan that keeps outputs within their limits."""
 
+from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from ..engine.common import hardware
 from ..engine.common.errors import located
-from ..engine.common.progress import reporting
+from ..engine.jobs.runner import Runner
+from ..engine.jobs.whole import Computed, WholeJob
 from ..engine.scenario.scenario import Scenario, as_scenario
-from ..engine.store import publish
-from ..engine.store.read import open_results
-from .control.goal import Goal
+from .control.problem import ControlProblem
 from .control.results import as_dataset
-from .control.search import Search
-from .inference.multistart import Progress
-from .storing.shards import Parts
-from .storing.whole import finished
+from .control.search import search_plans
 
 
 def optimise(
@@ -24,15 +19,16 @@ def optimise(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
-    progress: Progress | bool | None = None,
+    progress: Callable[[str], object] | bool | None = None,
 ) -> xr.Dataset:
     """Find the controls of a scenario's `[optimise]` table that cost least within its limits.
 
     Args:
         scenario: A scenario, or the path of its file.
-        out: A store for the result. If it holds this very plan already, it is only opened.
+        out: A store for the result. If it holds this very plan already, it is only opened. A
+            search that was stopped goes on from what it had finished.
         overwrite: Whether to replace an earlier store at `out`.
-        progress: `True` shows a bar. A function is called with the name of each stage.
+        progress: `True` shows a bar. A function is called with each stage and its progress.
 
     Returns:
         `cost`, whether the plan is `feasible`, and on `time` each `control_X` and `curve_X`. With
@@ -45,38 +41,22 @@ def optimise(
         >>> round(plan["control_beta"].values[0].item(), 2)
         0.15
     """
-    goal = Goal(as_scenario(scenario))
-    if out is not None and publish.can_reuse(Path(out), goal.fingerprint, overwrite):
-        return open_results(out).load()
-    with reporting(progress) as report:
-        plans = _searched(goal, np.arange(goal.plans), report)
-    return _concluded(goal, plans, out, overwrite)
+    return PlanJob(as_scenario(scenario), out, overwrite).result(progress)
 
 
-def optimise_shard(
-    scenario: Scenario, out: Path, shard: tuple[int, int], progress: Progress
-) -> xr.Dataset | None:
-    """Search from a share of the starts. The shard that finds the others done concludes."""
-    (index, shards), goal = shard, Goal(scenario)
-    if publish.can_reuse(out, goal.fingerprint, overwrite=False):
-        return open_results(out).load()
-    parts = Parts(out, goal.fingerprint, shards)
-    if index in parts.missing():
-        numbers = np.array_split(np.arange(goal.plans), shards)[index]
-        parts.save(index, *_searched(goal, numbers, progress))
-    return None if parts.missing() else _concluded(goal, parts.joined(), out, False)
+class PlanJob(WholeJob):
+    def __init__(self, scenario: Scenario, out: str | Path | None, overwrite: bool) -> None:
+        super().__init__(out, overwrite)
+        self.problem = ControlProblem(scenario)
+        self.command = ["optimise"]
+        self.fingerprint = self.problem.fingerprint
+        self.files = self.problem.inputs.paths | scenario.own_files
+        self.shared_units = self.problem.plans
+        self.unit_name = "starts of all the points"
 
-
-def _searched(goal: Goal, numbers: np.ndarray, report: Progress) -> list[np.ndarray]:
-    if not len(numbers):
-        return [np.zeros((0, goal.controls.size)), np.zeros(0, bool)]
-    with hardware.computing("float64"), located(goal.scenario.origin):
-        return list(Search(goal, report).plans(numbers))
-
-
-def _concluded(
-    goal: Goal, plans: list[np.ndarray], out: str | Path | None, overwrite: bool
-) -> xr.Dataset:
-    with hardware.computing("float64"):
-        found = as_dataset(goal, *plans)
-    return finished(found, "lbfgs on an augmented Lagrangian", "xla", out, overwrite)
+    def compute(self, runner: Runner) -> Computed:
+        with located(self.problem.scenario.origin):
+            values, converged = search_plans(self.problem, runner)
+        runner.announce("checking the plans")
+        result = as_dataset(self.problem, values, converged)
+        return Computed(result, "lbfgs on an augmented Lagrangian", "xla")

@@ -6,228 +6,299 @@ import numpy as np
 import xarray as xr
 
 from ..engine.common.days import ONE_DAY
-from ..engine.schema.fit import COUNTING, WEEKDAYS
+from ..engine.jobs.runner import Stage
+from ..engine.schema.fit import WEEKDAYS
 from ..engine.store.attributes import as_attributes
 from ..engine.store.places import unflattened
-from .forecasting.predictive import as_variables, start_of
-from .inference.descent import Optima
-from .inference.uncertainty import Uncertainty
-from .likelihood import priors
-from .likelihood.by_series import BySeries
-from .likelihood.losses import Loss, Squares
-from .likelihood.problem import FitSetup
-from .likelihood.report_checks import short_run_in
-from .likelihood.trajectories import RT, as_reported, band, published_curves
-from .observed.points import NO_DAY
+from .data.observations import NO_DAY, Observations
+from .forecasting.start import as_variables, start_of
+from .methods.inference import Inference, misweighting_at
+from .methods.registry import method_name, search_name
+from .model.build import FitProblem
+from .model.checks import run_in_warnings
+from .model.trajectories import RT, band, central_quantiles, published_curves, simulate_curves
 
 START_STATUS = {"converged": 1, "failed": 2, "not_converged": 3}
+# Of a sampler's many draws, so many are run for the bands.
+BAND_DRAWS = 1000
 PRIOR_POINTS = 101
+# For the band of the reports: about so many in all, in between so many data sets.
 REPORTS_SIMULATED = 500_000
+DATA_SETS = (400, 4000)
+
+# By name: dimensions, values and any attributes.
+Variables = dict[str, Any]
 
 
 class Runs(NamedTuple):
     """Row 0 is the estimate, and the others are draws."""
 
+    # By name: by run, day and any zone.
     curves: dict[str, np.ndarray]
     values: np.ndarray
-    noise: np.ndarray
-
-    @staticmethod
-    def chosen(draws: int, most: int) -> np.ndarray:
-        """Evenly spaced, since the draws of a chain resemble their neighbours."""
-        count = min(draws, most)
-        return np.arange(count) * draws // max(count, 1)
+    scales: np.ndarray
 
 
-def as_dataset(
-    setup: FitSetup, loss: Loss, optima: Optima, uncertainty: Uncertainty, runs: Runs
-) -> xr.Dataset:
-    data, fit, unknowns = setup.data, setup.fit, setup.unknowns
-    if "age" in data.places:
-        flat = {n: x.reshape(*x.shape[:2], -1) for n, x in runs.curves.items() if n != RT}
-        runs = runs._replace(curves=runs.curves | flat)
-    method = "pmcmc" if setup.scenario.spec.traits.is_random else fit.intervals
-    about = {"level": fit.level, "method": method}
-    variables: dict[str, Any] = {
-        "estimate": ("parameter", optima.values[0]),
-        "lower": ("parameter", uncertainty.ends[0], about),
-        "upper": ("parameter", uncertainty.ends[1], about),
-        "on_bound": ("parameter", uncertainty.side.astype(np.int8)),
-        "draws": (("draw", "parameter"), uncertainty.draws),
-        **_starts(loss, optima, uncertainty.agrees),
-        **_observed(setup, loss, uncertainty, runs),
-        **_posterior(setup, loss, uncertainty),
-        **_weekdays(setup, runs.values),
+def run_draws(inference: Inference, stage: Stage) -> Runs:
+    """With a random engine, the estimate's curves are the mean of the draws'."""
+    model = inference.posterior.model
+    count = len(inference.draws)
+    if inference.paths:
+        rows = inference.paths.draw
+    else:
+        # Evenly spaced, since the draws of a chain resemble their neighbours.
+        wanted = min(count, BAND_DRAWS) if inference.diagnosis else count
+        rows = np.arange(wanted) * count // max(wanted, 1)
+    values = np.vstack([inference.optima.values[:1], inference.draws[rows]])
+    scales = np.vstack([inference.optima.scales[:1], inference.draw_scales[rows]])
+    if inference.paths:
+        curves = {name: np.concatenate([x[:1], x]) for name, x in inference.paths.curves.items()}
+    else:
+        curves = simulate_curves(model, values, stage)
+    if model.scenario.spec.traits.is_random:
+        for curve in curves.values():
+            curve[0] = _mean_of_known(curve[1:])
+    if "age" in inference.posterior.data.places:
+        for name in curves.keys() - {RT}:
+            curves[name] = curves[name].reshape(*curves[name].shape[:2], -1)
+    return Runs(curves, values, scales)
+
+
+def as_dataset(problem: FitProblem, inference: Inference, runs: Runs) -> xr.Dataset:
+    posterior = inference.posterior
+    data = posterior.data
+    fit = posterior.fit
+    estimate = inference.optima.values[0]
+    about = {"level": fit.level, "method": method_name(posterior.model.scenario.spec)}
+    variables: Variables = {
+        "estimate": ("parameter", estimate),
+        "lower": ("parameter", inference.ends[0], about),
+        "upper": ("parameter", inference.ends[1], about),
+        "on_bound": ("parameter", inference.on_bound.astype(np.int8)),
+        "draws": (("draw", "parameter"), inference.draws),
+        **_starts(inference),
+        **_observed(inference, runs),
+        **_posterior(inference),
+        **_weekdays(inference, runs.values),
     }
     for name, curves in runs.curves.items():
-        variables |= _with_band("curve", name, curves, fit.level)
-    basis = start_of(setup, loss, optima, uncertainty, int(data.points.day.max()))
-    variables |= as_variables(basis, bool(data.zones))
-    time = np.arange(data.span + 1)
-    coordinates = {
-        "parameter": np.array(unknowns.keys, dtype=object),
-        "series": np.array(list(fit.series), dtype=object),
-        "date": data.dates.astype("datetime64[s]"),
-        "time": time,
-        "curve_date": ("time", (data.day_zero + time * ONE_DAY).astype("datetime64[s]")),
-        **({"zone": np.array(data.zones, dtype=object)} if data.zones else {}),
-    }
-    if any(one.weekday for one in fit.series.values()):
-        coordinates["weekday"] = np.array(WEEKDAYS, dtype=object)
-    if diagnosis := uncertainty.diagnosis:
-        each = len(uncertainty.draws) // diagnosis.chains
-        coordinates["chain"] = "draw", np.repeat(np.arange(diagnosis.chains), each)
-    warnings = [*setup.inputs.warnings, *data.warnings, *uncertainty.warnings]
-    warnings += short_run_in(fit, setup.reporting, data, optima.values[0])
-    texts = as_attributes(observed=list(fit.series), warnings=warnings)
-    return unflattened(xr.Dataset(variables, coordinates, setup.attrs | texts), data.places)
+        variables |= _with_band(f"curve_{name}", curves, fit.level)
+    start = start_of(inference, int(data.observations.day.max()))
+    variables |= as_variables(start, has_zones=bool(data.zones))
+    variables |= inference.variables
+
+    engine_warnings = []
+    if posterior.model.scenario.spec.traits.is_random:
+        engine_warnings = posterior.simulator.engine.warnings(posterior.space.columns(estimate))
+    warnings = [
+        *problem.warnings,
+        *inference.warnings,
+        *engine_warnings,
+        *run_in_warnings(posterior.model, data.observations, estimate),
+    ]
+    attrs = problem.attrs | {"optimiser": search_name(problem.search)}
+    attrs |= as_attributes(observed=list(fit.series), warnings=list(dict.fromkeys(warnings)))
+    return unflattened(xr.Dataset(variables, _coordinates(inference), attrs), data.places)
 
 
 def r_squared(observed: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """Over the first axis. NaN where the data do not vary."""
-    known = np.isfinite(observed)
     with np.errstate(all="ignore"):
-        spread = np.nansum((observed - np.nansum(observed, 0) / known.sum(0)) ** 2, 0)
-        return 1 - np.nansum((fitted - observed) ** 2, 0) / np.where(spread > 0, spread, np.nan)
+        total = np.nansum((observed - _mean_of_known(observed)) ** 2, 0)
+        return 1 - np.nansum((fitted - observed) ** 2, 0) / np.where(total > 0, total, np.nan)
+
+
+def _mean_of_known(array: np.ndarray) -> np.ndarray:
+    """Over the first axis. Unlike `nanmean`, it does not warn where nothing is known."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(array, 0) / (~np.isnan(array)).sum(0)
 
 
 def _median(scores: np.ndarray) -> float:
     return float(np.nanmedian(scores)) if np.isfinite(scores).any() else np.nan
 
 
-def _starts(loss: Loss, optima: Optima, agrees: np.ndarray) -> dict[str, Any]:
-    ran = np.isfinite(optima.objective)
+def _coordinates(inference: Inference) -> Variables:
+    posterior = inference.posterior
+    data = posterior.data
+    time = np.arange(data.span + 1)
+    coordinates = {
+        "parameter": np.array(posterior.space.keys, dtype=object),
+        "series": np.array(list(posterior.fit.series), dtype=object),
+        "date": data.dates.astype("datetime64[s]"),
+        "time": time,
+        "curve_date": ("time", (data.day_zero + time * ONE_DAY).astype("datetime64[s]")),
+    }
+    if data.zones:
+        coordinates["zone"] = np.array(data.zones, dtype=object)
+    if any(series.weekdays for series in posterior.model.observation.series):
+        coordinates["weekday"] = np.array(WEEKDAYS, dtype=object)
+    if inference.diagnosis:
+        chains = inference.diagnosis.chains
+        coordinates["chain"] = "draw", np.repeat(np.arange(chains), len(inference.draws) // chains)
+    return coordinates
+
+
+def _starts(inference: Inference) -> Variables:
+    optima = inference.optima
+    has_run = np.isfinite(optima.objective)
     status = np.where(optima.converged, START_STATUS["converged"], START_STATUS["not_converged"])
+    status = np.where(has_run, status, START_STATUS["failed"])
     flags = {"flag_values": list(START_STATUS.values()), "flag_meanings": " ".join(START_STATUS)}
-    scores = loss.score(loss.points.observed, optima.fitted, optima.objective)
+    loss = inference.posterior.likelihood.reported_loss(optima.expected, optima.objective)
     return {
         "start_estimate": (("start", "parameter"), optima.values),
-        "start_loss": ("start", np.where(ran, scores, np.inf)),
-        "start_status": (
-            "start",
-            np.where(ran, status, START_STATUS["failed"]).astype(np.int8),
-            flags,
-        ),
-        "start_agrees": ("start", agrees.astype(np.int8)),
+        "start_loss": ("start", np.where(has_run, loss, np.inf)),
+        "start_status": ("start", status.astype(np.int8), flags),
+        "start_agrees": ("start", inference.agrees.astype(np.int8)),
     }
 
 
-def _with_band(form: str, name: str, runs: np.ndarray, level: float) -> dict[str, Any]:
+def _with_band(name: str, runs: np.ndarray, level: float) -> Variables:
     dims = ("time", "zone")[: runs.ndim - 1]
-    lower, upper = band(runs[1:], [(1 - level) / 2, (1 + level) / 2])
-    found = {form: runs[0], f"lower_{form}": lower, f"upper_{form}": upper}
-    unbanded = name == RT and np.isnan(lower).all()
-    return {f"{key}_{name}": (dims, x) for key, x in found.items() if key == form or not unbanded}
+    variables = {name: (dims, runs[0])}
+    lower, upper = band(runs[1:], level)
+    # For a large state, R_t is found in one run only.
+    has_no_band = name == f"curve_{RT}" and np.isnan(runs[2:]).all()
+    if not has_no_band:
+        variables |= {f"lower_{name}": (dims, lower), f"upper_{name}": (dims, upper)}
+    return variables
 
 
-def _posterior(setup: FitSetup, loss: Loss, uncertainty: Uncertainty) -> dict[str, Any]:
-    """A sampler's diagnosis, its draws of the noise, and each prior over the range of the draws."""
-    if not (diagnosis := uncertainty.diagnosis):
+def _posterior(inference: Inference) -> Variables:
+    """A sampler's diagnosis, its draws of the scales, and each prior around the draws."""
+    diagnosis = inference.diagnosis
+    if not diagnosis:
         return {}
-    assert isinstance(loss, BySeries)
-    unknowns, (low, high) = setup.unknowns, np.quantile(uncertainty.draws, [0.001, 0.999], axis=0)
-    ends = np.clip(
-        [low - (high - low) / 2, high + (high - low) / 2], unknowns.lower, unknowns.upper
-    )
-    grid = np.linspace(ends[0], ends[1], PRIOR_POINTS, axis=1)
-    prior = np.full(grid.shape, np.nan)
-    for place, free in unknowns.declared.items():
-        prior[place] = priors.density(free, grid[place])
-    found = {
-        "r_hat": ("parameter", diagnosis.r_hat),
-        "ess": ("parameter", diagnosis.ess),
+    space = inference.posterior.space
+    likelihood = inference.posterior.likelihood
+    low, high = np.quantile(inference.draws, [0.001, 0.999], axis=0)
+    margin = (high - low) / 2
+    first, last = np.clip([low - margin, high + margin], space.lower, space.upper)
+    grid = np.linspace(first, last, PRIOR_POINTS, axis=1)
+    density = np.full(grid.shape, np.nan)
+    for place, key_prior in space.key_priors.items():
+        density[place] = np.exp(key_prior.log_prob(grid[place]))
+
+    variables = {}
+    if diagnosis.r_hat is not None:
+        variables = {"r_hat": ("parameter", diagnosis.r_hat), "ess": ("parameter", diagnosis.ess)}
+    variables |= {
         "diverged": ("draw", diagnosis.diverged.astype(np.int8)),
         "prior_value": (("parameter", "prior_point"), grid),
-        "prior_density": (("parameter", "prior_point"), prior),
+        "prior_density": (("parameter", "prior_point"), density),
     }
-    for level in np.flatnonzero(loss.is_fitted):
-        name, noise = list(setup.fit.series)[loss.series_of[level]], uncertainty.noise[:, level]
-        form, noise = (
-            ("dispersion", noise) if loss.level_kinds[level] in COUNTING else ("sd", noise**0.5)
-        )
-        found[f"draws_{form}_{name}"] = ("draw", noise)
-    return found
+    for number, series in enumerate(likelihood.model.series):
+        if series.noise.scale_key and not series.stated_scale:
+            is_own = likelihood.observations.series == number
+            # The mean of its observations' scales is a weighted sum of a draw's.
+            weights = inference.report_scales(np.eye(len(likelihood.series_of)))[:, is_own].mean(1)
+            scales = inference.draw_scales[:, weights > 0] @ weights[weights > 0]
+            name = f"draws_{series.noise.scale_key}_{series.name}"
+            variables[name] = "draw", series.noise.stated(scales)
+    return variables
 
 
-def _weekdays(setup: FitSetup, values: np.ndarray) -> dict[str, Any]:
-    found, level = {}, setup.fit.level
-    for name, channel in zip(setup.fit.series, setup.reporting.channels, strict=False):
-        if channel.weekdays:
-            factors = channel.factors(values)
-            rows = factors[0], *band(factors[1:], [(1 - level) / 2, (1 + level) / 2])
-            for end, row in zip(("", "lower_", "upper_"), rows, strict=True):
-                found[f"{end}weekday_{name}"] = ("weekday", row)
-    return found
+def _weekdays(inference: Inference, values: np.ndarray) -> Variables:
+    variables = {}
+    for series in inference.posterior.model.observation.series:
+        if series.weekdays:
+            factors = series.weekday_factors(values)
+            lower, upper = band(factors[1:], inference.posterior.fit.level)
+            variables[f"weekday_{series.name}"] = "weekday", factors[0]
+            variables[f"lower_weekday_{series.name}"] = "weekday", lower
+            variables[f"upper_weekday_{series.name}"] = "weekday", upper
+    return variables
 
 
-def _report_band(
-    setup: FitSetup, loss: Loss, uncertainty: Uncertainty, model: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    """By end and point: where the reports should lie. `model` and `noise` are by draw."""
-    good = np.flatnonzero(np.isfinite(model).all(1))
+def _report_band(inference: Inference, expected: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """By end and observation: the posterior predictive interval. The arguments are by draw."""
+    posterior = inference.posterior
+    observations = posterior.observations
+    good = np.flatnonzero(np.isfinite(expected).all(1))
     if not len(good):
-        return np.full((2, model.shape[1]), np.nan)
-    rows = np.resize(good, np.clip(REPORTS_SIMULATED // model.shape[1], 400, 4000))
-    is_plain = isinstance(loss, Squares)
-    variances = uncertainty.variances if is_plain else 1 / loss.weights(model, noise)[rows]
-    rng, level = np.random.default_rng([setup.scenario.spec.seed, 1]), setup.fit.level
-    reports = loss.simulated(model[rows], variances, rng)
+        return np.full((2, observations.size), np.nan)
+    rows = np.resize(good, np.clip(REPORTS_SIMULATED // observations.size, *DATA_SETS))
+    rng = np.random.default_rng([posterior.model.scenario.spec.seed, 1])
+    own_scales = inference.report_scales(scales[rows])
+    reports = posterior.likelihood.sample(expected[rows], own_scales, rng)
     # Ends that are whole numbers would hold far more than `level` of small counts.
-    counts = np.isin(loss.kinds, COUNTING)[loss.points.series]
-    reports += counts * rng.uniform(-0.5, 0.5, reports.shape)
-    ends = np.quantile(reports, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return np.where(counts, np.maximum(ends, loss.points.offset), ends)
+    is_count = posterior.likelihood.where_noise(lambda noise: noise.is_count)
+    reports += is_count * rng.uniform(-0.5, 0.5, reports.shape)
+    ends = np.quantile(reports, central_quantiles(posterior.fit.level), axis=0)
+    return np.where(is_count, np.maximum(ends, observations.offset), ends)
 
 
-def _observed(setup: FitSetup, loss: Loss, uncertainty: Uncertainty, runs: Runs) -> dict[str, Any]:
-    data, points, fit, found = setup.data, setup.data.points, setup.fit, {}
+def _observed(inference: Inference, runs: Runs) -> Variables:
+    """All that is by observed series."""
+    posterior = inference.posterior
+    data = posterior.data
+    observations = data.observations
     dims = ("date", "zone") if data.zones else ("date",)
-    published = published_curves(setup, data.day_zero)
-    curves = as_reported(setup, runs.curves, runs.values)
-    model = points.read_off([*curves.values()]) + points.offset
-    low, high = _report_band(setup, loss, uncertainty, model[1:], runs.noise[1:])
-    inside = (low <= points.observed) & (points.observed <= high)
-    for number, (name, one) in enumerate(fit.series.items()):
-        observed, fitted = (data.on_dates(x, number) for x in (points.observed, model[0]))
-        expected, own = curves[name], points.series == number
-        found[f"lower_report_{name}"] = (dims, data.on_dates(low, number))
-        found[f"upper_report_{name}"] = (dims, data.on_dates(high, number))
-        found[f"coverage_{name}"] = ((), inside[own].mean() if np.isfinite(low).all() else np.nan)
-        if one.kind in ("increments", "new"):
-            found[f"interval_{name}"] = (dims, data.on_dates(points.day - points.since, number))
-            totals = (np.where(np.isnan(x), np.nan, np.nancumsum(x, 0)) for x in (observed, fitted))
-            found[f"total_r2_{name}"] = ((), _median(r_squared(*totals)))
-            expected = np.diff(expected, axis=1, prepend=np.nan)
+    published = published_curves(posterior.model)
+    reported = posterior.model.reported(runs.curves, runs.values)
+    expected = observations.expected_from(reported)
+    low, high = _report_band(inference, expected[1:], runs.scales[1:])
+    is_covered = (low <= observations.observed) & (observations.observed <= high)
+
+    variables = {}
+    for number, (name, series) in enumerate(posterior.fit.series.items()):
+        observed = data.on_dates(observations.observed, number)
+        coverage = is_covered[observations.series == number].mean()
+        variables[f"lower_report_{name}"] = dims, data.on_dates(low, number)
+        variables[f"upper_report_{name}"] = dims, data.on_dates(high, number)
+        variables[f"coverage_{name}"] = (), coverage if np.isfinite(low).all() else np.nan
+        if series.is_count:
+            fitted = data.on_dates(expected[0], number)
+            curves = np.diff(reported[number], axis=1, prepend=np.nan)
+            total_r2 = r_squared(_running_total(observed), _running_total(fitted))
+            variables[f"interval_{name}"] = dims, data.on_dates(observations.interval, number)
+            variables[f"total_r2_{name}"] = (), _median(total_r2)
         else:
-            expected = expected + _offsets(setup, number, expected)
-            fitted = expected[0, data.days]
-        found |= _with_band("expected", name, expected, fit.level)
-        found[f"observed_{name}"] = (dims, observed, {"column": one.column, "kind": one.kind})
-        found[f"fitted_{name}"] = (dims, fitted)
-        found[f"rmse_{name}"] = ((), np.sqrt(np.nanmean((fitted - observed) ** 2)))
-        by_zone = r_squared(observed, fitted)
-        # Over zones, one R² of all the points would mostly say that large zones have more cases.
-        found[f"r2_{name}"] = ((), _median(by_zone))
-        found |= {f"zone_r2_{name}": ("zone", by_zone)} if data.zones else {}
-        noise = np.mean(loss.at_points(runs.noise[0])[own])
-        if one.loss == "negative_binomial":
-            found[f"dispersion_{name}"] = ((), noise)
-        elif one.loss != "poisson" and not isinstance(loss, Squares):
-            found[f"sd_{name}"] = ((), np.sqrt(noise))
-        if (source := setup.scenario.model.spec.published) and name in published:
-            about = {
-                "source": source.source,
-                "r2": float(r_squared(observed, published[name][data.days])),
-            }
-            found[f"published_{name}"] = ("time", published[name], about)
-    return found
+            curves = reported[number] + _offsets(observations, number, reported[number])
+            fitted = curves[0, data.days]
+        variables |= _with_band(f"expected_{name}", curves, posterior.fit.level)
+
+        about = {"column": series.column, "kind": series.kind}
+        r2_by_zone = r_squared(observed, fitted)
+        variables[f"observed_{name}"] = dims, observed, about
+        variables[f"fitted_{name}"] = dims, fitted
+        variables[f"rmse_{name}"] = (), np.sqrt(np.nanmean((fitted - observed) ** 2))
+        # Over zones, one R² of all the data would mostly say that large zones have more cases.
+        variables[f"r2_{name}"] = (), _median(r2_by_zone)
+        if data.zones:
+            variables[f"zone_r2_{name}"] = "zone", r2_by_zone
+        variables |= _scale(inference, number)
+        source = posterior.model.scenario.model.spec.published
+        if source and name in published:
+            r2 = float(r_squared(observed, published[name][data.days]))
+            about = {"source": source.source, "r2": r2}
+            variables[f"published_{name}"] = "time", published[name], about
+    return variables
 
 
-def _offsets(setup: FitSetup, series: int, runs: np.ndarray) -> np.ndarray:
-    """By run and zone: what lifts a running total to the first one reported."""
-    points = setup.data.points
+def _scale(inference: Inference, number: int) -> Variables:
+    """One series' `sd` or `dispersion` at the estimate, averaged over its reports."""
+    posterior = inference.posterior
+    likelihood = posterior.likelihood
+    series = likelihood.model.series[number]
+    if not series.noise.scale_key:
+        return {}
+    scales = likelihood.at_observations(inference.optima.scales[0])
+    scales = scales * misweighting_at(posterior, inference.optima)
+    stated = series.noise.stated(scales[posterior.observations.series == number].mean())
+    about = {"from_residuals": 1} if likelihood.model.shares_variance else {}
+    return {f"{series.noise.scale_key}_{series.name}": ((), stated, about)}
+
+
+def _running_total(counts: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(counts), np.nan, np.nancumsum(counts, 0))
+
+
+def _offsets(observations: Observations, series: int, runs: np.ndarray) -> np.ndarray:
+    """By run, 1 and any zone: what lifts a running total to the first one reported."""
     by_zone = runs.reshape(*runs.shape[:2], -1)
     offsets = np.zeros((len(runs), 1, by_zone.shape[2]))
-    own = points.take((points.series == series) & (points.since != NO_DAY))
+    own = observations.take((observations.series == series) & (observations.since != NO_DAY))
     offsets[:, 0, own.zone] = own.offset - by_zone[:, own.since, own.zone]
     return offsets.reshape(len(runs), 1, *runs.shape[2:])

@@ -4,7 +4,7 @@ import time
 
 import xarray as xr
 from epibatch.analysis import analyse
-from epibatch.engine.store.attributes import About
+from epibatch.engine.store.attributes import StoreMetadata
 from epibatch.fit import backtest, calibrate
 from epibatch.fit.forecasting.scores import score_table
 
@@ -71,7 +71,7 @@ def _timed_fit(name: str) -> tuple[xr.Dataset, str]:
 
 
 def _caveats(page: Page, fit: xr.Dataset) -> None:
-    page.say(f"The fit warns: “{' '.join(About(fit).warnings)}”")
+    page.say(f"The fit warns: “{' '.join(StoreMetadata(fit).warnings)}”")
 
 
 def changing(page: Page) -> None:

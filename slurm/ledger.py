@@ -56,10 +56,11 @@ class Ledger:
 
     def _entries(self) -> list[dict[str, Any]]:
         entries = {}
-        for line in self._path.read_text().splitlines() if self._path.exists() else ():
-            with suppress(json.JSONDecodeError):
-                entry = {"cluster": "", "fingerprint": ""} | json.loads(line)
-                entries[entry.get("comment", line)] = entry
+        if self._path.exists():
+            for line in self._path.read_text().splitlines():
+                with suppress(json.JSONDecodeError):
+                    entry = {"cluster": "", "fingerprint": ""} | json.loads(line)
+                    entries[entry.get("comment", line)] = entry
         return list(entries.values())
 
     def tasks(self, found: Mapping[str, client.Job] | None = None) -> list[Task]:
@@ -69,10 +70,13 @@ class Ledger:
             job = client.Job(entry["job"], entry["cluster"])
             # sbatch may have been obeyed though it never answered.
             job = job if job.id else (found or {}).get(entry["comment"], job)
-            for index in entry["indices"] if job.id else ():
-                log = self.folder / "logs" / f"{job.id}_{index}.log"
-                shard = entry["offset"] + index, entry["shards"]
-                tasks.append(Task(job.id, index, *shard, log, job.cluster, entry["fingerprint"]))
+            if job.id:
+                for index in entry["indices"]:
+                    log = self.folder / "logs" / f"{job.id}_{index}.log"
+                    shard = entry["offset"] + index, entry["shards"]
+                    tasks.append(
+                        Task(job.id, index, *shard, log, job.cluster, entry["fingerprint"])
+                    )
         return tasks
 
     def states(self) -> dict[Task, str]:

@@ -5,10 +5,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from ..engine.jobs.parts import stages_beside
 from ..engine.store.damage import Inspection
 from ..engine.store.publish import checked_attributes
 from ..engine.sweep import filling
-from ..engine.sweep.blocks import blocks_of
+from ..engine.sweep.blocks import is_shard_done
 from ..kernels.compartmental.system import Status
 from . import client
 from .ledger import Ledger, Task, is_live
@@ -41,7 +42,8 @@ def status(out: Path, verify: bool = False) -> dict[str, Any]:
     latest = sorted({(task.shards, task.shard): task for task in states}.items())
     # A fit counts as one run, whose store appears when it is done.
     counts, damaged, runs, size = {Status.NOT_RUN: 1}, {}, None, 1
-    if out.exists() or not latest:
+    stages = stages_beside(out)
+    if out.exists() or not (latest or stages):
         attributes = checked_attributes(out)
         damaged, counts = filling.verify(out) if verify else {}, {Status.GOOD: 1}
         if attributes["kind"] == "sweep":
@@ -53,8 +55,7 @@ def status(out: Path, verify: bool = False) -> dict[str, Any]:
     def is_unfinished(task: Task) -> bool:
         if runs is None:
             return Status.NOT_RUN in counts
-        blocks = blocks_of(len(runs), size, task.shard, task.shards)
-        return not all(runs[block.start : block.stop].all() for block in blocks)
+        return not is_shard_done(runs, size, task.shard, task.shards)
 
     left = [x for _, x in latest if not (trouble or is_live(states[x])) and is_unfinished(x)]
     states |= _from_accounts([task for task in left if not states[task]])
@@ -78,6 +79,7 @@ def status(out: Path, verify: bool = False) -> dict[str, Any]:
         "failed": sum(failures.values()),
         "missing": counts.get(Status.NOT_RUN, 0),
         "failures": failures,
+        "stages": [stage._asdict() for stage in stages],
         "queue": dict(Counter(filter(is_live, states.values()))),
         "queue_error": trouble,
         "tasks": tasks,

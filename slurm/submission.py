@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..engine.common.errors import InputError
+from ..engine.jobs.job import Job
 from ..engine.scenario import frozen
 from ..engine.scenario.scenario import Scenario
 from . import client
 from .ledger import Ledger
 from .script import Array, arrays, heeding_the_script, memory_bytes, script
-from .work import Work
 
 MAX_TASKS = 10**6
 
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 
 def submit(
     scenario: Scenario,
-    work: Work,
+    work: Job,
     out: Path,
     tasks: int,
     overwrite: bool,
@@ -51,7 +51,7 @@ def submit(
         else client.max_array_size(clusters)
     )
     snapshot = ledger.folder / work.fingerprint[:12]
-    text = script(spec, [work.verb, *work.flags], snapshot / frozen.NAME, out, tasks)
+    text = script(spec, work.command, snapshot / frozen.NAME, out, tasks)
     path = ledger.folder / f"job-{uuid.uuid5(uuid.NAMESPACE_OID, ascii(text)).hex[:8]}.sbatch"
 
     def command(array: Array, after: str | None) -> list[str]:
@@ -105,8 +105,8 @@ def submit(
     return Outcome(text, commands, jobs, len(needed), len(waiting))
 
 
-def _freeze(snapshot: Path, scenario: Scenario, work: Work) -> None:
+def _freeze(snapshot: Path, scenario: Scenario, work: Job) -> None:
     if not snapshot.exists():
-        with tempfile.TemporaryDirectory(dir=snapshot.parent) as workshop:
-            frozen.freeze(Path(workshop, "new"), scenario.spec.document(), work.files)
-            Path(workshop, "new").rename(snapshot)
+        with tempfile.TemporaryDirectory(dir=snapshot.parent) as staging_dir:
+            frozen.freeze(Path(staging_dir, "new"), scenario.spec.document(), work.files)
+            Path(staging_dir, "new").rename(snapshot)

@@ -39,6 +39,7 @@ def _isolated(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     # What a command prints must not depend on how busy the machine is.
     monkeypatch.setattr("epibatch.cli.terminal.QUIET_SECONDS", 1000)
+    monkeypatch.setattr("epibatch.cli.terminal.LOG_INTERVAL", 1000)
 
 
 @pytest.fixture

@@ -30,10 +30,10 @@ ORDER = re.findall(
     r"\S+",
     """
     kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
-    engine.common engine.schema engine.io.notation engine.io engine.graphs engine.scenario
-    engine.population engine.problem engine.simulators engine.store engine.sweep engine
-    fit.storing fit.optimisers fit.observed fit.likelihood fit.inference fit.forecasting
-    fit.results fit.particles fit.control fit
+    engine.common engine.distributions engine.schema engine.io.notation engine.io engine.graphs
+    engine.scenario engine.population engine.problem engine.simulators engine.store engine.jobs
+    engine.sweep engine
+    fit.optimisers fit.data fit.model fit.methods fit.forecasting fit.control fit
     analysis.sweeps analysis.scenarios analysis.series analysis.publications analysis.reports
     analysis.plots analysis.plots.fitted analysis slurm cli
     """,
@@ -80,7 +80,7 @@ def test_imports_point_one_way():
     assert len(SOURCES) > 200
     for path in SOURCES:
         own, (ours, theirs) = ".".join(path.relative_to(ROOT).parts[:-1]), imports(path)
-        assert own in ORDER or own.startswith("cli"), own
+        assert own in ORDER or own.startswith(("cli", "fit.methods")), own
         assert not [name for name in ours if place(name) > place(own)], path
         assert "epibatch" not in theirs, path
         assert own.startswith("analysis") or "matplotlib" not in theirs, path

@@ -5,12 +5,13 @@ The stores in format_2 were written by a release. Never write them anew.
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 from epibatch.analysis import plot
-from epibatch.engine import Scenario, open_results, run
+from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.fit import backtest, calibrate, forecast, optimise
 from oracles import ROOT
 
@@ -20,7 +21,7 @@ def _stores(tmp_path):
     shutil.copytree(ROOT / "tests/format_2", tmp_path, dirs_exist_ok=True)
 
 
-@pytest.mark.parametrize("name", ["whole", "sweep", "drawn", "fit", "backtest", "plan"])
+@pytest.mark.parametrize("name", ["whole", "sweep", "drawn", "fit", "outbreak", "backtest", "plan"])
 def test_a_store_opens_whole_is_drawn_and_passes_its_check(name, cli):
     ours = open_results(f"{name}.zarr")
     xr.testing.assert_equal(ours, xr.open_zarr(f"{name}.zarr", consolidated=False))
@@ -73,6 +74,33 @@ def test_a_half_done_what_if_goes_on_as_it_began(cli):
 
 def test_a_half_done_sharded_fit_is_concluded(cli):
     said = cli("fit", "fit.toml", "-o", "sharded.zarr", "--shard", "1/2")
-    assert said.err.count("descending from 2 starts") == 1 and "90% interval" in said.out
+    assert "90% interval" in said.out and not Path("sharded.zarr.parts").exists()
     estimates = (open_results(f"{name}.zarr")["estimate"] for name in ("sharded", "fit"))
     np.testing.assert_allclose(*estimates, rtol=1e-6)
+
+
+def test_a_half_done_plan_and_backtest_go_on_from_their_parts(cli):
+    assert cli("optimise", "plan.toml", "-o", "half_plan.zarr", "--shard", "1/2").code == 0
+    costs = (open_results(f"{name}.zarr")["start_cost"] for name in ("half_plan", "plan"))
+    np.testing.assert_allclose(*costs, rtol=1e-3)
+
+    flags = "--backtest", "2021-01-12:2021-01-15", "--every", 1, "--horizon", 1
+    assert not cli(
+        "forecast", "fit.toml", *flags, "-o", "half_backtest.zarr", "--shard", "1/2"
+    ).code
+    whole = backtest("fit.toml", "2021-01-12", "2021-01-15", every=1, horizon=1)
+    np.testing.assert_allclose(open_results("half_backtest.zarr")["value"], whole["value"], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_half_done_particle_fit_is_concluded(cli):
+    (part,) = Path("half_outbreak.zarr.parts").rglob("*.npy")
+    share = 1 / (1 + np.exp(-np.load(part)[:, 0]))
+    assert cli("fit", "outbreak.toml", "-o", "half_outbreak.zarr", "--shard", "1/2").code == 0
+    ends = open_results("half_outbreak.zarr")["start_estimate"].values
+    assert ends.shape == (4, 1) and np.isclose(ends, 0.1 * 15**share).sum() == 2
+
+
+def test_a_particle_fit_without_its_states_says_what_a_forecast_needs():
+    with pytest.raises(InputError, match=r"no states of its filter.*Fit it again"):
+        forecast("outbreak.zarr")

@@ -74,12 +74,9 @@ def phases(found: xr.Dataset, view: View) -> Figure:
         top = float(found["mu"][-1])
         axes.plot([5, 5, top], [top, 5, 5], [3.1, 5], [3.1, 5], c="w", lw=1, ls="--")
         axes.text(4.8, 2.6, "ordered at every T", ha="center", va="center")
-        for x, y, text in (
-            ((6, 6, "β = 1/2"), (6, 4, "β = 1/(μ − 3)"), (4.2, 6, "β = 1/(λ − 3)"))
-            if name == "beta"
-            else ()
-        ):
-            axes.text(x, y, text, c="w", ha="center", size=8)
+        if name == "beta":
+            for x, y, text in (6, 6, "β = 1/2"), (6, 4, "β = 1/(μ − 3)"), (4.2, 6, "β = 1/(λ − 3)"):
+                axes.text(x, y, text, c="w", ha="center", size=8)
         axes.set(title=title, xlabel="λ, of the degrees", ylabel="μ, of the strengths")
 
     shown = {"beta": "measured exponent β of the order", "T_c": "T_c / J"}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import number_text
 from ...engine.schema.engines import traits_of
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 from ..sweeps import selection
 from ..sweeps.selection import View
 from . import style
@@ -38,7 +38,7 @@ def overview(results: xr.Dataset, view: View) -> Figure:
     )
     if (
         "T" in keys
-        and traits_of(About(results).scenario).has_spins
+        and traits_of(StoreMetadata(results).scenario).has_spins
         and len(selection.points(results)) <= MOST_LINES * len(np.unique(results["T"]))
     ):
         draw = against_temperature
@@ -141,7 +141,7 @@ def _against_key(results: xr.Dataset, name: str, axes: Axes) -> None:
 def _heatmap(results: xr.Dataset, name: str, axes: Axes) -> None:
     (table, label), unit = _summary(results, name), unit_of(results, name)
     keys = [explained(results, key, 36) for key in selection.varied_keys(results)]
-    if About(results).scenario["sweep"]["design"] != "grid":
+    if StoreMetadata(results).scenario["sweep"]["design"] != "grid":
         _scatter(table, unit, axes)
         axes.set(title=label, xlabel=keys[0], ylabel=keys[1])
         return

@@ -7,7 +7,7 @@ import xarray as xr
 from ...engine.scenario.expression import is_weighted_sum
 from ...engine.scenario.model import Model
 from ...engine.schema.engines import traits_of
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 
 WIDTH = 46
 SUMMARIES = {"peak_day_": "day of the peak of ", "peak_": "peak of ", "final_": "last value of "}
@@ -24,7 +24,7 @@ def _parted(name: str) -> tuple[str, str]:
 
 def explained(results: xr.Dataset, name: str, width: int = WIDTH) -> str:
     """A symbol with its meaning, in lines that fit a panel."""
-    model = About(results).model
+    model = StoreMetadata(results).model
     meanings = KEYS | model.get("meanings", {})
     words, own = ("", name) if name in meanings else _parted(name.removeprefix("parameters."))
     if own.startswith("initial."):
@@ -35,7 +35,7 @@ def explained(results: xr.Dataset, name: str, width: int = WIDTH) -> str:
 
 def unit_of(results: xr.Dataset, name: str) -> str:
     """Empty if the model does not tell."""
-    about, (words, own) = About(results), _parted(name)
+    about, (words, own) = StoreMetadata(results), _parted(name)
     if words.startswith(("day", "times")):
         return "day" if words.startswith("day of") else ""
     flows = {flow.get("name") for flow in about.model.get("flows", ())}

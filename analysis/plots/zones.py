@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...engine.common.errors import InputError
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 from ..sweeps import selection, zone_statistics
 from ..sweeps.selection import View
 from ..sweeps.zone_curves import ZoneCurves, zone_curves
@@ -131,7 +131,7 @@ def loops(results: xr.Dataset, view: View) -> Figure:
     curves = zone_curves(results, view)
     mean, reference = curves.overall, curves.names[curves.reference]
     across = {f"{curves.name} in all zones, %": mean}
-    first = About(results).model["compartments"][0]
+    first = StoreMetadata(results).model["compartments"][0]
     if first in results and first != curves.name:
         across[f"{first} in all zones, %"] = zone_curves(
             results, view._replace(show=[first])

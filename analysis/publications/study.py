@@ -59,11 +59,11 @@ def study(path: Path, given: Mapping[str, Any], part: str | None) -> xr.Dataset:
         raise InputError(
             f"{path}: it has {counted(tally.totals['works'], 'work')}, and no journal article"
         )
-    notes = [*inputs.warnings, *_on_gaps(tally, bool(known))]
-    notes += [f"Left out as no records: {', '.join(others):.200}."] * bool(others)
+    warnings = [*inputs.warnings, *_on_gaps(tally, bool(known))]
+    warnings += [f"Left out as no records: {', '.join(others):.200}."] * bool(others)
     found = _as_dataset(tally, np.random.default_rng(settings.seed))
     about = {"title": f"Journal articles in {path.name}", "part": part or ""}
-    return found.assign_attrs(about | as_attributes(warnings=notes))
+    return found.assign_attrs(about | as_attributes(warnings=warnings))
 
 
 def _on_gaps(tally: Tally, has_names: bool) -> list[str]:
@@ -76,16 +76,18 @@ def _on_gaps(tally: Tally, has_names: bool) -> list[str]:
         "no count of citations, and are left out of those figures": articles
         - totals["with_citation_count"],
     }
-    notes = [f"Of the {articles:,} articles, {n:,} have {what}." for what, n in gaps.items() if n]
+    warnings = [
+        f"Of the {articles:,} articles, {n:,} have {what}." for what, n in gaps.items() if n
+    ]
     if totals["without_type"]:
-        notes.append(f"Left out {counted(totals['without_type'], 'work')} without a type.")
+        warnings.append(f"Left out {counted(totals['without_type'], 'work')} without a type.")
     if not has_names:
-        notes.append(
+        warnings.append(
             "No list of given names was given, so gender is guessed from surnames, and "
             f"{totals[UNKNOWN]:,} of {totals['authorships']:,} remain unknown. "
             "Give one with `names`."
         )
-    return notes
+    return warnings
 
 
 def _ratio(above: Any, below: Any) -> np.ndarray:

@@ -38,14 +38,15 @@ def equilibria(selected: SelectedRun) -> dict[str, Any]:
     movable = null_space(conserved.T) if conserved.size else np.eye(origin.size)
 
     states = [origin]
-    for seed in SEEDS[: 2 if origin.size > WIDE else None] if _can_persist(selected) else ():
-        each = np.broadcast_to(free.sum(0) / people / len(names), free.shape).ravel()
-        start = (1 - seed) * origin + seed * each
-        state = _endemic(slopes, jacobian, infected, conserved, origin, start)
-        if state is not None and not any(
-            np.allclose(state, s, rtol=1e-4, atol=1e-8) for s in states
-        ):
-            states.append(state)
+    if _can_persist(selected):
+        for seed in SEEDS[: 2 if origin.size > WIDE else None]:
+            each = np.broadcast_to(free.sum(0) / people / len(names), free.shape).ravel()
+            start = (1 - seed) * origin + seed * each
+            state = _endemic(slopes, jacobian, infected, conserved, origin, start)
+            if state is not None and not any(
+                np.allclose(state, s, rtol=1e-4, atol=1e-8) for s in states
+            ):
+                states.append(state)
 
     growth = [np.linalg.eigvals(movable.T @ jacobian(state) @ movable) for state in states]
     leading = np.array(

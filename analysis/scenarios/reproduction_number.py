@@ -11,10 +11,10 @@ import xarray as xr
 from scipy.optimize import brentq
 
 from ...engine.common.days import ONE_DAY
-from ...engine.common.errors import InputError, unknown
+from ...engine.common.errors import InputError, require_known
 from ...engine.problem import feasibility
 from ...engine.problem.numbers import Numbers
-from ...engine.simulators.next_generation import along_runs
+from ...engine.simulators.next_generation import along_runs, days_in_force
 from ...engine.simulators.registry import engine_for
 from ...kernels.compartmental.system import Status
 from .equilibria import equilibria
@@ -47,10 +47,10 @@ def _basic(selected: SelectedRun, critical: Sequence[str]) -> xr.Dataset:
     problem = selected.problem
     own = problem.dynamics.parameter_values(selected.values, np)
     own = {name: value for name, value in own.items() if name not in problem.definitions}
-    for name in problem.definitions.keys() & set(critical):
-        raise InputError(f"{name} is an expression of other parameters, so ask for one of those")
-    for name in set(critical) - own.keys():
-        raise unknown("parameter", name, own)
+    for name in critical:
+        if name in problem.definitions:
+            raise InputError(f"{name} is an expression of other parameters: ask for one of those")
+    require_known("parameter", critical, own)
     uniform = {name: np.ptp(value) == 0 for name, value in own.items()}
 
     def changed(numbers: dict[str, Any]) -> Numbers:
@@ -138,13 +138,8 @@ def along_a_run(choice: Choice) -> xr.Dataset:
         raise ArithmeticError(f"the run failed: {Status(results.status[0]).name.lower()}")
     days = np.arange(problem.request.days + 1.0)
     states = [results.values[name] for name in problem.request.series]
-    in_force = {
-        name: (days[:, None] >= results.values[f"on_day_{name}"][0]).sum(1)
-        > (days[:, None] >= results.values[f"off_day_{name}"][0]).sum(1)
-        for name in problem.spec.triggers
-    }
-
-    measures = [holds[None] for holds in in_force.values()]
+    in_force = days_in_force(problem, results.values)
+    measures = list(in_force.values())
     (numbers,) = along_runs(problem, selected.roles, selected.varied, states, measures)
     ill = [
         results.values[name][0].reshape(len(days), -1).sum(1) for name in selected.roles.infected
@@ -153,7 +148,7 @@ def along_a_run(choice: Choice) -> xr.Dataset:
         "Rt": ("time", numbers[:, 0]),
         "infected": ("time", np.sum(ill, 0)),
     }
-    variables |= {f"under_{name}": ("time", holds) for name, holds in in_force.items()}
+    variables |= {f"under_{name}": ("time", holds[0]) for name, holds in in_force.items()}
     coordinates: dict[str, Any] = {"time": days.astype(int)}
     if strains := _strains(selected):
         variables["strain_Rt"] = ("time", "strain"), numbers[:, 1:]

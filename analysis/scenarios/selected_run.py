@@ -16,7 +16,7 @@ from ...engine.problem.numbers import Numbers
 from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.next_generation import NextGeneration, checked_infected_states
 from ...engine.store.attributes import as_attributes
-from ...engine.sweep.plan import Plan
+from ...engine.sweep.sweep import Sweep
 from ...kernels.compartmental.system import cast
 from ..sweeps.selection import View
 
@@ -55,16 +55,16 @@ def _chosen_run(
     changes: dict[str, Any] = {"output": output, "precision": "float64"}
     if not needs_days and spec.days is None and "days" not in spec.sweep.values:
         changes["days"] = 1
-    plan = Plan(scenario if spec.traits.has_spins else scenario.replace(changes))
-    plan.check_runs()
-    if not 0 <= run < plan.design.size:
-        raise InputError(f"there is no run {run}: this sweep has runs 0 to {plan.design.size - 1}")
-    ((variant, _, varied),) = plan.by_variant(np.array([run]))
+    sweep = Sweep(scenario if spec.traits.has_spins else scenario.replace(changes))
+    sweep.check_runs()
+    if not 0 <= run < sweep.design.size:
+        raise InputError(f"there is no run {run}: this sweep has runs 0 to {sweep.design.size - 1}")
+    ((variant, _, varied),) = sweep.by_variant(np.array([run]))
     label = settings_text(
-        {key: plan.design.values(np.array([run]))[key][0] for key in plan.design.keys}
+        {key: sweep.design.values(np.array([run]))[key][0] for key in sweep.design.keys}
     )
     title = (spec.title or scenario.model.name) + (f" (run {run}: {label})" if label else "")
-    return plan.problems[variant], varied, title
+    return sweep.problems[variant], varied, title
 
 
 class SelectedRun:

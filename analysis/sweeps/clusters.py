@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import ndimage, sparse
 
 from ...engine.common.errors import InputError, unknown
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 from . import selection
 from .selection import View
 
@@ -73,7 +73,7 @@ def clusters(results: xr.Dataset, view: View) -> xr.Dataset:
 
 def _has_four_neighbours(results: xr.Dataset, run: int) -> bool:
     """Only then is a cluster cut off from all others."""
-    scenario = About(results).scenario
+    scenario = StoreMetadata(results).scenario
     changed = [
         scenario["schedules"],
         *(t["values"] | t["factors"] for t in scenario["triggers"].values()),

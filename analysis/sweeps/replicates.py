@@ -114,8 +114,8 @@ def _straight_at(
         bend = late - (early if exponent is None else exponent)
     way = 1 if levels[0, 2] < levels[-1, 2] else -1
     values, ordered = values[::way], bend[::way]
-    for index in np.flatnonzero(
-        np.isfinite(ordered[:-1]) & (ordered[:-1] < 0) & (ordered[1:] >= 0)
-    ):
+    crosses = np.isfinite(ordered[:-1]) & (ordered[:-1] < 0) & (ordered[1:] >= 0)
+    if crosses.any():
+        index = crosses.argmax()
         return bend, float(np.interp(0, ordered[index : index + 2], values[index : index + 2]))
     return bend, np.nan

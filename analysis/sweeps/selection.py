@@ -12,7 +12,7 @@ from ...engine.common.errors import InputError, unknown
 from ...engine.common.formatting import counted, settings_text
 from ...engine.scenario.expression import is_weighted_sum
 from ...engine.scenario.model import Model
-from ...engine.store.attributes import About, titled
+from ...engine.store.attributes import StoreMetadata, titled
 from ...kernels.compartmental.system import Status
 
 READ_AT_ONCE = 32 << 20
@@ -45,7 +45,7 @@ def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:
 
 def adds_up(results: xr.Dataset, name: str) -> bool:
     """Whether an output counts people, so that a sum over zones or ages means something."""
-    model = Model(**About(results).model)
+    model = Model(**StoreMetadata(results).model)
     return name not in model.observables or is_weighted_sum(
         model.observables[name], set(model.outputs)
     )
@@ -58,12 +58,14 @@ def cell_names(results: xr.Dataset, dims: Sequence[Any]) -> list[str]:
 
 
 def trigger_names(results: xr.Dataset) -> list[str]:
-    return [name for name in About(results).scenario["triggers"] if f"on_day_{name}" in results]
+    return [
+        name for name in StoreMetadata(results).scenario["triggers"] if f"on_day_{name}" in results
+    ]
 
 
 def variables(results: xr.Dataset, show: Sequence[str]) -> list[str]:
     """The names in `show`, or else every result, in the order in which the scenario asked."""
-    stored = [name for name in About(results).results if name in results]
+    stored = [name for name in StoreMetadata(results).results if name in results]
     stored = [name for name in stored if not {"wave", "snapshot_day"} & {*results[name].dims}]
     for name in show:
         if name not in stored:
@@ -90,14 +92,14 @@ def times(results: xr.Dataset) -> np.ndarray:
 
 def varied_keys(results: xr.Dataset) -> list[str]:
     """The swept keys that take more than one value, apart from those drawn from a fit."""
-    keys = About(results).swept[drawn_key_count(results) :]
+    keys = StoreMetadata(results).swept[drawn_key_count(results) :]
     return [key for key in keys if (results[key].values != results[key].values[0]).any()]
 
 
 def drawn_key_count(results: xr.Dataset) -> int:
     """How many of the swept keys come from a fit. They are the first."""
-    sweep = About(results).scenario["sweep"]
-    return len(About(results).swept) - len(sweep["values"]) if sweep.get("fit") else 0
+    sweep = StoreMetadata(results).scenario["sweep"]
+    return len(StoreMetadata(results).swept) - len(sweep["values"]) if sweep.get("fit") else 0
 
 
 def run_label(results: xr.Dataset, run: int) -> str:
@@ -147,7 +149,7 @@ def point_coordinates(results: xr.Dataset, groups: list[np.ndarray]) -> dict[str
 
 def people(results: xr.Dataset, run: int) -> float:
     """The population on day 0. If only the size of a lattice or graph is swept, the first one's."""
-    swept = "population" in About(results).swept
+    swept = "population" in StoreMetadata(results).swept
     return float(results["population"].values[run] if swept else results.attrs["people"])
 
 

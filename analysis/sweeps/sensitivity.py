@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.stats import sobol_indices
 
 from ...engine.common.errors import InputError
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 from ...kernels.compartmental.system import Status
 from . import selection
 from .selection import View
@@ -17,7 +17,7 @@ ORDERS = {"first_order": "alone", "total_order": "with its interactions"}
 
 def indices(results: xr.Dataset, view: View) -> xr.Dataset:
     """For each summary, or the one in `show`. Replicates are averaged first."""
-    scenario, keys = About(results).scenario, About(results).swept
+    scenario, keys = StoreMetadata(results).scenario, StoreMetadata(results).swept
     if not scenario["sweep"]["sensitivity"]:
         raise InputError('this needs a sweep with design = "sobol" and sensitivity = true')
     shape = scenario["sweep"]["samples"], len(keys) + 2, scenario["replicates"]

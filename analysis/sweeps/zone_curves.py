@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...engine.common.errors import InputError, unknown
-from ...engine.store.attributes import About
+from ...engine.store.attributes import StoreMetadata
 from .selection import View, chosen_series, good_runs, heading, narrowed
 
 
@@ -45,7 +45,7 @@ def zone_curves(results: xr.Dataset, view: View) -> ZoneCurves:
         run[name].sum(ages).values,
         run["N" if "N" in results else "residents"].sum(ages).values,
     )
-    if "population" in About(results).swept and "N" not in results:
+    if "population" in StoreMetadata(results).swept and "N" not in results:
         people = people * float(run["population"]) / people.sum()
     names = list(map(str, results["zone"].values))
     curves = ZoneCurves(

@@ -23,10 +23,9 @@ from epibatch.engine.common.formatting import size_text
 from epibatch.engine.schema.solvers import SOLVERS
 from epibatch.engine.simulators import batching, gpu_trust
 from epibatch.engine.simulators.batching import Kernel
-from epibatch.engine.simulators.layout import Layout, Room
-from epibatch.fit.inference import descent
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.engine.simulators.layout import BatchShape, MemoryBudget
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods import descent
 from epibatch.kernels.fused.launch import GpuKernel
 
 from ..support.tables import print_table
@@ -63,7 +62,7 @@ class _CompiledError(Exception):
 
 def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
     """The first batch that fits, with its `programs` added up."""
-    compiled, rows, fitting, asked = {}, [], Room.fitting, [0]
+    compiled, rows, fitting, asked = {}, [], MemoryBudget.fitting, [0]
     launch, launched = GpuKernel.__call__, []
 
     def launching(kernel: GpuKernel, *arguments: Any) -> Any:
@@ -71,15 +70,17 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         return launch(kernel, *arguments)
 
     def need(program: Any, arguments: tuple[Any, ...]) -> int:
-        static = arguments[:1] if isinstance(arguments[0], Layout) else ()
+        static = arguments[:1] if isinstance(arguments[0], BatchShape) else ()
         compiled["last"] = compiled_for_a100(program, static, arguments[len(static) :])
         return hardware.bytes_of(compiled["last"])
 
-    def noting(room: Room, attempt: Any, count: int) -> Any:
+    def noting(room: MemoryBudget, attempt: Any, count: int) -> Any:
         asked[0] = count
         return fitting(room, attempt, count)
 
-    def check(room: Room, shape: Layout, program: Any, arguments: tuple[Any, ...]) -> None:
+    def check(
+        room: MemoryBudget, shape: BatchShape, program: Any, arguments: tuple[Any, ...]
+    ) -> None:
         size = need(program, arguments)
         with patch.object(hardware, "bytes_needed", return_value=size):
             checked(room, shape, program, arguments)
@@ -92,11 +93,11 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         with hardware.computing("float64"):
             return list(map(work, items))
 
-    def unrun(kernel: Kernel, shape: Layout, shared: Any, columns: Any) -> Any:
+    def unrun(kernel: Kernel, shape: BatchShape, shared: Any, columns: Any) -> Any:
         found = kernel.program.eval_shape(shape, shared, columns, np.int32(shape.tiles))
         return lambda _: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found)
 
-    checked = Room.check
+    checked = MemoryBudget.check
     with (
         hardware.planning_for(hardware.Gpus()),
         patch.object(hardware, "in_threads", one_by_one),
@@ -105,7 +106,7 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         patch.object(GpuKernel, "__call__", launching),
         # Works that share a kernel must each show their launch.
         patch.object(batching, "_tiled", lru_cache(batching._tiled.__wrapped__)),
-        patch.multiple(Room, check=check, fitting=noting),
+        patch.multiple(MemoryBudget, check=check, fitting=noting),
         suppress(_CompiledError),
     ):
         work()
@@ -125,20 +126,17 @@ def lviv_step(optimiser: str) -> Callable[[], object]:
         dates = pd.date_range("2021-02-15", "2021-06-15", 62, normalize=True, name="date")
         columns = dict.fromkeys(("active", "confirmed", "deaths"), 100 * np.arange(62))
         pd.DataFrame(columns, dates).to_csv(path := Path(folder, "generated.csv"))
-        setup = FitSetup(
-            Scenario.load(EXAMPLES / "lviv_wave.toml", {"fit.data": path}), 0, optimiser
-        )
+        scenario = Scenario.load(EXAMPLES / "lviv_wave.toml", {"fit.data": path})
+        search = check_fit(scenario, optimiser).search
 
     def work() -> None:
-        with hardware.computing("float64"), patch.object(Searcher, "_screen", _unscreened):
-            searcher = Searcher(setup, len)
-            descent.minimise(searcher.objective, searcher.starts, optimiser=setup.optimiser)
+        # A simulator keeps the batches that it has laid out, and these must be a GPU's.
+        posterior = search.posterior.with_substeps(1)
+        starts = search.candidates[: posterior.fit.starts]
+        with hardware.computing("float64"):
+            descent.minimise(posterior, starts, optimiser=search.optimiser)
 
     return work
-
-
-def _unscreened(searcher: Searcher, values: np.ndarray) -> np.ndarray:
-    return np.zeros((2, len(values)))
 
 
 def audit(solvers: tuple[str, ...]) -> list[Row]:

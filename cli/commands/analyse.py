@@ -6,8 +6,8 @@ from typing import Any
 from ...analysis import analyse, plot
 from ...analysis.registry import ANALYSES
 from ...engine.common.errors import InputError
-from ...engine.common.printing import caution, say
-from ...engine.store.attributes import About, titled
+from ...engine.common.printing import print_warnings, say
+from ...engine.store.attributes import StoreMetadata, titled
 from ...engine.store.export import write_table
 from ..arguments import parse_settings
 
@@ -31,4 +31,4 @@ def run_analysis(target: str, out: Path | None, settings: list[str], **options: 
         plot(found, out)
     if out:
         say(f"\nWrote {out}")
-    caution(About(found).warnings)
+    print_warnings(StoreMetadata(found).warnings)

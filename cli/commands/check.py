@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...engine.common.formatting import counted, number_text, size_text
-from ...engine.common.printing import caution, say, say_table
+from ...engine.common.printing import print_warnings, say, say_table
 from ...engine.problem.base import BaseProblem
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.scenario import Scenario
-from ...engine.sweep.plan import Plan
+from ...engine.sweep.sweep import Sweep
 from ..terminal import first_command
 
 if TYPE_CHECKING:
-    from ...fit.control.goal import Goal
-    from ...fit.likelihood.problem import FitSetup
+    from ...fit.control.problem import ControlProblem
+    from ...fit.model.build import FitProblem
 
 
 def check_scenario(scenario: Scenario, settings: list[str]) -> None:
@@ -26,29 +26,29 @@ def check_scenario(scenario: Scenario, settings: list[str]) -> None:
             f"{model.name} ({', '.join(model.compartments or model.parameters)}) on {spec.engine}",
         )
     ]
-    notes, files = [], {}
+    warnings, files = [], {}
     if spec.optimise:
-        from ...fit.control.goal import Goal
+        from ...fit.control.problem import ControlProblem
 
-        goal = Goal(scenario)
-        rows += _plan_rows(goal)
-        notes, files = goal.inputs.warnings, dict(goal.inputs.summary)
+        control = ControlProblem(scenario)
+        rows += _plan_rows(control)
+        warnings, files = control.inputs.warnings, dict(control.inputs.summary)
     elif spec.days is not None or spec.fit is None:
-        plan = Plan(scenario)
-        rows += _sweep_rows(plan)
-        notes, files = plan.inputs.warnings, dict(plan.inputs.summary)
+        sweep = Sweep(scenario)
+        rows += _sweep_rows(sweep)
+        warnings, files = sweep.inputs.warnings, dict(sweep.inputs.summary)
     if spec.fit is not None:
-        from ...fit.likelihood.problem import FitSetup
+        from ...fit.calibration import check_fit
 
-        setup = FitSetup(scenario)
-        rows += _fit_rows(setup, with_strata=spec.days is None)
-        notes += setup.inputs.warnings + setup.data.warnings
-        files |= setup.inputs.summary
+        fit_problem = check_fit(scenario)
+        rows += _fit_rows(fit_problem, with_strata=spec.days is None)
+        warnings += fit_problem.warnings
+        files |= fit_problem.inputs.summary
     rows += [("file", f"{name}: {findings}") for name, findings in files.items()]
     flags = [word for setting in settings for word in ("--set", setting)]
     say(f"{path} is valid.")
     say_table([*rows, ("next", first_command(spec.document(), path, *flags))])
-    caution(dict.fromkeys(notes))
+    print_warnings(dict.fromkeys(warnings))
 
 
 def _people(problem: BaseProblem) -> list[tuple[str, str]]:
@@ -64,9 +64,9 @@ def _spacing(dates: np.ndarray) -> str:
     return f", every {counted(low, 'day')}" if low == high else f", {low:,} to {high:,} days apart"
 
 
-def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
-    design, problem, kind = plan.design, plan.problem, plan.scenario.spec.sweep.design
-    plan.check_runs()
+def _sweep_rows(sweep: Sweep) -> list[tuple[str, str]]:
+    design, problem, kind = sweep.design, sweep.problem, sweep.scenario.spec.sweep.design
+    sweep.check_runs()
     factors = [f"{len(values):,} {key}" for key, values in design.axes.items()]
     if kind != "grid":
         factors = [f"{design.points:,} points ({kind}) of {', '.join(design.keys)}"]
@@ -76,36 +76,43 @@ def _sweep_rows(plan: Plan) -> list[tuple[str, str]]:
         *problem.sites.summary,
         ("runs", f"{design.size:,}" + (f" = {' × '.join(factors)}" if factors else "")),
         *([("days", f"{problem.request.days:,}")] if isinstance(problem, Problem) else []),
-        *(("back end", f"{backend} ({method})") for method, backend in plan.methods),
+        *(("back end", f"{backend} ({method})") for method, backend in sweep.methods),
         ("results", ", ".join(problem.variables)),
-        ("size", size_text(plan.bytes)),
+        ("size", size_text(sweep.bytes)),
     ]
 
 
-def _plan_rows(goal: "Goal") -> list[tuple[str, str]]:
-    limits = ", ".join(f"{text} ≤ {number_text(x)}" for text, x in goal.spec.limits.items())
-    starts = f"{counted(goal.spec.starts, 'start')} each, over {counted(goal.draws, 'draw')}"
+def _plan_rows(control: "ControlProblem") -> list[tuple[str, str]]:
+    limits = ", ".join(f"{text} ≤ {number_text(x)}" for text, x in control.spec.limits.items())
+    starts = f"{counted(control.spec.starts, 'start')} each, over {counted(control.draws, 'draw')}"
     return [
-        *_people(goal.problem),
-        ("days", f"{goal.days:,}"),
-        ("controls", f"{', '.join(goal.controls.parts)}: {counted(goal.controls.size, 'number')}"),
+        *_people(control.reported),
+        ("days", f"{control.days:,}"),
+        (
+            "controls",
+            f"{', '.join(control.controls.parts)}: {counted(control.controls.size, 'number')}",
+        ),
         ("limits", limits or "none"),
-        ("plans", f"{goal.points:,}, from {starts}"),
+        ("plans", f"{control.points:,}, from {starts}"),
     ]
 
 
-def _fit_rows(setup: "FitSetup", with_strata: bool) -> list[tuple[str, str]]:
-    dates, fit, data = setup.data.dates, setup.fit, setup.data
+def _fit_rows(problem: "FitProblem", with_strata: bool) -> list[tuple[str, str]]:
+    posterior = problem.posterior
+    fit = posterior.fit
+    dates = posterior.data.dates
+    observations = posterior.observations
     rows = [
-        *(_people(setup.problem) if with_strata else ()),
-        ("data", str(setup.inputs.paths[fit.data])),
+        *(_people(posterior.simulator.problem) if with_strata else ()),
+        ("data", str(problem.inputs.paths[fit.data])),
         ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}{_spacing(dates)}"),
     ]
     for number, (name, one) in enumerate(fit.series.items()):
-        values = data.points.observed[data.points.series == number]
+        values = observations.observed[observations.series == number]
         span = f"from {number_text(values.min())} to {number_text(values.max())}"
         meaning = f"{one.output or name} = {one.column} ({one.kind})"
         rows.append(("observed", f"{meaning}: {counted(len(values), 'value')} {span}"))
-    free = f"{', '.join(fit.free)}: {counted(len(setup.unknowns.keys), 'number')}"
+    free = f"{', '.join(fit.free)}: {counted(len(posterior.space.keys), 'number')}"
     losses = " and ".join(dict.fromkeys(str(one.loss) for one in fit.series.values()))
-    return [*rows, ("free", f"{free}, by {losses} from {counted(fit.starts, 'start')}")]
+    search = "and ABC" if fit.intervals == "abc" else f"from {counted(fit.starts, 'start')}"
+    return [*rows, ("free", f"{free}, by {losses} {search}")]

@@ -8,13 +8,13 @@ import xarray as xr
 
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted, number_text
-from ...engine.common.printing import MOST_ROWS, caution, say, say_table
-from ...engine.store.attributes import About, titled
+from ...engine.common.printing import MOST_ROWS, print_warnings, say, say_table
+from ...engine.jobs.job import run_job
+from ...engine.store.attributes import StoreMetadata, titled
 from ...engine.store.export import write_table
 from ...engine.store.read import open_results
-from ...engine.sweep.blocks import checked_shard
-from ...fit import backtest, forecast
-from ...fit.forecasting.backtest import Backtest
+from ...fit import forecast
+from ...fit.forecasting.backtest import BacktestJob
 from ...fit.forecasting.quantiles import hub_table
 from ...fit.forecasting.scores import PARTS, score_table
 from ...fit.forecasting.targets import check_horizon
@@ -59,18 +59,11 @@ def run_forecast(
         elif not past.origins:
             found = forecast(load_scenario(target, settings), horizon=horizon, progress=show)
         else:
-            scenario, (first, _, last) = (
-                load_scenario(target, settings),
-                past.origins.partition(":"),
-            )
-            if shard:
-                plan = Backtest(scenario, first, last, horizon, past.every)
-                found = plan.shard(stores[0], checked_shard(shard, overwrite), show)
-            else:
-                where = {"out": stores[0] if stores else None, "overwrite": overwrite}
-                found = backtest(
-                    scenario, first, last, horizon=horizon, every=past.every, progress=show, **where
-                )
+            scenario = load_scenario(target, settings)
+            first, _, last = past.origins.partition(":")
+            store = stores[0] if stores else None
+            job = BacktestJob(scenario, first, last, horizon, past.every, store, overwrite)
+            found = run_job(job, show, shard)
     if found is None:
         say(f"Shard {past.shard} is done. The last one to finish writes {stores[0]}.")
         return
@@ -88,7 +81,7 @@ def run_forecast(
         say(f"Wrote {out}")
     if not outs:
         say("For all the quantiles add -o forecast.csv, and for a figure -o forecast.png.")
-    caution(About(found).warnings)
+    print_warnings(StoreMetadata(found).warnings)
 
 
 def _from_store(path: Path, settings: list[str], horizon: int, past: Past) -> xr.Dataset:

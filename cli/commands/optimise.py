@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ...engine.common.formatting import number_text
-from ...engine.common.printing import MOST_ROWS, caution, say, say_table
+from ...engine.common.printing import MOST_ROWS, print_warnings, say, say_table
+from ...engine.jobs.job import checked_shard, run_job
 from ...engine.scenario.scenario import Scenario
-from ...engine.store.attributes import About, titled
-from ...engine.sweep.blocks import checked_shard
-from ...fit.planning import optimise, optimise_shard
+from ...engine.store.attributes import StoreMetadata, titled
+from ...fit.planning import PlanJob
 from ..arguments import parse_shard
 from ..process import SOME_FAILED
 from ..stopping import Stop
@@ -20,11 +20,9 @@ from ..terminal import command, stage_progress
 def run_optimise(
     scenario: Scenario, out: Path, shard: str | None, overwrite: bool, stop: Stop
 ) -> int:
-    with stage_progress(stop) as show:
-        if share := parse_shard(shard):
-            plan = optimise_shard(scenario, out, checked_shard(share, overwrite), show)
-        else:
-            plan = optimise(scenario, out, overwrite=overwrite, progress=show)
+    share = checked_shard(parse_shard(shard), overwrite)
+    with stage_progress(stop) as listener:
+        plan = run_job(PlanJob(scenario, out, overwrite), listener, share)
     if plan is None:
         say(f"Shard {shard} is done. The last one to finish writes {out}.")
         return 0
@@ -33,12 +31,12 @@ def run_optimise(
         _say_points(plan)
     rows = [] if "run" in plan.dims else _rows(plan)
     say_table([*rows, ("result", str(out)), ("next", command("plot", out))])
-    caution(About(plan).warnings)
+    print_warnings(StoreMetadata(plan).warnings)
     return 0 if plan["feasible"].all() else SOME_FAILED
 
 
 def _rows(plan: xr.Dataset) -> list[tuple[str, str]]:
-    about, has_draws = About(plan), plan.attrs["draws"] > 1
+    about, has_draws = StoreMetadata(plan), plan.attrs["draws"] > 1
     rows = [("cost", number_text(plan["cost"].item()))]
     for name in about.controls:
         low, high = (number_text(float(f(plan[f"control_{name}"]))) for f in (np.nanmin, np.nanmax))
@@ -58,7 +56,7 @@ def _rows(plan: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def _say_points(plan: xr.Dataset) -> None:
-    keys, shown = About(plan).swept, plan.isel(run=slice(MOST_ROWS))
+    keys, shown = StoreMetadata(plan).swept, plan.isel(run=slice(MOST_ROWS))
     columns = [[*map(number_text, shown[name].values)] for name in (*keys, "cost")]
     columns.append(["met" if x else "not met" for x in shown["feasible"].values])
     say_table([(*keys, "cost", "limits"), *zip(*columns, strict=True)])

@@ -7,11 +7,12 @@ import numpy as np
 
 from ...engine.common import hardware
 from ...engine.common.formatting import counted
-from ...engine.common.printing import caution, say, say_table
+from ...engine.common.printing import print_warnings, say, say_table
+from ...engine.jobs.job import checked_shard, run_job
 from ...engine.scenario.scenario import Scenario
 from ...engine.store.attributes import titled
 from ...engine.sweep.filling import stored_status, tally
-from ...engine.sweep.runner import fill_store
+from ...engine.sweep.runner import SweepJob
 from ...kernels.compartmental.system import Status
 from ..arguments import parse_runs, parse_shard
 from ..process import SOME_FAILED
@@ -36,23 +37,17 @@ def run_sweep(
     overwrite: bool,
     stop: Stop,
 ) -> int:
-    began, computed = time.monotonic(), 0
-    share, chosen = parse_shard(shard), parse_runs(runs)
-    with run_progress() as show:
-
-        def report(done: int, total: int) -> None:
-            nonlocal computed
-            computed = done
-            show(done, total)
-            if done < total:
-                stop.check()
-
-        plan, _, warnings = fill_store(scenario, out, share, chosen, overwrite, report)
+    began = time.monotonic()
+    share = checked_shard(parse_shard(shard), overwrite)
+    chosen = parse_runs(runs)
+    with run_progress(stop) as listener:
+        job = SweepJob(scenario, out, overwrite, chosen)
+        filled = run_job(job, listener, share)
     seconds, status = time.monotonic() - began, stored_status(out)[0]
     good, missing = (tally(status).get(kind, 0) for kind in (Status.GOOD, Status.NOT_RUN))
     failed = len(status) - good - missing
 
-    say(titled(plan))
+    say(titled(job.sweep))
     counts = f"{len(status):,}: {good:,} good, {failed:,} failed"
     rows = [("runs", counts + (f", {missing:,} not run yet" if missing else ""))]
     for kind, cause in CAUSES.items():
@@ -61,10 +56,10 @@ def run_sweep(
             rows.append((kind.name.lower(), f"{counted(len(which), 'run')} ({some}): {cause}"))
     rows += [
         ("device", f"{hardware.device_name()}, {counted(len(hardware.workers()), 'worker')}"),
-        ("time", f"{seconds:.1f} s for {counted(computed, 'new run')}, set-up included"),
+        ("time", f"{seconds:.1f} s for {counted(filled.new_runs, 'new run')}, set-up included"),
         ("result", str(out)),
         ("next", "run the remaining shards or runs" if missing else command("plot", out)),
     ]
     say_table(rows)
-    caution(warnings)
+    print_warnings(filled.warnings)
     return SOME_FAILED if failed else 0

@@ -10,12 +10,13 @@ from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
 from ...engine.common.hardware import Gpus, planning_for
 from ...engine.common.printing import say, say_table, warn
+from ...engine.jobs.job import Job
 from ...engine.scenario.scenario import Scenario
+from ...engine.sweep.runner import SweepJob
 from ...slurm.client import HELD, Busy
 from ...slurm.ledger import Ledger
 from ...slurm.status import status
 from ...slurm.submission import submit
-from ...slurm.work import SweepWork, Work
 from ..arguments import parse_settings
 from ..process import OTHER, SOME_FAILED, USER_ENVIRONMENT
 from ..terminal import command
@@ -42,8 +43,8 @@ def submit_jobs(
     # The store's blocks must suit the tasks' devices, and not those of the login node.
     gpus = scenario.spec.slurm.gpus
     with planning_for(Gpus(int(gpus.rpartition(":")[2])) if gpus else None):
-        work = _work(scenario, out, overwrite, backtest)
-        outcome = submit(scenario, work, out, tasks, overwrite, dry_run, USER_ENVIRONMENT)
+        job = _job(scenario, out, overwrite, backtest)
+        outcome = submit(scenario, job, out, tasks, overwrite, dry_run, USER_ENVIRONMENT)
     if dry_run:
         print(outcome.script, end="")
         warn(f"\nThis would send {counted(outcome.sent, 'task')}:")
@@ -62,20 +63,27 @@ def submit_jobs(
     return OTHER if found["missing"] else SOME_FAILED if found["failed"] else 0
 
 
-def _work(
+def _job(
     scenario: Scenario, out: Path, overwrite: bool, backtest: tuple[str, int, int] | None
-) -> Work:
-    sweep = scenario.spec.sweep
-    is_sweep = scenario.spec.fit is None or sweep.values or sweep.table
-    if is_sweep and not (backtest or scenario.spec.optimise):
-        return SweepWork(scenario, out, overwrite)
-    from ...fit.work import backtest_work, fit_work, plan_work
-
+) -> Job:
+    spec = scenario.spec
     if backtest:
+        from ...fit.forecasting.backtest import BacktestJob
+
         if out.suffix != ".zarr":
             raise InputError(f"{out}: the store of a backtest must end in .zarr")
-        return backtest_work(scenario, *backtest, out, overwrite)
-    return (plan_work if scenario.spec.optimise else fit_work)(scenario, out, overwrite)
+        origins, horizon, every = backtest
+        first, _, last = origins.partition(":")
+        return BacktestJob(scenario, first, last, horizon, every, out, overwrite)
+    if spec.optimise:
+        from ...fit.planning import PlanJob
+
+        return PlanJob(scenario, out, overwrite)
+    if spec.fit and not (spec.sweep.values or spec.sweep.table):
+        from ...fit.calibration import FitJob
+
+        return FitJob(scenario, out, overwrite)
+    return SweepJob(scenario, out, overwrite)
 
 
 def _wait(ledger: Ledger) -> None:
@@ -107,6 +115,8 @@ def show_status(out: Path, as_json: bool, verify: bool = False) -> dict[str, Any
         ("runs", "{runs:,}: {done:,} done, {failed:,} failed, {missing:,} missing".format(**found))
     ]
     rows += [(kind, counted(count, "run")) for kind, count in found["failures"].items()]
+    for stage in found["stages"]:
+        rows.append(("stage", "{stage}: {done:,} of {total:,} done".format(**stage)))
     if verify:
         faults = [f"{key} {fault}" for key, fault in found["damaged"].items()]
         rows += [("damaged", fault) for fault in faults[:MOST_LOGS]]

@@ -61,3 +61,11 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     else:
         hint = "There are none."
     return InputError(f"unknown {kind} {name!r}. {hint}")
+
+
+def require_known(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
+    """Raise `unknown` for the first of `names` that is not `known`."""
+    choices = dict.fromkeys(known)
+    for name in names:
+        if name not in choices:
+            raise unknown(kind, name, choices)

@@ -1,6 +1,6 @@
 """Numbers as people read them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 
@@ -24,3 +24,11 @@ def settings_text(values: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{key} = {x if isinstance(x, str) else number_text(x)}" for key, x in values.items()
     )
+
+
+def listed(names: Collection[str], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(list(names)[:most])
+    if len(names) <= most:
+        return shown
+    return f"{shown} and {len(names) - most:,} more"

@@ -177,6 +177,7 @@ def in_threads(
                 future.result()
                 finished.append(pending.pop(future))
             report(finished)
+            check_abandoned()
         return [future.result() for future in futures]
     finally:
         # On an error or an interrupt, items under way finish and no other begins.

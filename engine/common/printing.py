@@ -27,18 +27,18 @@ def warn(text: str) -> None:
     print(_harmless(text), file=sys.stderr, flush=True)
 
 
-def caution(notes: Iterable[str]) -> None:
-    for note in notes:
-        warn(f"warning: {note}")
+def print_warnings(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(f"warning: {message}")
 
 
-def raise_warnings(notes: Iterable[str]) -> None:
+def raise_warnings(messages: Iterable[str]) -> None:
     """For callers in Python. Each points at the caller's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("epibatch."):
         frame, level = frame.f_back, level + 1
-    for note in dict.fromkeys(notes):
-        warnings.warn(_harmless(note), EpibatchWarning, level)
+    for message in dict.fromkeys(messages):
+        warnings.warn(_harmless(message), EpibatchWarning, level)
 
 
 def table_text(rows: Sequence[Sequence[str]], indent: str = "  ") -> str:

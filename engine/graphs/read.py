@@ -24,8 +24,9 @@ def read_graph(source: Source, spec: NetworkSpec) -> Graph:
     weight, suffixes = spec.weight, source.suffixes
     if not {".graphml", ".gexf"} & suffixes:
         return _from_edge_list(source, spec)
-    for key in (key for key in FILE_KEYS if key != "weight" and getattr(spec, key) is not None):
-        raise InputError(f"`{key}` is for edge lists; this format says so itself")
+    for key in FILE_KEYS:
+        if key != "weight" and getattr(spec, key) is not None:
+            raise InputError(f"`{key}` is for edge lists; this format says so itself")
     import networkx as nx
 
     try:

@@ -104,10 +104,9 @@ class Cases:
                 )
         # In a line list, a day without a row has had no case.
         listed = _every_period(distinct, table.calendar) if spec.count_rows else dates[:0]
-        for day in (
-            np.setdiff1d(excluded, np.r_[written, dates, listed]) if known_on is None else ()
-        ):
-            raise InputError(f"exclude: the table has no date {day}")
+        absent = np.setdiff1d(excluded, np.r_[written, dates, listed])
+        if len(absent) and known_on is None:
+            raise InputError(f"exclude: the table has no date {absent[0]}")
         gone = dates[np.isin(dates, excluded) | np.isin(written, excluded)]
         excluded = np.union1d(gone, np.intersect1d(excluded, listed))
         self.first = np.datetime64(str(spec.first or first or dates.min()), "D")
@@ -242,8 +241,9 @@ class Cases:
         if spec.count_rows:
             names = self._keep_placed_rows(names, [*(expected or ()), *spec.exclude_zones])
         distinct = pd.unique(names).tolist()
-        for name in set(spec.exclude_zones) - set(distinct):
-            raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
+        for name in spec.exclude_zones:
+            if name not in distinct:
+                raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
         kept = [name for name in distinct if name not in spec.exclude_zones]
         known = set(expected or filter(None, kept))
         strangers = [name for name in kept if is_total(name) or name not in known]
@@ -310,7 +310,9 @@ class Cases:
                 )
             return np.datetime64(str(day_zero or NOMINAL_START), "D") + found.days * ONE_DAY
         dates = table.as_dates(titles := [table.header[index] for index in self._days])
-        for index in np.flatnonzero(np.isnat(dates) | pd.Index(dates).duplicated()):
+        is_unusable = np.isnat(dates) | pd.Index(dates).duplicated()
+        if is_unusable.any():
+            index = int(is_unusable.argmax())
             raise InputError(
                 f"header: {titles[index]!r} repeats a date, or has its parts in another order"
             )

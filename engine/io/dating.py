@@ -41,9 +41,10 @@ def dating_columns(
         raise InputError(f"{' and '.join(columns)} all hold dates. Choose one with `date`.")
     units = {unit: [x for x in table.header if unit_of(x) == unit] for unit in calendars.WORDS}
     forms = [("year", MONTH, DAY), ("year", WEEK), ("year", MONTH), (DAY,), (WEEK,)]
-    for form in forms if not columns else ():
-        if all(len(units[unit]) == 1 for unit in form):
-            return [units[unit][0] for unit in form]
+    if not columns:
+        for form in forms:
+            if all(len(units[unit]) == 1 for unit in form):
+                return [units[unit][0] for unit in form]
     if not columns:
         raise InputError(
             "no column holds dates such as 2021-02-15, 15.02.2021, 2/15/21 or 2021-W06. Name one, "

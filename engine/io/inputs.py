@@ -86,7 +86,7 @@ class Inputs:
         self._find, self._specs, self._prefix = find, specs, prefix
         self.sources: dict[str, Source] = {}
         # Warnings about the scenario, beside those about its files.
-        self.cautions: list[str] = []
+        self.scenario_warnings: list[str] = []
 
     def follow(self, find: Callable[[str], Path], specs: Mapping[str, FileSpec]) -> None:
         """From now on, read for a scenario that has gained files."""
@@ -120,4 +120,4 @@ class Inputs:
     @property
     def warnings(self) -> list[str]:
         found = [f"{n}: {note}." for n, source in self.sources.items() for note in source.left_out]
-        return list(dict.fromkeys(found + self.cautions))
+        return list(dict.fromkeys(found + self.scenario_warnings))

@@ -169,8 +169,9 @@ class Table:
         if not gaps:
             self.require(~hidden[codes], column, "is a suppressed count, but a number is needed")
         readable = np.isfinite(values) | hidden
-        for index in np.flatnonzero(~readable) if gaps else ():
-            readable[index] = cells[index].casefold() in numerals.MISSING
+        if gaps:
+            for index in np.flatnonzero(~readable):
+                readable[index] = cells[index].casefold() in numerals.MISSING
         formulas = np.array([cell.startswith("=") for cell in cells[~readable]], bool)
         if formulas.any() and self.findings["form"].startswith("sheet"):
             advice = "Open the workbook in a spreadsheet and save it"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located, require_known
 from ..io.inputs import Inputs
 from ..io.notation.bands import band_of, bands_of, from_lower_limits, groups_of
 from ..schema.population import AgesSpec
@@ -56,7 +56,9 @@ def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
                     raise InputError("name a setting with letters, digits and underscores")
                 settings.append(_matrix(spec.contacts[name], names, inputs))
         contacts = np.sum(settings, 0) if settings else _matrix(spec.contacts, names, inputs)
-        inputs.cautions += _on_reciprocity(contacts, population.reshape(-1, len(names)).sum(0))
+        inputs.scenario_warnings += _on_reciprocity(
+            contacts, population.reshape(-1, len(names)).sum(0)
+        )
         if spec.normalise:
             if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
                 raise InputError("a matrix with no chain of contacts cannot be normalised")
@@ -67,12 +69,12 @@ def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
 
 
 def _ageing(years: dict[str, float], names: list[str]) -> np.ndarray:
-    for name in years.keys() - set(names):
-        raise unknown("age group", name, names)
+    require_known("age group", years, names)
     if names[-1] in years:
         raise InputError(f"leave out {names[-1]}: nobody ages out of the last group")
-    for name in (name for name in names[:-1] if name not in years):
-        raise InputError(f"give the width of {name} too")
+    for name in names[:-1]:
+        if name not in years:
+            raise InputError(f"give the width of {name} too")
     return np.array([*(1 / (DAYS_A_YEAR * years[name]) for name in names[:-1]), 0])
 
 
@@ -131,13 +133,13 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
         )
         if groups and are_limits:
             labels = from_lower_limits(labels)
-        inputs.cautions += [f"{spec.table}: {note}" for note in sums_among(labels, people)]
+        inputs.scenario_warnings += [f"{spec.table}: {note}" for note in sums_among(labels, people)]
         if not (spec.groups or listed or (groups and len(labels) > len(groups))):
             return labels, people
-        for label in (label for label in labels if not (listed or band_of(label))):
-            raise InputError(f"{label!r} is no age, nor a band such as 0-4 or 85+")
-        for label in (label for label in listed if label not in labels):
-            raise unknown("age", label, labels)
+        for label in labels:
+            if not (listed or band_of(label)):
+                raise InputError(f"{label!r} is no age, nor a band such as 0-4 or 85+")
+        require_known("age", listed, labels)
         if unused := [label for label in labels if listed and label not in listed]:
             table.left_out.append(f"no group takes the ages {', '.join(unused)!s:.200}")
         parts = spec.columns or _parts(groups or [], labels, inputs)
@@ -160,23 +162,26 @@ def _parts(
     """By group, those of `labels` that are bands of ages within it. Each band must lie in one."""
     bands, labels = bands_of(groups), [label for label in labels if band_of(label)]
     found, ends = groups_of(labels, bands), sorted(filter(None, map(band_of, labels)))
-    for label in (label for label, group in zip(labels, found, strict=True) if not group):
-        raise InputError(
-            f"the ages {label!r} lie within none of the groups {', '.join(bands)!s:.200}"
-        )
-    for (_, end), (begin, _) in (pair for pair in pairwise(ends) if pair[0][1] != pair[1][0]):
-        raise InputError(
-            f"the age {min(begin, end):g} is {'missing' if begin > end else 'counted twice'}"
-        )
-    for name in (name for name in bands if name not in found):
-        raise InputError(f"there are no ages for the group {name!r}")
+    for label, group in zip(labels, found, strict=True):
+        if not group:
+            raise InputError(
+                f"the ages {label!r} lie within none of the groups {', '.join(bands)!s:.200}"
+            )
+    for (_, end), (begin, _) in pairwise(ends):
+        if end != begin:
+            raise InputError(
+                f"the age {min(begin, end):g} is {'missing' if begin > end else 'counted twice'}"
+            )
+    for name in bands:
+        if name not in found:
+            raise InputError(f"there are no ages for the group {name!r}")
     youngest, oldest = min(bands.values())[0], max(bands.values())[1]
     if ends[0][0] > youngest:
         raise InputError(f"the age {youngest:g} is missing")
     if ends[-1][1] < oldest < math.inf:
         raise InputError(f"the age {ends[-1][1]:g} is missing")
     if ends[-1][1] < min(oldest, OLDEST):
-        inputs.cautions.append(
+        inputs.scenario_warnings.append(
             f"The table of ages ends at {ends[-1][1] - 1:g}, and its last group has no end. Unless "
             "the last row takes in all who are older, they are left out."
         )
@@ -198,7 +203,9 @@ def _checked(rows: Any, names: list[str]) -> np.ndarray:
         contacts = np.zeros(0)
     if contacts.shape != (len(names), len(names)):
         raise InputError(f"give a file, or {len(names)} rows of {len(names)} numbers")
-    for row, column in np.argwhere(~(np.isfinite(contacts) & (contacts >= 0))):
+    is_usable = np.isfinite(contacts) & (contacts >= 0)
+    if not is_usable.all():
+        row, column = np.argwhere(~is_usable)[0]
         raise InputError(
             f"{names[row]!r} with {names[column]!r} is {contacts[row, column]}; it must be ≥ 0"
         )

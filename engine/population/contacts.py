@@ -106,6 +106,7 @@ def _from_rows(table: "Table", columns: list[int], names: list[str]) -> np.ndarr
             labels, codes = np.unique(table.numbers(column).astype(int), return_inverse=True)
         ends.append(np.argsort(_order(list(map(str, labels)), names, "row"))[codes])
     found[tuple(ends)] = table.numbers(values[0])
-    for row, column in np.argwhere(np.isnan(found)):
+    if np.isnan(found).any():
+        row, column = np.argwhere(np.isnan(found))[0]
         raise InputError(f"there is no row for {names[row]!r} with {names[column]!r}")
     return found

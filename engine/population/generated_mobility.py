@@ -19,7 +19,9 @@ def generate_mobility(spec: Mobility, zones: Zones) -> Trips:
             f"the {spec.generator} model needs the zones' places: outlines, or the columns "
             "latitude and longitude, or x and y"
         )
-    for zone in np.flatnonzero(np.isnan(zones.centres[:, 0])):
+    lacks_centre = np.isnan(zones.centres[:, 0])
+    if lacks_centre.any():
+        zone = int(lacks_centre.argmax())
         raise InputError(f"the {spec.generator} model needs a place for zone {zones.names[zone]!r}")
     count = len(zones.names)
     links = min(spec.links or count, count - 1)
@@ -31,7 +33,9 @@ def generate_mobility(spec: Mobility, zones: Zones) -> Trips:
     distances, nearest = (
         np.reshape(x, (count, -1)) for x in KDTree(points).query(points, links + 1)
     )
-    for zone in np.flatnonzero((distances[:, 1:2] == 0).any(1)):
+    shares_centre = (distances[:, 1:2] == 0).any(1)
+    if shares_centre.any():
+        zone = int(shares_centre.argmax())
         one, other = sorted(zones.names[index] for index in nearest[zone, :2])
         raise InputError(f"zones {one!r} and {other!r} have the same centre")
     distances, nearest = distances[:, 1:], nearest[:, 1:]

@@ -89,7 +89,9 @@ def read_mobility(
     totals = np.bincount(origins, amounts, count)
     if units == "people":
         whole = zones.population
-        for zone in np.flatnonzero(totals > whole * (1 + 1e-9)):
+        has_too_many = totals > whole * (1 + 1e-9)
+        if has_too_many.any():
+            zone = int(has_too_many.argmax())
             raise InputError(
                 f"zone {zones.names[zone]!r} has {totals[zone]:,.10g} commuters but "
                 f"{whole[zone]:,.10g} residents. "
@@ -97,7 +99,9 @@ def read_mobility(
             )
     elif units == "shares":
         complete = np.bincount(origins[home], amounts[home], count) > 0
-        for zone in np.flatnonzero((totals > 1 + ROUNDING) | (complete & (totals < 1 - ROUNDING))):
+        is_off = (totals > 1 + ROUNDING) | (complete & (totals < 1 - ROUNDING))
+        if is_off.any():
+            zone = int(is_off.argmax())
             raise InputError(
                 f"the shares of zone {zones.names[zone]!r} add up to {totals[zone]:.6g}, not to 1"
             )
@@ -105,7 +109,9 @@ def read_mobility(
     else:
         whole = totals
         listed = np.bincount(origins[home], minlength=count) > 0
-        for zone in np.flatnonzero((totals > 0) & ~listed):
+        lacks_stayers = (totals > 0) & ~listed
+        if lacks_stayers.any():
+            zone = int(lacks_stayers.argmax())
             raise InputError(
                 f"weights must include those who stay, and zone {zones.names[zone]!r} has none"
             )
@@ -127,7 +133,9 @@ def _evident_units(amounts: np.ndarray, zones: Zones) -> str:
 
 def _positions(table: Table, column: int, names: pd.Index) -> np.ndarray:
     found = names.get_indexer(pd.Index(all_spelt_as(table.text(column), names)))
-    for index in np.flatnonzero(found < 0):
+    is_unknown = found < 0
+    if is_unknown.any():
+        index = int(is_unknown.argmax())
         raise InputError(
             f"row {table.rows[index]}: {unknown('zone', table.text(column)[index], names)}"
         )
@@ -202,14 +210,20 @@ def _from_matrix(table: Table, names: pd.Index) -> tuple[np.ndarray, ...]:
             "matched by order. Rows of trips need three columns: origin, destination and count."
         )
     destinations = names.get_indexer(pd.Index(columns))
-    for index in np.flatnonzero(destinations < 0):
+    is_unknown = destinations < 0
+    if is_unknown.any():
+        index = int(is_unknown.argmax())
         raise InputError(f"header: {unknown('zone', columns[index], names)}")
-    for index in np.flatnonzero(pd.Index(columns).duplicated()):
+    is_repeated = pd.Index(columns).duplicated()
+    if is_repeated.any():
+        index = int(is_repeated.argmax())
         raise InputError(f"the header repeats the zone {columns[index]!r}")
     origins = _positions(table, 0, names)
     table.require_distinct(names.to_numpy(object)[origins], "zone")
     for side, present in (("row", origins), ("column", destinations)):
-        for zone in np.setdiff1d(np.arange(len(names)), present):
+        absent = np.setdiff1d(np.arange(len(names)), present)
+        if len(absent):
+            zone = absent[0]
             raise InputError(f"the matrix has no {side} for zone {names[int(zone)]!r}")
     amounts = np.stack([_amounts(table, column + 1) for column in range(len(columns))], 1)
     return np.repeat(origins, len(columns)), np.tile(destinations, len(origins)), amounts.ravel()

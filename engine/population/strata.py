@@ -86,8 +86,9 @@ class Strata:
         self._positions = [
             {name: i for i, name in enumerate(names)} for names in self.labels.values()
         ]
-        for name in set.intersection(*map(set, self._positions)) if len(self.labels) == 2 else ():
-            raise InputError(f"{name!r} names both a zone and an age group")
+        shared = set(self.labels.get("zone", ())) & set(self.labels.get("age", ()))
+        if shared:
+            raise InputError(f"{min(shared)!r} names both a zone and an age group")
 
     @property
     def cells(self) -> Cells | None:
@@ -185,7 +186,9 @@ class Strata:
         if self.zones is None:
             return population
         totals = population.sum(-1, keepdims=True)
-        for zone in np.flatnonzero((totals[..., 0] == 0) & (self.residents > 0)):
+        lacks_ages = (totals[..., 0] == 0) & (self.residents > 0)
+        if lacks_ages.any():
+            zone = int(lacks_ages.argmax())
             raise InputError(
                 f"zone {self.zones.names[zone]!r} has residents, but nobody of any age"
             )

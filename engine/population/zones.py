@@ -48,7 +48,7 @@ def read_zones(spec: ZonesSpec, inputs: Inputs) -> Zones:
             table = source.table()
             zones = _from_table(table, spec)._replace(has_column=table.has, headings=table.header)
 
-    inputs.cautions += [
+    inputs.scenario_warnings += [
         f"{spec.table}: {note}" for note in sums_among(zones.names, zones.population)
     ]
 

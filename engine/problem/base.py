@@ -1,4 +1,4 @@
-"""What the plan and the store know of a problem, whatever it computes."""
+"""What the sweep and the store know of a problem, whatever it computes."""
 
 import math
 from abc import ABC, abstractmethod

@@ -52,28 +52,36 @@ def missed_changes(
     problem: Problem, varied: dict[str, np.ndarray], steps: int, cure: str
 ) -> list[str]:
     """For engines that read the schedules once a day, and `t` once in each of `steps`."""
-    dynamics, notes = problem.dynamics, []
+    dynamics, warnings = problem.dynamics, []
     values = as_columns(problem, varied)
     changes = {one.key: one.numbers(values, "days") for one in dynamics.timeline.schedules}
     changes |= {x.key: [values[f"{x.key}.day"]] for x in dynamics.pulses if dynamics.discrete}
     for key, own in changes.items():
         days = np.concatenate([np.ravel(day) for day in own])
         if len(between := days[(days % 1 != 0) & (days > 0) & (days < problem.request.days)]):
-            notes.append(
+            warnings.append(
                 f"{key} changes on day {between[0]:g}, but here a change waits for the "
                 f"next whole day. {cure}"
             )
-    with np.errstate(all="ignore"):
-        for scope in _scopes(problem, varied, daily=True) if dynamics.courses else ():
-            found = time_course.course(dynamics.courses, scope, scope["t"], scope["t"] + 1, np)
-            # A ramp may bend within a day, and a rate may begin as a root of `t`.
-            kinks = zip(found.kinks, found.sizes, strict=True)
-            if np.any((found.pace > 2 * steps) & ((scope["t"] > 0) | np.isfinite(found.pace))) or (
-                steps < 4 and any(np.any(kink > np.max(size) / 4) for kink, size in kinks)
-            ):
-                times = "once" if steps == 1 else f"{steps} times"
-                return [*notes, f"A rate changes with t too fast to be read {times} a day. {cure}"]
-    return notes
+    if dynamics.courses and _moves_too_fast(problem, varied, steps):
+        times = "once" if steps == 1 else f"{steps} times"
+        warnings.append(f"A rate changes with t too fast to be read {times} a day. {cure}")
+    return warnings
+
+
+@np.errstate(all="ignore")
+def _moves_too_fast(problem: Problem, varied: dict[str, np.ndarray], steps: int) -> bool:
+    for scope in _scopes(problem, varied, daily=True):
+        day = scope["t"]
+        course = time_course.course(problem.dynamics.courses, scope, day, day + 1, np)
+        # A rate may begin as a root of `t`, whose pace on day 0 is infinite.
+        if np.any((course.pace > 2 * steps) & ((day > 0) | np.isfinite(course.pace))):
+            return True
+        # A ramp may bend within a day.
+        kinks = zip(course.kinks, course.sizes, strict=True)
+        if steps < 4 and any(np.any(kink > np.max(size) / 4) for kink, size in kinks):
+            return True
+    return False
 
 
 def fastest_exit(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:

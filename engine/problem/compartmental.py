@@ -39,7 +39,7 @@ class Problem(BaseProblem):
     ) -> None:
         super().__init__(scenario, varied, inputs)
         self.request = request or request_of(scenario)
-        self.inputs.cautions += check_mixing(scenario)
+        self.inputs.scenario_warnings += check_mixing(scenario)
         self._slots: dict[str, str] = {}
         steering = steering or Steering()
         self.definitions = self._definitions(steering)
@@ -55,7 +55,7 @@ class Problem(BaseProblem):
         )
         numbers.named.update(structure.named)
         numbers.queues.update(structure.queues)
-        self.inputs.cautions += structure.warnings
+        self.inputs.scenario_warnings += structure.warnings
         # Whether a number for all places together is changed in some of them.
         self.keeps_shares = structure.keeps_shares
         self.dynamics = structure.dynamics(self.request, derived or {}, self._slots)
@@ -96,8 +96,9 @@ class Problem(BaseProblem):
             found += [("snapshot", ("snapshot_day", "site_row", "site_column"))]
         found += [("R0", ())] if self.spec.output.r0 else []
         names = [*(name for name, _ in found), *self.varied]
-        for name in {name for name in names if names.count(name) > 1}:
-            raise InputError(f"two results would both be named {name!r}; rename the model's own")
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"two results would be named {name!r}; rename the model's own")
         return dict(found)
 
     @property
@@ -132,8 +133,9 @@ class Problem(BaseProblem):
                     f"an expression of parameters. Did you mean the column {close[0]!r}?"
                 )
         found = definitions(given, texts)
-        for name in found.keys() & steering.controls.keys():
-            raise InputError(f"{name} is an expression, so control one of the parameters in it")
+        for name in steering.controls:
+            if name in found:
+                raise InputError(f"{name} is an expression, so control one of the parameters in it")
         return {
             n: tree for n, tree in found.items() if f"parameters.{n}" not in self.varied.values()
         }
@@ -159,7 +161,7 @@ class Problem(BaseProblem):
             numbers.keyed[key] = number
         for key, (span, length) in ends.items():
             if (last := numbers[f"{key}.first"] + span) + length < self.request.days:
-                self.inputs.cautions.append(
+                self.inputs.scenario_warnings.append(
                     f"The file of {key} ends on day {last:g}, and its last number then holds."
                 )
 
@@ -218,7 +220,7 @@ class Problem(BaseProblem):
         own[place] = self.strata.weights(place) if table == "initial" else 1
         before = numbers.slots.get(base, Slots(0, 0))
         if np.any((own > 0) & (before.weights > 0)):
-            self.inputs.cautions.append(
+            self.inputs.scenario_warnings.append(
                 f"{key} shares cells with an earlier key of {name}, and replaces it there."
             )
         places = np.where(own > 0, [*self._slots.values()].count(base), before.places)

@@ -282,8 +282,9 @@ class Equations:
         for name in {flow.source for flow in self.dynamics.scheme.flows} & {*self._skipped}:
             names[str(name)] = reduce(jnp.subtract, people, names["N"])
         scope = self._contacts.at_a_moment(Scope(names, args.meetings))
-        for name, tree in self._contact_trees.items() if with_contacts else ():
-            scope.names[name] = self._contacts.met(evaluate(tree, scope.names, jnp), scope)
+        if with_contacts:
+            for name, tree in self._contact_trees.items():
+                scope.names[name] = self._contacts.met(evaluate(tree, scope.names, jnp), scope)
         return scope
 
     def _output_scope(self, t: Array, state: State, args: Scope) -> Scope:

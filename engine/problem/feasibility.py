@@ -222,12 +222,15 @@ def _rate_rules(
             alone = dict.fromkeys(present, 0.0) | {name: 1.0, "N": 1.0}
             weight = evaluate(contact, {**scope, **alone}, xp)
             yield not_negative(weight, f"{flow.label}: the weight of {name} in `contact`", contact)
-    for name, rates in exits.items() if dynamics.discrete else ():
-        leaving = evaluate(tree := expression.total(rates), scope, xp)
-        complaint = (
-            f"the rates out of {name} add up to {{}} a day, but one daily step can take 1 at most"
-        )
-        yield Rule(leaving <= 1 + HAIR, leaving, f"{complaint}. Use the ode engine", shown(tree))
+    if dynamics.discrete:
+        for name, rates in exits.items():
+            tree = expression.total(rates)
+            leaving = evaluate(tree, scope, xp)
+            complaint = (
+                f"the rates out of {name} add up to {{}} a day, but one daily step can take 1 at "
+                "most. Use the ode engine"
+            )
+            yield Rule(leaving <= 1 + HAIR, leaving, complaint, shown(tree))
     if values.sites and values.sites.discs:
         reach = evaluate(timeline.applied(NEIGHBOURS), scope, xp)
         below, above = nearest_sizes(values.sites.discs.sizes, reach)

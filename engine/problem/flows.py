@@ -86,8 +86,9 @@ def over_cells(
             born = totals.of if flow.people is None else summed
             rate = product(NEWBORN, born(rate, [AGE_AXIS]))
         flows += [flow._replace(source=source, rate=rate) for source in sources or [None]]
-    for name in scheme.compartments if ages else ():
-        flows.append(Flow(f"ageing in {name}", None, name, name, AGEING, None, ages=True))
+    if ages:
+        for name in scheme.compartments:
+            flows.append(Flow(f"ageing in {name}", None, name, name, AGEING, None, ages=True))
     return scheme._replace(flows=tuple(flows)), tuple(counted)
 
 

@@ -26,7 +26,7 @@ class Meetings(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """What holds for a piece of time or at a moment. A float32 twin takes a copy of it all."""
+    """What holds for a piece of time or at a moment. A coarse solve may copy it to float32."""
 
     # The value of each name that expressions may use.
     names: dict[str, Any]

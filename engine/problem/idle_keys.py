@@ -44,7 +44,7 @@ def check_mixing(scenario: Scenario) -> list[str]:
             f"{_advice(flow, model.compartments)}"
             for flow in plain
         ]
-    for flow in plain:
+    if flow := next(iter(plain), None):
         raise InputError(
             f"no flow has a `contact`, so {mixing} would have no effect. In the model's "
             f"{flow.label}: {_advice(flow, model.compartments)}"

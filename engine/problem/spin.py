@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.individual.spin_mean_field import Classes
-from ..common.errors import InputError, unknown
+from ..common.errors import InputError, require_known
 from ..common.seeds import SHARED, Use
 from ..io.inputs import Inputs
 from ..scenario.model import SPIN_OUTPUTS
@@ -28,8 +28,7 @@ class SpinProblem(BaseProblem):
         if self.is_ising and self.spin.states:
             raise InputError('spin.states: an Ising spin has two; for more, use model = "potts"')
         known = [f"parameters.{name}" for name in scenario.parameters]
-        for key in set(self.varied.values()) - set(known):
-            raise unknown("key", key, known)
+        require_known("key", self.varied.values(), known)
         for name, value in scenario.parameters.items():
             if not isinstance(value, int | float):
                 raise InputError(f"parameters.{name}: should be a number, not {value!r:.60}")

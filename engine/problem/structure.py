@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.compartmental.mixing import Dense
 from ...kernels.compartmental.system import Request
 from ...kernels.compartmental.transfers import Queue
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located, require_known
 from ..population.strata import Strata
 from ..scenario import expression
 from ..scenario.expression import Expression
@@ -140,8 +140,7 @@ class Structure:
     ) -> dict[str, Expression]:
         model, summed, found = self._scenario.model, self._scenario.spec.output.sum_over, {}
         with located("output.sum_over"):
-            for dim in set(summed) - self._strata.labels.keys():
-                raise unknown("dimension", dim, self._strata.labels)
+            require_known("dimension", summed, self._strata.labels)
             for name in request.names:
                 tree = {**model.observables, **derived}.get(name, name)
                 if name in self._steering.totals:
@@ -193,8 +192,7 @@ class Structure:
         for key, pulse in zip(self._timeline.pulses, self._scenario.spec.pulses, strict=True):
             for dim, names in (("zone", pulse.zone), ("age", pulse.age)):
                 with located(f"{key}.{dim}"):
-                    for name in (x for x in names if x not in strata.labels.get(dim, ())):
-                        raise unknown(dim, name, strata.labels.get(dim, ()))
+                    require_known(dim, names, strata.labels.get(dim, ()))
                 if names:
                     found[key] = found.get(key, ones) * strata.mask(names)
         if strata.ages and strata.ages.ageing is not None:
@@ -214,16 +212,14 @@ class Structure:
         with located("ages.priority"):
             if not flows:
                 raise InputError("it orders a flow by `count`, and the model has none")
-            for name in given.keys() - {x.name for x in flows} if isinstance(given, dict) else ():
-                raise unknown("flow by count", name, [x.name for x in flows if x.name])
+            if isinstance(given, dict):
+                require_known("flow by count", given, [x.name for x in flows if x.name])
             for number, flow in enumerate(flows):
                 order = given.get(flow.name or "", []) if isinstance(given, dict) else given
-                for name in (x for x in order if x not in groups or order.count(x) > 1):
-                    raise (
-                        InputError(f"{name} is listed twice")
-                        if name in groups
-                        else unknown("age group", name, groups)
-                    )
+                require_known("age group", order, groups)
+                for name in order:
+                    if order.count(name) > 1:
+                        raise InputError(f"{name} is listed twice")
                 if order:
                     ranks = np.array([[*order, name].index(name) for name in groups])
                     found[number] = Queue._make([ranks < ranks[:, None], ranks == ranks[:, None]])

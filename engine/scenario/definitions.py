@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located, require_known
 from . import expression
 from .expression import Expression
 
@@ -14,10 +14,10 @@ def definitions(parameters: Mapping[str, Any], defined: Iterable[str]) -> dict[s
     for name in defined:
         with located(f"parameters.{name}"):
             trees[name] = expression.parse(parameters[name])
-            for other in sorted(expression.names(trees[name]) - parameters.keys()):
-                if other == "t":
-                    raise InputError(f"it changes with t, so give it in [schedules] as {name}")
-                raise unknown("parameter", other, parameters)
+            mentioned = expression.names(trees[name])
+            if "t" in mentioned:
+                raise InputError(f"it changes with t, so give it in [schedules] as {name}")
+            require_known("parameter", sorted(mentioned), parameters)
     with located("parameters"):
         return {name: trees[name] for name in expression.in_order(trees)}
 

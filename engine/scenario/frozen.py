@@ -23,7 +23,8 @@ def freeze(folder: Path, document: Document, files: Mapping[str, Path]) -> None:
         (folder / copy).parent.mkdir(parents=True)
         if not is_many(files[name]):
             shutil.copyfile(files[name], folder / copy)
-        for inner, file in members(files[name]).items() if is_many(files[name]) else ():
+            continue
+        for inner, file in members(files[name]).items():
             (folder / copy / inner).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, folder / copy / inner)
     content = {"scenario": document, "files": {name: str(copy) for name, copy in copies.items()}}

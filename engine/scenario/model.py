@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located, require_known, unknown
 from ..io.toml import read_document
 from ..schema.model import SPIN_MODELS, FlowSpec, ModelSpec
 from ..schema.section import plain, validate
@@ -146,17 +146,13 @@ class Model:
             if count > 1:
                 raise InputError(f"the name {name!r} is declared twice")
         with located("meanings"):
-            for name in self.spec.meanings.keys() - set(declared):
-                raise unknown("name", name, declared)
+            require_known("name", self.spec.meanings, declared)
         with located("infected"):
-            for name in set(self.spec.infected) - set(self.compartments):
-                raise unknown("compartment", name, self.compartments)
+            require_known("compartment", self.spec.infected, self.compartments)
         with located("illustrative"):
-            for name in set(self.spec.illustrative) - set(self.parameters):
-                raise unknown("parameter", name, self.parameters)
+            require_known("parameter", self.spec.illustrative, self.parameters)
         with located("initial"):
-            for name in self.spec.initial.keys() - set(self.compartments):
-                raise unknown("compartment", name, self.compartments)
+            require_known("compartment", self.spec.initial, self.compartments)
             if self.compartments[0] in self.spec.initial:
                 raise InputError(f"leave out {self.compartments[0]}, which takes the rest")
             if sum(self.spec.initial.values()) > 1 + 1e-12:
@@ -189,16 +185,17 @@ class Model:
         label = f"flow {flow.name} ({ends})" if flow.name else f"flow {ends}"
         state = {*self.compartments, "N"}
         with located(label):
-            for end in {flow.source, flow.target} - {None, *self.compartments}:
-                raise unknown("compartment", str(end), self.compartments)
+            ends = [end for end in (flow.source, flow.target) if end is not None]
+            require_known("compartment", ends, self.compartments)
             if flow.source == flow.target:
                 raise InputError("a flow needs `from`, `to` or both, and they must differ")
             rate = self.resolve(str(flow.rate or 0))
             people = None if flow.count is None else self.resolve(str(flow.count))
             contact = None if flow.contact is None else self.resolve(flow.contact)
             used = expression.names(expression.total([rate, contact or 0.0, people or 0.0]))
-            for name in used - {*self.parameters, *state, "t"}:
-                raise InputError(f"a flow cannot depend on the flow output {name!r}")
+            for name in sorted(used):
+                if name not in {*self.parameters, *state, "t"}:
+                    raise InputError(f"a flow cannot depend on the flow output {name!r}")
             if contact is not None and not flow.source:
                 raise InputError("`contact` needs `from`: somebody must make the contacts")
             if contact is not None and not expression.is_weighted_sum(contact, state):

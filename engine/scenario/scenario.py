@@ -34,7 +34,7 @@ class Scenario:
     Args:
         **keys: The keys of a scenario file; `load` reads one. `model` may be a `Model`, `solver` a
             diffrax solver, the `graph` of `network` a networkx graph, and any list an array.
-            A table's file may be a DataFrame, numbers by place a Series, and `sweep.fit` a fit.
+            A table's file may be a DataFrame, numbers by place a Series, and a store a fit.
 
     Raises:
         InputError: If a key is unknown or a value impossible. The message names the key.
@@ -149,7 +149,12 @@ class Scenario:
     @property
     def _tables(self) -> set[str | None]:
         """Names that may be those of folders."""
-        return {self.spec.fit and self.spec.fit.data, self.spec.sweep.fit, self.spec.network.file}
+        names = {self.spec.sweep.fit, self.spec.network.file}
+        if fit := self.spec.fit:
+            names.add(fit.data)
+            if isinstance(fit.start_from, str):
+                names.add(fit.start_from)
+        return names
 
     def find(self, name: str) -> Path:
         """The file that the scenario means by `name`."""
@@ -184,8 +189,9 @@ class Scenario:
     def defaults(self) -> dict[str, Any]:
         """The model's parameters, and those that mobility, settings and a lattice bring."""
         spec, found = self.spec, dict(self.model.parameters)
-        for name in spec.ages.settings.values() if spec.ages else ():
-            found.setdefault(name, 1.0)
+        if spec.ages:
+            for name in spec.ages.settings.values():
+                found.setdefault(name, 1.0)
         if spec.zones and spec.zones.mobility:
             found["mobility_scale"] = 1.0
         if spec.traits.sites == "lattice":
@@ -290,15 +296,18 @@ class Scenario:
                 mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
         with located("files"):
             named = set(texts_in(spec.model_copy(update={"files": {}}).document()))
-            for name in spec.files.keys() - named:
-                raise unknown("file", name, [text for text in named if "." in text])
+            for name in spec.files:
+                if name not in named:
+                    raise unknown("file", name, [text for text in named if "." in text])
         movers = [name for one in spec.migration.values() for name in one.who]
-        for name in {name for name in movers if movers.count(name) > 1}:
-            raise InputError(f"migration: {name} is listed twice under `who`")
-        for name in filter(lambda name: not expression.NAME.fullmatch(name), spec.triggers):
-            raise InputError(
-                f"triggers: {name!r} is not a name: use letters, digits and underscores"
-            )
+        for name in movers:
+            if movers.count(name) > 1:
+                raise InputError(f"migration: {name} is listed twice under `who`")
+        for name in spec.triggers:
+            if not expression.NAME.fullmatch(name):
+                raise InputError(
+                    f"triggers: {name!r} is not a name: use letters, digits and underscores"
+                )
         observed = spec.fit.series if spec.fit else {}
         uses = [
             ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),

@@ -1,28 +1,45 @@
 """The keys of a scenario's [fit] table."""
 
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from ..common.errors import require_known
+from ..distributions.noise import NOISES, Noise
+from ..distributions.priors import PRIORS, Prior
 from .files import CasesSpec, Column
 from .section import Section, dotted
+
+
+def _named_in(table: Mapping[str, Any], kind: str) -> BeforeValidator:
+    """For the name of an entry of `table`, which is looked at when a scenario is read."""
+
+    def checked(name: Any) -> Any:
+        if isinstance(name, str):
+            require_known(kind, [name], table)
+        return name
+
+    return BeforeValidator(checked, Annotated[str, Field(json_schema_extra={"enum": [*table]})])
+
 
 # A number is kept as the expression that it is.
 Amount = Annotated[
     str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x, str | float)
 ]
-LossName = Literal["squares", "poisson", "negative_binomial", "lognormal"]
-COUNTING = ("poisson", "negative_binomial")
+LossName = Annotated[str, _named_in(NOISES, "loss")]
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 # The other days' factors are fitted as ratios to this one's.
 REFERENCE_DAY = "wednesday"
 NUTS_DRAWS = 4000
 
 
-class Prior(Section):
+class PriorSpec(Section):
     """Normal with `mean` and `sd`, log-normal with `median` and the `factor` of one sd, or
     exponential with `rate`."""
 
+    distribution: Annotated[str, _named_in(PRIORS, "distribution")] | None = None
     mean: float | None = None
     sd: float | None = Field(None, gt=0)
     median: float | None = Field(None, gt=0)
@@ -31,16 +48,28 @@ class Prior(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.document().keys() not in ({"mean", "sd"}, {"median", "factor"}, {"rate"}):
-            raise ValueError("give `mean` and `sd`, or `median` and `factor`, or `rate`")
+        self.build()
         return self
+
+    def build(self) -> Prior:
+        """The named distribution, or else the first that takes just these arguments."""
+        arguments = self.document()
+        named = arguments.pop("distribution", None)
+        families = [PRIORS[named]] if named else PRIORS.values()
+        choices = []
+        for family in families:
+            names = [field.name for field in fields(family)]
+            if arguments.keys() == set(names):
+                return family(**arguments)
+            choices.append(" and ".join(f"`{name}`" for name in names))
+        raise ValueError(f"give {', or '.join(dict.fromkeys(choices))}")
 
 
 class Free(Section):
     min: float
     max: float
     log: bool = False
-    prior: Prior | None = None
+    prior: PriorSpec | None = None
     every: int | None = Field(None, ge=1)
     drift: float | None = Field(None, gt=0)
     by: Literal["zone", "age"] | None = None
@@ -53,15 +82,16 @@ class Free(Section):
     def _check(self) -> Self:
         if self.min >= self.max:
             raise ValueError("`min` must be below `max`")
-        if self.min <= 0 and (self.log or self.every or (self.prior and self.prior.median)):
+        prior = self.prior.build() if self.prior else None
+        if self.min <= 0 and (self.log or self.every or (prior and prior.is_on_logs)):
             raise ValueError("`log`, `every` and a log-normal prior need `min` above 0")
-        if self.min < 0 and self.prior and self.prior.rate:
-            raise ValueError("an exponential prior needs `min` of 0 or more")
+        if prior and self.min < prior.lowest:
+            raise ValueError(f"this prior needs `min` of {prior.lowest:g} or more")
         if self.drift and not self.every:
             raise ValueError("`drift` is the usual change between knots, so it needs `every`")
-        for key in ("towards", "momentum", "learn") if not self.every else ():
-            if getattr(self, key) is not None:
-                raise ValueError(f"`{key}` is part of the law of knots, so it needs `every`")
+        for key in ("towards", "momentum", "learn"):
+            if getattr(self, key) is not None and not self.every:
+                raise ValueError(f"`{key}` is part of the knots' random walk, so it needs `every`")
         if (self.towards is None) != (self.persistence is None):
             raise ValueError("give `towards` and `persistence` together: where to, and how slowly")
         if self.towards and self.by:
@@ -117,6 +147,12 @@ class Observed(Section):
         """Whether each report is compared with what happened since the one before."""
         return self.kind in ("new", "increments")
 
+    @property
+    def noise(self) -> Noise:
+        """For an entry of `Fit.series`, which has its loss spelt out."""
+        assert self.loss
+        return NOISES[self.loss]
+
 
 class Fit(CasesSpec):
     data: str
@@ -131,7 +167,19 @@ class Fit(CasesSpec):
     particles: int | None = Field(default=None, ge=10, le=1_000_000)
     starts: int = Field(default=32, ge=1, le=4096)
     optimiser: Literal["auto", "gauss_newton", "lbfgs", "adam"] = "auto"
-    intervals: Literal["laplace", "profile", "bootstrap", "nuts", "pmcmc", "evidence"] = "laplace"
+    max_steps: int | None = Field(default=None, ge=1, le=10**7)
+    restarts: int | None = Field(default=None, ge=0, le=1000)
+    start_from: (
+        Annotated[
+            Annotated[str, Tag("<text>")]
+            | Annotated[Annotated[dict[str, float], dotted(float)], Tag("<table>")],
+            Discriminator(lambda value: "<table>" if isinstance(value, dict) else "<text>"),
+        ]
+        | None
+    ) = None
+    intervals: Literal["laplace", "profile", "bootstrap", "nuts", "pmcmc", "evidence", "abc"] = (
+        "laplace"
+    )
     level: float = Field(default=0.9, ge=0.5, le=0.999)
     draws: int = Field(default=400, ge=20, le=100_000)
     observe: dict[
@@ -156,10 +204,10 @@ class Fit(CasesSpec):
                 raise ValueError(
                     f"the {one.loss} loss weighs the series itself, so it takes no `weight`"
                 )
-            if one.dispersion and one.loss != "negative_binomial":
-                raise ValueError(f'{name}: `dispersion` goes with loss = "negative_binomial"')
-            if one.sd and one.loss not in ("squares", "lognormal"):
-                raise ValueError(f'{name}: `sd` goes with loss = "squares" or "lognormal"')
+            for key in ("dispersion", "sd"):
+                if getattr(one, key) and one.noise.scale_key != key:
+                    losses = [f'"{loss}"' for loss, x in NOISES.items() if x.scale_key == key]
+                    raise ValueError(f"{name}: `{key}` goes with loss = {' or '.join(losses)}")
         if len({one.dated == "start" for one in self.series.values()}) > 1:
             raise ValueError('the series share their dates, so give dated = "start" to all or none')
         if self.pool and not any(one.is_count for one in self.series.values()):

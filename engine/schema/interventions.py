@@ -73,8 +73,9 @@ class TriggerSpec(Section):
     def _check(self) -> Self:
         if not (self.values or self.factors):
             raise ValueError("give `values` or `factors` for the parameters that it changes")
-        for name in self.values.keys() & self.factors.keys():
-            raise ValueError(f"{name} is in both `values` and `factors`")
+        for name in self.values:
+            if name in self.factors:
+                raise ValueError(f"{name} is in both `values` and `factors`")
         return self
 
 

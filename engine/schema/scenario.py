@@ -74,7 +74,7 @@ ByPlace = Annotated[
 ]
 
 
-class Sweep(Section):
+class SweepSpec(Section):
     design: Literal["grid", "sobol", "lhs", "table"] = "grid"
     samples: int | None = Field(default=None, ge=1)
     sensitivity: bool = False
@@ -143,7 +143,7 @@ class ScenarioSpec(Section):
     schedules: Schedules = {}
     pulses: list[PulseSpec] = Field(default=[], max_length=MAX_PULSES)
     triggers: dict[str, TriggerSpec] = {}
-    sweep: Sweep = Field(default_factory=Sweep)
+    sweep: SweepSpec = Field(default_factory=SweepSpec)
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
     forecast: Forecast | None = None

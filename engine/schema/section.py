@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from ..common.errors import InputError, unknown
+from ..common.errors import InputError, require_known
 
 Document = dict[str, Any]
 Day = Annotated[
@@ -36,9 +36,8 @@ class Section(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
         keys = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in table if isinstance(table, dict) else ():
-            if key not in keys:
-                raise unknown("key", str(key), keys)
+        if isinstance(table, dict):
+            require_known("key", map(str, table), keys)
         return table
 
     def document(self) -> Document:

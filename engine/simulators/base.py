@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.compartmental.system import Solution
-from .layout import Layout
+from .layout import BatchShape
 
 
 class Results(NamedTuple):
@@ -23,7 +23,7 @@ class Engine(ABC):
     """Built from a Problem; raises an InputError there for anything that it cannot honour."""
 
     # How many runs its kernel takes at once.
-    layout: Layout
+    layout: BatchShape
     # How it computes, as the store records it.
     method: str = ""
 
@@ -38,6 +38,6 @@ class Engine(ABC):
         """The compiler of its usual kernel: "fused", or "xla" and why."""
         return f"xla, because {self.layout.obstacle}"
 
-    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+    def warnings(self, varied: dict[str, np.ndarray]) -> list[str]:
         """What a user should know before trusting runs with these values."""
         return []

@@ -20,7 +20,7 @@ from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .fusing import Route, one_row
-from .layout import Layout, Room
+from .layout import BatchShape, MemoryBudget
 
 
 class Kernel:
@@ -31,13 +31,13 @@ class Kernel:
     """
 
     def __init__(
-        self, one_run: Callable[[Any, Any], Any], layout: Layout, whole_tile: bool, plain: bool
+        self, one_run: Callable[[Any, Any], Any], layout: BatchShape, whole_tile: bool, plain: bool
     ) -> None:
-        self._one_run, self._layout, self._room = one_run, layout, Room(layout)
+        self._one_run, self._layout, self._memory = one_run, layout, MemoryBudget(layout)
         self._routes: dict[Hashable, Route] = {}
         self._lock = threading.Lock()
 
-        def batch(shape: Layout, shared: Any, columns: Any, used: Array) -> Any:
+        def batch(shape: BatchShape, shared: Any, columns: Any, used: Array) -> Any:
             route = self.route(shared, columns, axes=2)
             if whole_tile:
                 results = one_run(shared, tree_map(lambda x: x[0], columns))
@@ -61,7 +61,7 @@ class Kernel:
                 self._routes[key] = Route(self._one_run, self._layout, shared, own)
             return self._routes[key]
 
-    def on_tiles(self, shape: Layout, shared: Any, columns: Any) -> Callable[[Any], Any]:
+    def on_tiles(self, shape: BatchShape, shared: Any, columns: Any) -> Callable[[Any], Any]:
         """A function like `program` for columns like these, which fill all their tiles."""
         route = self.route(shared, columns, axes=2)
         if route.obstacle or shape.least:
@@ -80,20 +80,20 @@ class Kernel:
         if not ((route := self.route(shared, columns)).obstacle or self._layout.least):
             return route.on_cpu(shared, columns, count)
         # For a lone call, as a fit makes many of, `device_put` costs more than the call's own copy.
-        shared = jax.device_put(shared) if count > self._room.largest.runs else shared
+        shared = jax.device_put(shared) if count > self._memory.largest.runs else shared
         whole: Any = None
         first = 0
 
-        def attempt(shape: Layout) -> tuple[int, Any]:
+        def attempt(shape: BatchShape) -> tuple[int, Any]:
             size = min(shape.runs, count - first)
             tiles = tree_map(partial(shape.filled, first=first, size=size), columns)
             arguments = shape, shared, tiles, np.int32(-(-size // shape.width))
-            self._room.check(shape, self.program, arguments)
+            self._memory.check(shape, self.program, arguments)
             part = self.program(*arguments)
             return size, tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
 
         while first < count:
-            size, part = self._room.fitting(attempt, count - first)
+            size, part = self._memory.fitting(attempt, count - first)
             if whole is None:
                 whole = tree_map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
             for target, source in zip(tree_leaves(whole), tree_leaves(part), strict=True):
@@ -108,7 +108,7 @@ _lookup = threading.Lock()
 
 def tiled(
     one_run: Callable[..., Any],
-    layout: Layout,
+    layout: BatchShape,
     *static: Hashable,
     whole_tile: bool = False,
     plain: bool = False,
@@ -120,7 +120,11 @@ def tiled(
 
 @lru_cache(maxsize=128)
 def _tiled(
-    one_run: Callable[..., Any], layout: Layout, whole_tile: bool, plain: bool, *static: Hashable
+    one_run: Callable[..., Any],
+    layout: BatchShape,
+    whole_tile: bool,
+    plain: bool,
+    *static: Hashable,
 ) -> Kernel:
     return Kernel(partial(one_run, *static), layout, whole_tile, plain)
 
@@ -148,7 +152,7 @@ class Call(NamedTuple):
 def integration(
     problem: Problem,
     stepper: Stepper,
-    layout: Layout,
+    layout: BatchShape,
     varied: dict[str, np.ndarray],
     substeps: int = 1,
 ) -> Call:

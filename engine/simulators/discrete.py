@@ -22,5 +22,5 @@ class DiscreteEngine(Engine):
     def backend(self, varied: dict[str, np.ndarray]) -> str:
         return integration(self.problem, Daily(), self.layout, varied).backend
 
-    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+    def warnings(self, varied: dict[str, np.ndarray]) -> list[str]:
         return coarse_steps.missed_changes(self.problem, varied, 1, "Use the ode engine.")

@@ -12,7 +12,7 @@ from ...kernels.fused.module import Module, Traced, lower, trace
 from ..common.code_cache import cached
 from ..common.errors import InputError
 from ..common.printing import warn
-from .layout import Layout
+from .layout import BatchShape
 
 if TYPE_CHECKING:
     from ...kernels.fused.launch import GpuKernel
@@ -30,7 +30,7 @@ class Route:
     on_gpu: "GpuKernel"
 
     def __init__(
-        self, one_run: Callable[[Any, Any], Any], layout: Layout, shared: Any, own: Any
+        self, one_run: Callable[[Any, Any], Any], layout: BatchShape, shared: Any, own: Any
     ) -> None:
         self.obstacle = layout.obstacle or self._compile(one_run, layout, shared, own)
         if self.obstacle and layout.backend == "fused":
@@ -43,7 +43,7 @@ class Route:
         return self.native(jax.tree.leaves(shared), jax.tree.leaves(columns), count)
 
     def _compile(
-        self, one_run: Callable[[Any, Any], Any], layout: Layout, shared: Any, own: Any
+        self, one_run: Callable[[Any, Any], Any], layout: BatchShape, shared: Any, own: Any
     ) -> str:
         """Gives the obstacle, if one turns up."""
         try:
@@ -93,7 +93,7 @@ def _for_a_gpu(traced: Traced, module: Module) -> "GpuKernel":
     return launch.checked_kernel(traced, module, ptx.decode())
 
 
-def _target(layout: Layout) -> tuple[int, Any]:
+def _target(layout: BatchShape) -> tuple[int, Any]:
     """The lanes of a vector on this CPU, and its kind as `lower` takes it."""
     from ...kernels.fused.machine import host
 

@@ -63,7 +63,7 @@ class LatticeEngine(Engine):
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self._runs.compute(varied, runs)
 
-    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+    def warnings(self, varied: dict[str, np.ndarray]) -> list[str]:
         return coarse_steps.missed_changes(self._runs.problem, varied, 1, ON_SITES)
 
 

@@ -36,7 +36,7 @@ MOST_CPU_CELLS, MOST_GPU_CELLS = 512, 32
 FEW_COMPARTMENTS, MANY_COMPARTMENTS = 5, 24
 
 
-class Layout(NamedTuple):
+class BatchShape(NamedTuple):
     """A call takes `tiles` tiles of `width` runs each."""
 
     tiles: int
@@ -63,12 +63,12 @@ class Layout(NamedTuple):
         """A GPU compiles for each count of turns, so that its host need not wait on the loop."""
         return count if self.least else None
 
-    def holding(self, count: int) -> "Layout":
+    def holding(self, count: int) -> "BatchShape":
         if not self.least:
             return self
         return self._replace(width=min(self.width, max(self.least, 1 << (count - 1).bit_length())))
 
-    def halved(self) -> "Layout":
+    def halved(self) -> "BatchShape":
         if self.tiles > 1:
             return self._replace(tiles=self.tiles // 2)
         return self._replace(width=self.width // 2)
@@ -82,14 +82,14 @@ class Layout(NamedTuple):
         return column[rows].reshape(self.tiles, self.width, *column.shape[1:])
 
 
-def gpu_layout(bytes_per_run: int, elements: int) -> Layout:
-    """From a rough size of one run. `Room` corrects that by the compiled program's own need."""
+def gpu_layout(bytes_per_run: int, elements: int) -> BatchShape:
+    """From a rough size of one run, which `MemoryBudget` corrects by the compiled program's."""
     runs = max(1, min(GPU_CALL_RUNS, hardware.batch_memory() // bytes_per_run))
     width, least = (1 << x.bit_length() - 1 for x in (runs, GPU_LEAST_ELEMENTS // elements or 1))
-    return Layout(1, width, least=least)
+    return BatchShape(1, width, least=least)
 
 
-def fusable(layout: Layout, problem: Problem, vectors: int) -> Layout:
+def fusable(layout: BatchShape, problem: Problem, vectors: int) -> BatchShape:
     """`layout` for a kernel that may be fused. A large state leaves no registers for more lanes."""
     cells, size = problem.strata.residents.size, len(problem.dynamics.scheme.compartments)
     if problem.spec.backend == "xla":
@@ -109,14 +109,14 @@ def fusable(layout: Layout, problem: Problem, vectors: int) -> Layout:
     )
 
 
-def layout_for(problem: Problem, adaptive: bool = False) -> Layout:
+def layout_for(problem: Problem, adaptive: bool = False) -> BatchShape:
     layout = _tiles_for(problem, adaptive)
     if adaptive:
         return layout._replace(obstacle="diffrax integrates it")
     return fusable(layout, problem, 2 if problem.spec.triggers else 4)
 
 
-def _tiles_for(problem: Problem, adaptive: bool) -> Layout:
+def _tiles_for(problem: Problem, adaptive: bool) -> BatchShape:
     cells = problem.strata.residents.size
     trips = problem.strata.commuting and problem.strata.commuting.trips
     links = trips.shares.size if isinstance(trips, Sparse) else 0
@@ -131,21 +131,21 @@ def _tiles_for(problem: Problem, adaptive: bool) -> Layout:
         width = min(width, lapack_batch(cells * len(problem.dynamics.scheme.compartments)))
     width = max(1, min(width, CPU_TILE_BYTES // size))
     runs = min(CPU_CALL_RUNS, 2 * CPU_CALL_RUNS // cells, CPU_CALL_BYTES // problem.bytes_per_run)
-    return Layout(max(1, runs // width), width)
+    return BatchShape(max(1, runs // width), width)
 
 
 class _TooLargeError(Exception):
     """Carries the bytes that a compiled program needs."""
 
 
-class Room:
+class MemoryBudget:
     """The largest batch that the device holds, as far as is known. It only ever shrinks."""
 
-    def __init__(self, largest: Layout) -> None:
+    def __init__(self, largest: BatchShape) -> None:
         self.largest = largest
         self._needs: dict[Any, int] = {}
 
-    def check(self, shape: Layout, program: Any, arguments: tuple[Any, ...]) -> None:
+    def check(self, shape: BatchShape, program: Any, arguments: tuple[Any, ...]) -> None:
         """Within an attempt: end it before it runs, if the program is too large for a GPU."""
         if not shape.least or shape.runs == 1:
             return
@@ -155,7 +155,7 @@ class Room:
         if self._needs[key] > hardware.batch_memory():
             raise _TooLargeError(self._needs[key])
 
-    def fitting(self, attempt: Callable[[Layout], Result], count: int) -> Result:
+    def fitting(self, attempt: Callable[[BatchShape], Result], count: int) -> Result:
         """`attempt` with a layout for up to `count` runs, and with smaller ones until it fits."""
         while True:
             shape, halvings = self.largest.holding(count), 1

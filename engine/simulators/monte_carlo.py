@@ -23,7 +23,7 @@ from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .base import Results
 from .batching import Call, as_floats, tiled
-from .layout import CPU_WIDTH, Layout, gpu_layout
+from .layout import CPU_WIDTH, BatchShape, gpu_layout
 
 ON_SITES = "Let it change from day to day, or use the stochastic engine."
 
@@ -60,7 +60,11 @@ class RandomRuns:
     """Calls `kernel(run, settings)` for batches of runs. `settings` is compiled in."""
 
     def __init__(
-        self, problem: Problem, kernel: Callable[..., Solution], settings: Hashable, layout: Layout
+        self,
+        problem: Problem,
+        kernel: Callable[..., Solution],
+        settings: Hashable,
+        layout: BatchShape,
     ) -> None:
         self.problem, self.layout = problem, layout
         # The graph that all runs share, if there is one.
@@ -99,13 +103,13 @@ def _one_run(
     return kernel(run, settings)
 
 
-def drawing_layout(problem: Problem, elements: int, per_tile: int, tiles: int = 1) -> Layout:
+def drawing_layout(problem: Problem, elements: int, per_tile: int, tiles: int = 1) -> BatchShape:
     """On a CPU, a tile holds about `per_tile` elements, of which each run has `elements`."""
     size = 64 * elements + problem.bytes_per_run
     if not hardware.on_cpu():
         return gpu_layout(size, elements)
     width = int(np.clip(min(per_tile // elements, (64 << 20) // size), 1, CPU_WIDTH))
-    return Layout(
+    return BatchShape(
         int(
             np.clip(
                 (16 << 20) // (width * problem.bytes_per_run), 1, tiles * width // CPU_WIDTH or 1

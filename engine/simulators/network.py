@@ -68,7 +68,7 @@ class NetworkEngine(Engine):
         if not self._fresh:
             self._runs.links = _links(self._sites.shared_graph)
 
-    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+    def warnings(self, varied: dict[str, np.ndarray]) -> list[str]:
         problem = self._runs.problem
         if self.method == "exact":
             given = problem.spec.network.steps_per_day != USUAL_STEPS

@@ -1,6 +1,6 @@
 """Reproduction numbers by the next-generation matrix (van den Driessche and Watmough 2002)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from ..problem.numbers import Numbers
 from ..scenario.infected import InfectedStates, infected_states
 from .base import Results
 from .batching import as_floats, tiled
-from .layout import Layout, gpu_layout
+from .layout import BatchShape, gpu_layout
 
 # The matrices are dense, and as wide as this many compartments times cells.
 MAX_STATE = 4000
@@ -183,7 +183,7 @@ class BasicNumbers:
         self.problem, self.roles = problem, checked_infected_states(problem)
         size = problem.strata.residents.size * len(problem.dynamics.scheme.compartments)
         width = max(1, min(256, (1 << 16) // size**2))
-        self.layout = Layout(16, width) if hardware.on_cpu() else gpu_layout(64 * size**2, size)
+        self.layout = BatchShape(16, width) if hardware.on_cpu() else gpu_layout(64 * size**2, size)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         problem = self.problem
@@ -200,6 +200,17 @@ def _kernel(
     return NextGeneration(dynamics, roles, cast(fixed | varied, jnp.float64)).basic_number()
 
 
+def days_in_force(problem: Problem, results: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By trigger: whether its measure holds, by run and day."""
+    days = np.arange(problem.request.days + 1.0)[:, None]
+    in_force = {}
+    for name in problem.spec.triggers:
+        begun = (days >= results[f"on_day_{name}"][:, None]).sum(2)
+        ended = (days >= results[f"off_day_{name}"][:, None]).sum(2)
+        in_force[name] = begun > ended
+    return in_force
+
+
 def along_runs(
     problem: Problem,
     roles: InfectedStates,
@@ -213,7 +224,9 @@ def along_runs(
     """
     days, size = problem.request.days + 1, states[0][0, 0].size * len(states)
     tiles = max(1, min(64, (1 << 16) // (days * size)))
-    layout = Layout(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
+    layout = (
+        BatchShape(tiles, 1) if hardware.on_cpu() else gpu_layout(8 * size * (days + size), size)
+    )
     kernel = tiled(_along_a_run, layout, problem.dynamics, roles, plain=True)
     columns = as_floats(problem.by_full_key(varied)), tuple(states), tuple(in_force)
     return kernel(problem.fixed, columns, len(states[0]))

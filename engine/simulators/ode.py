@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...kernels.compartmental.resolution import KINKED_GAP, SMOOTH_GAP
+from ...kernels.compartmental.resolution import KINKED_ALLOWANCE, SMOOTH_ALLOWANCE
 from ...kernels.compartmental.steppers import (
     Adaptive,
     PairedRK4,
@@ -19,10 +19,10 @@ from ..problem.coarse_steps import fastest_exit
 from ..problem.compartmental import Problem
 from .base import Engine, Results
 from .batching import Call, integration
-from .layout import Layout, layout_for
+from .layout import BatchShape, layout_for
 
 MAX_SUBSTEPS = 128
-# With shorter steps than this, slow flows would vanish in the rounding of a float32 twin.
+# With shorter steps than this, slow flows would vanish in the rounding of a float32 coarse solve.
 MAX_LIGHT_SUBSTEPS = 8
 # The stiff solver factorises a dense matrix as wide as the state.
 MAX_STIFF_STATE = 2000
@@ -34,18 +34,20 @@ MAX_IMPLICIT_STATE = 16
 TRUSTED = np.isin(list(Status), (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES))
 
 
-def allowed_gap(problem: Problem) -> float:
-    """The widest gap to the half-resolution twin at which a run still meets the tolerance.
+def allowed_error_estimate(problem: Problem) -> float:
+    """The widest error estimate at which a run still meets the tolerance.
 
-    In the limit the gap is 15 times the error. Long steps fall short of that limit, and a kink
+    In the limit the estimate is 15 times the error. Long steps fall short of that limit, and a kink
     from min() or max() lowers the order of the method.
     """
-    return problem.spec.tolerance * (SMOOTH_GAP if problem.dynamics.smooth else KINKED_GAP)
+    return problem.spec.tolerance * (
+        SMOOTH_ALLOWANCE if problem.dynamics.smooth else KINKED_ALLOWANCE
+    )
 
 
 def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
-    """The resolution to try next for runs whose gap is `excess` times too wide."""
-    # A gap this wide says that the steps were unstable, and nothing about the right length.
+    """The resolution to try next for runs whose difference is `excess` times too wide."""
+    # A difference this wide says that the steps were unstable, and nothing about the right length.
     telling = np.isfinite(excess) & (excess < 1e8)
     doublings = np.ceil(np.log2(np.where(telling, np.maximum(excess, 2), 256)) / 4)
     return substeps * 2 ** np.minimum(doublings, 3).astype(int)
@@ -96,7 +98,7 @@ class OdeEngine(Engine):
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         attempts, left = _Attempts(self.problem, varied, len(runs)), np.arange(len(runs))
         if not self._is_named:
-            allowed = allowed_gap(self.problem)
+            allowed = allowed_error_estimate(self.problem)
             left, stiff = self._refined(attempts, left, self._explicit, self._coarsest, allowed)
             if len(stiff):
                 # Stiffness can lower the order, and a fast start must be seen on every day.
@@ -120,11 +122,11 @@ class OdeEngine(Engine):
         allowed: float,
         is_explicit: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Shorten each run's steps until its twin agrees. Gives those left over, and the stiff."""
+        """Shorten each run's steps until its error is allowed. Gives the rest, and the stiff."""
         dynamics, stiff = self.problem.dynamics, [which[:0]]
         may_be_stiff = is_explicit and not dynamics.dims
         may_be_stiff &= len(dynamics.scheme.compartments) <= MAX_IMPLICIT_STATE
-        # At a kink the error is erratic, and a twin may agree by chance. Two in a row do not.
+        # At a kink a coarse solve may agree by chance. Two in a row do not.
         vouched = np.full(0 if dynamics.smooth else attempts.count, False)
         # The runs that wait for each number of substeps.
         waiting = {coarsest: [which]}
@@ -133,11 +135,13 @@ class OdeEngine(Engine):
             which = np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]
             solution = attempts.make(which, stepper_for(substeps), self.layout, substeps)
             good = solution.status == Status.GOOD
-            settled = (good if good.all() else TRUSTED[solution.status]) & (solution.gap <= allowed)
+            settled = (good if good.all() else TRUSTED[solution.status]) & (
+                solution.error_estimate <= allowed
+            )
             if not dynamics.smooth:
                 settled &= vouched[which]
-                vouched[which] = solution.gap <= 16 * allowed
-            which, excess = which[~settled], solution.gap[~settled] / allowed
+                vouched[which] = solution.error_estimate <= 16 * allowed
+            which, excess = which[~settled], solution.error_estimate[~settled] / allowed
             if may_be_stiff and len(which):
                 is_stiff = np.zeros(len(which), bool)
                 if substeps == coarsest:
@@ -165,7 +169,9 @@ class _Attempts:
         rows = slice(None) if len(which) == self.count else which
         return {key: column[rows] for key, column in self._varied.items()}
 
-    def make(self, which: np.ndarray, stepper: Stepper, layout: Layout, substeps: int) -> Solution:
+    def make(
+        self, which: np.ndarray, stepper: Stepper, layout: BatchShape, substeps: int
+    ) -> Solution:
         call = integration(self._problem, stepper, layout, self.values_of(which), substeps)
         solution = call(len(which))
         if len(which) == self.count:

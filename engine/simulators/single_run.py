@@ -14,8 +14,8 @@ from jax import Array
 from jax.tree_util import tree_map
 
 from ...kernels.compartmental.steppers import Adaptive, Daily, Stepper
-from ...kernels.compartmental.system import Mode, Outputs, Request, Status, cast
-from ...kernels.compartmental.time_loop import integrate
+from ...kernels.compartmental.system import Mode, Outputs, Request, Solution, Status, cast
+from ...kernels.compartmental.time_loop import integrate, nudged
 from ...kernels.primitives.jax_internals import is_traced
 from ..common.errors import EpibatchWarning, InputError, located
 from ..io.inputs import Inputs
@@ -33,7 +33,7 @@ from .ode import adaptive_steppers
 MOST_FOR_FORWARD_MODE = 16
 NO_GRADIENT = (
     "a run with triggers has no gradient here: a small change can add or remove a whole switch. "
-    "Sweep its numbers instead, or put the switch days in a schedule, which can be fitted."
+    "Sweep its numbers instead, or put the switch days in a schedule."
 )
 
 # From the fixed numbers and a vector of values to results that can be differentiated, and a status.
@@ -89,58 +89,86 @@ def simulate(
             feasibility.check(problem, dict(zip(keys, columns, strict=True)))
     vector = jnp.concatenate([jnp.zeros(0, dtype), *pieces], dtype=dtype)
     fixed = cast(problem.fixed, dtype)
-    full_keys = tuple(problem.varied.values())
+    return differentiable_outputs(problem, fixed, vector)
 
-    def attempt(stepper: Stepper) -> tuple[Outputs, Array]:
-        setup = _Setup(problem.dynamics, problem.request, spec.tolerance, stepper, full_keys)
-        return _differentiable_run(setup, fixed, vector)
 
-    first, *others = [Daily()] if spec.traits.is_daily else adaptive_steppers(problem)
-    outputs, status = attempt(first)
-    for stepper in others:
+def differentiable_outputs(problem: Problem, fixed: Numbers, values: Array) -> Outputs:
+    """One run, to the tolerance, for any transformation of JAX. `values` are by varied key."""
+    steppers = [Daily()] if problem.spec.traits.is_daily else adaptive_steppers(problem)
+    first, *others = (SolverSpec.of(problem, stepper) for stepper in steppers)
+    outputs, status = _differentiable_run(first, fixed, values)
+    for solver in others:
         # A traced status cannot choose a solver without compiling both for everybody.
         if not is_traced(status) and status == Status.SOLVER_FAILED:
-            outputs, status = attempt(stepper)
+            outputs, status = _differentiable_run(solver, fixed, values)
     return outputs
 
 
-class _Setup(NamedTuple):
-    """All that is compiled in."""
+class SolverSpec(NamedTuple):
+    """A deterministic run as a function of a vector of values. It holds all that is compiled in."""
 
     dynamics: Dynamics
     request: Request
     tolerance: float
     stepper: Stepper
+    # The full key of each value.
     keys: tuple[str, ...]
 
-    def run(self, mode: Mode, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
-        """The outputs, which are NaN if the run fails or is infeasible; and the status."""
-        stepper = self.stepper
-        if isinstance(stepper, Adaptive):
-            stepper = replace(stepper, mode=mode)
+    @classmethod
+    def of(cls, problem: Problem, stepper: Stepper) -> "SolverSpec":
+        keys = tuple(problem.varied.values())
+        return cls(problem.dynamics, problem.request, problem.spec.tolerance, stepper, keys)
+
+    def in_mode(self, mode: Mode) -> "SolverSpec":
+        """The same, for differentiating in this mode."""
+        if not isinstance(self.stepper, Adaptive):
+            return self
+        return self._replace(stepper=replace(self.stepper, mode=mode))
+
+    def solve(
+        self,
+        fixed: Numbers,
+        values: Array,
+        substeps: int | Array = 1,
+        batch_axis: str | None = None,
+    ) -> Solution:
         numbers = self.dynamics.numbers_with(fixed, self.keys, values)
         system = Equations(self.dynamics, numbers).system()
-        solution = integrate(system, stepper, self.request, self.tolerance)
-        ok = (solution.status == Status.GOOD) & feasibility.holds(self.dynamics, numbers)
-        # Through the sine it reaches derivatives of every order, and no NaN passes the solver.
-        nan_if_failed = jnp.where(ok, 0, jnp.nan).astype(values.dtype) * jnp.sin(values.sum())
-        outputs = {name: jnp.where(ok, x, 0) + nan_if_failed for name, x in solution.values.items()}
-        return outputs, solution.status
+        varies_a_day = any(".days." in key or key.endswith(".day") for key in self.keys)
+        if varies_a_day and batch_axis:
+            # Outside a batch, `integrate` does so by itself.
+            system = nudged(system)
+        return integrate(system, self.stepper, self.request, self.tolerance, substeps, batch_axis)
+
+    def is_ok(self, fixed: Numbers, values: Array, status: Array) -> Array:
+        """Whether the values are possible, and their run ended well."""
+        numbers = self.dynamics.numbers_with(fixed, self.keys, values)
+        return (status == Status.GOOD) & feasibility.holds(self.dynamics, numbers)
+
+
+def _outputs_or_nan(solver: SolverSpec, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
+    """The outputs, which are NaN if the run fails or is infeasible; and the status."""
+    solution = solver.solve(fixed, values)
+    ok = solver.is_ok(fixed, values, solution.status)
+    # Through the sine it reaches derivatives of every order, and no NaN passes the solver.
+    nan_if_failed = jnp.where(ok, 0, jnp.nan).astype(values.dtype) * jnp.sin(values.sum())
+    outputs = {name: jnp.where(ok, x, 0) + nan_if_failed for name, x in solution.values.items()}
+    return outputs, solution.status
 
 
 @partial(jax.jit, static_argnums=0)
-def _differentiable_run(setup: _Setup, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
+def _differentiable_run(solver: SolverSpec, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
     """diffrax's quick loops serve one mode each, and which is wanted shows only after tracing."""
-    forward = partial(setup.run, Mode.FORWARD)
-    if setup.dynamics.timeline.measures:
+    forward = partial(_outputs_or_nan, solver.in_mode(Mode.FORWARD))
+    if solver.dynamics.timeline.measures:
         return _with_derivative(forward, _refuse_derivative)(fixed, values)
-    if not isinstance(setup.stepper, Adaptive):
+    if not isinstance(solver.stepper, Adaptive):
         return forward(fixed, values)
     if len(values) <= MOST_FOR_FORWARD_MODE:
         return _by_its_jacobian(forward)(fixed, values)
 
     def derivative(fixed: Numbers, values: Array, direction: Array) -> tuple[Any, Any, Array]:
-        either_way = partial(setup.run, Mode.BOTH, fixed)
+        either_way = partial(_outputs_or_nan, solver.in_mode(Mode.BOTH), fixed)
         return jax.jvp(either_way, (values,), (direction,), has_aux=True)
 
     return _with_derivative(forward, derivative)(fixed, values)

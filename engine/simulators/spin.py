@@ -14,7 +14,7 @@ from ..common.seeds import run_keys
 from ..problem.spin import SpinProblem
 from .base import Engine, Results
 from .batching import as_floats, tiled
-from .layout import Layout, gpu_layout
+from .layout import BatchShape, gpu_layout
 
 # The runs that fill a CPU's vector of 32-bit numbers. On links, fetching a row of neighbours costs
 # so much more than adding it up that twice as many runs take no longer.
@@ -29,7 +29,7 @@ class SpinEngine(Engine):
         size = 32 * problem.states * problem.sites.size
         on_links = spin.method == "monte_carlo" and problem.sites.expected_degrees is None
         lanes = LINKED_CPU_LANES if on_links else CPU_LANES
-        self.layout = Layout(1, lanes) if hardware.on_cpu() else gpu_layout(size, 1)
+        self.layout = BatchShape(1, lanes) if hardware.on_cpu() else gpu_layout(size, 1)
         if spin.method == "mean_field":
             self._shared: Any = problem.classes()
             sites = self._shared

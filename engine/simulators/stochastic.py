@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels.compartmental import chain_binomial, leaps, next_reaction
+from ...kernels.compartmental import chain_binomial, leaps, next_reaction, triggers
 from ...kernels.compartmental.chain_binomial import Chain
 from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Request, Solution, State
+from ...kernels.compartmental.time_loop import carry_on
 from ...kernels.primitives import random
+from ...kernels.primitives.loops import RUNS
 from ...kernels.primitives.random import Key
 from ..common.errors import InputError
 from ..common.seeds import Use
@@ -34,12 +36,20 @@ MAX_EXACT_PEOPLE = 10**8
 Days = Callable[[Run, int | None], RandomDay]
 
 
+# A run between two days. By name: its compartments and counters, and the parts of its triggers.
+RunState = dict[str, Any]
+# The parts of a `Switch` that decide what it will do.
+SWITCH_PARTS = ("called", "since", "next_on", "switches")
+
+
 class Stretch(NamedTuple):
     """Runs at the end of some days."""
 
-    state: Any
+    state: RunState
     outputs: dict[str, Any]
-    # False where a rate was negative or endless.
+    # By trigger: whether its measure holds.
+    in_force: tuple[Any, ...]
+    # False where a rate was negative or endless, or a trigger fired too often.
     usable: Any
 
 
@@ -59,20 +69,33 @@ class StochasticEngine(Engine):
         layout = drawing_layout(problem, problem.strata.residents.size, CELLS_PER_TILE)
         self.layout = fusable(layout, problem, VECTORS)
         self.runs = RandomRuns(problem, _whole_run, (days, spec.steps), self.layout)
-        static = days, spec.steps, problem.dynamics, self.layout.burst
+        static = days, spec.steps, problem.dynamics, problem.request.max_waves, self.layout.burst
         self._onward = tiled(_onward, self.layout, *static)
 
+    def empty_state(self, count: int) -> RunState:
+        """Room for the states of `count` runs, from which they can begin on day 0."""
+        dynamics = self.problem.dynamics
+        cells = self.problem.strata.residents.shape if dynamics.dims else ()
+        state = dict.fromkeys(_count_names(dynamics), np.zeros((count, *cells)))
+        for measure in dynamics.timeline.measures:
+            state |= dict.fromkeys(_switch_names(measure.name), np.zeros(count))
+        return state
+
     def onward(
-        self, varied: dict[str, np.ndarray], state: Any, days: tuple[int, int], key: Key, count: int
+        self,
+        varied: dict[str, np.ndarray],
+        state: RunState,
+        days: tuple[int, int],
+        key: Key,
+        runs: np.ndarray,
     ) -> Stretch:
-        """Take `count` runs on between two days. From day 0 they begin afresh, with no `state`."""
-        problem, dynamics = self.problem, self.problem.dynamics
-        if not days[0]:
-            size = len(dynamics.scheme.compartments) + len(dynamics.counters)
-            shape = problem.strata.residents.shape if dynamics.dims else ()
-            state = (np.zeros((count, *shape)),) * size
-        columns = problem.by_full_key(varied), np.arange(count, dtype=np.uint32), state
-        return self._onward((problem.fixed, np.array(days, np.int32), key), columns, count)
+        """Take runs on between two days. From day 0 they begin afresh, whatever their `state`.
+
+        Each draws its random numbers by `key` and its number in `runs`.
+        """
+        shared = self.problem.fixed, np.array(days, np.int32), key
+        columns = self.problem.by_full_key(varied), np.asarray(runs, np.uint32), state
+        return self._onward(shared, columns, len(runs))
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         return self.runs.compute(varied, runs)
@@ -80,7 +103,7 @@ class StochasticEngine(Engine):
     def backend(self, varied: dict[str, np.ndarray]) -> str:
         return self.runs.call(varied, np.arange(1)).backend
 
-    def cautions(self, varied: dict[str, np.ndarray]) -> list[str]:
+    def warnings(self, varied: dict[str, np.ndarray]) -> list[str]:
         if not self._steps:
             return []
         cure = "Leave out stochastic.steps_per_day and method, and the steps follow the rates."
@@ -114,27 +137,69 @@ def _whole_run(run: Run, settings: tuple[Days, int | None]) -> Solution:
     return run.integrate(settings[0](run, settings[1]))
 
 
+def _count_names(dynamics: Dynamics) -> tuple[str, ...]:
+    return (*dynamics.scheme.compartments, *dynamics.counters)
+
+
+def _switch_names(trigger: str) -> list[str]:
+    return [f"triggers.{trigger}.{part}" for part in SWITCH_PARTS]
+
+
 def _onward(
-    days: Days, steps: int | None, dynamics: Dynamics, burst: int, shared: Any, own: Any
+    days: Days,
+    steps: int | None,
+    dynamics: Dynamics,
+    max_waves: int,
+    burst: int,
+    shared: Any,
+    own: Any,
 ) -> Stretch:
     """The exact method's clocks have no memory, so new ones may be drawn for each stretch."""
-    (fixed, (first, last), key), (varied, number, state) = shared, own
+    fixed, (first, last), key = shared
+    varied, number, given = own
     equations = Equations(dynamics, fixed | varied)
     run = Run(equations, Request(0, ()), random.child(key, number), burst, None)
-    stepper, system = days(run, steps), run.system()
+    stepper = days(run, steps)
+    system = run.system()
+    end = last.astype(float)
 
-    def settings(t: Array) -> Any:
-        return system.settings(tuple(t >= day for day in system.changes), (), t)
+    def resumed(name: str, afresh: Any) -> Array:
+        return jnp.where(first == 0, afresh, given[name].astype(jnp.result_type(afresh)))
+
+    def resumed_switch(trigger: triggers.Trigger) -> triggers.Switch:
+        afresh = triggers.begin(trigger, max_waves, jnp.zeros(()))
+        names = dict(zip(SWITCH_PARTS, _switch_names(trigger.name), strict=True))
+        parts = {part: resumed(name, getattr(afresh, part)) for part, name in names.items()}
+        return afresh._replace(**parts)
+
+    def settings(t: Array, in_force: tuple[Array, ...] = ()) -> Any:
+        return system.settings(tuple(t >= day for day in system.changes), in_force, t)
 
     def day(today: Array, carry: Any) -> Any:
+        counts, hidden, was_usable = carry
         t = today.astype(float)
-        state, hidden, usable = stepper.day(t, carry[0], carry[1], settings(t))
-        return state, hidden, carry[2] & usable
+        counts, hidden, usable = stepper.day(t, counts, hidden, settings(t))
+        return counts, hidden, was_usable & usable
 
-    state = tuple(jnp.where(first == 0, *pair) for pair in zip(system.start, state, strict=True))
-    state, _, usable = lax.fori_loop(first, last, day, (state, stepper.hidden, jnp.array(True)))
-    end = last.astype(float)
-    return Stretch(state, system.observe(end, state, settings(end)), usable)
+    counts = tuple(map(resumed, _count_names(dynamics), system.start))
+    switches = tuple(map(resumed_switch, system.triggers))
+    if switches:
+        ended = carry_on(system, stepper, (first.astype(float), end), counts, switches, RUNS, burst)
+        counts = ended.state
+        switches = ended.switches
+        usable = ended.solved
+    else:
+        begun = counts, stepper.hidden, jnp.array(True)
+        counts, _, usable = lax.fori_loop(first, last, day, begun)
+
+    state = dict(zip(_count_names(dynamics), counts, strict=True))
+    for trigger, switch in zip(system.triggers, switches, strict=True):
+        usable &= ~triggers.overflowed(switch)
+        for part, name in zip(SWITCH_PARTS, _switch_names(trigger.name), strict=True):
+            state[name] = getattr(switch, part).astype(float)
+    in_force = tuple(triggers.in_force(switch, end) for switch in switches)
+    outputs = system.observe(end, counts, settings(end, in_force))
+    return Stretch(state, outputs, in_force, usable)
 
 
 def _in_steps(run: Run, steps: int | None) -> RandomDay:

@@ -12,13 +12,13 @@ LIBRARIES = ("epibatch", "jax", "jaxlib", "diffrax", "optax", "numpy", "zarr")
 
 
 class Described(Protocol):
-    """A dataset, or a plan for one."""
+    """A dataset, or a sweep that will make one."""
 
     @property
     def attrs(self) -> Mapping[Any, Any]: ...
 
 
-class About:
+class StoreMetadata:
     """The one reader of a result's attributes. Lists and tables are stored as JSON text."""
 
     def __init__(self, results: Described) -> None:
@@ -114,12 +114,12 @@ def as_attributes(**tables: Any) -> dict[str, str]:
 
 def titled(results: Described, addition: str = "") -> str:
     """The title, above the notes that must go with the results."""
-    return "\n".join([results.attrs["title"] + addition, *About(results).notes])
+    return "\n".join([results.attrs["title"] + addition, *StoreMetadata(results).notes])
 
 
 def parameter_labels(fit: Any) -> list[str]:
     """A fit's keys, with each knot named by its date."""
-    labels, schedules = fit["parameter"].values.tolist(), About(fit).schedules
+    labels, schedules = fit["parameter"].values.tolist(), StoreMetadata(fit).schedules
     for index, key in enumerate(labels):
         if key.startswith("schedules.") and (table := schedules.get(name := key.split(".")[1])):
             day = table["days"][int(key.rpartition(".")[2])]

@@ -30,7 +30,7 @@ BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE)
 Location = Path | Folder | dict[str, Any]
 
 
-class Layout(NamedTuple):
+class ChunkLayout(NamedTuple):
     """Of one array, from its zarr.json."""
 
     dims: list[str]
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     fill: Any
 
     @classmethod
-    def read(cls, location: Location, name: str) -> "Layout":
+    def read(cls, location: Location, name: str) -> "ChunkLayout":
         about = json.loads(content_of(location, f"{name}/zarr.json"))
         chunk, kind = about["chunk_grid"]["configuration"]["chunk_shape"], about["data_type"]
         grid = [
@@ -109,7 +109,7 @@ def content_of(location: Location, key: str) -> bytes:
 
 
 def stored_checksum(path: Path) -> bytes:
-    """What `Layout.write` gave for this chunk; nothing if the file is missing or too short."""
+    """What `ChunkLayout.write` gave for this chunk; nothing if the file is missing or too short."""
     try:
         with path.open("rb") as file:
             file.seek(-CHECKSUM_BYTES, os.SEEK_END)

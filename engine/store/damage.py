@@ -10,8 +10,8 @@ from zarr.storage import LocalStore
 
 from ..common.errors import InputError
 from ..common.formatting import counted
-from .attributes import About
-from .chunks import Layout
+from .attributes import StoreMetadata
+from .chunks import ChunkLayout
 from .names import require_unmerged_folders
 from .publish import require_scenario
 from .seals import foreign_chunks
@@ -27,16 +27,16 @@ class Inspection:
     def __init__(self, path: Path, attributes: dict[str, Any]) -> None:
         self.path, self.attrs = path, attributes
         self.is_sweep = attributes["kind"] == "sweep"
-        self.results = About(self).results
-        self.layouts: dict[str, Layout] = {}
+        self.results = StoreMetadata(self).results
+        self.layouts: dict[str, ChunkLayout] = {}
         self.unreadable: dict[str, str] = {}
-        require_unmerged_folders(path, About(self).arrays)
+        require_unmerged_folders(path, StoreMetadata(self).arrays)
         names = {entry.name for entry in os.scandir(path) if entry.is_dir()}
-        for name in sorted(names | {*About(self).arrays}):
+        for name in sorted(names | {*StoreMetadata(self).arrays}):
             try:
-                self.layouts[name] = Layout.read(path, name)
+                self.layouts[name] = ChunkLayout.read(path, name)
             except (OSError, ValueError, KeyError, TypeError):
-                if name in About(self).arrays or (path / name / "c").exists():
+                if name in StoreMetadata(self).arrays or (path / name / "c").exists():
                     self.unreadable[f"{name}/zarr.json"] = "is missing or cannot be read"
 
     def chunks(self, name: str) -> Iterator[str]:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..common.errors import InputError, unknown
+from ..common.errors import InputError, require_known
 from ..common.files import drafted
-from .attributes import About
+from .attributes import StoreMetadata
 
 ROWS_AT_ONCE = 1 << 18
 
@@ -37,9 +37,8 @@ def write_table(pieces: Iterable[pd.DataFrame], out: Path) -> int:
 
 
 def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFrame]:
-    stored = About(results).results
-    for name in set(show) - set(stored):
-        raise unknown("result", name, stored)
+    stored = StoreMetadata(results).results
+    require_known("result", show, stored)
     ordinary = [name for name in stored if not {"wave", "snapshot_day"} & {*results[name].dims}]
     names = (
         list(dict.fromkeys(show))
@@ -47,10 +46,11 @@ def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataF
         or ordinary
     )
     dims = results[max(names, key=lambda name: results[name].ndim)].dims
-    for name in (name for name in names if not {*results[name].dims} <= {*dims}):
-        raise InputError(f"{name} has other dimensions than the rest; export it alone")
+    for name in names:
+        if not {*results[name].dims} <= {*dims}:
+            raise InputError(f"{name} has other dimensions than the rest; export it alone")
     labels = [
-        *About(results).swept,
+        *StoreMetadata(results).swept,
         "replicate",
         *(["date"] if "time" in dims and "date" in results else []),
     ]
@@ -66,16 +66,14 @@ def _fit_pieces(result: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataFram
             "for a backtest's table of quantiles, use: epibatch forecast STORE -o FILE"
         )
     if result.attrs["kind"] == "plan":
-        names = list(show) or [f"control_{name}" for name in About(result).controls]
-        for name in set(names) - set(result.data_vars):
-            raise unknown("result", name, map(str, result.data_vars))
+        names = list(show) or [f"control_{name}" for name in StoreMetadata(result).controls]
+        require_known("result", names, map(str, result.data_vars))
         table = result[names].to_dataframe().reset_index()
         # Before its first day a control has no value.
         yield table.dropna(how="all", subset=names)
         return
     names = list(show) or ["estimate", "lower", "upper", "on_bound"]
-    for name in set(names) - set(result.data_vars):
-        raise unknown("result", name, map(str, result.data_vars))
+    require_known("result", names, map(str, result.data_vars))
     if len({result[name].dims for name in names}) > 1 or not result[names[0]].ndim:
         raise InputError(
             "export results of a fit that share their dimension, such as fitted_U and observed_U"

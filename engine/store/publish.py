@@ -84,11 +84,13 @@ def require_scenario(path: Path, fingerprint: str) -> None:
         raise InputError(f"{path} has been replaced or removed since it was opened. Open it again.")
 
 
-def clear_workshops(path: Path) -> None:
+def clear_staging_dirs(path: Path) -> None:
     """Remove what a process left beside `path` when it was killed while building a store."""
     path = path.resolve()
     pattern = re.compile(rf"\.{re.escape(path.name)}\.([0-9a-f]{{8}}-(\d+)-)?[0-9a-f]{{32}}")
-    for entry in path.parent.iterdir() if path.parent.is_dir() else ():
+    if not path.parent.is_dir():
+        return
+    for entry in path.parent.iterdir():
         with suppress(OSError):
             if found := pattern.fullmatch(entry.name):
                 is_ours = (found[1] or "").startswith(_host())
@@ -113,18 +115,18 @@ def publish(path: Path, build: Callable[[Path], object], fingerprint: str, overw
     """Build a store beside `path` and rename it into place, so nobody sees it half made."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    clear_workshops(path)
-    workshop = path.with_name(f".{path.name}.{_host()}-{os.getpid()}-{uuid.uuid4().hex}")
+    clear_staging_dirs(path)
+    staging_dir = path.with_name(f".{path.name}.{_host()}-{os.getpid()}-{uuid.uuid4().hex}")
     try:
         with naming(path):
-            build(workshop / "new")
+            build(staging_dir / "new")
         if overwrite and stored_attributes(path):
-            path.rename(workshop / "old")
+            path.rename(staging_dir / "old")
         try:
-            (workshop / "new").rename(path)
+            (staging_dir / "new").rename(path)
         except OSError:
             # Another process may have published the same store first, which is just as good.
             if not can_reuse(path, fingerprint, overwrite=False):
                 raise
     finally:
-        shutil.rmtree(workshop, ignore_errors=True)
+        shutil.rmtree(staging_dir, ignore_errors=True)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..common.errors import InputError
-from .attributes import FORMAT, About
+from .attributes import FORMAT, StoreMetadata
 from .damage import CheckedStore, Inspection
 from .publish import checked_attributes
 
@@ -73,9 +73,9 @@ def _as_dates(stored: xr.Variable) -> xr.Variable:
 def unstack_grid(results: xr.Dataset) -> xr.Dataset:
     if results.attrs["kind"] != "sweep":
         raise InputError(f"only a sweep can be unstacked, and this is a {results.attrs['kind']}")
-    if (design := About(results).scenario["sweep"]["design"]) != "grid":
+    if (design := StoreMetadata(results).scenario["sweep"]["design"]) != "grid":
         raise InputError(f"only a grid can be unstacked, and this design is {design}")
-    keys = [*About(results).swept, "replicate"]
+    keys = [*StoreMetadata(results).swept, "replicate"]
     # Axes keep the order in which they were declared, which makes this a plain reshape.
     axes = {key: np.asarray(pd.unique(np.asarray(results[key].values))) for key in keys}
     if len(axes["replicate"]) == 1:

@@ -1,1 +1,1 @@
-"""Designs, the plan, blocks, and `run`."""
+"""Designs, the sweep, blocks, and `run`."""

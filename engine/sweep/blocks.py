@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from ..common.errors import InputError
-from ..simulators.layout import Layout
+import numpy as np
+
+from ..simulators.layout import BatchShape
 
 BLOCK_BYTES = 64 << 20
 # Blocks grow beyond that size, memory allowing, to keep a store below this many files.
@@ -15,7 +16,7 @@ BLOCKS_PER_SHARD = 8
 
 def block_size(
     runs: int,
-    layouts: Sequence[Layout],
+    layouts: Sequence[BatchShape],
     bytes_per_run: int,
     variables: int,
     shards: int,
@@ -41,15 +42,12 @@ def block_size(
     return min(runs, block - block % (call if block > call else width if block > width else 1))
 
 
-def checked_shard(shard: tuple[int, int] | None, overwrite: bool) -> tuple[int, int]:
-    index, shards = shard or (0, 1)
-    if not 0 <= index < shards:
-        raise InputError(f"shard {index}/{shards}: I/N needs I from 0 to N - 1")
-    if shards > 1 and overwrite:
-        raise InputError("--overwrite with --shard would erase the other shards' work")
-    return index, shards
-
-
 def blocks_of(runs: int, size: int, index: int, shards: int) -> list[range]:
     """Shards take blocks in turn, so that a slow corner of the sweep is shared out."""
     return [range(first, min(first + size, runs)) for first in range(0, runs, size)[index::shards]]
+
+
+def is_shard_done(status: np.ndarray, size: int, index: int, shards: int) -> bool:
+    """From the status of each run, and the size of the blocks."""
+    blocks = blocks_of(len(status), size, index, shards)
+    return all(status[block.start : block.stop].all() for block in blocks)

@@ -12,13 +12,13 @@ from zarr.core.buffer.cpu import Buffer
 from ...kernels.compartmental.system import Status
 from ..common.locks import locked
 from ..simulators.base import Results
-from ..store.chunks import EVERY_CHUNK, Layout, content_of
+from ..store.chunks import EVERY_CHUNK, ChunkLayout, content_of
 from ..store.damage import STATUS, CheckedStore, Inspection
 from ..store.folder import Folder
-from ..store.publish import checked_attributes, clear_workshops
+from ..store.publish import checked_attributes, clear_staging_dirs
 from ..store.seals import seal_key, write_seal
-from .plan import Plan
 from .resuming import require_same_sweep, signed
+from .sweep import Sweep
 from .writer import coordinates
 
 ROOT = "zarr.json"
@@ -31,8 +31,8 @@ class SweepStore:
     next write raises an InputError.
     """
 
-    def __init__(self, location: Path | dict[str, Any], plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, location: Path | dict[str, Any], sweep: Sweep) -> None:
+        self._sweep = sweep
         self._locks: IO[bytes] | None = None
         self._inspection: Inspection | None = None
         with ExitStack() as opened:
@@ -42,8 +42,8 @@ class SweepStore:
                 self._locks = opened.enter_context(_open_locks(location))
             else:
                 self._location = location
-            names = (*plan.problem.variables, STATUS)
-            self._layouts = {name: Layout.read(self._location, name) for name in names}
+            names = (*sweep.problem.variables, STATUS)
+            self._layouts = {name: ChunkLayout.read(self._location, name) for name in names}
             # The store's own block size holds, whichever machine created it.
             (self.block_size,) = self._layouts[STATUS].chunk
             (self._blocks,) = self._layouts[STATUS].grid
@@ -55,10 +55,12 @@ class SweepStore:
         """Checks whose the store is, and writes any coordinate again that it has lost."""
         attributes = checked_attributes(folder.path)
         folder.require_in_place()
-        require_same_sweep(folder.path, attributes, self._plan)
+        require_same_sweep(folder.path, attributes, self._sweep)
         inspection = Inspection(folder.path, attributes)
         lost = inspection.lost_coordinates()
-        for name, _, values, _, first in coordinates(self._plan) if lost else ():
+        if not lost:
+            return inspection
+        for name, _, values, _, first in coordinates(self._sweep):
             if any(key.startswith(f"{name}/") for key in lost):
                 folder.require_in_place()
                 array = zarr.open_array(store=folder.path, path=name, mode="r+", zarr_format=3)
@@ -77,7 +79,7 @@ class SweepStore:
         """Note this release, device and method among those that have written to the store."""
         with locked(self._locks, self._blocks):
             root = self._root()
-            attributes = signed(root["attributes"], self._plan, self._runs_done)
+            attributes = signed(root["attributes"], self._sweep, self._runs_done)
             if attributes == root["attributes"]:
                 return
             content = json.dumps(root | {"attributes": attributes}, indent=2).encode()
@@ -95,10 +97,10 @@ class SweepStore:
         # Writing part of a block rewrites its files, which would undo another process's part.
         with locked(self._locks, block):
             checksums = {}
-            for name in self._plan.problem.variables:
+            for name in self._sweep.problem.variables:
                 checksums |= self._write_chunk(name, block, runs, results.values[name])
             if isinstance(self._location, Folder):
-                write_seal(self._location, block, self._plan.attrs["fingerprint"], checksums)
+                write_seal(self._location, block, self._sweep.attrs["fingerprint"], checksums)
             self._write_chunk(STATUS, block, runs, results.status)
         self.require_in_place()
 
@@ -122,7 +124,7 @@ class SweepStore:
 
     def _runs_done(self) -> np.ndarray:
         status = np.concatenate([self._chunk(STATUS, block) for block in range(self._blocks)])
-        return np.flatnonzero(status[: self._plan.design.size])
+        return np.flatnonzero(status[: self._sweep.design.size])
 
     def _chunk(self, name: str, block: int) -> np.ndarray:
         layout = self._layouts[name]
@@ -157,7 +159,7 @@ def verify(path: Path) -> dict[str, str]:
     """Read every file, and give the faults. A sweep's damaged blocks are marked as not run."""
     inspection = Inspection(path, checked_attributes(path))
     faults = inspection.faults(thorough=True)
-    clear_workshops(path)
+    clear_staging_dirs(path)
     if not inspection.is_sweep or inspection.unreadable:
         if faults:
             raise inspection.error(faults)

@@ -11,14 +11,14 @@ from ..scenario.scenario import Scenario
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.section import flatten, texts_in
-from ..store.attributes import About
+from ..store.attributes import StoreMetadata
 
 CELLS = ("zones", "ages")
 # These change no number.
 DECORATIVE = ("zones.outlines",)
 
 
-def taken_over(about: About, scenario: Scenario, free: list[str]) -> dict[str, Any]:
+def taken_over(about: StoreMetadata, scenario: Scenario, free: list[str]) -> dict[str, Any]:
     """The fit's fixed values that `scenario` does not set. Estimates mean nothing without them."""
     fitted, spec = about.scenario, scenario.spec
     taken = {key: fitted[key] for key in CELLS if fitted.get(key) and not getattr(spec, key)}
@@ -59,7 +59,9 @@ def taken_over(about: About, scenario: Scenario, free: list[str]) -> dict[str, A
     return taken | {key: value for key, value in values.items() if key not in varied | unread}
 
 
-def differences(about: About, own: Scenario, joined: Scenario, free: list[str]) -> list[str]:
+def differences(
+    about: StoreMetadata, own: Scenario, joined: Scenario, free: list[str]
+) -> list[str]:
     """Warnings for a what-if as it was written (`own`), and as it is `joined` with its fit."""
     return [
         *_of_the_cells(about, joined),
@@ -68,7 +70,7 @@ def differences(about: About, own: Scenario, joined: Scenario, free: list[str]) 
     ]
 
 
-def changed_files(about: About, inputs: Inputs) -> list[str]:
+def changed_files(about: StoreMetadata, inputs: Inputs) -> list[str]:
     """A warning for each file that both have read, and that is no longer what the fit read."""
     return [
         f"{name} is not the file that the fit read, so the estimates may not suit it."
@@ -77,7 +79,7 @@ def changed_files(about: About, inputs: Inputs) -> list[str]:
     ]
 
 
-def _of_the_cells(about: About, joined: Scenario) -> Iterator[str]:
+def _of_the_cells(about: StoreMetadata, joined: Scenario) -> Iterator[str]:
     fitted, ours = about.scenario, joined.spec.document()
     changed = []
     for table in (*CELLS, "population"):
@@ -97,7 +99,7 @@ def _of_the_cells(about: About, joined: Scenario) -> Iterator[str]:
         )
 
 
-def _left_behind(about: About, joined: Scenario) -> Iterator[str]:
+def _left_behind(about: StoreMetadata, joined: Scenario) -> Iterator[str]:
     """What the fit had, and this scenario neither takes over nor replaces."""
     fitted, spec = about.scenario, joined.spec
     lost = [
@@ -117,7 +119,7 @@ def _left_behind(about: About, joined: Scenario) -> Iterator[str]:
         )
 
 
-def _idle(about: About, own: Scenario, joined: Scenario, free: list[str]) -> Iterator[str]:
+def _idle(about: StoreMetadata, own: Scenario, joined: Scenario, free: list[str]) -> Iterator[str]:
     """The scenario's own values that a fitted one replaces. A copy of the fit's is no such."""
     fitted, spec = about.scenario, own.spec
     swept = {joined.full_key(key) for key in spec.sweep.values}

@@ -8,7 +8,7 @@ from ..scenario import expression
 from ..scenario.scenario import Scenario
 from ..schema.interventions import PulseSpec, ScheduleSpec
 from ..schema.section import validate
-from ..store.attributes import About
+from ..store.attributes import StoreMetadata
 
 
 class Measure(NamedTuple):
@@ -31,7 +31,9 @@ class FitMeasures:
     whose measure the scenario lists elsewhere, the key there; or None if it lists it nowhere.
     """
 
-    def __init__(self, about: About, scenario: Scenario, free: list[str], day_zero: date) -> None:
+    def __init__(
+        self, about: StoreMetadata, scenario: Scenario, free: list[str], day_zero: date
+    ) -> None:
         self._free = free
         self._day_zero = day_zero
         self.knots = _knots(about, scenario)
@@ -141,7 +143,7 @@ class FitMeasures:
         return (day - self._day_zero).days if isinstance(day, date) else day
 
 
-def _knots(about: About, scenario: Scenario) -> dict[str, Any]:
+def _knots(about: StoreMetadata, scenario: Scenario) -> dict[str, Any]:
     changes = {}
     for name, table in about.schedules.items():
         own = scenario.spec.schedules.get(name)

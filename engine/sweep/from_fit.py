@@ -11,7 +11,7 @@ from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
 from ..schema.fit import Fit
 from ..schema.section import validate
-from ..store.attributes import About
+from ..store.attributes import StoreMetadata
 from . import fit_assumptions
 from .fit_measures import FitMeasures
 
@@ -56,7 +56,7 @@ class Fitted:
             fit = open_results(source.path)
             if fit.attrs["kind"] != "fit":
                 raise InputError(f"this store holds a {fit.attrs['kind']}, not a fit")
-            about = About(fit)
+            about = StoreMetadata(fit)
             rows = _rows(fit, spec.sweep.draws)
             start = fit["curve_date"].values[0].astype("datetime64[D]").item()
             if spec.day_zero not in (None, start):
@@ -124,7 +124,7 @@ def _rows(fit: "xr.Dataset", wanted: int | None) -> np.ndarray:
     return fit["draws"].values[spaced if "chain" in fit.coords else slice(wanted)]
 
 
-def _keys_of_the_reports(about: About, scenario: Scenario) -> set[str]:
+def _keys_of_the_reports(about: StoreMetadata, scenario: Scenario) -> set[str]:
     """Delays, dispersions and weekday patterns belong to the case table, and not to the model."""
     texts = validate(Fit, about.scenario["fit"]).expressions.values()
     names = {word for text in texts for word in NAME.findall(text)}

@@ -8,39 +8,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..store import publish
-from ..store.attributes import About, as_attributes
+from ..store.attributes import StoreMetadata, as_attributes
 from ..store.provenance import writer
-from .plan import Plan
+from .sweep import Sweep
 
 
 class _Stored(NamedTuple):
     attrs: Mapping[str, Any]
 
 
-def require_same_sweep(path: Path, stored: Mapping[str, Any], plan: Plan) -> None:
+def require_same_sweep(path: Path, stored: Mapping[str, Any], sweep: Sweep) -> None:
     """The fingerprint is that of format 1, and so misses two things that are compared apart."""
-    is_same = stored["fingerprint"] == plan.attrs["fingerprint"]
+    is_same = stored["fingerprint"] == sweep.attrs["fingerprint"]
     if is_same and stored["format_version"] > 1:
         # Ten steps a day were the default then.
         is_same = (
-            json.loads(stored["scenario"]).get("stochastic") == About(plan).scenario["stochastic"]
+            json.loads(stored["scenario"]).get("stochastic")
+            == StoreMetadata(sweep).scenario["stochastic"]
         )
     if is_same and "swept_models" in stored:
-        is_same = stored["swept_models"] == plan.attrs.get("swept_models")
+        is_same = stored["swept_models"] == sweep.attrs.get("swept_models")
     if not is_same:
         raise publish.another_scenario(path)
 
 
 def signed(
-    attributes: Mapping[str, Any], plan: Plan, runs_done: Callable[[], np.ndarray]
+    attributes: Mapping[str, Any], sweep: Sweep, runs_done: Callable[[], np.ndarray]
 ) -> dict[str, Any]:
     """A store's `attributes`, with this process among its writers.
 
     If the method has changed, the earlier writers get the `runs` that they have made.
     """
-    methods, backends = zip(*plan.methods, strict=True)
+    methods, backends = zip(*sweep.methods, strict=True)
     own = writer("; ".join(methods), "; ".join(backends))
-    about = About(_Stored(attributes))
+    about = StoreMetadata(_Stored(attributes))
     writers, warnings = about.writers, about.warnings
     if own in writers:
         return dict(attributes)

@@ -1,4 +1,4 @@
-"""The block runner: threads take blocks, compute what is missing, and write it."""
+"""A sweep as a job: its blocks are computed where runs are missing, and written to its store."""
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -12,16 +12,18 @@ from ..common import hardware
 from ..common.errors import InputError
 from ..common.formatting import size_text
 from ..common.printing import raise_warnings
-from ..common.progress import reporting
+from ..common.progress import listening
+from ..jobs.job import Job, checked_shard, run_job
+from ..jobs.runner import Runner
 from ..scenario.scenario import Scenario, as_scenario
 from ..store import publish
-from ..store.attributes import About
+from ..store.attributes import StoreMetadata
 from . import writer
-from .blocks import blocks_of, checked_shard
-from .filling import SweepStore
+from .blocks import blocks_of, is_shard_done
+from .filling import SweepStore, stored_status
 from .from_fit import Edition
-from .plan import Plan
 from .resuming import require_same_sweep
+from .sweep import Sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,62 +62,92 @@ def run(
     from ..store.read import open_location, open_results
 
     path = None if out is None else Path(out)
-    with reporting(progress) as report:
-        filled = fill_store(as_scenario(scenario), path, shard, runs, overwrite, report)
+    checked_shard(shard, overwrite)
+    job = SweepJob(as_scenario(scenario), path, overwrite, runs)
+    with listening(progress, in_counts=True) as listener:
+        filled = run_job(job, listener, shard)
     raise_warnings(filled.warnings)
     if not path:
         return open_location(filled.location).load()
     results = open_results(path)
-    publish.require_scenario(path, filled.plan.attrs["fingerprint"])
+    publish.require_scenario(path, job.fingerprint)
     return results
 
 
 class Filled(NamedTuple):
-    plan: Plan
     location: Path | dict[str, Any]
+    # The runs that this call has computed.
+    new_runs: int
     # Those of the scenario, and any that the store has gained as it was resumed.
     warnings: list[str]
 
 
-def fill_store(
-    scenario: Scenario,
-    path: Path | None,
-    shard: tuple[int, int] | None,
-    runs: Iterable[int] | None,
-    overwrite: bool,
-    progress: Callable[[int, int], object] | None,
-) -> Filled:
-    """The command stops here, and so needs no xarray."""
-    index, shards = checked_shard(shard, overwrite)
-    plan = checked_plan(scenario, path, overwrite)
-    chosen = None if runs is None else _chosen_runs(runs, plan.design.size)
-    location = prepare_store(plan, path, overwrite, shards)
-    with closing(SweepStore(location, plan)) as sweep:
+class SweepJob(Job[Filled]):
+    """Its units are runs. Its store keeps them as they are done, so it has no parts."""
 
-        def missing(block: range) -> np.ndarray:
-            absent = np.arange(block.start, block.stop)
-            if (done := sweep.status(block)).any():
-                absent = absent[done == Status.NOT_RUN]
-            return absent if chosen is None else np.intersect1d(absent, chosen, assume_unique=True)
+    def __init__(
+        self,
+        scenario: Scenario,
+        out: Path | None,
+        overwrite: bool,
+        runs: Iterable[int] | None = None,
+    ) -> None:
+        """With `runs`, it does only those."""
+        self.sweep = checked_sweep(scenario, out, overwrite)
+        self.command = ["run"]
+        self.fingerprint = self.sweep.attrs["fingerprint"]
+        self.out = out
+        self.overwrite = overwrite
+        self.files = self.sweep.inputs.paths | scenario.own_files
+        for problem in self.sweep.problems:
+            self.files |= problem.scenario.own_files
+        self._chosen = None if runs is None else _chosen_runs(runs, self.sweep.design.size)
+        self._has_store = bool(out) and publish.can_reuse(out, self.fingerprint, overwrite)
 
-        def fill(block: range) -> None:
-            if len(pending := missing(block)):
-                sweep.write(pending, plan.compute(pending))
+    def prepare(self, shards: int, memory: int | None) -> None:
+        prepare_store(self.sweep, self.out, self.overwrite, shards, memory)
+        self._has_store = True
 
-        blocks = blocks_of(plan.design.size, sweep.block_size, index, shards)
-        work = {block: count for block in blocks if (count := len(missing(block)))}
-        sizes = list(work.values())
+    def unfinished(self, shards: int) -> list[int]:
+        runs = self.sweep.design.size
+        if not (self.out and self._has_store):
+            blocks = -(-runs // self.sweep.block_size(shards))
+            return list(range(min(shards, blocks)))
+        status, size = stored_status(self.out)
+        return [index for index in range(shards) if not is_shard_done(status, size, index, shards)]
 
-        def report(finished: list[int]) -> None:
-            if progress:
-                progress(sum(sizes[index] for index in finished), sum(sizes))
+    def run(self, runner: Runner) -> Filled:
+        sweep = self.sweep
+        index, shards = runner.shard
+        location = prepare_store(sweep, self.out, self.overwrite, shards)
+        with closing(SweepStore(location, sweep)) as store:
 
-        if work:
-            sweep.sign()
-        hardware.in_threads(fill, list(work), plan.problem.dtype.name, report)
-        sweep.require_in_place()
-        warnings = dict.fromkeys([*About(plan).warnings, *About(sweep).warnings])
-    return Filled(plan, location, list(warnings))
+            def fill(block: range) -> None:
+                # Another process may have done some since they were counted.
+                runs = self._missing(store, block)
+                if len(runs):
+                    store.write(runs, sweep.compute(runs))
+
+            sizes = {}
+            for block in blocks_of(sweep.design.size, store.block_size, index, shards):
+                if count := len(self._missing(store, block)):
+                    sizes[block] = count
+            if sizes:
+                store.sign()
+            precision = sweep.problem.dtype.name
+            runner.work_off("runs", list(sizes), list(sizes.values()), fill, precision=precision)
+            store.require_in_place()
+            warnings = [*StoreMetadata(sweep).warnings, *StoreMetadata(store).warnings]
+        return Filled(location, sum(sizes.values()), list(dict.fromkeys(warnings)))
+
+    def _missing(self, store: SweepStore, block: range) -> np.ndarray:
+        runs = np.arange(block.start, block.stop)
+        status = store.status(block)
+        if status.any():
+            runs = runs[status == Status.NOT_RUN]
+        if self._chosen is None:
+            return runs
+        return np.intersect1d(runs, self._chosen, assume_unique=True)
 
 
 def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
@@ -127,38 +159,38 @@ def _chosen_runs(runs: Iterable[int], size: int) -> np.ndarray:
     return np.array(sorted(chosen), int)
 
 
-def checked_plan(scenario: Scenario, out: Path | None, overwrite: bool) -> Plan:
+def checked_sweep(scenario: Scenario, out: Path | None, overwrite: bool) -> Sweep:
     """Room is checked first, since going through the runs of a huge sweep takes a while."""
     stored = {} if out is None or overwrite else publish.stored_attributes(out) or {}
-    plan = Plan(scenario, Edition.of(stored))
-    if out and publish.can_reuse(out, plan.attrs["fingerprint"], overwrite):
+    sweep = Sweep(scenario, Edition.of(stored))
+    if out and publish.can_reuse(out, sweep.attrs["fingerprint"], overwrite):
         # Another task may have made the store since the first look.
         stored = stored or publish.stored_attributes(out) or {}
-        require_same_sweep(out, stored, plan)
-        publish.clear_workshops(out)
+        require_same_sweep(out, stored, sweep)
+        publish.clear_staging_dirs(out)
     else:
         # In memory the results exist twice for a moment.
         free = hardware.free_memory() // 2 if out is None else publish.free_bytes(out)
-        if plan.bytes > free:
+        if sweep.bytes > free:
             where = "there is memory for" if out is None else f"the disk of {out} has room for"
             raise InputError(
-                f"the results need {size_text(plan.bytes)}, and {where} {size_text(free)}. "
+                f"the results need {size_text(sweep.bytes)}, and {where} {size_text(free)}. "
                 f"Ask in [output] for fewer series, or for peaks{'' if out else '; or give `out`'}."
             )
-    plan.check_runs()
-    return plan
+    sweep.check_runs()
+    return sweep
 
 
 def prepare_store(
-    plan: Plan, out: Path | None, overwrite: bool, shards: int, memory: int | None = None
+    sweep: Sweep, out: Path | None, overwrite: bool, shards: int, memory: int | None = None
 ) -> Any:
-    """The location of a store for `plan`, created if need be."""
-    fingerprint, block_size = plan.attrs["fingerprint"], plan.block_size(shards, memory)
+    """The location of a store for `sweep`, created if need be."""
+    fingerprint, block_size = sweep.attrs["fingerprint"], sweep.block_size(shards, memory)
     if out is None:
-        writer.create(location := {}, plan, block_size)
+        writer.create(location := {}, sweep, block_size)
         return location
     if not publish.can_reuse(out, fingerprint, overwrite):
         publish.publish(
-            out, lambda new: writer.create(new, plan, block_size), fingerprint, overwrite
+            out, lambda new: writer.create(new, sweep, block_size), fingerprint, overwrite
         )
     return out

@@ -11,11 +11,11 @@ import zarr
 from ...kernels.compartmental.system import Status
 from ..problem.compartmental import Problem
 from ..store.attributes import as_attributes
-from ..store.chunks import EVERY_CHUNK, PACKED, PLAIN, SHUFFLED, Layout
+from ..store.chunks import EVERY_CHUNK, PACKED, PLAIN, SHUFFLED, ChunkLayout
 from ..store.damage import STATUS
 from ..store.folder import Folder
 from ..store.names import array_names, require_distinct_folders
-from .plan import Plan
+from .sweep import Sweep
 
 COORDINATE_CHUNK = 1 << 19
 
@@ -30,8 +30,8 @@ class Piece(NamedTuple):
     first: int = 0
 
 
-def coordinates(plan: Plan) -> Iterator[Piece]:
-    design, problem = plan.design, plan.problem
+def coordinates(sweep: Sweep) -> Iterator[Piece]:
+    design, problem = sweep.design, sweep.problem
     names = array_names(["run", "replicate", *design.keys])
     for first in range(0, design.size, COORDINATE_CHUNK):
         runs = np.arange(first, min(first + COORDINATE_CHUNK, design.size))
@@ -47,9 +47,9 @@ def coordinates(plan: Plan) -> Iterator[Piece]:
     yield from (Piece(name, *rest) for name, rest in about_cells.items())
 
 
-def create(location: Path | dict[str, Any], plan: Plan, block_size: int) -> None:
-    """Write the coordinates, and empty results, for every run of `plan`."""
-    design, problem = plan.design, plan.problem
+def create(location: Path | dict[str, Any], sweep: Sweep, block_size: int) -> None:
+    """Write the coordinates, and empty results, for every run of `sweep`."""
+    design, problem = sweep.design, sweep.problem
     swept = list(array_names(design.keys).values())
     if isinstance(location, Path):
         dims = [dim for dims in problem.variables.values() for dim in dims]
@@ -70,7 +70,7 @@ def create(location: Path | dict[str, Any], plan: Plan, block_size: int) -> None
         )
 
     labelled: dict[str, tuple[str, ...]] = {}
-    for name, dims, values, about, first in coordinates(plan):
+    for name, dims, values, about, first in coordinates(sweep):
         if not first:
             is_long = dims == ("run",) and values.dtype != object
             array(
@@ -108,13 +108,13 @@ def create(location: Path | dict[str, Any], plan: Plan, block_size: int) -> None
     lists = as_attributes(
         swept=swept, results=list(problem.variables), arrays=list(arrays), writers=[], sealed=True
     )
-    group.update_attributes(plan.attrs | lists | {"people": problem.people})
+    group.update_attributes(sweep.attrs | lists | {"people": problem.people})
 
 
 def _write_chunk(
     location: Path | dict[str, Any], name: str, number: int, values: np.ndarray
 ) -> None:
-    layout = Layout.read(location, name)
+    layout = ChunkLayout.read(location, name)
     if isinstance(location, dict):
         layout.write(location, layout.key(name, number), values)
         return

@@ -33,23 +33,23 @@ class Controls:
     def __init__(self, scenario: Scenario, strata: Strata, days: int) -> None:
         assert scenario.spec.optimise
         self.parts: dict[str, Part] = {}
-        self._days, self.size = days, 0
+        self._days = days
+        self.size = 0
         for key, spec in scenario.spec.optimise.controls.items():
             with located(f"optimise.controls.{key}"):
                 name, table, shape = _laid_out(scenario, strata, key, spec, days)
             numbers = slice(self.size, self.size + math.prod(shape))
-            self.parts[name], self.size = Part(spec, numbers, shape, table), numbers.stop
+            self.parts[name] = Part(spec, numbers, shape, table)
+            self.size = numbers.stop
         if self.size > MAX_NUMBERS:
             raise InputError(
                 f"the controls have {self.size:,} numbers; the limit is {MAX_NUMBERS:,}"
             )
         sizes = [math.prod(part.shape) for part in self.parts.values()]
-        lower, upper = np.repeat(
-            [(x.spec.min, x.spec.max) for x in self.parts.values()], sizes, 0
-        ).T
-        ones = np.ones(self.size)
+        lower = np.repeat([part.spec.min for part in self.parts.values()], sizes)
+        upper = np.repeat([part.spec.max for part in self.parts.values()], sizes)
         # Even coordinates, since a measure of none is as likely as any other.
-        self.box = Box(lower, upper, EVEN_WIDTH * ones, ones < 0, 0 * ones, ones)
+        self.box = Box.even(lower, upper)
 
     @property
     def tables(self) -> dict[str, TableTerms]:
@@ -62,31 +62,36 @@ class Controls:
 
     def as_numbers(self, values: Any) -> dict[str, Any]:
         """By key, from `values` whose last axis is the vector."""
-        return {
-            part.table.key if part.table else name: values[..., part.numbers].reshape(
-                values.shape[:-1] + (part.shape if part.table else ())
-            )
-            for name, part in self.parts.items()
-        }
+        by_key = {}
+        for name, part in self.parts.items():
+            own = values[..., part.numbers]
+            if part.table:
+                by_key[part.table.key] = own.reshape(values.shape[:-1] + part.shape)
+            else:
+                by_key[name] = own.reshape(values.shape[:-1])
+        return by_key
 
     def starts(self, count: int, seed: int) -> np.ndarray:
         """Coordinates: level plans, of which all but the first two differ by place and control."""
-        rng, found = np.random.default_rng(seed), np.empty((count, self.size))
+        rng = np.random.default_rng(seed)
+        shares = np.empty((count, self.size))
         for part in self.parts.values():
             places = math.prod(part.shape[1:])
             spread = (np.arange(count) + rng.random((places, count))) / count
             levels = np.r_[[[0.5] * places, [0.9] * places], rng.permuted(spread, axis=1).T][:count]
-            found[:, part.numbers] = np.tile(levels, part.shape[0])
-        return EVEN_WIDTH * found
+            shares[:, part.numbers] = np.tile(levels, part.shape[0])
+        return EVEN_WIDTH * shares
 
     def by_day(self, name: str, values: np.ndarray) -> np.ndarray:
         """One control of one plan, by day and any place. NaN before its first day."""
-        part, days = self.parts[name], np.arange(self._days + 1)
+        part = self.parts[name]
         knots = values[part.numbers].reshape(part.shape[0], -1)
-        first, every = (part.table.first, part.table.every) if part.table else (0, 1)
-        at = first + every * np.arange(len(knots))
-        found = np.stack([np.interp(days, at, own, left=np.nan) for own in knots.T], 1)
-        return found if part.spec.by else found[:, 0]
+        knot_days = np.arange(len(knots))
+        if part.table:
+            knot_days = part.table.first + part.table.every * knot_days
+        days = np.arange(self._days + 1)
+        by_place = np.stack([np.interp(days, knot_days, x, left=np.nan) for x in knots.T], 1)
+        return by_place if part.spec.by else by_place[:, 0]
 
 
 def _laid_out(

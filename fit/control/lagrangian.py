@@ -13,21 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from ...engine.common import hardware
+from ...engine.distributions.arrays import array_namespace
 from ...engine.problem.dynamics import Dynamics
 from ...engine.problem.equations import Equations
 from ...engine.problem.numbers import Numbers
 from ...kernels.compartmental.steppers import Daily, PairedRK4
 from ...kernels.compartmental.system import Request, Status
 from ...kernels.compartmental.time_loop import integrate
-from ..optimisers.coordinates import Box, library
+from ..optimisers.coordinates import Box
 from ..optimisers.first_order import lbfgs
-from .goal import FINAL_COST, RUNNING_COST
+from .problem import FINAL_COST, RUNNING_COST
 
 
-class Program(NamedTuple):
+class ControlProgram(NamedTuple):
     """All that is compiled in."""
 
     dynamics: Dynamics
@@ -40,59 +40,68 @@ class Program(NamedTuple):
 class Task(NamedTuple):
     """One plan's numbers for one round, over the draws that it attends to."""
 
-    coordinates: Float[Array, " control"]
-    varied: dict[str, Float[Array, " draw"]]
-    # Each draw's weight in the cost, which also scales the cost to about 1.
-    weights: Float[Array, " draw"]
-    limits: Float[Array, " limit"]
-    scales: Float[Array, " limit"]
-    # The excess at `coordinates` by an accurate solve, or NaN where no limit applies.
-    excess: Float[Array, "draw limit day"]
-    multipliers: Float[Array, "draw limit day"]
-    penalty: Float[Array, ""]
+    # By number of the controls.
+    coordinates: Any
+    # By draw: the swept and fitted values; and its weight in the cost, which makes that about 1.
+    varied: dict[str, Any]
+    weights: Any
+    # By limit.
+    limits: Any
+    scales: Any
+    # By draw, limit and day. The excess is that at `coordinates` by an accurate solve, or NaN where
+    # no limit applies.
+    excess: Any
+    multipliers: Any
+    penalty: Any
 
 
 def excess_of(curves: Any, limits: Any, scales: Any) -> Any:
     """How far `curves` pass their limits, as a share. Above them it is a logarithm, which makes a
     line of an epidemic's growth."""
-    xp, share = library(curves), (curves - limits[..., None]) / scales[..., None]
+    xp = array_namespace(curves)
+    share = (curves - limits[..., None]) / scales[..., None]
     return xp.where(share > 0, xp.log1p(xp.where(share > 0, share, 0)), share)
 
 
 def one_run(
-    program: Program, fixed: Numbers, values: Array, varied: dict[str, Array]
+    program: ControlProgram, fixed: Numbers, values: Array, varied: dict[str, Array]
 ) -> tuple[Array, Array, Array]:
-    """The cost, the limited outputs by day, and the gap to the twin. NaN if the run fails."""
-    own = {key: values[low:high].reshape(shape) for key, low, high, shape in program.parts}
-    system = Equations(program.dynamics, fixed | varied | own).system()
+    """The cost, the limited outputs by day, and the error estimate. NaN if the run fails."""
+    controls = {key: values[low:high].reshape(shape) for key, low, high, shape in program.parts}
+    system = Equations(program.dynamics, fixed | varied | controls).system()
     stepper = Daily() if program.dynamics.discrete else PairedRK4()
-    found, status, gap = integrate(system, stepper, program.request, 1e-3, program.substeps)
-    spoiler = jnp.where(status == Status.GOOD, 0, jnp.nan)
-    curves = jnp.array([found[name] for name in program.request.series])
-    cost = found[f"final_{RUNNING_COST}"] + found[f"final_{FINAL_COST}"]
-    return cost + spoiler, curves.reshape(-1, program.request.days + 1), gap + spoiler
+    solution = integrate(system, stepper, program.request, 1e-3, program.substeps)
+    outputs = solution.values
+    ok = solution.status == Status.GOOD
+    cost = outputs[f"final_{RUNNING_COST}"] + outputs[f"final_{FINAL_COST}"]
+    curves = jnp.array([outputs[name] for name in program.request.series])
+    return (
+        jnp.where(ok, cost, jnp.nan),
+        curves.reshape(-1, program.request.days + 1),
+        jnp.where(ok, solution.error_estimate, jnp.nan),
+    )
 
 
-def _round(program: Program, fixed: Numbers, box: Box, steps: Array, task: Task) -> Array:
-    applies, optimiser = ~jnp.isnan(task.excess), lbfgs(box)
+def _round(program: ControlProgram, fixed: Numbers, box: Box, steps: Array, task: Task) -> Array:
+    applies = ~jnp.isnan(task.excess)
+    optimiser = lbfgs(box)
 
     def objective(coordinates: Array, offset: Array, is_first: Array) -> tuple[Array, Array]:
         values = box.lower + (box.upper - box.lower) * coordinates / box.width
+        # The weights are mapped too, since `varied` may be empty.
         runs = jax.vmap(lambda varied, _: one_run(program, fixed, values, varied))
         costs, curves, _ = runs(task.varied, task.weights)
         excess = excess_of(jnp.where(applies, curves, 0), task.limits, task.scales)
         # The steps here are long. Their error at the first point is taken off at all the others.
         offset = jnp.where(is_first, lax.stop_gradient(task.excess - excess), offset)
         pushes = jnp.where(applies, task.multipliers + task.penalty * (excess + offset), 0)
-        return task.weights @ costs + jnp.sum(jnp.maximum(pushes, 0) ** 2) / (
-            2 * task.penalty
-        ), offset
+        of_limits = jnp.sum(jnp.maximum(pushes, 0) ** 2) / (2 * task.penalty)
+        return task.weights @ costs + of_limits, offset
 
     def step(number: Array, carry: Any) -> Any:
         here, offset, state = carry
-        (value, offset), gradient = jax.value_and_grad(objective, has_aux=True)(
-            here, offset, number == 0
-        )
+        with_gradient = jax.value_and_grad(objective, has_aux=True)
+        (value, offset), gradient = with_gradient(here, offset, number == 0)
         value = jnp.where(jnp.isfinite(gradient).all(), value, jnp.nan)
         move, state = optimiser.update(gradient, state, here, value=value)
         return box.projected(here + move), offset, state
@@ -102,12 +111,12 @@ def _round(program: Program, fixed: Numbers, box: Box, steps: Array, task: Task)
 
 
 @lru_cache(maxsize=16)
-def compiled_round(program: Program) -> Callable[[Numbers, Box, int, Task], Array]:
+def compiled_round(program: ControlProgram) -> Callable[[Numbers, Box, int, Task], Array]:
     """For a batch of tasks: the coordinates that so many steps lead to."""
     batch = jax.vmap(partial(_round, program), (None, None, None, 0))
     return jax.jit(batch, compiler_options=hardware.compiler_options(plain=True))
 
 
 @lru_cache(maxsize=16)
-def compiled_gaps(program: Program) -> Callable[[Numbers, Any, Any], Array]:
+def compiled_error_estimates(program: ControlProgram) -> Callable[[Numbers, Any, Any], Array]:
     return jax.jit(jax.vmap(lambda *given: one_run(program, *given)[2], (None, 0, 0)))

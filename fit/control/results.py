@@ -10,105 +10,118 @@ from ...engine.common.formatting import counted, number_text, settings_text
 from ...engine.scenario.expression import NAME
 from ...engine.store.attributes import as_attributes
 from ...engine.store.names import array_names
-from .goal import Goal
+from .problem import ControlProblem
 from .search import draws_needed, excesses, worst
 
 # Starts whose costs differ by less than this share have found the same plan.
 AGREEING = 0.01
-BAND = (0.05, 0.95)
+BAND = {"lower": 0.05, "upper": 0.95}
 
 
-def as_dataset(goal: Goal, values: np.ndarray, rested: np.ndarray) -> xr.Dataset:
-    """`values` and `rested` are by plan. Without a sweep the dataset has no `run`."""
-    by_point = (x.reshape(goal.points, goal.spec.starts, *x.shape[1:]) for x in (values, rested))
-    points = [_best(goal, n, *own) for n, own in enumerate(zip(*by_point, strict=True))]
-    found = xr.concat(points, "run") if goal.swept else points[0]
-    swept = array_names(goal.swept)
-    found = found.assign_coords({swept[key]: ("run", x) for key, x in goal.swept.items()})
-    days, labels = np.arange(goal.days + 1), goal.problem.strata.labels
-    coordinates: dict[str, Any] = {
-        dim: np.array(labels[dim], object) for dim in labels if dim in found.dims
-    }
-    if start := goal.scenario.spec.day_zero:
-        coordinates["date"] = (
-            "time",
-            (np.datetime64(start) + days * ONE_DAY).astype("datetime64[s]"),
-        )
-    tables = as_attributes(
-        swept=list(swept.values()),
-        warnings=[*goal.inputs.warnings, *_warnings(goal, found)],
-        controls=list(array_names(goal.controls.parts).values()),
-        limits=_names(goal)[: len(goal.spec.limits)],
+def as_dataset(problem: ControlProblem, values: np.ndarray, converged: np.ndarray) -> xr.Dataset:
+    """`values` and `converged` are by plan. Without a sweep the dataset has no `run`."""
+    values = values.reshape(problem.points, problem.spec.starts, -1)
+    converged = converged.reshape(problem.points, problem.spec.starts)
+    points = [_best(problem, x, values[x], converged[x]) for x in range(problem.points)]
+    plans = xr.concat(points, "run") if problem.swept else points[0]
+
+    swept_names = array_names(problem.swept)
+    days = np.arange(problem.days + 1)
+    coordinates: dict[str, Any] = {swept_names[key]: ("run", x) for key, x in problem.swept.items()}
+    coordinates["time"] = days
+    for dim, labels in problem.reported.strata.labels.items():
+        if dim in plans.dims:
+            coordinates[dim] = np.array(labels, object)
+    if start := problem.scenario.spec.day_zero:
+        dates = np.datetime64(start) + days * ONE_DAY
+        coordinates["date"] = "time", dates.astype("datetime64[s]")
+    attrs = problem.attrs | as_attributes(
+        swept=list(swept_names.values()),
+        warnings=[*problem.inputs.warnings, *_warnings(problem, plans)],
+        controls=list(array_names(problem.controls.parts).values()),
+        limits=_limit_names(problem),
     )
-    about = {"draws": goal.draws, "level": goal.spec.level}
-    return found.assign_coords(time=days, **coordinates).assign_attrs(goal.attrs | tables | about)
+    attrs |= {"draws": problem.draws, "level": problem.spec.level}
+    return plans.assign_coords(coordinates).assign_attrs(attrs)
 
 
-def _names(goal: Goal) -> list[str]:
+def _output_names(problem: ControlProblem) -> list[str]:
     """An expression is named by its place."""
-    return [x if NAME.fullmatch(x) else f"limit_{n}" for n, x in enumerate(goal.outputs, 1)]
+    numbered = enumerate(problem.outputs, 1)
+    return [text if NAME.fullmatch(text) else f"limit_{number}" for number, text in numbered]
 
 
-def _best(goal: Goal, point: int, values: np.ndarray, rested: np.ndarray) -> xr.Dataset:
+def _limit_names(problem: ControlProblem) -> list[str]:
+    return _output_names(problem)[: len(problem.spec.limits)]
+
+
+def _best(
+    problem: ControlProblem, point: int, values: np.ndarray, converged: np.ndarray
+) -> xr.Dataset:
+    """Of one point, from its starts' plans: the cheapest of those that pass their limits least."""
     points = np.full(len(values), point)
-    outcome = goal.outcome(points, values)
-    by_draw = worst(excesses(goal, points, outcome))
-    excess = np.maximum(np.sort(by_draw, 1)[:, draws_needed(goal) - 1], 0)
+    outcome = problem.outcome(points, values)
+    excess_by_draw = worst(excesses(problem, points, outcome))
+    excess = np.maximum(np.sort(excess_by_draw, 1)[:, draws_needed(problem) - 1], 0)
     costs = outcome.cost.mean(1)
     best = np.lexsort((costs, np.where(np.isnan(costs), np.inf, excess)))[0]
-    agrees = (excess == 0) & (np.abs(costs - costs[best]) <= AGREEING * abs(costs[best]))
+    is_as_cheap = np.abs(costs - costs[best]) <= AGREEING * abs(costs[best])
     variables: dict[str, Any] = {
         "cost": costs[best],
         "feasible": bool(excess[best] == 0 and np.isfinite(costs[best])),
-        "converged": rested[best],
+        "converged": converged[best],
         "excess": np.expm1(excess[best]),
-        "held": np.mean(by_draw[best] <= 0),
+        "held": np.mean(excess_by_draw[best] <= 0),
         "start_cost": ("start", np.where(excess == 0, costs, np.nan)),
-        "start_agrees": ("start", agrees),
+        "start_agrees": ("start", (excess == 0) & is_as_cheap),
     }
-    stored_as = array_names(goal.controls.parts)
-    for name, part in goal.controls.parts.items():
-        dims = "time", *filter(None, [part.spec.by])
-        variables[f"control_{stored_as[name]}"] = (
-            dims,
-            goal.controls.by_day(name, values[best]),
-        )
-    for number, (name, text) in enumerate(zip(_names(goal), goal.outputs, strict=True)):
-        curves, about = outcome.curves[best, :, number], {"long_name": text}
+    stored_as = array_names(problem.controls.parts)
+    for name, part in problem.controls.parts.items():
+        dims = ("time", part.spec.by) if part.spec.by else ("time",)
+        variables[f"control_{stored_as[name]}"] = dims, problem.controls.by_day(name, values[best])
+    for number, name in enumerate(_output_names(problem)):
+        curves = outcome.curves[best, :, number]
+        about = {"long_name": problem.outputs[number]}
         variables[f"curve_{name}"] = "time", np.median(curves, 0), about
-        for end, share in zip(("lower", "upper"), BAND, strict=True) if goal.draws > 1 else ():
-            variables[f"{end}_curve_{name}"] = "time", np.quantile(curves, share, 0)
-        if number < len(goal.spec.limits):
-            variables[f"limit_{name}"] = goal.limits[point, number]
+        if problem.draws > 1:
+            for end, share in BAND.items():
+                variables[f"{end}_curve_{name}"] = "time", np.quantile(curves, share, 0)
+        if number < len(problem.spec.limits):
+            variables[f"limit_{name}"] = problem.limits[point, number]
     return xr.Dataset(variables)
 
 
-def _warnings(goal: Goal, found: xr.Dataset) -> list[str]:
-    def where(points: np.ndarray) -> str:
-        first = settings_text({key: x[points[0]] for key, x in goal.swept.items()})
-        return f" at {counted(len(points), 'point')}, such as {first}" if goal.swept else ""
+def _warnings(problem: ControlProblem, plans: xr.Dataset) -> list[str]:
+    def where(applies: np.ndarray) -> str:
+        if not problem.swept:
+            return ""
+        first = {key: column[applies.argmax()] for key, column in problem.swept.items()}
+        return f" at {counted(int(applies.sum()), 'point')}, such as {settings_text(first)}"
 
-    feasible, converged, excess = (np.ravel(found[x]) for x in ("feasible", "converged", "excess"))
-    notes = []
-    if len(points := np.flatnonzero(~feasible)):
-        passing = f"passes one by {number_text(100 * float(excess[points[0]]))}%"
-        notes.append(
-            f"No plan was found that meets the limits{where(points)}. The closest "
-            f"{passing if np.isfinite(excess[points[0]]) else 'cannot be run'}. "
+    feasible = np.ravel(plans["feasible"])
+    warnings = []
+    if not feasible.all():
+        excess = float(np.ravel(plans["excess"])[feasible.argmin()])
+        closest = "cannot be run"
+        if np.isfinite(excess):
+            closest = f"passes one by {number_text(100 * excess)}%"
+        warnings.append(
+            f"No plan was found that meets the limits{where(~feasible)}. The closest {closest}. "
             "Widen the bounds of the controls, begin them earlier, or raise the limits."
         )
-    if len(points := np.flatnonzero(feasible & ~converged)):
-        notes.append(f"The search had not come to rest{where(points)}, so it may cost too much.")
-    for number, name in enumerate(_names(goal)[: len(goal.spec.limits)]):
-        curves = found.get(f"upper_curve_{name}", found[f"curve_{name}"]).values.reshape(
-            goal.points, -1
+    is_unsettled = feasible & ~np.ravel(plans["converged"])
+    if is_unsettled.any():
+        warnings.append(
+            f"The search had not come to rest{where(is_unsettled)}, so it may cost too much."
         )
-        rising = (curves[:, -1] > 0.99 * goal.limits[:, number]) & (
-            curves[:, -1] > 1.001 * curves[:, -2]
-        )
-        if len(points := np.flatnonzero(feasible & rising)) and not name.startswith("total_"):
-            notes.append(
-                f"{goal.outputs[number]} ends at its limit, and rising{where(points)}. "
+    for number, name in enumerate(_limit_names(problem)):
+        highest = plans.get(f"upper_curve_{name}", plans[f"curve_{name}"])
+        day_before, last_day = highest.values.reshape(problem.points, -1)[:, -2:].T
+        is_at_limit = last_day > 0.99 * problem.limits[:, number]
+        is_rising = feasible & is_at_limit & (last_day > 1.001 * day_before)
+        if is_rising.any() and not name.startswith("total_"):
+            warnings.append(
+                f"{problem.outputs[number]} ends at its limit, and rising{where(is_rising)}. "
                 "The plan ignores what comes after: try more `days`."
             )
-    return notes
+    return warnings

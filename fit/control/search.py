@@ -1,48 +1,64 @@
-"""The rounds of the search: multipliers, penalties, and the draws that a plan must hold in."""
+"""The rounds of the search for plans: multipliers, penalties, and the draws that they hold in."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.common import hardware
 from ...engine.common.errors import InputError
+from ...engine.jobs.parts import Arrays
+from ...engine.jobs.runner import SHARED, Runner
 from ...engine.simulators.layout import gpu_layout
 from ...engine.simulators.ode import MAX_SUBSTEPS
-from .goal import Goal, Outcome
-from .lagrangian import Program, Task, compiled_gaps, compiled_round, excess_of
+from .lagrangian import ControlProgram, Task, compiled_error_estimates, compiled_round, excess_of
+from .problem import ControlProblem, Outcome
 
 # The search aims this share below each limit, and has arrived within half of it.
 MARGIN = 2e-4
 # A round that changes the cost by less than this share of it has gained nothing.
 SETTLED = 2e-4
-ROUNDS, STEPS = 60, 40
+ROUNDS = 60
+STEPS = 40
 # The cost has a kink wherever a flow by count empties a cell, and a descent creeps along those.
 STEPS_WITH_COUNTS = 200
-FIRST_PENALTY, GROWTH, MOST_PENALTY = 0.3, 2.5, 1e5
+FIRST_PENALTY, MOST_PENALTY = 0.3, 1e5
+PENALTY_GROWTH = 2.5
 # After so many rounds, the draws that are given up stay the same.
 CHOOSING_ROUNDS = 8
 # A round attends to so many of the draws nearest to their limits, and so many for the mean cost.
 WATCHED_DRAWS, COSTED_DRAWS = 12, 32
-# The gap to the twin at which the search's long steps are good enough to steer by.
-ROUGH_GAP = 0.02
-# On a CPU, the runs times the cells of one call.
-CPU_CELLS = 64
+# The error estimate at which the search's long steps are good enough to steer by.
+ROUGH_ERROR = 0.02
+# On a CPU, the runs times the cells of one call; and so few that they are not worth dividing.
+CPU_CELLS, FEW_CELLS = 64, 16
+# More plans are divided into at least so many batches. That is not the number of workers, since a
+# plan's rounding may depend on the width of its batch.
+LEAST_BATCHES = 4
 
 
-def scales_of(goal: Goal, points: np.ndarray) -> np.ndarray:
-    """A limit of 0 is measured against the population."""
-    limits = np.abs(goal.limits[points])
-    return np.where(limits > 0, limits, goal.problem.people)
+class _Standing(NamedTuple):
+    """By plan, after a round."""
+
+    cost: np.ndarray
+    # The most by which it passes a limit, or 0.
+    excess: np.ndarray
 
 
-def excesses(goal: Goal, points: np.ndarray, outcome: Outcome) -> np.ndarray:
+def scales_of(problem: ControlProblem, points: np.ndarray) -> np.ndarray:
+    """By plan and limit. A limit of 0 is measured against the population."""
+    limits = np.abs(problem.limits[points])
+    return np.where(limits > 0, limits, problem.reported.people)
+
+
+def excesses(problem: ControlProblem, points: np.ndarray, outcome: Outcome) -> np.ndarray:
     """By plan, draw, limit and day. NaN where no limit applies, and infinite for a failed run."""
-    limits, scales = goal.limits[points, None], scales_of(goal, points)[:, None]
-    found = excess_of(outcome.curves[:, :, : limits.shape[-1]], limits, scales)
-    found[..., : goal.controls.first_day] = np.nan
-    found[np.isnan(outcome.cost)] = np.inf
-    return found
+    limits = problem.limits[points, None]
+    scales = scales_of(problem, points)[:, None]
+    excess = excess_of(outcome.curves[:, :, : limits.shape[-1]], limits, scales)
+    excess[..., : problem.controls.first_day] = np.nan
+    excess[np.isnan(outcome.cost)] = np.inf
+    return excess
 
 
 def worst(excess: np.ndarray) -> np.ndarray:
@@ -50,36 +66,115 @@ def worst(excess: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(excess.reshape(*excess.shape[:2], -1), 2, initial=-1)
 
 
-def draws_needed(goal: Goal) -> int:
-    return math.ceil(goal.spec.level * goal.draws - 1e-9)
+def draws_needed(problem: ControlProblem) -> int:
+    return math.ceil(problem.spec.level * problem.draws - 1e-9)
 
 
-class Search:
-    """A plan's number counts through the starts of each point in turn."""
+def search_plans(problem: ControlProblem, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+    """By plan: the values that it ends at, and whether it has converged.
 
-    def __init__(self, goal: Goal, report: Callable[[str], object]) -> None:
-        self._goal, self._report, controls = goal, report, goal.controls
-        self._starts = controls.starts(goal.spec.starts, goal.scenario.spec.seed)
-        self._costed = min(goal.draws, COSTED_DRAWS if goal.cost_varies_by_draw else 0)
-        self._watched = min(goal.draws - self._costed, WATCHED_DRAWS)
-        report("choosing the length of the steps")
+    A plan's number counts through the starts of each point in turn.
+    """
+    runner.announce("choosing the length of the steps")
+    search = _Search(problem)
+    stage = runner.stage(SHARED, "searching for plans")
+    stage.adopt_released(problem.plans, lambda x, y: {"values": x, "converged": y})
+    arrays = stage.map(problem.plans, search.batch_size, search.run, whole_batches=True)
+    return arrays["values"], arrays["converged"]
+
+
+class _Search:
+    def __init__(self, problem: ControlProblem) -> None:
+        self._problem = problem
+        self._starts = problem.controls.starts(problem.spec.starts, problem.scenario.spec.seed)
+        self._costed = min(problem.draws, COSTED_DRAWS if problem.cost_varies_by_draw else 0)
+        self._watched = min(problem.draws - self._costed, WATCHED_DRAWS)
         self._round = compiled_round(self._program())
 
-    def _program(self) -> Program:
-        goal, controls = self._goal, self._goal.controls
-        keys, problem = list(controls.as_numbers(controls.box.lower).items()), goal.searched
+    @property
+    def batch_size(self) -> int:
+        problem = self._problem
+        cells = problem.reported.strata.residents.size * (self._costed + self._watched)
+        if hardware.on_cpu():
+            most = max(1, CPU_CELLS // cells)
+        else:
+            state = cells * len(problem.reported.dynamics.scheme.compartments)
+            most = gpu_layout(256 * state * problem.days, cells).width
+        if problem.plans * cells <= FEW_CELLS:
+            return min(most, problem.plans)
+        return min(most, -(-problem.plans // LEAST_BATCHES))
+
+    def run(self, numbers: np.ndarray) -> Arrays:
+        """The plans with these `numbers`."""
+        problem = self._problem
+        box = problem.controls.box
+        wanted = len(numbers)
+        # A last batch that is short takes the same compiled code.
+        points, starts = np.divmod(np.resize(numbers, self.batch_size), problem.spec.starts)
+        count = len(points)
+        coordinates = self._starts[starts]
+        weights = self._cost_weights(points)
+        steps = STEPS_WITH_COUNTS if problem.reported.dynamics.counted else STEPS
+        penalty = np.full(count, FIRST_PENALTY)
+        multipliers = np.zeros(1)
+        converged = np.full(count, False)
+        is_kept = np.full((count, problem.draws), True)
+        before = _Standing(np.full(count, np.inf), np.full(count, np.inf))
+        for number in range(ROUNDS + 1):
+            hardware.check_abandoned()
+            outcome = problem.outcome(points, box.values(coordinates))
+            excess = excesses(problem, points, outcome) + MARGIN
+            if number <= CHOOSING_ROUNDS:
+                ranks = worst(excess).argsort(1, kind="stable").argsort(1)
+                is_kept = ranks < draws_needed(problem)
+            excess[~is_kept] = np.nan
+            pushes = np.nan_to_num(multipliers + penalty[:, None, None, None] * excess, posinf=0)
+            multipliers = np.maximum(pushes, 0) if number else np.zeros(excess.shape)
+            now = _Standing(outcome.cost.mean(1), np.maximum(worst(excess).max(1), 0))
+            converged |= _has_converged(now, before, penalty, weights.sum(1))
+            if converged.all() or number == ROUNDS:
+                break
+
+            is_slow = (now.excess > MARGIN / 2) & (now.excess > before.excess / 2)
+            penalty = np.minimum(penalty * np.where(is_slow, PENALTY_GROWTH, 1), MOST_PENALTY)
+            before = now
+            draws = self._attended(excess, multipliers)
+            plans = np.arange(count)[:, None]
+            task = Task(
+                coordinates=coordinates,
+                varied=self._varied(points[:, None], draws),
+                weights=weights,
+                limits=problem.limits[points],
+                scales=scales_of(problem, points),
+                excess=excess[plans, draws],
+                multipliers=multipliers[plans, draws],
+                penalty=penalty,
+            )
+            moved = self._round(problem.searched.fixed, box, steps, task)
+            coordinates = np.where(converged[:, None], coordinates, moved)
+        return {"values": box.values(coordinates)[:wanted], "converged": converged[:wanted]}
+
+    def _program(self) -> ControlProgram:
+        """With the longest steps that suit some points, draws and level plans."""
+        problem = self._problem
+        controls = problem.controls
+        searched = problem.searched
+        as_numbers = controls.as_numbers(controls.box.lower).items()
         parts = tuple(
-            (key, part.numbers.start, part.numbers.stop, x.shape)
-            for (key, x), part in zip(keys, controls.parts.values(), strict=True)
+            (key, part.numbers.start, part.numbers.stop, array.shape)
+            for (key, array), part in zip(as_numbers, controls.parts.values(), strict=True)
         )
         tried = np.linspace(0, 1, 8)
-        places = ((tried * (count - 1)).astype(int) for count in (goal.points, goal.draws))
-        varied = self._varied(*places)
-        values = controls.box.values(np.outer(np.resize([0.05, 0.5, 0.95], 8), controls.box.width))
-        for substeps in 2 ** np.arange(MAX_SUBSTEPS.bit_length()):
-            program = Program(problem.dynamics, problem.request, int(substeps), parts)
-            gaps = compiled_gaps(program)(problem.fixed, values, varied)
-            if problem.dynamics.discrete or np.all(gaps < ROUGH_GAP):
+        points = (tried * (problem.points - 1)).astype(int)
+        draws = (tried * (problem.draws - 1)).astype(int)
+        levels = np.resize([0.05, 0.5, 0.95], len(tried))
+        values = controls.box.values(np.outer(levels, controls.box.width))
+        for doublings in range(MAX_SUBSTEPS.bit_length()):
+            program = ControlProgram(searched.dynamics, searched.request, 2**doublings, parts)
+            if searched.dynamics.discrete:
+                return program
+            estimate = compiled_error_estimates(program)
+            if np.all(estimate(searched.fixed, values, self._varied(points, draws)) < ROUGH_ERROR):
                 return program
         raise InputError(
             f"the model fails or is too stiff for {MAX_SUBSTEPS} steps a day, so no plan can be "
@@ -87,90 +182,38 @@ class Search:
         )
 
     def _varied(self, points: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
-        keys = self._goal.searched.varied
-        return {keys[key]: x for key, x in self._goal.columns(points, draws).items()}
-
-    def plans(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values that each of these plans ends at, and whether it came to rest."""
-        goal, workers = self._goal, len(hardware.workers())
-        cells = goal.problem.strata.residents.size * (self._costed + self._watched)
-        state = cells * len(goal.problem.dynamics.scheme.compartments)
-        most = (
-            max(1, CPU_CELLS // cells)
-            if hardware.on_cpu()
-            else gpu_layout(256 * state * goal.days, cells).width
-        )
-        # The width does not depend on which plans are asked for, so neither do their bits.
-        width = min(most, -(-goal.plans // workers) if goal.plans * cells > 16 else goal.plans)
-        groups = [
-            np.resize(numbers[at : at + width], width) for at in range(0, len(numbers), width)
-        ]
-
-        def heard(finished: list[int]) -> None:
-            self._report(
-                f"searching: {min(len(finished) * width, len(numbers)):,} of {len(numbers):,} plans"
-            )
-
-        found = hardware.in_threads(self._group, groups, report=heard)
-        values, rested = (np.concatenate(part)[: len(numbers)] for part in zip(*found, strict=True))
-        return values, rested
-
-    def _group(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        goal, box, rows = self._goal, self._goal.controls.box, np.arange(len(numbers))[:, None]
-        points, starts = np.divmod(numbers, goal.spec.starts)
-        here, penalty = self._starts[starts], np.full(len(numbers), FIRST_PENALTY)
-        weights = self._cost_weights(points)
-        steps = STEPS_WITH_COUNTS if goal.problem.dynamics.counted else STEPS
-        rested, multipliers = np.full(len(numbers), False), 0.0
-        before, kept = np.full((2, len(numbers)), np.inf), np.full((len(numbers), goal.draws), True)
-        for number in range(ROUNDS + 1):
-            outcome = goal.outcome(points, box.values(here))
-            excess = excesses(goal, points, outcome) + MARGIN
-            if number <= CHOOSING_ROUNDS:
-                kept = worst(excess).argsort(1, kind="stable").argsort(1) < draws_needed(goal)
-            excess[~kept] = np.nan
-            pushes = np.nan_to_num(multipliers + penalty[:, None, None, None] * excess, posinf=0)
-            multipliers = np.maximum(pushes, 0) * (number > 0)
-            now = np.array([outcome.cost.mean(1), np.maximum(worst(excess).max(1), 0)])
-            rested |= _has_rested(now, before, penalty, weights.sum(1))
-            if rested.all() or number == ROUNDS:
-                break
-            is_slow = (now[1] > MARGIN / 2) & (now[1] > before[1] / 2)
-            penalty, before = np.minimum(penalty * np.where(is_slow, GROWTH, 1), MOST_PENALTY), now
-            draws = self._attended(excess, multipliers)
-            limits = goal.limits[points], scales_of(goal, points)
-            own = excess[rows, draws], multipliers[rows, draws], penalty
-            task = Task._make([here, self._varied(points[:, None], draws), weights, *limits, *own])
-            here = np.where(
-                rested[:, None], here, self._round(goal.searched.fixed, box, steps, task)
-            )
-        return box.values(here), rested
+        full_keys = self._problem.searched.varied
+        return {full_keys[key]: x for key, x in self._problem.columns(points, draws).items()}
 
     def _cost_weights(self, points: np.ndarray) -> np.ndarray:
         """By plan and attended draw. The cost is measured against its range over level plans."""
-        box = self._goal.controls.box
-        levels = (np.tile(box.values(x * box.width), (len(points), 1)) for x in (0, 0.5, 1))
-        costs = np.array([self._goal.outcome(points, values).cost.mean(1) for values in levels])
+        box = self._problem.controls.box
+        costs = []
+        for level in (0, 0.5, 1):
+            values = np.tile(box.values(level * box.width), (len(points), 1))
+            costs.append(self._problem.outcome(points, values).cost.mean(1))
         size = np.fmax.reduce(costs) - np.fmin.reduce(costs)
         size = np.where(size > 0, size, np.fmax(np.abs(costs[1]), 1))
-        shares = np.arange(self._costed + self._watched) < max(self._costed, 1)
-        return shares / shares.sum() / size[:, None]
+        counts = np.arange(self._costed + self._watched) < max(self._costed, 1)
+        return counts / counts.sum() / size[:, None]
 
     def _attended(self, excess: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """By plan: the draws for the cost, and then those that press on the plan or soon may."""
-        pressing = np.where(np.isnan(excess).all((2, 3)), -np.inf, worst(excess))
-        pressing = (pressing + multipliers.sum((2, 3)))[:, self._costed :]
-        watched = self._costed + np.argsort(-pressing, 1, kind="stable")[:, : self._watched]
+        is_given_up = np.isnan(excess).all((2, 3))
+        pressure = np.where(is_given_up, -np.inf, worst(excess)) + multipliers.sum((2, 3))
+        order = np.argsort(-pressure[:, self._costed :], 1, kind="stable")
+        watched = self._costed + order[:, : self._watched]
         return np.hstack([np.tile(np.arange(self._costed), (len(excess), 1)), watched])
 
 
-def _has_rested(
-    now: np.ndarray, before: np.ndarray, penalty: np.ndarray, unit: np.ndarray
+@np.errstate(invalid="ignore")
+def _has_converged(
+    now: _Standing, before: _Standing, penalty: np.ndarray, cost_weight: np.ndarray
 ) -> np.ndarray:
-    """Each of `now` and `before` holds the costs and the excesses."""
-    with np.errstate(invalid="ignore"):
-        still = np.abs(now[0] - before[0]) <= SETTLED * np.fmin(
-            np.abs(now[0]) + 1e-3 / unit, 1 / unit
-        )
-        stuck = (penalty >= MOST_PENALTY) & (now[1] > 0.99 * before[1])
-    return (still & (now[1] <= MARGIN / 2)) | stuck | (np.isnan(now[0]) & np.isnan(before[0]))
+    """By plan. One that cannot meet its limits, or cannot be run, goes no further either."""
+    cost_range = 1 / cost_weight
+    size = np.fmin(np.abs(now.cost) + 1e-3 * cost_range, cost_range)
+    has_arrived = (np.abs(now.cost - before.cost) <= SETTLED * size) & (now.excess <= MARGIN / 2)
+    is_stuck = (penalty >= MOST_PENALTY) & (now.excess > 0.99 * before.excess)
+    fails = np.isnan(now.cost) & np.isnan(before.cost)
+    return has_arrived | is_stuck | fails

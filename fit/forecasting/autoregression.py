@@ -44,12 +44,16 @@ def continued(
     logs: np.ndarray, order: int, horizon: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Paths of daily counts, each with its own coefficients and its own noise."""
-    found = regress(logs, order)
-    a0, *lags, b = rng.multivariate_normal(found.params, found.cov_params(), count, "ignore").T
+    regression = regress(logs, order)
+    a0, *lags, b = rng.multivariate_normal(
+        regression.params, regression.cov_params(), count, "ignore"
+    ).T
     paths = [np.full(count, value) for value in logs[-order:]]
     # Some coefficients make a path explode. It may grow by the whole range of the past once more.
     top = logs.max() + max(np.ptp(logs), np.log(LEAST_ROOM)) * max(1, horizon / len(logs))
     for day in range(len(logs), len(logs) + horizon):
         past = sum(a * paths[-lag] for lag, a in enumerate(lags, 1))
-        paths.append(np.minimum(a0 + past + b * day + rng.normal(0, found.scale**0.5, count), top))
+        paths.append(
+            np.minimum(a0 + past + b * day + rng.normal(0, regression.scale**0.5, count), top)
+        )
     return np.exp(np.array(paths[order:]).T)

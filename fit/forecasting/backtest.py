@@ -1,32 +1,26 @@
 """Forecasts from past origins, each made from the data that were known on its day, and scored."""
 
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...engine.common.days import ONE_DAY
-from ...engine.common.errors import InputError, located, unknown
-from ...engine.common.progress import reporting
-from ...engine.io.inputs import Inputs
+from ...engine.common.errors import located, require_known
+from ...engine.jobs.runner import SHARED, Runner
+from ...engine.jobs.whole import Computed, WholeJob
 from ...engine.scenario.scenario import Scenario, as_scenario
 from ...engine.schema.forecast import Forecast
-from ...engine.store import publish
 from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
-from ...engine.store.read import open_results
-from ..inference.multistart import Progress
-from ..likelihood.problem import checked_register
-from ..observed.observations import Observations, last_reports
-from ..observed.register import Register
-from ..storing.shards import Parts
-from ..storing.whole import finished
+from ..data.case_data import CaseData
+from ..data.case_table import CaseTable, open_case_table, parse_case_table
+from ..methods.registry import method_name, search_name
 from . import quantiles, rivals, scores
-from .batch import Batch, Made
+from .batch import BatchForecast, build_batch, require_forecastable
 from .origins import by_date, origins_of, truth_of
-from .targets import TOTAL, Outlook, check_horizon
+from .targets import TOTAL, build_targets, check_horizon
 
 
 def backtest(
@@ -36,7 +30,7 @@ def backtest(
     *,
     horizon: int = 14,
     every: int = 7,
-    progress: Progress | bool | None = None,
+    progress: Callable[[str], object] | bool | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
@@ -51,8 +45,9 @@ def backtest(
         last: The last origin; by default, the end of the data.
         horizon: The days ahead.
         every: The days between two origins.
-        progress: `True` shows a bar. A function is called with the name of each stage and origin.
-        out: A store for the result. If it holds this very backtest already, it is only opened.
+        progress: `True` shows a bar. A function is called with each stage and its progress.
+        out: A store for the result. If it holds this very backtest already, it is only opened. A
+            backtest that was stopped goes on from the origins that it had finished.
         overwrite: Whether to replace an earlier store at `out`.
 
     Returns:
@@ -71,17 +66,11 @@ def backtest(
         >>> bool(scores.sel(model="sir").mean() < scores.sel(model="flat").mean())
         True
     """
-    plan = Backtest(as_scenario(scenario), first, last, horizon, every)
-    if out is not None and publish.can_reuse(Path(out), plan.fingerprint, overwrite):
-        return open_results(out).load()
-    with reporting(progress) as report:
-        made = plan.batch.made(np.arange(len(plan.batch.origins)), report)
-    return plan.concluded(made, out, overwrite)
+    job = BacktestJob(as_scenario(scenario), first, last, horizon, every, out, overwrite)
+    return job.result(progress)
 
 
-class Backtest:
-    """Fully checked, with all its files read, before anything is computed."""
-
+class BacktestJob(WholeJob):
     def __init__(
         self,
         scenario: Scenario,
@@ -89,93 +78,111 @@ class Backtest:
         last: date | str | None,
         horizon: int,
         every: int,
+        out: str | Path | None,
+        overwrite: bool,
     ) -> None:
+        super().__init__(out, overwrite)
         check_horizon(horizon)
-        self._spec = spec = scenario.spec.forecast or Forecast()
+        spec = scenario.spec.forecast or Forecast()
         with located(scenario.origin):
-            register = checked_register(scenario)
-            self._data = register.read(whole=True)
-        assert scenario.spec.fit
-        self._fit, self.inputs = scenario.spec.fit, register.inputs
-        outlook = Outlook.of(self._fit, spec, horizon, self._data.dates, is_scored=True)
-        origins, notes = origins_of(self._data, register.versions, (first, last), every, horizon)
-        self.batch = Batch(scenario, register, outlook, origins, is_past=True)
-        self._notes = [*self._data.warnings, *self.batch.notes, *notes]
-        with located("forecast.truth"):
-            self._data = _later(scenario, register, spec.truth) if spec.truth else self._data
-        cells = rivals.Cells(outlook, origins, self.batch.locations or [quantiles.EVERYWHERE])
-        self._truth = truth_of(self._data, self._fit, outlook, origins)
-        self._read_rivals(self.inputs, cells)
-        about = [str(x) for x in (*origins, outlook.periods)]
-        notes = self.batch.setup.problem.strata.notes
-        self._attrs: dict[str, Any] = provenance("backtest", scenario, self.inputs, notes, about)
-        self.fingerprint: str = self._attrs["fingerprint"]
+            require_forecastable(scenario)
+            table = open_case_table(scenario)
+            data = table.read(whole=True)
+        targets = build_targets(table.fit, spec, horizon, data.dates, is_scored=True)
+        origins, origin_warnings = origins_of(data, first, last, every, horizon)
+        self.batch = build_batch(scenario, table, targets, origins, is_past=True)
+        self._fit = table.fit
+        self._warnings = [*data.warnings, *self.batch.warnings, *origin_warnings]
+
+        # The table that forecasts are scored against.
+        self._final_data = data
+        if spec.truth:
+            with located("forecast.truth"):
+                self._final_data = _read_like(table, spec.truth)
+        self._truth = truth_of(self._final_data, table.fit, targets, origins)
+        cells = rivals.Cells(targets, origins, self.batch.locations or [quantiles.EVERYWHERE])
+        self._rivals: list[str] = []
+        self._rivals_values = None
+        if spec.against:
+            with located("forecast.against"), table.inputs.open(spec.against) as source:
+                names, self._rivals_values, warnings = rivals.read_forecasts(source.table(), cells)
+            self._rivals = [f"{x} (given)" if x in self.batch.models else x for x in names]
+            self._warnings += [f"{spec.against}: {warning}." for warning in warnings]
+        with located("forecast.baseline"):
+            require_known("model", [spec.baseline], [*self.batch.models, *self._rivals])
+        if spec.unscored:
+            with located("forecast.unscored"), table.inputs.open(spec.unscored) as source:
+                self._truth[rivals.read_unscored(source.table(), cells)] = np.nan
+
+        notes = self.batch.problem.posterior.simulator.problem.strata.notes
+        identity = [*map(str, origins), str(targets.periods)]
+        self._attrs = provenance("backtest", scenario, table.inputs, notes, identity)
+        span = f"{first}:{last}" if last else str(first)
+        self.command = [
+            "forecast",
+            f"--backtest={span}",
+            f"--horizon={horizon}",
+            f"--every={every}",
+        ]
+        self.fingerprint = self._attrs["fingerprint"]
+        self.files = table.inputs.paths | scenario.own_files
+        self.shared_units = len(origins)
+        self.unit_name = "origins of the backtest"
+
+    def compute(self, runner: Runner) -> Computed:
+        batch = self.batch
+        stage = runner.stage(SHARED, "fitting and forecasting at each origin")
+        stage.adopt_released(len(batch.origins), lambda *parts: BatchForecast(*parts)._asdict())
+        forecasts = batch.forecast(stage)
+
+        runner.announce("scoring")
+        values = (forecasts.values + self._earlier_counts()).swapaxes(0, 1)
+        if self._rivals_values is not None:
+            room_for_samples = [(0, 0)] * 5 + [(0, batch.spec.samples)]
+            values = np.r_[
+                values, np.pad(self._rivals_values, room_for_samples, constant_values=np.nan)
+            ]
+        failures = batch.failure_warnings(forecasts.failures)
+        result = quantiles.as_dataset(
+            "backtest",
+            values,
+            batch.targets,
+            models=[*batch.models, *self._rivals],
+            origins=batch.origins,
+            locations=batch.locations,
+            history_dates=self._final_data.dates,
+            history=by_date(self._final_data, self._fit, batch.targets),
+            fit_attrs=self._attrs,
+            warnings=[*batch.problem.input_warnings, *self._warnings, *failures],
+        )
+        result.attrs = self._attrs | result.attrs | as_attributes(rivals=self._rivals)
+        result.attrs["baseline"] = batch.spec.baseline
+        search = batch.problem.search
+        method = f"{search_name(search)}, {method_name(batch.problem.declared.spec)}"
+        backend = search.posterior.simulator.backend(search.candidates)
+        return Computed(scores.scored(result, self._truth), method, backend)
 
     def _earlier_counts(self) -> np.ndarray:
         """What lifts each origin's running totals of new counts to those of the table that scores
         them. A window or a version begins its own count elsewhere."""
-        batch, names = self.batch, list(self._fit.series)
-        found = np.zeros((len(batch.origins), len(batch.outlook.targets), self._truth.shape[-1]))
-        for row, origin, own in zip(found, batch.origins, batch.data, strict=True):
-            for target, (name, form) in zip(row, batch.outlook.targets, strict=True):
-                is_summed = form == TOTAL and self._fit.series[name].kind == "new"
-                if is_summed and isinstance(own, Observations):
-                    number, day = names.index(name), int((origin - own.day_zero).astype(int))
-                    last = last_reports(own, day)
-                    for zone, report in enumerate(own.day_zero + last["day"][number] * ONE_DAY):
-                        then = last_reports(
-                            self._data, int((report - self._data.day_zero).astype(int))
-                        )
-                        target[zone] = then["value"][number, zone] - last["value"][number, zone]
-        return found[:, None, :, None, :, None]
-
-    def _read_rivals(self, inputs: Inputs, cells: rivals.Cells) -> None:
-        spec, self._rivals, self._given = self._spec, [], None
-        if spec.against:
-            with located("forecast.against"), inputs.open(spec.against) as source:
-                names, self._given, notes = rivals.read_forecasts(source.table(), cells)
-            self._rivals = [f"{x} (given)" if x in self.batch.models else x for x in names]
-            self._notes += [f"{spec.against}: {note}." for note in notes]
-        if spec.baseline not in (known := [*self.batch.models, *self._rivals]):
-            raise InputError(f"forecast.baseline: {unknown('model', spec.baseline, known)}")
-        if spec.unscored:
-            with located("forecast.unscored"), inputs.open(spec.unscored) as source:
-                self._truth[rivals.read_unscored(source.table(), cells)] = np.nan
-
-    def shard(self, out: Path, shard: tuple[int, int], report: Progress) -> xr.Dataset | None:
-        """Forecast from a share of the origins. The shard that finds the others done concludes."""
-        if publish.can_reuse(out, self.fingerprint, overwrite=False):
-            return open_results(out).load()
-        (index, shards), rows = shard, np.arange(len(self.batch.origins))
-        parts, shares = Parts(out, self.fingerprint, shards), np.array_split(rows, shards)
-        if index in parts.missing():
-            parts.save(index, *self.batch.made(shares[index], report))
-        return None if parts.missing() else self.concluded(Made(*parts.joined()), out, False)
-
-    def concluded(self, made: Made, out: str | Path | None, overwrite: bool) -> xr.Dataset:
-        batch, values = self.batch, (made.values + self._earlier_counts()).swapaxes(0, 1)
-        if self._given is not None:
-            paths = [*[(0, 0)] * 5, (0, self._spec.samples)]
-            values = np.r_[values, np.pad(self._given, paths, constant_values=np.nan)]
-        found = quantiles.as_dataset(
-            "backtest",
-            values,
-            batch.outlook,
-            ([*batch.models, *self._rivals], batch.origins, batch.locations),
-            (self._data.dates, by_date(self._data, self._fit, batch.outlook)),
-            self._attrs,
-            [*self.inputs.warnings, *self._notes, *batch.on_troubles(made.troubles)],
-        )
-        found.attrs = self._attrs | found.attrs | as_attributes(rivals=self._rivals)
-        found.attrs["baseline"] = self._spec.baseline
-        method = f"{batch.setup.optimiser.name}, {self._fit.intervals}"
-        return finished(scores.scored(found, self._truth), method, batch.backend, out, overwrite)
+        batch = self.batch
+        final = self._final_data
+        lifts = np.zeros((len(batch.origins), len(batch.targets.targets), self._truth.shape[-1]))
+        for by_target, origin, data in zip(lifts, batch.origins, batch.data, strict=True):
+            if not isinstance(data, CaseData):
+                continue
+            last = data.last_reports(data.day_of(origin))
+            for by_zone, (name, form) in zip(by_target, batch.targets.targets, strict=True):
+                if form != TOTAL or self._fit.series[name].kind != "new":
+                    continue
+                series = list(self._fit.series).index(name)
+                for zone, day in enumerate(last.day[series]):
+                    then = final.last_reports(final.day_of(data.date_of(day)))
+                    by_zone[zone] = then.value[series, zone] - last.value[series, zone]
+        return lifts[:, None, :, None, :, None]
 
 
-def _later(scenario: Scenario, register: Register, name: str) -> Observations:
-    """The table `name`, read as the fit's own is, but without versions or an end."""
-    fit = scenario.spec.fit and scenario.spec.fit.model_copy(
-        update={"data": name, "as_of": None, "last": None}
-    )
-    spec = scenario.spec.model_copy(update={"fit": fit})
-    return Register(spec, register.inputs, register.places).read(whole=True)
+def _read_like(table: CaseTable, name: str) -> CaseData:
+    """The file `name`, read as `table` is, but without versions or an end."""
+    fit = table.fit.model_copy(update={"data": name, "as_of": None, "last": None})
+    return parse_case_table(table.spec, fit, table.inputs, table.places).read(whole=True)

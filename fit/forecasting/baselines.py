@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...engine.common.days import ONE_DAY
 from ...engine.schema.forecast import PATHS
-from ..observed.observations import Observations, last_reports
+from ..data.case_data import CaseData
 from . import autoregression
-from .targets import LEVEL, NEW, TOTAL, WEEK, Outlook
+from .targets import LEVEL, NEW, TOTAL, WEEK, ForecastTargets
 
 # The autoregression has a linear trend, which holds for some weeks at most.
 RECENT = 56
@@ -28,7 +27,8 @@ def flat(daily: np.ndarray, running: bool, horizon: int, rng: np.random.Generato
             middle = ahead * rates[-1]
             errors = totals[WEEK + ahead :] - totals[WEEK:-ahead] - ahead * rates[:-ahead]
         else:
-            middle, errors = daily[-1], daily[ahead:] - daily[:-ahead]
+            middle = daily[-1]
+            errors = daily[ahead:] - daily[:-ahead]
         samples.append(middle + np.quantile([*errors, *-errors], np.linspace(0, 1, PATHS)))
     return np.maximum(np.array(samples).T, 0)
 
@@ -55,24 +55,31 @@ def days_needed(horizon: int) -> int:
 
 def continued(
     name: str,
-    data: Observations,
+    data: CaseData,
     series: int,
     form: str,
-    outlook: Outlook,
+    targets: ForecastTargets,
     origin: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The baseline `name`, by path, period and zone. NaN for a zone with too short a past."""
-    past, last, zones = data.days <= origin, last_reports(data, origin), []
-    for zone, values in enumerate(data.reported[series, past].T):
-        ahead = outlook.ends(data.day_zero + origin * ONE_DAY) + origin - last["day"][series, zone]
-        known = np.isfinite(values).any()
-        daily = autoregression.every_day(data.days[past], values, form != LEVEL) if known else []
-        if len(daily) < days_needed(ahead[-1]) - 1:
-            zones.append(np.full((PATHS, len(ahead)), np.nan))
+    is_past = data.days <= origin
+    last = data.last_reports(origin)
+    end_days = origin + targets.ends(data.date_of(origin))
+    zones = []
+    for zone, values in enumerate(data.reported[series, is_past].T):
+        days_ahead = end_days - last.day[series, zone]
+        daily = np.zeros(0)
+        if np.isfinite(values).any():
+            daily = autoregression.every_day(data.days[is_past], values, running=form != LEVEL)
+        if len(daily) < days_needed(days_ahead[-1]) - 1:
+            zones.append(np.full((PATHS, len(days_ahead)), np.nan))
             continue
-        # The total of the last seven days is carried on as a level is.
-        daily = np.convolve(daily, np.ones(WEEK), "valid") if form == NEW else np.asarray(daily)
-        samples = BASELINES[name](daily, form == TOTAL, ahead[-1], rng)[:, ahead - 1]
-        zones.append(samples + (form == TOTAL) * last["value"][series, zone])
+        if form == NEW:
+            # The total of the last seven days is carried on as a level is.
+            daily = np.convolve(daily, np.ones(WEEK), "valid")
+        samples = BASELINES[name](daily, form == TOTAL, days_ahead[-1], rng)[:, days_ahead - 1]
+        if form == TOTAL:
+            samples = samples + last.value[series, zone]
+        zones.append(samples)
     return np.stack(zones, -1)

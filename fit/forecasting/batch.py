@@ -1,196 +1,243 @@
-"""Forecasts from many origins and zones, whose fits descend as one batch."""
+"""Forecasts from many origins and zones. Fits with derivatives descend as one batch."""
 
 import zlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.common import hardware
 from ...engine.common.errors import InputError, located
+from ...engine.common.formatting import listed
+from ...engine.jobs.parts import Arrays
+from ...engine.jobs.runner import Runner, Stage
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.forecast import Forecast
-from ..inference.descent import Optima
-from ..inference.evidence import Beliefs
-from ..inference.identifiability import listed
-from ..inference.multistart import Progress, Searcher, best_of_groups, succeeded
-from ..inference.uncertainty import assess
-from ..likelihood.problem import FitSetup
-from ..observed.observations import Observations
-from ..observed.points import Points
-from ..observed.pooling import on_corrections
-from ..observed.register import Register
+from ..data.case_data import CaseData
+from ..data.case_table import CaseTable
+from ..data.observations import Observations
+from ..data.pooling import correction_warnings
+from ..methods.inference import Inference
+from ..methods.registry import METHODS, AroundAnOptimum, method_name, require_method
+from ..methods.search import Optimum, find_optima, require_success, screen
+from ..model.build import FitProblem, Search, build_member, build_problem
 from . import baselines
-from .predictive import BLEND, forecasts, require_smooth, start_of
+from .predictive import BLEND, sample_forecasts, why_no_forecast
 from .quantiles import LEVELS, summarised
-from .targets import Outlook
+from .start import start_of
+from .targets import ForecastTargets
 
-# The fits that are held at once.
-CPU_FITS, GPU_FITS = 256, 4096
-# The fits' points are padded to a multiple of this.
-POINTS_STEP = 32
+# The fits that are made at once, for each worker. A stop loses at most those.
+CPU_FITS, GPU_FITS = 32, 2048
+# The fits' observations are padded to a multiple of this.
+PADDING_STEP = 32
 UNFINISHED = "it had not converged"
 
 
-class Made(NamedTuple):
+class BatchForecast(NamedTuple):
     """By origin first."""
 
     # Then by model, target, period and location, and last as `summarised` gives them.
     values: np.ndarray
     # Then by fit: what went wrong, if anything.
-    troubles: np.ndarray
+    failures: np.ndarray
 
 
-class Member(NamedTuple):
-    """One fit. Its `zone` is None if it has them all."""
+class _Member(NamedTuple):
+    """One fit."""
 
+    # The place of its origin among those that are being made.
     row: int
+    origin: np.datetime64
+    # None if it has them all.
     zone: int | None
-    searcher: Searcher
+    search: Search
 
 
+@dataclass(frozen=True, eq=False)
 class Batch:
-    """The data as they stood at each of the `origins`, and a model that suits them all.
+    """The data as they stood at each of the `origins`, and a model that suits them all."""
 
-    A batch that `is_past` has baselines. Otherwise its one origin sees the newest version.
-    """
+    problem: FitProblem
+    targets: ForecastTargets
+    origins: np.ndarray
+    # By origin: its data, or why there are none.
+    data: list[CaseData | InputError]
+    baselines: list[str]
+    # Each kind of observation that any fit has, and the most that any has.
+    kinds: Observations
+    padded_size: int
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        register: Register,
-        outlook: Outlook,
-        origins: np.ndarray,
-        is_past: bool,
-    ) -> None:
-        self.outlook, self.origins = outlook, origins
-        self.spec = scenario.spec.forecast or Forecast()
-        self.data: list[Observations | InputError] = []
-        with located(scenario.origin):
-            latest = register.read().span
-            for origin in origins:
-                try:
-                    self.data.append(register.read(origin if is_past else None))
-                except InputError as error:
-                    self.data.append(error)
-            if not (read := [one for one in self.data if isinstance(one, Observations)]):
-                raise InputError(f"at the first origin, {origins[0]}: {self.data[0]}")
-        lag = max(0, max(one.span for one in read) - latest)
-        self.setup = setup = FitSetup(scenario, lag + outlook.days, register=register)
-        require_smooth(setup)
-        assert scenario.spec.fit
-        self.locations = setup.data.zones
-        self.zones = range(len(self.locations)) if scenario.spec.fit.separately else [None]
-        every = Points.joined([one.points for one in read])
-        self._among = every.take(np.unique([every.series, every.interval], True, axis=1)[1])
-        counts = (
-            np.bincount(x.points.zone * (self.zones[0] is not None), minlength=1) for x in read
-        )
-        self._size = POINTS_STEP * -(-max(int(x.max()) for x in counts) // POINTS_STEP)
-        self._baselines = list(baselines.BASELINES) if is_past else []
-        self.models = [
-            setup.scenario.model.name,
-            *[BLEND] * bool(self.spec.blend),
-            *self._baselines,
-        ]
-        if len(set(self.models)) < len(self.models):
-            raise InputError(
-                f"the model's name, {self.models[0]}, is that of a baseline or the blend"
-            )
-        corrections = on_corrections(x for one in read for x in one.corrections)
-        # That of the fits that this process has made.
-        self.backend = "none"
-        self.notes = [f"{setup.fit.data}: {note}." for note in corrections]
+    @property
+    def spec(self) -> Forecast:
+        return self.problem.declared.spec.forecast or Forecast()
 
-    def made(self, rows: np.ndarray, report: Progress) -> Made:
-        """The forecasts from these of the origins. None depends on which others are made."""
-        shape = len(rows), len(self.models), len(self.outlook.targets), self.outlook.periods
-        values = np.full(
-            (*shape, len(self.locations) or 1, len(LEVELS) + self.spec.samples), np.nan
-        )
-        made = Made(values, np.full((len(rows), len(self.zones)), "", object))
-        step = max(1, (CPU_FITS if hardware.on_cpu() else GPU_FITS) // len(self.zones))
-        with hardware.computing("float64"):
-            for first in range(0, len(rows), step):
-                some = slice(first, first + step)
-                self._make(rows[some], Made(*(part[some] for part in made)), report)
-        return made._replace(troubles=made.troubles.astype(str))
+    @property
+    def locations(self) -> list[str]:
+        return self.problem.posterior.data.zones
 
-    def _make(self, rows: np.ndarray, made: Made, report: Progress) -> None:
-        def screened(at: int) -> list[Member]:
-            found, data = [], self.data[rows[at]]
+    @property
+    def zones(self) -> list[int | None]:
+        """Of the fits at each origin."""
+        return list(range(len(self.locations))) if self.problem.zone_numbers else [None]
+
+    @property
+    def models(self) -> list[str]:
+        blend = [BLEND] if self.spec.blend else []
+        return [self.problem.declared.model.name, *blend, *self.baselines]
+
+    @property
+    def warnings(self) -> list[str]:
+        usable = [data for data in self.data if isinstance(data, CaseData)]
+        corrections = [correction for data in usable for correction in data.corrections]
+        name = self.problem.posterior.fit.data
+        return [f"{name}: {warning}." for warning in correction_warnings(corrections)]
+
+    def forecast(self, stage: Stage) -> BatchForecast:
+        """From all the origins. None depends on which others are made with it."""
+        workers = len(hardware.workers())
+        fits = workers
+        if isinstance(METHODS[method_name(self.problem.declared.spec)], AroundAnOptimum):
+            fits *= CPU_FITS if hardware.on_cpu() else GPU_FITS
+        origins_at_once = max(1, fits // len(self.zones))
+        arrays = stage.map(len(self.origins), origins_at_once, self._make, has_own_threads=True)
+        return BatchForecast(**arrays)
+
+    def failure_warnings(self, failures: np.ndarray) -> list[str]:
+        """One for each kind. If nothing was forecast at all, an error."""
+        warnings = []
+        for failure in filter(None, dict.fromkeys(failures.ravel().tolist())):
+            places = []
+            for row, zone in np.argwhere(failures == failure):
+                where = f" in {self.locations[zone]}" if self.problem.zone_numbers else ""
+                places.append(f"{self.origins[row]}{where}")
+            what = "Doubtful fit" if failure == UNFINISHED else "No forecast"
+            warnings.append(f"{what} from {listed(places)}: {failure.rstrip('.')}.")
+        if not np.isin(failures, ["", UNFINISHED]).any():
+            raise InputError(warnings[0])
+        return warnings
+
+    def _make(self, numbers: np.ndarray) -> Arrays:
+        """The forecasts from the origins with these `numbers`."""
+        shape = len(numbers), len(self.models), len(self.targets.targets), self.targets.periods
+        locations = len(self.locations) or 1
+        values = np.full((*shape, locations, len(LEVELS) + self.spec.samples), np.nan)
+        failures = np.full((len(numbers), len(self.zones)), "", object)
+        method = METHODS[method_name(self.problem.declared.spec)]
+
+        def members_at(row: int) -> list[_Member]:
+            members = []
+            data = self.data[numbers[row]]
             for zone in self.zones:
                 try:
                     if isinstance(data, InputError):
                         raise data
-                    setup = self.setup.member(data, zone, self._among, self._size)
-                    found.append(Member(at, zone, Searcher(setup, lambda stage: None)))
+                    search = build_member(self.problem, data, zone, self.kinds, self.padded_size)
+                    members.append(_Member(row, self.origins[int(numbers[row])], zone, search))
                 except InputError as error:
-                    made.troubles[at, zone or 0] = str(error)
-            return found
+                    failures[row, zone or 0] = str(error)
+            return members
 
-        def continued(fit: tuple[Member, tuple[Optima, Beliefs | None]]) -> None:
-            (at, zone, searcher), (optima, beliefs) = fit
-            places = slice(None) if zone is None else slice(zone, zone + 1)
+        def finish(fit: tuple[_Member, Optimum | None]) -> None:
+            member, optimum = fit
+            rng = self._generator(member)
             try:
-                found = self._forecast(self.origins[int(rows[at])], zone, searcher, optima, beliefs)
+                if optimum and isinstance(method, AroundAnOptimum):
+                    require_success(optimum.optima)
+                    inference = method.intervals(optimum, rng, Runner())
+                else:
+                    inference = method.infer(member.search, rng, Runner())
+                by_model = self._quantiles(member.origin, inference, rng)
             except (ArithmeticError, np.linalg.LinAlgError) as error:
-                made.troubles[at, zone or 0] = str(error)
+                failures[member.row, member.zone or 0] = str(error)
                 return
-            for into, model in zip(made.values[at], found, strict=True):
-                into[:, :, places, : model.shape[-1]] = model
-            made.troubles[at, zone or 0] = "" if optima.converged[0] else UNFINISHED
+            places = slice(None) if member.zone is None else slice(member.zone, member.zone + 1)
+            for into, quantiles in zip(values[member.row], by_model, strict=True):
+                into[:, :, places, : quantiles.shape[-1]] = quantiles
+            if not inference.optima.converged[0]:
+                failures[member.row, member.zone or 0] = UNFINISHED
 
-        def heard(finished: Sequence[int]) -> None:
-            at = rows[members[min(len(finished), len(members) - 1)].row]
-            if at != said[-1]:
-                said.append(at)
-                report(f"origin {at + 1} of {len(self.origins)}, {self.origins[at]}")
+        groups = hardware.in_threads(members_at, range(len(numbers)))
+        members = [member for group in groups for member in group]
+        optima: list[Optimum] | list[None] = [None] * len(members)
+        if members and isinstance(method, AroundAnOptimum):
+            screened = iter(hardware.in_threads(lambda x: screen(x.search, Runner()), members))
+            optima = find_optima([[next(screened) for _ in group] for group in groups])
+        hardware.in_threads(finish, list(zip(members, optima, strict=True)))
+        return {"values": values, "failures": failures.astype(str)}
 
-        report("screening starting points")
-        groups, said = hardware.in_threads(screened, range(len(rows))), [-1]
-        if members := [one for group in groups for one in group]:
-            self.backend = members[0].searcher.objective.predictor.backend
-            searchers = [[one.searcher for one in group] for group in groups]
-            fits = best_of_groups(searchers, [one.searcher.starts for one in members], report)
-            hardware.in_threads(continued, list(zip(members, fits, strict=True)), report=heard)
+    def _generator(self, member: _Member) -> np.random.Generator:
+        location = "" if member.zone is None else self.locations[member.zone]
+        seed = self.problem.declared.spec.seed
+        ordinal = member.origin.item().toordinal()  # pyright: ignore[reportAttributeAccessIssue, reportOptionalMemberAccess]
+        return np.random.default_rng([seed, ordinal, zlib.crc32(location.encode())])
 
-    def _forecast(
-        self,
-        origin: Any,
-        zone: int | None,
-        searcher: Searcher,
-        optima: Optima,
-        beliefs: Beliefs | None,
+    def _quantiles(
+        self, origin: np.datetime64, inference: Inference, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        """For each model, by target, period and zone."""
-        setup, outlook, objective = searcher.setup, self.outlook, searcher.objective
-        place = zlib.crc32(b"" if zone is None else self.locations[zone].encode())
-        rng = np.random.default_rng([setup.scenario.spec.seed, origin.item().toordinal(), place])
-        day, names = int((origin - setup.data.day_zero).astype(int)), list(setup.fit.series)
-        uncertainty = assess(objective, succeeded(optima), setup.fit, rng, beliefs=beliefs)
-        basis = start_of(setup, objective.loss, optima, uncertainty, day)
-        own = forecasts(setup, basis, outlook, (day, origin), rng)
-        found = [[summarised(x, self.spec.samples) for x in model] for model in own]
-        for name in self._baselines:
-            samples = [
-                baselines.continued(name, setup.data, names.index(series), form, outlook, day, rng)
-                for series, form in outlook.targets
-            ]
-            found.append([summarised(x, 0) for x in samples])
-        return [np.array(model) for model in found]
+        """For each model: by target, period and zone, and then as `summarised` gives them."""
+        model = inference.posterior.model
+        data = inference.posterior.data
+        day = data.day_of(origin)
+        by_model = []
+        for by_target in sample_forecasts(
+            model, start_of(inference, day), self.targets, origin, rng
+        ):
+            by_model.append(np.array([summarised(x, self.spec.samples) for x in by_target]))
+        for baseline in self.baselines:
+            by_target = []
+            for name, form in self.targets.targets:
+                series = model.observation.names.index(name)
+                samples = baselines.continued(baseline, data, series, form, self.targets, day, rng)
+                by_target.append(summarised(samples, 0))
+            by_model.append(np.array(by_target))
+        return by_model
 
-    def on_troubles(self, troubles: np.ndarray) -> list[str]:
-        """A note for each kind. If nothing was forecast at all, an error."""
-        notes = []
-        for trouble in filter(None, dict.fromkeys(troubles.ravel().tolist())):
-            places = [
-                f"{self.origins[row]}"
-                + ("" if self.zones[0] is None else f" in {self.locations[zone]}")
-                for row, zone in np.argwhere(troubles == trouble)
-            ]
-            what = "Doubtful fit" if trouble == UNFINISHED else "No forecast"
-            notes.append(f"{what} from {listed(places)}: {trouble.rstrip('.')}.")
-        if not np.isin(troubles, ["", UNFINISHED]).any():
-            raise InputError(notes[0])
-        return notes
+
+def require_forecastable(scenario: Scenario) -> None:
+    """Refuse, before any data are read, a scenario whose fits cannot be made or forecast."""
+    require_method(scenario.spec)
+    if reason := why_no_forecast(scenario.spec):
+        raise InputError(reason)
+
+
+def build_batch(
+    scenario: Scenario,
+    table: CaseTable,
+    targets: ForecastTargets,
+    origins: np.ndarray,
+    is_past: bool,
+) -> Batch:
+    """A batch that `is_past` has baselines. Otherwise its one origin sees the newest version."""
+    with located(scenario.origin):
+        by_origin: list[CaseData | InputError] = []
+        for origin in origins:
+            try:
+                by_origin.append(table.read(origin if is_past else None))
+            except InputError as error:
+                by_origin.append(error)
+        usable = [data for data in by_origin if isinstance(data, CaseData)]
+        if not usable:
+            raise InputError(f"at the first origin, {origins[0]}: {by_origin[0]}")
+        # An origin may lie after the last row of its version.
+        lag = max(0, max(data.span for data in usable) - table.read().span)
+        problem = build_problem(scenario, table, days_ahead=lag + targets.days)
+
+    every = Observations.joined([data.observations for data in usable])
+    _, first_of_each_kind = np.unique([every.series, every.interval], True, axis=1)
+    if table.fit.separately:
+        most = max(np.bincount(data.observations.zone, minlength=1).max() for data in usable)
+    else:
+        most = max(data.observations.size for data in usable)
+    batch = Batch(
+        problem=problem,
+        targets=targets,
+        origins=origins,
+        data=by_origin,
+        baselines=list(baselines.BASELINES) if is_past else [],
+        kinds=every.take(first_of_each_kind),
+        padded_size=PADDING_STEP * max(1, -(-int(most) // PADDING_STEP)),
+    )
+    if len(set(batch.models)) < len(batch.models):
+        raise InputError(f"the model's name, {batch.models[0]}, is that of a baseline or the blend")
+    return batch

@@ -1,231 +1,196 @@
-"""What a fit expects to be reported in the coming days, noise included."""
+"""The posterior predictive distribution: what will be reported in the coming days, with its noise.
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+A *course* is by path, day and zone, and begins a week before the origin. It holds a level, or else
+how far a running total lies above its last report.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from ...engine.common.errors import InputError
 from ...engine.schema.forecast import PATHS
-from ..inference.descent import Optima
-from ..inference.uncertainty import Uncertainty
-from ..likelihood.by_series import LARGEST_DISPERSION
-from ..likelihood.knots import Law
-from ..likelihood.laws import scattered, variance_of
-from ..likelihood.losses import Loss, Squares
-from ..likelihood.problem import FitSetup, Fittable
-from ..likelihood.trajectories import as_reported, run_all
-from ..observed.observations import last_reports
+from ...engine.schema.scenario import ScenarioSpec
+from ..methods.inference import Paths
+from ..model.posterior import FitModel
 from . import trend
-from .targets import TOTAL, WEEK, Outlook
+from .start import RECENT, ForecastStart
+from .targets import TOTAL, WEEK, ForecastTargets
 
-# The days of data that a trend is taken from.
-RECENT = 126
 BLEND = "blend"
-# The fields of a `ForecastStart` that every stored fit has.
-BASIS = ("day", "value", "noise", "interval")
 
 
-class ForecastStart(NamedTuple):
-    """All that a forecast needs of a fit. Arrays are by series and zone, unless they say more."""
+class _Futures(NamedTuple):
+    """Runs past the origin."""
 
-    # By draw and key.
-    draws: np.ndarray
-    # The last report: its day, and the level or running total.
-    day: np.ndarray
-    value: np.ndarray
-    # The variance of a report or of its logarithm, or the dispersion of a count.
-    noise: np.ndarray
-    # The mean number of days that a report of new counts covers.
-    interval: np.ndarray
-    # By series, day and zone: counts or levels on the RECENT days up to the origin.
-    daily: np.ndarray
-    # The noise by draw first, if it differs between them.
-    noise_draws: np.ndarray | None
-    laws: Mapping[str, Law]
+    # By run: the number of its draw.
+    draw: np.ndarray
+    # For each series: its curve as it would be reported, by run, day and zone.
+    curves: list[np.ndarray]
 
 
-def require_smooth(fittable: Fittable) -> None:
-    if fittable.scenario.spec.traits.is_random:
-        raise InputError(
-            "a fit of the stochastic engine cannot be forecast: its runs from day 0 would ignore "
-            'the reports. Fit with engine = "ode".'
-        )
-
-
-def start_of(
-    setup: FitSetup, loss: Loss, optima: Optima, uncertainty: Uncertainty, day: int
-) -> ForecastStart:
-    last, points = last_reports(setup.data, day), loss.points
-    shape, place = last["day"].shape, (points.series, points.zone)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        total, count = np.zeros((*shape, *values.shape[1:])), np.zeros(shape)
-        np.add.at(total, place, values)
-        np.add.at(count, place, 1)
-        return (total.T / np.where(count > 0, count, np.nan).T).T
-
-    noise = uncertainty.variances if isinstance(loss, Squares) else loss.at_points(optima.noise[0])
-    levels, by_draw = np.minimum(uncertainty.noise, LARGEST_DISPERSION), None
-    if not isinstance(loss, Squares) and len(levels) and np.ptp(levels, axis=0).any():
-        by_draw = np.moveaxis(mean(loss.at_points(np.eye(loss.noises)).T) @ levels.T, -1, 0)
-    daily = setup.data.daily(day)[:, -RECENT:]
-    daily = np.pad(daily, [(0, 0), (RECENT - daily.shape[1], 0), (0, 0)], constant_values=np.nan)
-    means = mean(noise), mean(points.interval)
-    laws = uncertainty.laws or {}
-    return ForecastStart(
-        uncertainty.draws, last["day"], last["value"], *means, daily, by_draw, laws
+def why_no_forecast(spec: ScenarioSpec) -> str | None:
+    """None if a fit of this scenario can be forecast."""
+    if not (spec.fit and spec.fit.intervals == "abc" and spec.traits.is_random):
+        return None
+    reason = (
+        "ABC gives the values of a random model, and not its state on the last day, so a forecast "
+        "would ignore the course that the reports have taken"
     )
+    if spec.traits.is_counted:
+        return f'{reason}. Fit with intervals = "pmcmc".'
+    return f"{reason}. To run the draws, sweep them."
 
 
-def forecasts(
-    fittable: Fittable,
-    basis: ForecastStart,
-    outlook: Outlook,
-    origin: tuple[int, np.datetime64],
+def sample_forecasts(
+    model: FitModel,
+    start: ForecastStart,
+    targets: ForecastTargets,
+    origin: np.datetime64,
     rng: np.random.Generator,
 ) -> list[list[np.ndarray]]:
-    """For the model and any blend, and each target: samples by path, period and zone.
+    """For the model and any blend, and for each target: samples by path, period and zone."""
+    day = int((origin - model.day_zero).astype(int))
+    courses = _courses(model, start, day, targets.days, rng)
+    spec = model.scenario.spec.forecast
+    trend_share = spec.blend if spec else 0
+    trends = []
+    if trend_share:
+        trends = [_trend(model, start, n, day, x.shape, rng) for n, x in enumerate(courses)]
 
-    The `origin` is given as a day of the fit and as a date.
-    """
-    (day, date), spec, names = origin, fittable.scenario.spec.forecast, list(fittable.fit.series)
-    own = _courses(fittable, basis, day, outlook.days, rng)
-    share = spec.blend if spec else 0
-    trends = [_trend(fittable, basis, n, day, x.shape, rng) for n, x in enumerate(own) if share]
-    found = []
-    for name, form in outlook.targets:
-        number = names.index(name)
-        samples = [outlook.read_off(form, own[number], date)]
-        if share:
-            rival, offset = (
-                outlook.read_off(form, trends[number], date),
-                trend.offset_of(basis.daily[number]),
-            )
-            samples.append(trend.blended(samples[0], rival, share, offset))
-        found.append([x + basis.value[number] if form == TOTAL else x for x in samples])
-    return [list(model) for model in zip(*found, strict=True)]
+    own = []
+    blended = []
+    for name, form in targets.targets:
+        number = model.observation.names.index(name)
+        base = start.value[number] if form == TOTAL else 0
+        samples = targets.read_off(form, courses[number], origin)
+        own.append(base + samples)
+        if trend_share:
+            of_trend = targets.read_off(form, trends[number], origin)
+            offset = trend.offset_of(start.daily[number])
+            blended.append(base + trend.blended(samples, of_trend, trend_share, offset))
+    return [own, blended] if trend_share else [own]
+
+
+def _futures(
+    model: FitModel, start: ForecastStart, origin: int, last_day: int, rng: np.random.Generator
+) -> _Futures:
+    """A deterministic draw is run from day 0. A filter's path goes on from its last state."""
+    if not len(start.draws):
+        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
+    if start.paths:
+        path = np.resize(np.arange(len(start.paths.draw)), PATHS)
+        draw = start.paths.draw[path]
+        values = model.space.walked_on(start.draws[draw], origin, start.walks, rng)
+        outputs = _carried_on(model, start.paths, path, values, last_day, rng)
+    else:
+        draw = np.arange(len(start.draws))
+        values = model.space.walked_on(start.draws, origin, start.walks, rng)
+        outputs = model.simulator.run(values)
+    curves = model.reported(outputs, values)
+    return _Futures(draw, [x.reshape(*x.shape[:2], -1)[:, : last_day + 1] for x in curves])
+
+
+def _carried_on(
+    model: FitModel,
+    paths: Paths,
+    path: np.ndarray,
+    values: np.ndarray,
+    last_day: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Each series by run, day and zone. A run has the past of its `path`, and its own future."""
+    simulator = model.simulator
+    runs = np.arange(len(path))
+    state = {}
+    for name, room in simulator.init(len(path)).items():
+        by_cell = paths.state[name][path].reshape(len(path), -1)
+        state[name] = by_cell[:, : room[0].size].reshape(room.shape)
+    curves = {name: [past[path]] for name, past in paths.curves.items()}
+    is_usable = np.full(len(path), True)
+    for day in range(paths.day, last_day):
+        key = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
+        stretch = simulator.advance(simulator.columns(values), state, (day, day + 1), key, runs)  # pyright: ignore[reportArgumentType]
+        state = stretch.state
+        is_usable &= stretch.usable
+        for name, pieces in curves.items():
+            today = stretch.outputs[name].reshape(len(path), 1, -1)
+            pieces.append(np.where(is_usable[:, None, None], today, np.nan))
+    return {name: np.concatenate(pieces, 1) for name, pieces in curves.items()}
 
 
 def _courses(
-    fittable: Fittable, basis: ForecastStart, origin: int, days: int, rng: np.random.Generator
+    model: FitModel, start: ForecastStart, origin: int, days: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """For each series, by path, day and zone: what `Outlook.read_off` takes."""
-    if not len(basis.draws):
-        raise ArithmeticError("no draw around the optimum can be run. Narrow the bounds.")
-    draws = fittable.unknowns.walked_on(basis.draws, origin, basis.laws, rng)
-    curves, found = as_reported(fittable, run_all(fittable.problem, draws), draws), []
-    curves = [x.reshape(*x.shape[:2], -1)[:, : origin + days + 1] for x in curves.values()]
-    ran = np.flatnonzero(np.all([np.isfinite(x).all((1, 2)) for x in curves], 0))
-    if not len(ran):
+    """One for each series, until so many `days` after the origin."""
+    futures = _futures(model, start, origin, origin + days, rng)
+    has_run = np.all([np.isfinite(curve).all((1, 2)) for curve in futures.curves], 0)
+    if not has_run.any():
         raise ArithmeticError("none of the fit's draws can be run that far")
     # The draws of a chain resemble their neighbours, and the first paths may be taken as samples.
-    rows = np.tile(rng.permutation(ran), -(-PATHS // len(ran)))
-    for number, (one, curve) in enumerate(zip(fittable.fit.series.values(), curves, strict=True)):
-        day, value, noise, interval = (getattr(basis, field)[number] for field in BASIS)
-        seen = np.isfinite(value) & ~np.isnan(noise)
-        if basis.noise_draws is not None:
-            noise = basis.noise_draws[rows, number, None]
-        reported = partial(_reported, one.loss or fittable.fit.loss, rng)
-        first = int(day[seen].min(initial=origin))
-        if one.kind == "level":
-            ahead = reported(curve[rows, first + 1 :], noise)
+    rows = np.tile(rng.permutation(np.flatnonzero(has_run)), -(-PATHS // has_run.sum()))
+
+    courses = []
+    for number, series in enumerate(model.fit.series.values()):
+        curve = futures.curves[number]
+        last_report = start.day[number]
+        is_seen = np.isfinite(start.value[number]) & ~np.isnan(start.scale[number])
+        scale = start.scale[number]
+        if start.scale_by_draw is not None:
+            scale = start.scale_by_draw[futures.draw[rows], number, None]
+        scale = np.where(np.isnan(scale), 1, scale)
+        noise = series.noise
+
+        first = int(last_report[is_seen].min(initial=origin))
+        is_after = np.arange(first + 1, origin + days + 1)[:, None] > last_report
+        if series.kind == "level":
+            expected = curve[rows, first + 1 :]
         else:
-            after = np.arange(first + 1, origin + days + 1)[:, None] > day
-            ahead = np.diff(curve[rows, first:], axis=1) * after
-            if one.kind == "cumulative":
-                ahead = reported(ahead.cumsum(1), noise) * after
-            else:
-                ahead = (reported(ahead, noise, interval) * after).cumsum(1)
-        course = _after_the_past(ahead, basis.daily[number], day - origin, days)
-        found.append(np.where(seen, course, np.nan))
-    return found
+            expected = np.diff(curve[rows, first:], axis=1) * is_after
+        if series.kind == "cumulative":
+            expected = expected.cumsum(1)
+        days_in_a_report = np.nan_to_num(start.interval[number], nan=1) if series.is_count else 1
+        ahead = noise.sample_days(rng, noise.mean(np.maximum(expected, 0)), scale, days_in_a_report)
+        if series.kind != "level":
+            ahead = ahead * is_after
+        if series.is_count:
+            ahead = ahead.cumsum(1)
+        course = _after_the_past(ahead, start.daily[number], last_report - origin, days)
+        courses.append(np.where(is_seen, course, np.nan))
+    return courses
 
 
 def _after_the_past(
-    ahead: np.ndarray, daily: np.ndarray, last: np.ndarray, days: int
+    ahead: np.ndarray, daily: np.ndarray, last_report: np.ndarray, days: int
 ) -> np.ndarray:
-    """`ahead` ends `days` after the origin. Before each zone's `last` report, put in what was
-    reported: a week under way has those counts already."""
+    """A course from `ahead`, which ends so many `days` after the origin.
+
+    Up to each zone's `last_report`, which counts from the origin, it has what was reported: a week
+    under way has those counts already.
+    """
     offsets = np.arange(-WEEK, days + 1)[:, None]
-    counted = np.where(offsets[1 : WEEK + 1] <= last, daily[-WEEK:], 0)
-    past = np.pad(-counted[::-1].cumsum(0)[::-1], [(0, days + 1), (0, 0)])
+    counted = np.where(offsets[1 : WEEK + 1] <= last_report, daily[-WEEK:], 0)
+    still_to_come = counted[::-1].cumsum(0)[::-1]
+    past = np.pad(-still_to_come, [(0, days + 1), (0, 0)])
     ahead = np.pad(ahead, [(0, 0), (max(0, len(offsets) - ahead.shape[1]), 0), (0, 0)])
-    return np.where(offsets > last, ahead[:, -len(offsets) :], past)
+    return np.where(offsets > last_report, ahead[:, -len(offsets) :], past)
 
 
 def _trend(
-    fittable: Fittable,
-    basis: ForecastStart,
+    model: FitModel,
+    start: ForecastStart,
     number: int,
     origin: int,
     shape: tuple[int, ...],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The damped trend of one series, as a course of that `shape`."""
-    is_count = list(fittable.fit.series.values())[number].kind != "level"
-    (paths, days), zones = (shape[0], shape[1] - WEEK - 1), []
-    for daily, lag in zip(basis.daily[number].T, origin - basis.day[number], strict=True):
-        ahead = trend.continued(daily[: max(0, RECENT - lag)], is_count, lag + days, paths, rng)
-        ahead = ahead.cumsum(1) if is_count else ahead
+    is_total = model.observation.series[number].is_total
+    paths = shape[0]
+    days = shape[1] - WEEK - 1
+    zones = []
+    for daily, lag in zip(start.daily[number].T, origin - start.day[number], strict=True):
+        ahead = trend.continued(daily[: max(0, RECENT - lag)], is_total, lag + days, paths, rng)
+        if is_total:
+            ahead = ahead.cumsum(1)
         zones.append(_after_the_past(ahead[..., None], daily[:, None], np.array([-lag]), days))
     return np.concatenate(zones, 2)
-
-
-def _reported(
-    loss: str, rng: np.random.Generator, mean: np.ndarray, noise: np.ndarray, days: Any = 1
-) -> np.ndarray:
-    """With a noise such that so many `days` add up to that of one report."""
-    noise, mean = np.where(np.isnan(noise), 1, noise), np.maximum(mean, 0)
-    daily = noise / days
-    if loss == "lognormal":
-        daily = np.log1p(np.expm1(noise) * days)
-        mean = mean * np.exp((noise - daily) / 2)
-    return scattered(loss, mean, variance_of(loss, mean, daily), rng)
-
-
-def as_variables(basis: ForecastStart, has_zones: bool) -> dict[str, Any]:
-    """As a fit's store holds it, beside the draws."""
-    arrays: dict[str, Any] = {field: (("series",), getattr(basis, field)) for field in BASIS}
-    arrays["daily"] = ("series", "recent_day"), basis.daily
-    if basis.noise_draws is not None:
-        arrays["noise_draws"] = ("draw", "series"), basis.noise_draws
-    found = {
-        f"basis_{field}": ((*dims, "zone"), x) if has_zones else (dims, x[..., 0])
-        for field, (dims, x) in arrays.items()
-    }
-    for name, law in basis.laws.items():
-        found |= {f"law_{part}_{name}": ("draw", x) for part, x in law._asdict().items()}
-    return found
-
-
-def stored_start(fit: xr.Dataset, fittable: Fittable) -> ForecastStart:
-    """Knots that the fit did not reach are NaN in its draws."""
-
-    def read(field: str, *dims: str) -> np.ndarray:
-        stored = fit[f"basis_{field}"].transpose(*dims, ...)
-        return stored.values.reshape(*stored.shape[: len(dims)], -1)
-
-    known = dict(zip(fit["parameter"].values.tolist(), fit["draws"].values.T, strict=True))
-    absent = np.full(fit.sizes["draw"], np.nan)
-    draws = np.column_stack([known.get(key, absent) for key in fittable.unknowns.keys])
-    day, value, noise, interval = (read(field, "series") for field in BASIS)
-    # Format 1 kept no recent days.
-    daily = np.full((len(day), RECENT, day.shape[1]), np.nan)
-    laws = {
-        name: Law._make(fit[f"law_{part}_{name}"].values for part in Law._fields)
-        for name in fittable.unknowns.knots
-        if f"law_drift_{name}" in fit
-    }
-    return ForecastStart(
-        draws,
-        day,
-        value,
-        noise,
-        interval,
-        daily=read("daily", "series", "recent_day") if "basis_daily" in fit else daily,
-        noise_draws=read("noise_draws", "draw", "series") if "basis_noise_draws" in fit else None,
-        laws=laws,
-    )

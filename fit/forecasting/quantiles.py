@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...engine.store.attributes import About, as_attributes
-from .targets import Outlook
+from ...engine.store.attributes import StoreMetadata, as_attributes
+from .targets import ForecastTargets
 
 # The 23 levels of the COVID-19 forecast hubs.
 LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
@@ -26,60 +26,69 @@ def summarised(samples: np.ndarray, paths: int) -> np.ndarray:
 def as_dataset(
     kind: str,
     values: np.ndarray,
-    outlook: Outlook,
-    labels: tuple[Sequence[str], np.ndarray, Sequence[str]],
-    history: tuple[np.ndarray, np.ndarray],
-    about: Mapping[str, Any],
+    targets: ForecastTargets,
+    *,
+    models: Sequence[str],
+    origins: np.ndarray,
+    locations: Sequence[str],
+    history_dates: np.ndarray,
+    history: np.ndarray,
+    fit_attrs: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> xr.Dataset:
-    """`values` are by DIMS, and then as `summarised` gives them. `labels` are those of the models,
-    origins and zones. `history` holds dates, and the data by target, date and zone."""
-    models, origins, zones = labels
-    ends = np.array([outlook.end_dates(origin) for origin in origins], "datetime64[s]")
+    """`values` are by DIMS, and then as `summarised` gives them. `history` holds the data, by
+    target, date and location."""
+    ends = np.array([targets.end_dates(origin) for origin in origins], "datetime64[s]")
     coordinates = {
         "model": np.array(models, dtype=object),
         "origin": origins.astype("datetime64[s]"),
-        "target": np.array([*map(str, outlook.targets)], dtype=object),
-        "horizon": np.arange(1, outlook.periods + 1),
+        "target": np.array([*map(str, targets.targets)], dtype=object),
+        "horizon": np.arange(1, targets.periods + 1),
         "target_end_date": (("origin", "horizon"), ends),
-        "location": np.array(list(zones) or [EVERYWHERE], dtype=object),
+        "location": np.array(list(locations) or [EVERYWHERE], dtype=object),
         "quantile": LEVELS,
-        "date": history[0].astype("datetime64[s]"),
+        "date": history_dates.astype("datetime64[s]"),
     }
     variables = {
         "value": ((*DIMS, "quantile"), values[..., : len(LEVELS)]),
-        "history": (("target", "date", "location"), history[1]),
+        "history": (("target", "date", "location"), history),
     }
     if (paths := values.shape[-1] - len(LEVELS)) > 0:
         variables["sample"] = (*DIMS, "path"), values[..., len(LEVELS) :]
         coordinates["path"] = np.arange(1, paths + 1)
-    attributes = {key: about[key] for key in INHERITED}
-    attributes |= {"kind": kind, "period": "day" if outlook.length == 1 else "week"}
-    notes = as_attributes(warnings=list(dict.fromkeys([*warnings, *outlook.notes])))
-    return xr.Dataset(variables, coordinates, attributes | notes)
+    attributes = {key: fit_attrs[key] for key in INHERITED}
+    attributes |= {"kind": kind, "period": "day" if targets.length == 1 else "week"}
+    attributes |= as_attributes(warnings=list(dict.fromkeys([*warnings, *targets.warnings])))
+    return xr.Dataset(variables, coordinates, attributes)
 
 
-def hub_table(found: xr.Dataset) -> pd.DataFrame:
+def hub_table(forecasts: xr.Dataset) -> pd.DataFrame:
     """A row for each quantile and each path, in the columns and types of the hubverse.
 
     One model's table has no `model_id`. Forecasts given to compare with are left out.
     """
-    found, parts = found.drop_sel(model=About(found).rivals), []
-    for name, dim, kind in (("value", "quantile", "quantile"), ("sample", "path", "sample")):
-        if name in found:
-            rows = found[name].to_dataframe("value").dropna(subset="value").reset_index()
-            # With samples, the ids of both kinds are text.
-            ids = rows[dim].astype(str) if "sample" in found else rows[dim]
-            columns = {
-                **({"model_id": rows["model"]} if found.sizes["model"] > 1 else {}),
-                "reference_date": rows["origin"].dt.date,
-                "target": rows["target"],
-                "horizon": rows["horizon"].astype(np.int32),
-                "location": rows["location"],
-                "target_end_date": rows["target_end_date"].dt.date,
-                "output_type": kind,
-                "output_type_id": ids,
-                "value": rows["value"],
-            }
-            parts.append(pd.DataFrame(columns))
+    forecasts = forecasts.drop_sel(model=StoreMetadata(forecasts).rivals)
+    parts = [_hub_rows(forecasts, "value", "quantile", "quantile")]
+    if "sample" in forecasts:
+        parts.append(_hub_rows(forecasts, "sample", "path", "sample"))
     return pd.concat(parts, ignore_index=True)
+
+
+def _hub_rows(forecasts: xr.Dataset, name: str, dim: str, output_type: str) -> pd.DataFrame:
+    """Of the variable `name`, whose last dimension is `dim`."""
+    rows = forecasts[name].to_dataframe("value").dropna(subset="value").reset_index()
+    columns = {}
+    if forecasts.sizes["model"] > 1:
+        columns["model_id"] = rows["model"]
+    columns |= {
+        "reference_date": rows["origin"].dt.date,
+        "target": rows["target"],
+        "horizon": rows["horizon"].astype(np.int32),
+        "location": rows["location"],
+        "target_end_date": rows["target_end_date"].dt.date,
+        "output_type": output_type,
+        # With samples, the ids of both kinds are text.
+        "output_type_id": rows[dim].astype(str) if "sample" in forecasts else rows[dim],
+        "value": rows["value"],
+    }
+    return pd.DataFrame(columns)

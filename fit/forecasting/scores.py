@@ -12,16 +12,19 @@ PARTS = ("spread", "too_high", "too_low")
 CELLS = ("origin", "horizon", "location")
 
 
-def scored(found: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
+def scored(forecasts: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
     """With the weighted interval score (Bracher et al. 2021), and whether intervals held."""
-    value, actual, level = found["value"], xr.DataArray(truth, dims=DIMS[1:]), found["quantile"]
+    value = forecasts["value"]
+    level = forecasts["quantile"]
+    actual = xr.DataArray(truth, dims=DIMS[1:])
 
     def twice_the_mean(losses: xr.DataArray) -> xr.DataArray:
         return 2 * losses.mean("quantile", skipna=False)
 
     # Twice the mean pinball loss is the score's sum over central intervals, rearranged. Each end of
     # an interval adds how far the truth lies beyond it, and the median half of that.
-    error, upper = actual - value, np.sign(level - 0.5) / 2 + 0.5
+    error = actual - value
+    upper = np.sign(level - 0.5) / 2 + 0.5
     scores = {"wis": twice_the_mean(error * (level - (error < 0)))}
     scores["too_high"] = twice_the_mean((-error).clip(0) * (1 - upper))
     scores["too_low"] = twice_the_mean(error.clip(0) * upper)
@@ -30,25 +33,30 @@ def scored(found: xr.Dataset, truth: np.ndarray) -> xr.Dataset:
         low, high = (value.sel(quantile=end, drop=True) for end in ends)
         inside = (low <= actual) & (actual <= high)
         scores[f"coverage_{share}"] = inside.where(scores["wis"].notnull())
-    found = found.assign({"truth": actual} | {n: x.transpose(*DIMS) for n, x in scores.items()})
-    return found.assign(relative_wis=summary(found)["relative"].transpose("model", "target"))
+    forecasts = forecasts.assign(
+        {"truth": actual} | {n: x.transpose(*DIMS) for n, x in scores.items()}
+    )
+    return forecasts.assign(
+        relative_wis=summary(forecasts)["relative"].transpose("model", "target")
+    )
 
 
-def summary(found: xr.Dataset, by: Sequence[str] = ()) -> xr.Dataset:
+def summary(forecasts: xr.Dataset, by: Sequence[str] = ()) -> xr.Dataset:
     """Means over the cells that a model shares with the baseline, but for the dimensions `by`.
 
     `relative` is the ratio of the sums of their scores in each location, and then the geometric
     mean of those, so that no large place decides it alone.
     """
-    base = found["wis"].sel(model=found.attrs["baseline"], drop=True)
-    scores = found[["wis", *PARTS, "coverage_50", "coverage_90"]].where(base.notnull())
+    base = forecasts["wis"].sel(model=forecasts.attrs["baseline"], drop=True)
+    scores = forecasts[["wis", *PARTS, "coverage_50", "coverage_90"]].where(base.notnull())
     over = [dim for dim in CELLS if dim not in by]
-    sums = (x.sum({*over} - {"location"}) for x in (scores["wis"], base.where(scores["wis"] >= 0)))
-    own, other = sums
+    within_location = {*over} - {"location"}
+    own = scores["wis"].sum(within_location)
+    other = base.where(scores["wis"] >= 0).sum(within_location)
     logs = np.log((own / other.where(other > 0)).clip(1e-300))
     relative = np.exp(logs.mean({*over} & {"location"}))  # pyright: ignore[reportArgumentType, reportCallIssue]
     return scores.mean(over).assign(reports=scores["wis"].count(over), relative=relative)
 
 
-def score_table(found: xr.Dataset, by: Sequence[str] = ()) -> pd.DataFrame:
-    return summary(found, by).reset_coords(drop=True).to_dataframe(["target", *by, "model"])
+def score_table(forecasts: xr.Dataset, by: Sequence[str] = ()) -> pd.DataFrame:
+    return summary(forecasts, by).reset_coords(drop=True).to_dataframe(["target", *by, "model"])

@@ -1,18 +1,19 @@
 """What is forecast: days or the hubs' weeks, and for each series its level, counts or total."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.io.periods import usual_length
-from ...engine.schema.fit import WEEKDAYS, Fit
+from ...engine.schema.fit import WEEKDAYS, Fit, Observed
 from ...engine.schema.forecast import Forecast
 
 WEEK = 7
 MAX_HORIZON = 1000
 HUBS_WEEK_ENDS = "saturday"
+# The forms of a target, as the hubs write them.
 LEVEL, NEW, TOTAL = "", "inc", "cum"
 
 
@@ -34,45 +35,15 @@ class Target(NamedTuple):
         return f"{self.form} {self.series}".strip()
 
 
-class Outlook(NamedTuple):
-    """So many `periods` of `length` days. Weeks end on the weekday `ends_on`."""
+class ForecastTargets(NamedTuple):
+    """Each of the `targets`, in so many `periods` of `length` days."""
 
     targets: tuple[Target, ...]
     length: int
     periods: int
+    # The weekday on which weeks end.
     ends_on: int
-    notes: list[str]
-
-    @classmethod
-    def of(
-        cls, fit: Fit, spec: Forecast, horizon: int, dates: np.ndarray, is_scored: bool = False
-    ) -> Self:
-        """`dates` are those of the reports. Of a series that `is_scored`, one form is given."""
-        is_weekly, usual = spec.period == "week", usual_length(dates.astype(int))
-        reported_on = int(np.bincount(weekday_of(dates)).argmax())
-        ends_on = WEEKDAYS.index(spec.week_ends or HUBS_WEEK_ENDS)
-        if usual == WEEK and is_weekly:
-            if spec.week_ends and ends_on != reported_on:
-                raise InputError(
-                    f"forecast.week_ends is {spec.week_ends}, but the weeks of the data end on "
-                    f"{WEEKDAYS[reported_on]}. If their dates are those of the first days, set "
-                    'dated = "start" in [fit.observe].'
-                )
-            ends_on = reported_on
-        targets, notes = [], []
-        for name, one in fit.series.items():
-            forms = [NEW, TOTAL] if is_weekly or one.is_count else [TOTAL]
-            # Irregular reports tell no day's count, and a table of new counts no total for certain.
-            if is_scored or (is_weekly and one.kind == "new"):
-                forms = [NEW if is_weekly else TOTAL]
-            targets += [Target(name, x) for x in ([LEVEL] if one.kind == "level" else forms)]
-            if usual >= WEEK and not spec.period and targets[-len(forms)] == (name, NEW):
-                notes.append(
-                    f"The reports cover {usual} days each, but `inc {name}` is one day's count. "
-                    'For the totals of weeks, set forecast.period = "week".'
-                )
-        length = WEEK if is_weekly else 1
-        return cls(tuple(targets), length, -(-horizon // length), ends_on, notes)
+    warnings: list[str]
 
     @property
     def days(self) -> int:
@@ -88,11 +59,56 @@ class Outlook(NamedTuple):
         return origin + self.ends(origin) * ONE_DAY
 
     def read_off(self, form: str, course: np.ndarray, origin: np.datetime64) -> np.ndarray:
-        """By path, period and zone, from a `course` that begins a week before the origin.
-
-        A course holds a level, or else how far a running total lies above its last report.
-        """
+        """By path, period and zone, from a `course` that begins a week before the origin."""
         ends = WEEK + self.ends(origin)
-        return np.maximum(
-            course[:, ends] - (course[:, ends - self.length] if form == NEW else 0), 0
-        )
+        values = course[:, ends]
+        if form == NEW:
+            values = values - course[:, ends - self.length]
+        return np.maximum(values, 0)
+
+
+def build_targets(
+    fit: Fit, spec: Forecast, horizon: int, dates: np.ndarray, is_scored: bool = False
+) -> ForecastTargets:
+    """`dates` are those of the reports. Of a series that `is_scored`, one form is given."""
+    is_weekly = spec.period == "week"
+    report_length = usual_length(dates.astype(int))
+    ends_on = WEEKDAYS.index(spec.week_ends or HUBS_WEEK_ENDS)
+    if report_length == WEEK and is_weekly:
+        reported_on = int(np.bincount(weekday_of(dates)).argmax())
+        if spec.week_ends and ends_on != reported_on:
+            raise InputError(
+                f"forecast.week_ends is {spec.week_ends}, but the weeks of the data end on "
+                f"{WEEKDAYS[reported_on]}. If their dates are those of the first days, set "
+                'dated = "start" in [fit.observe].'
+            )
+        ends_on = reported_on
+
+    targets = []
+    warnings = []
+    for name, series in fit.series.items():
+        forms = _forms(series, is_weekly, is_scored)
+        targets += [Target(name, form) for form in forms]
+        if report_length >= WEEK and not spec.period and NEW in forms:
+            warnings.append(
+                f"The reports cover {report_length} days each, but `inc {name}` is one day's "
+                'count. For the totals of weeks, set forecast.period = "week".'
+            )
+    length = WEEK if is_weekly else 1
+    return ForecastTargets(
+        targets=tuple(targets),
+        length=length,
+        periods=-(-horizon // length),
+        ends_on=ends_on,
+        warnings=warnings,
+    )
+
+
+def _forms(series: Observed, is_weekly: bool, is_scored: bool) -> list[str]:
+    if series.kind == "level":
+        return [LEVEL]
+    if is_weekly:
+        # A table of new counts tells no total for certain.
+        return [NEW] if is_scored or series.kind == "new" else [NEW, TOTAL]
+    # Irregular reports tell no day's count.
+    return [NEW, TOTAL] if series.is_count and not is_scored else [TOTAL]

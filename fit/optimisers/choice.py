@@ -36,7 +36,7 @@ ADAM = Optimiser("adam", first_order.adam, 20_000, 300)
 NAMED = {one.name: one for one in (GAUSS_NEWTON, LBFGS, ADAM)}
 
 
-def chosen(optimiser: Any, unknowns: int) -> Optimiser:
+def choose(optimiser: Any, unknowns: int) -> Optimiser:
     """From a name, or from any optax transformation."""
     if optimiser == "auto":
         return GAUSS_NEWTON if unknowns <= MOST_FOR_GAUSS_NEWTON else LBFGS

@@ -1,8 +1,10 @@
-"""The coordinates that a search moves in, and the priors' penalty. For NumPy and JAX arrays."""
+"""The coordinates that a search moves in. For NumPy and JAX arrays."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ...engine.distributions.arrays import array_namespace
 
 # A range from 0 is searched on a logarithmic scale, down to this share of its top.
 FROM_ZERO = 1e-3
@@ -10,13 +12,11 @@ FROM_ZERO = 1e-3
 EVEN_WIDTH = 4.0
 
 
-def library(array: Any) -> Any:
-    """NumPy or jax.numpy, whichever the array belongs to."""
-    return array.__array_namespace__()
-
-
 class Box(NamedTuple):
-    """The bounds. A key's coordinate runs from 0 to `width`, and is a logarithm if it can be.
+    """The bounds of each key. Its coordinate x runs from 0 to `width`, and its value is
+
+        lower + (lower + shift) (exp(x) − 1)    where it `is_logarithmic`,
+        lower + (upper − lower) x / width       elsewhere.
 
     A step of 0.1 is then about a tenth of any value, so all keys have one scale.
     """
@@ -24,78 +24,66 @@ class Box(NamedTuple):
     lower: Any
     upper: Any
     width: Any
-    curved: Any
+    is_logarithmic: Any
     shift: Any
+    # lower + shift where it is logarithmic, and 1 elsewhere.
     bottom: Any
 
     @classmethod
     def between(cls, lower: np.ndarray, upper: np.ndarray) -> "Box":
-        curved, shift = lower >= 0, np.where(lower == 0, FROM_ZERO * upper, 0)
-        bottom, top = (np.where(curved, end + shift, 1) for end in (lower, upper))
-        width = np.where(curved, np.log(top / bottom), EVEN_WIDTH)
-        return cls(lower, upper, width, curved, shift, bottom)
+        is_logarithmic = lower >= 0
+        shift = np.where(lower == 0, FROM_ZERO * upper, 0)
+        bottom = np.where(is_logarithmic, lower + shift, 1)
+        top = np.where(is_logarithmic, upper + shift, 1)
+        width = np.where(is_logarithmic, np.log(top / bottom), EVEN_WIDTH)
+        return cls(lower, upper, width, is_logarithmic, shift, bottom)
+
+    @classmethod
+    def even(cls, lower: np.ndarray, upper: np.ndarray) -> "Box":
+        """With no logarithmic coordinate."""
+        return cls(
+            lower=lower,
+            upper=upper,
+            width=np.full(len(lower), EVEN_WIDTH),
+            is_logarithmic=np.full(len(lower), False),
+            shift=np.zeros(len(lower)),
+            bottom=np.ones(len(lower)),
+        )
 
     def values(self, coordinates: Any) -> Any:
-        xp = library(coordinates)
+        xp = array_namespace(coordinates)
         even = self.lower + (self.upper - self.lower) * coordinates / EVEN_WIDTH
-        inner = xp.where(self.curved, self.lower + self.bottom * xp.expm1(coordinates), even)
-        return xp.where(coordinates >= self.width, self.upper, inner)
+        logarithmic = self.lower + self.bottom * xp.expm1(coordinates)
+        inside = xp.where(self.is_logarithmic, logarithmic, even)
+        return xp.where(coordinates >= self.width, self.upper, inside)
 
     def coordinates(self, values: Any) -> Any:
-        xp = library(values)
+        xp = array_namespace(values)
         above = xp.maximum(values - self.lower, 0)
         even = EVEN_WIDTH * above / (self.upper - self.lower)
-        inner = xp.where(self.curved, xp.log1p(above / self.bottom), even)
-        return xp.where(values >= self.upper, self.width, inner)
+        inside = xp.where(self.is_logarithmic, xp.log1p(above / self.bottom), even)
+        return xp.where(values >= self.upper, self.width, inside)
 
-    def stretch(self, values: Any) -> Any:
+    def jacobian_diagonal(self, values: Any) -> Any:
         """The derivative of each value by its coordinate."""
         even = (self.upper - self.lower) / EVEN_WIDTH
-        return library(values).where(self.curved, values + self.shift, even)
+        return array_namespace(values).where(self.is_logarithmic, values + self.shift, even)
 
     def projected(self, coordinates: Any) -> Any:
         """Within the bounds, and exactly on one that only rounding has missed."""
-        xp = library(coordinates)
+        xp = array_namespace(coordinates)
         return xp.where(coordinates > self.width - 1e-14, self.width, xp.maximum(coordinates, 0))
 
     def blocked(self, coordinates: Any, gradient: Any) -> Any:
         """The keys on a bound that a descent would take beyond it."""
-        return ((coordinates <= 0) & (gradient > 0)) | (
-            (coordinates >= self.width) & (gradient < 0)
-        )
+        at_lower = (coordinates <= 0) & (gradient > 0)
+        at_upper = (coordinates >= self.width) & (gradient < 0)
+        return at_lower | at_upper
 
     def along_tangent(self, coordinates: Any, step: Any) -> Any:
         """Where a step ends that goes straight in the values, for keys that it keeps inside."""
-        there, values = coordinates + step, self.values(coordinates)
-        tangent = values + self.stretch(values) * step
-        inside = (there > 0) & (there < self.width) & (tangent > self.lower) & (step != 0)
-        return library(step).where(inside, self.coordinates(tangent), there)
-
-
-class Priors(NamedTuple):
-    """Each term is a weighted sum of the values and their logarithms. All are by term and key.
-
-    An exponential prior's term is √(1 + 2 · rate · value), half of whose square is its penalty.
-    """
-
-    plain: Any
-    on_logs: Any
-    rates: Any
-
-    def terms(self, values: Any) -> Any:
-        """What the priors hold near their centres, in their own deviations."""
-        logs = library(values).log(self._positive(values))
-        return (
-            values @ self.plain.T + logs @ self.on_logs.T + self._roots(values) * self.rates.any(1)
-        )
-
-    def slopes(self, values: Any) -> Any:
-        """By term and key."""
-        on_logs = self.on_logs / self._positive(values)[..., None, :]
-        return self.plain + on_logs + self.rates / self._roots(values)[..., None]
-
-    def _roots(self, values: Any) -> Any:
-        return library(values).sqrt(1 + 2 * values @ self.rates.T)
-
-    def _positive(self, values: Any) -> Any:
-        return library(values).where(self.on_logs.any(0), values, 1)
+        there = coordinates + step
+        values = self.values(coordinates)
+        tangent = values + self.jacobian_diagonal(values) * step
+        stays_inside = (there > 0) & (there < self.width) & (tangent > self.lower) & (step != 0)
+        return array_namespace(step).where(stays_inside, self.coordinates(tangent), there)

@@ -36,19 +36,24 @@ def lbfgs(box: Box) -> optax.GradientTransformationExtraArgs:
     directions = optax.scale_by_lbfgs(MEMORY)
 
     def init(params: Any) -> LineState:
-        zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return LineState(params, one * jnp.inf, zeros, zeros, one, directions.init(params))
+        return LineState(
+            anchor=params,
+            value=jnp.full((), jnp.inf, params.dtype),
+            gradient=jnp.zeros_like(params),
+            direction=jnp.zeros_like(params),
+            length=jnp.ones((), params.dtype),
+            memory=directions.init(params),
+        )
 
     def update(
         gradient: Any, state: Any, params: Any = None, *, value: Array, **_: Any
     ) -> tuple[Any, Any]:
-        step, free = params - state.anchor, ~box.blocked(params, gradient)
+        step = params - state.anchor
+        free = ~box.blocked(params, gradient)
         slope = state.gradient @ step
-        change, assumed = free * (gradient - state.gradient), -state.length * state.gradient * free
-        # Where the objective curves the wrong way, mix in the curvature that was assumed.
-        seen, expected = change @ step, jnp.abs(assumed @ step) + 1e-300
-        share = (1 - LEAST_CURVATURE) * expected / (expected - seen)
-        change += jnp.where(seen < LEAST_CURVATURE * expected, 1 - share, 0) * (assumed - change)
+        change = _damped(
+            free * (gradient - state.gradient), -state.length * state.gradient * free, step
+        )
         before = state.memory._replace(updates=free * gradient - change)
         uphill, memory = directions.update(free * gradient, before, params)
         direction = -jnp.asarray(uphill) * (free & ~box.blocked(params, uphill))
@@ -68,6 +73,15 @@ def lbfgs(box: Box) -> optax.GradientTransformationExtraArgs:
         return state.anchor + state.length * state.direction - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _damped(change: Array, assumed: Array, step: Array) -> Array:
+    """The gradient's `change` over a `step`. Where the objective curves the wrong way, the change
+    that was `assumed` is mixed in."""
+    seen = change @ step
+    expected = jnp.abs(assumed @ step) + 1e-300
+    share = (1 - LEAST_CURVATURE) * expected / (expected - seen)
+    return change + jnp.where(seen < LEAST_CURVATURE * expected, 1 - share, 0) * (assumed - change)
 
 
 def adam(box: Box) -> optax.GradientTransformationExtraArgs:
@@ -109,10 +123,8 @@ def guarded(inner: Any, box: Box) -> optax.GradientTransformationExtraArgs:
             grad=scale * gradient,
             value_fn=lambda there: scale * value_fn(there),
         )
-        onward, back = (
-            (step, GuardState(params, scale, memory)),
-            ((state.anchor - params) / 2, state),
-        )
+        onward = step, GuardState(params, scale, memory)
+        back = (state.anchor - params) / 2, state
         return optax.tree.where(jnp.isfinite(value), onward, back)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

@@ -4,6 +4,7 @@ A step is (JᵀJ + λ I)⁻¹ g, with the damping λ by the rule of Nielsen 1999
 it: the next update sees the value there, and goes on from it or from the point before.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,7 @@ class GaussNewtonState(NamedTuple):
     # Relative to the steepest curvature, since estimating the noise keeps changing the scale.
     damping: Array
     growth: Array
+    # Whether steps go straight in the values, and not in the coordinates.
     straight: Array
     # What an undamped step from the anchor would still gain.
     remaining: Array
@@ -42,7 +44,8 @@ def gauss_newton(box: Box) -> optax.GradientTransformationExtraArgs:
     """`update` takes the objective's `value`, and JᵀJ as `curvature`, beside its gradient."""
 
     def init(params: Any) -> GaussNewtonState:
-        zero, size = jnp.zeros((), params.dtype), len(params)
+        zero = jnp.zeros((), params.dtype)
+        size = len(params)
         return GaussNewtonState(
             anchor=params,
             value=zero + jnp.inf,
@@ -58,32 +61,36 @@ def gauss_newton(box: Box) -> optax.GradientTransformationExtraArgs:
     def update(
         gradient: Any, state: Any, params: Any = None, *, value: Array, curvature: Array, **_: Any
     ) -> tuple[Any, Any]:
-        gain, first = state.value - value, state.value == jnp.inf
-        better = gain > 0
+        gain = state.value - value
+        is_better = gain > 0
         here = params, value, gradient, curvature
-        anchor, value, gradient, curvature = optax.tree.where(better, here, tuple(state[:4]))
+        there = state.anchor, state.value, state.gradient, state.curvature
+        anchor, value, gradient, curvature = optax.tree.where(is_better, here, there)
+
         # Trust the model more the better it foretold the gain.
-        eased = jnp.maximum(0.1, 1 - (2 * jnp.minimum(gain / jnp.abs(state.promised), 1) - 1) ** 3)
-        factor = jnp.where(first, 1, jnp.where(better, eased, state.growth))
-        damping = jnp.clip(state.damping * factor, 1e-15, 1e9)
+        gain_ratio = jnp.minimum(gain / jnp.abs(state.promised), 1)
+        easing = jnp.maximum(0.1, 1 - (2 * gain_ratio - 1) ** 3)
+        factor = jnp.where(is_better, easing, state.growth)
+        is_first = state.value == jnp.inf
+        damping = jnp.clip(state.damping * jnp.where(is_first, 1, factor), 1e-15, 1e9)
         # A valley along a product of keys is straight in their logarithms, and one along a sum
         # is straight in their values. After a poor step, try the other way.
         straight = state.straight ^ (gain < GOOD_SHARE * state.promised)
-        step, free = jax.vmap(lambda x: _step(box, anchor, gradient, curvature, x))(
-            jnp.stack([damping, jnp.full_like(damping, UNDAMPED)])
-        )
+
+        dampings = jnp.stack([damping, jnp.full_like(damping, UNDAMPED)])
+        step, undamped_step = jax.vmap(partial(_step, box, anchor, gradient, curvature))(dampings)
         step = jnp.nan_to_num(step)
         target = jnp.where(straight, box.along_tangent(anchor, step), anchor + step)
         return target - params, GaussNewtonState(
-            anchor,
-            value,
-            gradient,
-            curvature,
+            anchor=anchor,
+            value=value,
+            gradient=gradient,
+            curvature=curvature,
             promised=-step @ (gradient + curvature @ step / 2),
             damping=damping,
-            growth=jnp.where(better, 2, 2 * state.growth),
+            growth=jnp.where(is_better, 2, 2 * state.growth),
             straight=straight,
-            remaining=jnp.abs(free @ gradient) / 2,
+            remaining=jnp.abs(undamped_step @ gradient) / 2,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
@@ -96,7 +103,8 @@ def _step(box: Box, here: Array, gradient: Array, curvature: Array, damping: Arr
 
     def adjust(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, stopped = carry
-        free, fixed = ~stopped, jnp.where(stopped, step, 0)
+        free = ~stopped
+        fixed = jnp.where(stopped, step, 0)
         system = jnp.where(free[:, None] & free, matrix, eye)
         wanted = solve(system, jnp.where(free, -gradient - matrix @ fixed, fixed))
         wanted *= jnp.minimum(1, REACH / jnp.abs(wanted).max())

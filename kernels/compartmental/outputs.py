@@ -22,15 +22,15 @@ Names = tuple[str, ...]
 class Peak(NamedTuple):
     height: Array
     day: Array
-    gap: Array
+    error_estimate: Array
 
 
 class Record(NamedTuple):
     series: Outputs
     peaks: dict[str, Peak]
     largest: Outputs
-    last_gap: Outputs
-    widest_gap: Outputs
+    last_errors: Outputs
+    largest_errors: Outputs
 
 
 def larger(old: Array, new: Array) -> Array:
@@ -57,18 +57,18 @@ def begin(request: Request, outputs: Outputs, partial: Names) -> Record:
         },
         peaks={name: Peak(heights[name], zeros[name], zeros[name]) for name in request.peak},
         largest={name: jnp.abs(sizes[name]) for name in request.names},
-        last_gap=zeros,
-        widest_gap=zeros,
+        last_errors=zeros,
+        largest_errors=zeros,
     )
 
 
-def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
+def note(record: Record, t: Array, outputs: Outputs, error_estimates: Outputs) -> Record:
     """Note the outputs at time `t`. Times must rise and include every whole day."""
     day = jnp.ceil(t)
 
     def higher(peak: Peak, name: str) -> Peak:
         rises = (outputs[name] > peak.height) & (t == day)
-        candidate = Peak(outputs[name], day, gaps[name])
+        candidate = Peak(outputs[name], day, error_estimates[name])
         return Peak(*(jnp.where(rises, new, old) for new, old in zip(candidate, peak, strict=True)))
 
     return record._replace(
@@ -81,24 +81,32 @@ def note(record: Record, t: Array, outputs: Outputs, gaps: Outputs) -> Record:
     )
 
 
-def measure(record: Record, outputs: Outputs, gaps: Outputs, partial: Names) -> Record:
-    """Note how far the twin has drifted from the outputs."""
+def measure(record: Record, outputs: Outputs, error_estimates: Outputs, partial: Names) -> Record:
+    """Note how far the coarse solve has drifted from the outputs."""
     outputs = _defined(outputs, partial, 0)
     return record._replace(
         largest={n: larger(top, jnp.abs(outputs[n])) for n, top in record.largest.items()},
-        widest_gap={n: larger(top, jnp.abs(gaps[n])) for n, top in record.widest_gap.items()},
-        last_gap=gaps,
+        largest_errors={
+            n: larger(top, jnp.abs(error_estimates[n])) for n, top in record.largest_errors.items()
+        },
+        last_errors=error_estimates,
     )
 
 
-def relative_gap(record: Record, request: Request) -> Array:
-    """The worst gap in anything reported, as a share of its series' maximum."""
+def relative_error(record: Record, request: Request) -> Array:
+    """The worst difference in anything reported, as a share of its series' maximum."""
 
     def gap_of(name: str) -> Array:
-        gap, largest = record.widest_gap[name], record.largest[name]
+        error_estimate, largest = record.largest_errors[name], record.largest[name]
         if name not in request.series + request.final:
-            gap = jnp.maximum(gap / CURVE_SLACK, jnp.abs(record.peaks[name].gap))
-        return jnp.max(jnp.where(gap == 0, 0, gap / jnp.maximum(largest, FAINT * largest.max())))
+            error_estimate = jnp.maximum(
+                error_estimate / CURVE_SLACK, jnp.abs(record.peaks[name].error_estimate)
+            )
+        return jnp.max(
+            jnp.where(
+                error_estimate == 0, 0, error_estimate / jnp.maximum(largest, FAINT * largest.max())
+            )
+        )
 
     return reduce(jnp.maximum, map(gap_of, request.names), jnp.zeros(()))
 

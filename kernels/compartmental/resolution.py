@@ -1,7 +1,7 @@
 """Whether steps are short enough to see what the rates do in time.
 
-An estimate of the error, by a twin or an embedded method, knows only the rates at the times that
-it samples. It can be trusted once nothing can happen between those.
+An error estimate, by a coarse solve or an embedded method, knows only the rates at the times
+that it samples. It can be trusted once nothing can happen between those.
 """
 
 from collections.abc import Callable
@@ -15,9 +15,9 @@ from jaxtyping import Float
 from ..primitives.loops import bounded_while
 from .system import Course
 
-# The gap to the twin that a smooth run may have, and one with a kink, in tolerances.
-SMOOTH_GAP, KINKED_GAP = 6, 0.25
-# Steps of a day meet their twin on every other day only, which serves up to this pace.
+# The error estimate that a smooth run may have, and one with a kink, in tolerances.
+SMOOTH_ALLOWANCE, KINKED_ALLOWANCE = 6, 0.25
+# Steps of a day meet their coarse solve on every other day only, which serves up to this pace.
 SLOW_PACE = 0.3
 SHORTEST_STEP = 2.0**-24
 # More than lie between a day and the shortest step.
@@ -49,15 +49,15 @@ def note(audit: Audit, course: Course, step: Array) -> Audit:
     )
 
 
-def as_gap(audit: Audit, tolerance: float, days: int) -> Array:
-    """A gap to the twin that is too wide if the steps were too long, and says by how much."""
-    gap = jnp.where(audit.haste > 1, SMOOTH_GAP * tolerance * audit.haste**4, 0)
+def as_error_estimate(audit: Audit, tolerance: float, days: int) -> Array:
+    """An error estimate that is too wide if the steps were too long, and says by how much."""
+    error_estimate = jnp.where(audit.haste > 1, SMOOTH_ALLOWANCE * tolerance * audit.haste**4, 0)
     for error, integral in zip(audit.errors, audit.integrals, strict=True):
         # An error in a rate's integral is one in a logarithm. But a small integral must be right
         # in itself, and a count of births is judged against ten days' worth.
         scale = jnp.minimum(integral, jnp.maximum(1, 10 * integral / days))
-        gap = jnp.maximum(gap, jnp.where(error == 0, 0, error / scale))
-    return gap
+        error_estimate = jnp.maximum(error_estimate, jnp.where(error == 0, 0, error / scale))
+    return error_estimate
 
 
 def resolved_step(

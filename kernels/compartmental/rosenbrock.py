@@ -88,7 +88,7 @@ def _factorised(matrix: Matrix, size: int, least: Array) -> Callable[[State], St
     """Gaussian elimination without exchanges of rows, which a strong diagonal makes needless.
 
     A pivot below `least` means that something grows faster than the step can follow. An L-stable
-    method would damp it, in the twin too, and so hide an epidemic. The result is then NaN.
+    method would damp it, in the coarse solve too, and so hide an epidemic. The result is then NaN.
     """
     matrix, inverses = dict(matrix), []
     for k in range(size):

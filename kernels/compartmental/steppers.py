@@ -25,28 +25,28 @@ class Stride(NamedTuple):
     memory: Any = ()
     # States at equal intervals inside the stride.
     between: tuple[State, ...] = ()
-    twin: State = ()
-    # The twin halfway, where the states in between are interpolated and so need a check.
-    twin_middle: State = ()
+    coarse: State = ()
+    # The coarse solve halfway, where the states in between are interpolated and so need a check.
+    coarse_middle: State = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stepper(ABC):
     """By default a stride goes to the next point of the grid."""
 
-    # A paired stepper takes two steps a stride, beside a twin solution that takes one. The twin
-    # is never reset, so the gap between the two measures the global error, with all the growth
-    # that an epidemic gives to an early slip. An embedded estimate sees only one step.
+    # A paired stepper takes two steps a stride, beside a *coarse solve* that takes one. That is
+    # never reset, so their difference measures the global error, with all the growth that an
+    # epidemic gives to an early slip. An embedded estimate sees only one step.
     paired: ClassVar[bool] = False
     # A continuous one can stop between days.
     continuous: ClassVar[bool] = True
     # One that damps fast transients, and does not follow them, is judged on whole days alone.
     damps: ClassVar[bool] = False
-    # The twin only measures an error, so at loose tolerances float32 does, at half the cost.
+    # The coarse solve only measures an error, so at loose tolerances float32 does.
     light: bool = False
 
     def first_memory(self, system: System, args: Any) -> Any:
-        """Of a paired stepper, its twin."""
+        """Of a paired stepper, its coarse solve."""
         return (
             (cast(system.start, jnp.float32) if self.light else system.start) if self.paired else ()
         )
@@ -89,8 +89,8 @@ class PairedRK4(Stepper):
             return self.step(system, start, end, y, numbers)
 
         halfway = (t0 + t1) / 2
-        middle, twin = step(t0, halfway, state), step(t0, t1, memory)
-        return Stride(step(halfway, t1, middle), jnp.array(True), twin, (middle,), twin)
+        middle, coarse = step(t0, halfway, state), step(t0, t1, memory)
+        return Stride(step(halfway, t1, middle), jnp.array(True), coarse, (middle,), coarse)
 
     def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:
         return rk4.step(system.field, t0, t1, y, args)
@@ -118,10 +118,10 @@ class PairedTsit5(Stepper):
     paired: ClassVar[bool] = True
 
     def first_memory(self, system: System, args: Any) -> Any:
-        """The twin, and both solutions' slopes: each step ends with the next one's first."""
-        twin = super().first_memory(system, args)
+        """The coarse solve, and both solves' slopes: each step ends with the next one's first."""
+        coarse = super().first_memory(system, args)
         slope = system.field(jnp.zeros((), system.start[0].dtype), system.start, args)
-        return twin, cast(slope, twin[0].dtype), slope
+        return coarse, cast(slope, coarse[0].dtype), slope
 
     def strides(self, intervals: Any) -> Any:
         return (intervals >> 3) + sum(intervals >> bit & 1 for bit in range(3))
@@ -136,7 +136,7 @@ class PairedTsit5(Stepper):
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        field, (twin, twin_slope, slope) = apart(system.field), memory
+        field, (coarse, coarse_slope, slope) = apart(system.field), memory
 
         def step(start: Array, end: Array, y: State, slope: State) -> tsit5.Step:
             start, end, numbers = cast((start, end, args), y[0].dtype)
@@ -145,7 +145,7 @@ class PairedTsit5(Stepper):
         first = step(t0, (t0 + t1) / 2, state, slope)
         second, rough = (
             step((t0 + t1) / 2, t1, first.end, first.slopes[-1]),
-            step(t0, t1, twin, twin_slope),
+            step(t0, t1, coarse, coarse_slope),
         )
         quarters = (0.25, 0.5, 0.75)
         between = (*map(first.at, quarters), first.end, *map(second.at, quarters))

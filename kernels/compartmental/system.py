@@ -105,8 +105,8 @@ class Request(NamedTuple):
 class Solution(NamedTuple):
     values: Outputs
     status: Array
-    # The gap between the solution and its half-resolution twin, relative to each series' maximum.
-    gap: Array
+    # The difference from the coarse solve, relative to each series' maximum.
+    error_estimate: Array
 
 
 def cast(tree: Any, dtype: Any) -> Any:

@@ -4,7 +4,7 @@ Each turn of the loop makes one *stride*. A stride ends on the grid, or earlier 
 change, a trigger's deadline or a threshold crossing, so no step straddles a jump.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +16,7 @@ from jax.tree_util import tree_map
 from ..primitives.loops import bounded_while
 from . import resolution
 from . import triggers as switching
-from .outputs import Record, begin, measure, note, relative_gap, results, smaller, summarised
+from .outputs import Record, begin, measure, note, relative_error, results, smaller, summarised
 from .steppers import Adaptive, Stepper, Stride
 from .system import Outputs, Request, Solution, State, Status, System, cast
 
@@ -44,8 +44,8 @@ class LoopState(NamedTuple):
     switches: tuple[switching.Switch, ...]
     # The longest stride allowed, which is short while a crossing is being located.
     reach: Array
-    # The widest gap to the twin in a watched output, at a switch.
-    switch_gap: Array
+    # The widest error estimate in a watched output, at a switch.
+    switch_error: Array
     audit: resolution.Audit | None
 
 
@@ -80,36 +80,9 @@ def integrate(
         return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
 
     switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
-    args = _args_from(system, zero, switches)
-    outputs = system.observe(zero, system.start, args)
-    nothing = jnp.zeros_like(system.start[0])
-    first = LoopState(
-        t=zero,
-        state=system.start,
-        memory=stepper.first_memory(system, args),
-        record=begin(request, outputs, system.partial),
-        lowest_state=nothing,
-        lowest_rate=nothing,
-        solved=jnp.array(True),
-        switches=switches,
-        reach=zero + jnp.inf,
-        switch_gap=zero,
-        audit=resolution.begin(system.course(zero, zero, system.start, args), zero)
-        if system.course and stepper.paired
-        else None,
-    )
+    first = _loop_state(system, stepper, request, zero, system.start, switches)
     if system.triggers or (system.changes and not isinstance(substeps, int)):
-
-        def unfinished(now: LoopState) -> Array:
-            going = (now.t < end) & ~_any(map(switching.overflowed, now.switches))
-            return lax.pmax(going.astype(jnp.int32), batch_axis) > 0 if batch_axis else going
-
-        events = len(system.changes) + 2 * request.max_waves * len(system.triggers)
-        allowed = STRIDES_PER_INTERVAL * end * substeps + STRIDES_PER_EVENT * events
-        most = jnp.minimum(allowed, 2.0**30).astype(jnp.int32)
-        last = bounded_while(unfinished, stride, first, most, burst)
-        ended = (last.t >= end) | _any(map(switching.overflowed, last.switches))
-        last = last._replace(solved=last.solved & ended)
+        last = _strides_until(system, stride, first, end, substeps, batch_axis, burst)
     else:
         period = min(system.period or request.days, request.days) or 1
         strides = stepper.strides(period * substeps) * -(-request.days // period)
@@ -128,10 +101,85 @@ def integrate(
     )
     for trigger, switch in zip(system.triggers, last.switches, strict=True):
         values |= switching.results(trigger, switch, end)
-    gap = jnp.maximum(relative_gap(last.record, request), last.switch_gap)
+    error_estimate = jnp.maximum(relative_error(last.record, request), last.switch_error)
     if last.audit:
-        gap = jnp.maximum(gap, resolution.as_gap(last.audit, tolerance, request.days))
-    return Solution(values | stepper.results(last.memory), status, gap)
+        error_estimate = jnp.maximum(
+            error_estimate, resolution.as_error_estimate(last.audit, tolerance, request.days)
+        )
+    return Solution(values | stepper.results(last.memory), status, error_estimate)
+
+
+def carry_on(
+    system: System,
+    stepper: Stepper,
+    days: tuple[Array, Array],
+    state: State,
+    switches: tuple[switching.Switch, ...],
+    batch_axis: str,
+    burst: int,
+) -> LoopState:
+    """Take a run with triggers from the first of `days` to the last, in strides of a day."""
+    begin_day, end_day = days
+
+    def stride(now: LoopState) -> LoopState:
+        return _stride(system, stepper, 0.0, jnp.ones_like(end_day), end_day, now)
+
+    first = _loop_state(system, stepper, Request(0), begin_day, state, switches)
+    return _strides_until(system, stride, first, end_day, 1, batch_axis, burst)
+
+
+def _loop_state(
+    system: System,
+    stepper: Stepper,
+    request: Request,
+    t: Array,
+    state: State,
+    switches: tuple[switching.Switch, ...],
+) -> LoopState:
+    zero = jnp.zeros_like(t)
+    args = _args_from(system, t, switches)
+    audit = None
+    if system.course and stepper.paired:
+        audit = resolution.begin(system.course(t, t, state, args), zero)
+    return LoopState(
+        t=t,
+        state=state,
+        memory=stepper.first_memory(system, args),
+        record=begin(request, system.observe(t, state, args), system.partial),
+        lowest_state=jnp.zeros_like(state[0]),
+        lowest_rate=jnp.zeros_like(state[0]),
+        solved=jnp.array(True),
+        switches=switches,
+        reach=zero + jnp.inf,
+        switch_error=zero,
+        audit=audit,
+    )
+
+
+def _strides_until(
+    system: System,
+    stride: Callable[[LoopState], LoopState],
+    first: LoopState,
+    end: Array,
+    substeps: int | Array,
+    batch_axis: str | None,
+    burst: int,
+) -> LoopState:
+    """The loop for a number of strides that is not known beforehand."""
+
+    def is_going(now: LoopState) -> Array:
+        return (now.t < end) & ~_any(map(switching.overflowed, now.switches))
+
+    def any_is_going(now: LoopState) -> Array:
+        if batch_axis is None:
+            return is_going(now)
+        return lax.pmax(is_going(now).astype(jnp.int32), batch_axis) > 0
+
+    events = len(system.changes) + sum(len(switch.log) - 1 for switch in first.switches)
+    allowed = STRIDES_PER_INTERVAL * end * substeps + STRIDES_PER_EVENT * events
+    most = jnp.minimum(allowed, 2.0**30).astype(jnp.int32)
+    last = bounded_while(any_is_going, stride, first, most, burst)
+    return last._replace(solved=last.solved & ~is_going(last))
 
 
 def _in_one_solve(
@@ -168,8 +216,9 @@ def _stride(
     stop = end
     if system.period:
         stop = jnp.minimum(end, (jnp.floor(t0 / system.period) + 1) * system.period)
-    for day in stops if stepper.continuous else ():
-        stop = jnp.where((day > t0) & (day < stop), day, stop)
+    if stepper.continuous:
+        for day in stops:
+            stop = jnp.where((day > t0) & (day < stop), day, stop)
     t1 = stepper.stride_end(t0, stop, spacing)
     # After a failure the solver gets nothing more to do, so it cannot stall its batch.
     target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
@@ -196,9 +245,9 @@ def _stride(
 
 
 def _jumped(jump: Any, due: tuple[Array, ...], step: Stride) -> Stride:
-    """A twin jumps too. It is then all that its stepper remembers."""
-    twin = step.twin and cast(jump(due, step.twin), step.twin[0].dtype)
-    return step._replace(end=jump(due, step.end), twin=twin, memory=twin or step.memory)
+    """A coarse solve jumps too. It is then all that its stepper remembers."""
+    coarse = step.coarse and cast(jump(due, step.coarse), step.coarse[0].dtype)
+    return step._replace(end=jump(due, step.end), coarse=coarse, memory=coarse or step.memory)
 
 
 def _recorded(
@@ -206,33 +255,40 @@ def _recorded(
 ) -> Record:
     # What is reported for the day of a change already has the new values.
     t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
-    outputs, gaps = system.observe(t1, step.end, after), record.last_gap
+    outputs, error_estimates = system.observe(t1, step.end, after), record.last_errors
     if stepper.paired:
-        gaps = _gaps(system, outputs, system.observe(t1, cast(step.twin, t1.dtype), after))
+        error_estimates = _error_estimates(
+            system, outputs, system.observe(t1, cast(step.coarse, t1.dtype), after)
+        )
         judged = outputs
         if stepper.damps:
-            judged, gaps = tree_map(lambda x: jnp.where(t1 == jnp.floor(t1), x, 0), (outputs, gaps))
+            judged, error_estimates = tree_map(
+                lambda x: jnp.where(t1 == jnp.floor(t1), x, 0), (outputs, error_estimates)
+            )
         parts = len(step.between) + 1
         times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
         inside = [
             system.observe(t, state, args) for t, state in zip(times, step.between, strict=True)
         ]
-        inner_gaps = tree_map(lambda old, new: (old + new) / 2, record.last_gap, gaps)
-        if step.twin_middle:
-            twin = system.observe((t0 + t1) / 2, cast(step.twin_middle, t1.dtype), args)
-            rough = _gaps(system, inside[parts // 2 - 1], twin)
-            inner_gaps = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_gaps, rough)
-            record = measure(record, inside[parts // 2 - 1], inner_gaps, system.partial)
+        inner_errors = tree_map(
+            lambda old, new: (old + new) / 2, record.last_errors, error_estimates
+        )
+        if step.coarse_middle:
+            coarse = system.observe((t0 + t1) / 2, cast(step.coarse_middle, t1.dtype), args)
+            rough = _error_estimates(system, inside[parts // 2 - 1], coarse)
+            inner_errors = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_errors, rough)
+            record = measure(record, inside[parts // 2 - 1], inner_errors, system.partial)
         for t, values in zip(times, inside, strict=True):
-            record = note(record, t, values, inner_gaps)
-        record = measure(record, judged, gaps, system.partial)
-    return note(record, t1, outputs, gaps)
+            record = note(record, t, values, inner_errors)
+        record = measure(record, judged, error_estimates, system.partial)
+    return note(record, t1, outputs, error_estimates)
 
 
-def _gaps(system: System, outputs: Outputs, twins: Outputs) -> Outputs:
-    gaps = tree_map(jnp.subtract, outputs, twins)
-    return gaps | {
-        name: jnp.where(jnp.isnan(outputs[name]), 0, gaps[name]) for name in system.partial
+def _error_estimates(system: System, outputs: Outputs, coarse_values: Outputs) -> Outputs:
+    error_estimates = tree_map(jnp.subtract, outputs, coarse_values)
+    return error_estimates | {
+        name: jnp.where(jnp.isnan(outputs[name]), 0, error_estimates[name])
+        for name in system.partial
     }
 
 
@@ -289,17 +345,19 @@ def _switched(
         step.solved,
         now.memory,
         (now.state,) * len(step.between),
-        step.twin and now.memory,
+        step.coarse and now.memory,
     )
     step = tree_map(lambda old, new: jnp.where(undone, old, new), still, step)
 
     reached = [jnp.where(undone, *pair) for pair in zip(before, after, strict=True)]
     fires = [margin >= -close for margin in reached]
-    gap = now.switch_gap
+    error_estimate = now.switch_error
     if stepper.paired:
-        twins = margins(t1, cast(step.twin, t0.dtype))
-        for fire, margin, twin in zip(fires, reached, twins, strict=True):
-            gap = jnp.where(fire, jnp.maximum(gap, 2 * jnp.abs(margin - twin)), gap)
+        coarse_values = margins(t1, cast(step.coarse, t0.dtype))
+        for fire, margin, coarse in zip(fires, reached, coarse_values, strict=True):
+            error_estimate = jnp.where(
+                fire, jnp.maximum(error_estimate, 2 * jnp.abs(margin - coarse)), error_estimate
+            )
     switches = tuple(
         switching.flip(trigger, switch, t1, fire, not stepper.continuous)
         for trigger, switch, fire in zip(system.triggers, now.switches, fires, strict=True)
@@ -307,7 +365,7 @@ def _switched(
     # A stride that fell short is followed by a longer one, which brackets the crossing again.
     reach = jnp.where(undone, jnp.maximum(fraction * length, instant), 2 * now.reach)
     reach = jnp.where(_any(fires), jnp.inf, reach)
-    return t1, step, now._replace(switches=switches, reach=reach, switch_gap=gap)
+    return t1, step, now._replace(switches=switches, reach=reach, switch_error=error_estimate)
 
 
 def _any(conditions: Iterable[Array]) -> Array:

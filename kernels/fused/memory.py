@@ -172,9 +172,10 @@ class Memory:
                     spans.append((inner_start, len(lines), inner))
                     used |= inner
                     continue
-                for name in re.findall(r"%buffer\d+", line) if "%buffer" in line else ():
-                    lives.setdefault(name, [len(lines), 0])[1] = len(lines)
-                    used.add(name)
+                if "%buffer" in line:
+                    for name in re.findall(r"%buffer\d+", line):
+                        lives.setdefault(name, [len(lines), 0])[1] = len(lines)
+                        used.add(name)
                 lines.append(line)
             return used
 

@@ -12,10 +12,8 @@ from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.engine.common import hardware
 from epibatch.fit import calibrate
-from epibatch.fit.inference import descent, laplace
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.problem import FitSetup
-from epibatch.fit.optimisers import choice
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods import descent, laplace
 from scipy import optimize, stats
 from scipy.optimize import curve_fit
 from scipy.stats import t as student
@@ -96,19 +94,17 @@ def test_series_with_gaps_count_by_their_r_squared(write):
 
 def test_one_start_that_overflows_spoils_no_other(write):
     write("cases.csv", table(a=curve(0.12, 800)))
-    setup = FitSetup(decay(FREE | {"k": {"min": 0, "max": 1e7}}))
+    posterior = check_fit(decay(FREE | {"k": {"min": 0, "max": 1e7}})).posterior
     starts = np.array([[0.05, 500], [9e6, 500], [0.3, 900]])
     with hardware.computing("float64"):
-        objective = Searcher(FitSetup(decay()), print).objective._replace(unknowns=setup.unknowns)
-        found = descent.minimise(objective, starts)
+        found = descent.minimise(posterior.with_substeps(4), starts)
     np.testing.assert_allclose(found.values[::2], [[0.12, 800]] * 2, rtol=1e-4)
     assert np.isinf(found.objective[1])
 
 
-def test_an_optimiser_that_stops_early_says_so(write, monkeypatch):
+def test_an_optimiser_that_stops_early_says_so(write):
     write("cases.csv", table(a=NOISY))
-    monkeypatch.setattr(choice, "GAUSS_NEWTON", choice.GAUSS_NEWTON._replace(most_steps=2))
-    warnings = calibrate(decay()).attrs["warnings"]
+    warnings = calibrate(decay(max_steps=2)).attrs["warnings"]
     assert "had not converged" in warnings
     assert "Only one start reached this optimum" in warnings
 
@@ -262,7 +258,7 @@ def test_bad_input_is_named(write, text, keys, message):
         calibrate(decay(**{"free": FREE} | keys))
 
 
-def no_draws(objective, best, gaussian, count, propose):
+def no_draws(posterior, best, gaussian, count, propose):
     return laplace.Draws(np.zeros((0, len(gaussian.centre))), (), count)
 
 
@@ -283,6 +279,7 @@ def test_a_fit_whose_draws_fail_keeps_its_estimate(
     monkeypatch.setattr(laplace, name, failing)
     outcome = cli("fit", decay(loss=loss).save("study"), "-o", "fit.zarr")
     assert outcome.code == 0 and said in outcome.err
+    assert "nan" not in outcome.out and "epibatch forecast" not in outcome.out
     kept = open_results("fit.zarr")
     np.testing.assert_array_equal(kept["estimate"], whole["estimate"])
     assert kept.sizes["draw"] == 0 and kept["lower_curve_A"].isnull().all()

@@ -13,9 +13,11 @@ from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, open_results
 from epibatch.engine.common.days import ONE_DAY
 from epibatch.fit import backtest, calibrate, forecast
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.data.case_table import open_case_table
 from epibatch.fit.forecasting import trend
 from epibatch.fit.forecasting.scores import summary
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.model.build import build_problem
 from oracles import EXAMPLES, ROOT
 from pyarrow import parquet
 
@@ -128,11 +130,11 @@ def test_a_negative_correction_is_treated_as_the_scenario_says(write):
     week = COUNTS["a"][91:].sum() - COUNTS["a"][94] - 100
     for way, last in (("subtract", week), ("missing", COUNTS["a"][84:91].sum())):
         changes = {"fit.observe.cases.negative": way}
-        data = FitSetup(Scenario.load(write("s.toml", SCENARIO), changes)).data
-        assert data.points.observed[-1] == last
+        data = check_fit(Scenario.load(write("s.toml", SCENARIO), changes)).posterior.data
+        assert data.observations.observed[-1] == last
         assert "1 negative correction" in " ".join(data.warnings)
     with pytest.raises(InputError, match="negative"):
-        FitSetup(Scenario.load("s.toml", {"fit.observe.cases.negative": None}))
+        check_fit(Scenario.load("s.toml", {"fit.observe.cases.negative": None}))
 
 
 def test_the_score_beside_a_given_table_is_an_independent_sum(plain):
@@ -206,7 +208,8 @@ def test_parquet_has_the_types_of_the_hubverse(weekly, cli):
 
 def test_knots_go_on_by_the_law_that_is_their_prior(write):
     versions().to_csv("generated.csv", index=False)
-    unknowns = FitSetup(Scenario.load(write("s.toml", SCENARIO)), beyond=28).unknowns
+    scenario = Scenario.load(write("s.toml", SCENARIO))
+    unknowns = build_problem(scenario, open_case_table(scenario), days_ahead=28).posterior.space
     places, rng = unknowns.knots["r"].places, np.random.default_rng(0)
     values = np.ones((20_000, len(unknowns.keys)))
     values[:, places[5:7]] = 1.2, 1.5
@@ -214,7 +217,7 @@ def test_knots_go_on_by_the_law_that_is_their_prior(write):
     x = np.log(values[:, places])
     noise = (x[:, 7:] - 0.75 * x[:, 6:-1] - 0.4 * (x[:, 6:-1] - x[:, 5:-2])) / 0.1
     assert abs(noise.mean()) < 0.02 and noise.std() == pytest.approx(1, abs=0.02)
-    terms = (unknowns.priors.terms(values) - unknowns.centres)[:, -noise.shape[1] :]
+    terms = (unknowns.prior.residuals(values) - unknowns.centres)[:, -noise.shape[1] :]
     np.testing.assert_allclose(terms, noise, atol=1e-9)
 
 

@@ -11,9 +11,10 @@ import pytest
 from decay import DAYS, FREE, curve, decay, table
 from epibatch.engine import InputError, Scenario
 from epibatch.engine.common import hardware
+from epibatch.engine.jobs.runner import Runner
 from epibatch.fit import calibrate
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods.search import screen
 from epibatch.fit.optimisers import choice
 from scipy.optimize import curve_fit
 
@@ -95,7 +96,7 @@ def test_an_optimiser_that_does_nothing_stays_at_the_best_start_and_says_so(writ
     write("cases.csv", table(a=NOISY))
     result = calibrate(decay(), "fit.zarr", optimiser=optax.set_to_zero())
     with hardware.computing("float64"):
-        starts = Searcher(FitSetup(decay()), len).starts
+        starts = screen(check_fit(decay()).search, Runner()).starts
     misfits = [np.sum((curve(*start) - NOISY) ** 2) for start in starts]
     assert result["estimate"].values.tolist() == starts[np.argmin(misfits)].tolist()
     assert "The best start had not converged when the optimiser stopped." in warnings(result)
@@ -128,7 +129,7 @@ def test_what_is_no_optimiser_is_refused(write, optimiser, message):
 
 
 def test_auto_takes_gradients_alone_for_many_unknowns():
-    assert [choice.chosen("auto", size).name for size in (4, 2000)] == ["gauss_newton", "lbfgs"]
+    assert [choice.choose("auto", size).name for size in (4, 2000)] == ["gauss_newton", "lbfgs"]
 
 
 def test_workers_that_all_solve_large_systems_do_not_wait_for_each_other():

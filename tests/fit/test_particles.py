@@ -7,8 +7,11 @@ import oracles
 import pytest
 from decay import DECAY
 from epibatch.analysis import plot
-from epibatch.engine import EpibatchWarning, InputError, Scenario, open_results
-from epibatch.fit import calibrate, forecast, log_likelihood
+from epibatch.engine import EpibatchWarning, Scenario, open_results
+from epibatch.fit import backtest, calibrate, forecast, log_likelihood
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods.particles.filter import ParticleFilter
+from epibatch.fit.methods.particles.swarm import Streams, Swarm
 from reports import DAY_ZERO, save
 from scipy import stats
 
@@ -118,8 +121,9 @@ def test_a_generated_outbreak_is_recovered_in_shards(write, cli):
     assert (fit["draws"].sel(parameter="initial.I") % 1 == 0).all()
     assert fit["r2_cases"] > 0.95 and fit["log_likelihood_error"] < 0.2
     assert plot(fit).axes
-    with pytest.raises(InputError, match="cannot be forecast"):
-        forecast(fit)
+    # R_t is β S / (γ N), and the outbreak ends with about a fifth left.
+    assert fit["curve_Rt"][0] == pytest.approx(float(fit["draws"][:, 0].mean()) / 0.2, rel=0.01)
+    assert fit["lower_curve_Rt"][-1] / 1.2 < 2 * S / 20_000 < fit["upper_curve_Rt"][-1] * 1.2
 
 
 def test_a_collapse_is_warned_of():
@@ -127,16 +131,112 @@ def test_a_collapse_is_warned_of():
         log_likelihood(pure_death([52, 47, 30, 400, 12, 9], DAYS, particles=200))
 
 
-@pytest.mark.parametrize(
-    ("fit", "message"),
-    [
-        ({"intervals": "nuts"}, "'nuts' needs gradients"),
-        ({"observe": {"A": {"column": "ill", "weekday": True}}}, "takes no `delay` or `weekday`"),
-    ],
-)
-def test_what_a_filter_cannot_do_is_refused(fit, message):
-    with pytest.raises(InputError, match=message):
-        calibrate(pure_death(SEEN, DAYS, free={"k": {"min": 0, "max": 1}}, **fit))
+def exact_with_a_delay(seen, k, people, shares, week):
+    """Deaths are reported on their day or the next. The state is who is left, and who just died."""
+    chances, log_likelihood = {(people, 0): 1.0}, 0.0
+    for count, factor in zip(seen, week, strict=True):
+        after = {}
+        for (left, yesterday), chance in chances.items():
+            for today in range(left + 1):
+                mean = factor * (shares[0] * today + shares[1] * yesterday) + 1e-9
+                step = stats.binom.pmf(today, left, -np.expm1(-k)) * stats.poisson.pmf(count, mean)
+                after[left - today, today] = after.get((left - today, today), 0) + chance * step
+        total = sum(after.values())
+        log_likelihood += np.log(total)
+        chances = {state: chance / total for state, chance in after.items()}
+    return log_likelihood
+
+
+def test_a_filter_with_a_delay_and_weekdays_has_the_exact_likelihood():
+    seen = [1, 4, 2, 3, 0, 2, 1, 1]
+    save(1 + np.arange(8), dead=seen)
+    dead = {"output": "total_loss", "kind": "new", "weekday": True, "delay": {"shares": [0.3, 0.7]}}
+    fit = {
+        "data": "generated.csv",
+        "loss": "poisson",
+        "observe": {"dead": dead},
+        "particles": 20_000,
+    }
+    scenario = Scenario(model=DECAY, population=20, initial={"A": 20}, fit=fit, **START)
+    found = log_likelihood(scenario, {"k": 0.15, "weekday_dead_sunday": 0.4})
+    # Day 5 is a Sunday.
+    week = np.where(1 + np.arange(8) == 5, 0.4, 1) * 7 / 6.4
+    exact = exact_with_a_delay(seen, 0.15, 20, [0.3, 0.7], week)
+    assert abs(found - exact) < 4 * found.error < 0.03
+
+
+@pytest.mark.parametrize("kind", ["level", "increments", "cumulative"])
+@pytest.mark.parametrize("delay", [{"mean": 4, "sd": 2}, {"shares": [0.2, 0, 0.8]}], ids=str)
+def test_a_particles_buffer_gives_what_the_convolution_of_its_path_does(x64, kind, delay):
+    days = np.arange(0, 90, 3)
+    save(days, n=np.arange(len(days)) ** 2)
+    series = {"output": "B", "kind": kind, "delay": delay, "weekday": True, "sd": 50}
+    fit = {"data": "generated.csv", "observe": {"n": series}, "free": {"k": {"min": 0, "max": 1}}}
+    scenario = Scenario(model=DECAY, population=900, initial={"A": 800}, fit=fit, **START)
+    posterior = check_fit(scenario).posterior
+    values = np.array([[0.03, 0.5, 0.8, 1, 1.2, 1.5, 0.3]])
+    scales = posterior.likelihood.with_stated(values, np.ones(len(posterior.likelihood.series_of)))
+
+    # With one particle, the filter's likelihood is that of its path.
+    def one_particle():
+        return Swarm(values[:, None], scales[:, None]), 1, Streams(0, np.arange(1), 1)
+
+    particle_filter = ParticleFilter(posterior)
+    path = particle_filter.trace(*one_particle(), last_day=int(days[-1])).outputs
+    expected = posterior.observations.expected_from(posterior.model.reported(path, values))
+    by_convolution = posterior.likelihood.log_prob(
+        posterior.observations.observed, expected, scales
+    )
+    by_buffer = particle_filter.run(*one_particle()).log_likelihood
+    np.testing.assert_allclose(by_buffer, by_convolution, rtol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_a_filter_with_a_trigger_has_the_exact_likelihood(method):
+    """Once 20 have gone, the rate is five times as high, from the end of that day on."""
+    left, exact = np.arange(61), 0.0
+    seen = dict(zip([2, 4, 5, 7, 8], [50, 38, 30, 11, 6], strict=True))
+    chances = (left == 60) * 1.0
+    for day in range(1, 9):
+        rates = np.where(left <= 40, 0.5, 0.1)
+        chances = stats.binom.pmf(left[:, None], left, np.exp(-rates)) @ chances
+        if day in seen:
+            chances *= stats.poisson.pmf(seen[day], left)
+            exact, chances = exact + np.log(chances.sum()), chances / chances.sum()
+    scenario = pure_death(list(seen.values()), list(seen), method, particles=10_000)
+    trigger = {"watch": "B", "on": 19.5, "factors": {"k": 5}}
+    found = log_likelihood(scenario.replace({"triggers.fast": trigger}))
+    assert abs(found - exact) < 4 * found.error < 0.05
+
+
+@pytest.mark.slow
+def test_a_forecast_goes_on_from_the_filters_last_states(cli):
+    """Luck has left far more than the rate explains. Exact reports pin the last state at 45."""
+    observe = {"A": {"column": "ill", "loss": "normal", "sd": 0.5}}
+    free = {"k": {"min": 0.0499, "max": 0.0501}}
+    keys = {"starts": 2, "max_steps": 2, "particles": 500}
+    scenario = pure_death(
+        [59, 57, 54, 52, 48, 45], range(2, 13, 2), observe=observe, free=free, **keys
+    )
+    assert "epibatch forecast" in cli("fit", scenario.save("study"), "-o", "fit.zarr").out
+    ahead = forecast("fit.zarr", horizon=10)["value"].sel(horizon=10).squeeze()
+    # A run from day 0 would have a median of 20.
+    exact = stats.binom(45, np.exp(-0.5)).ppf(ahead["quantile"])
+    np.testing.assert_allclose(ahead[2:-2], exact[2:-2], atol=1)
+
+
+@pytest.mark.slow
+def test_a_stochastic_model_is_backtested():
+    days = np.arange(1, 25)
+    rng = np.random.default_rng(0)
+    left = np.sum(rng.exponential(1 / 0.08, 2000) > days[:, None], 1)
+    free = {"k": {"min": 0.01, "max": 1}}
+    keys = {"starts": 2, "max_steps": 10, "particles": 100, "draws": 32}
+    scenario = pure_death(rng.poisson(left), days, free=free, **keys)
+    scenario = scenario.replace({"population": 2000, "initial.A": 2000})
+    scores = backtest(scenario, "2030-01-16", "2030-01-20", horizon=4, every=4)
+    model = scores["wis"].mean(["origin", "target", "horizon", "location"])
+    assert scores.sizes["origin"] == 2 and model[0] < model.sel(model="flat") / 3
 
 
 @pytest.mark.slow

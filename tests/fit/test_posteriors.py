@@ -8,14 +8,14 @@ from decay import curve, decay, table
 from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common import hardware
+from epibatch.engine.jobs.runner import Runner
 from epibatch.fit import calibrate, forecast, to_arviz
-from epibatch.fit.inference import chains, nuts
-from epibatch.fit.inference.descent import minimise
-from epibatch.fit.inference.multistart import Searcher
-from epibatch.fit.likelihood.fused_curves import FusedCurves
-from epibatch.fit.likelihood.objective import Targets
-from epibatch.fit.likelihood.predictor import Predictor
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.calibration import check_fit
+from epibatch.fit.methods import chains, nuts
+from epibatch.fit.methods.descent import minimise
+from epibatch.fit.methods.search import screen
+from epibatch.fit.model.posterior import Targets
+from epibatch.fit.model.traced import FusedCurves
 from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
@@ -87,13 +87,13 @@ def test_the_truth_has_uniform_ranks_over_200_generated_data_sets(write):
         "k": {"min": 0.1 / 1.5**3, "max": 0.1 * 1.5**3, "prior": {"median": 0.1, "factor": 1.5}}
     }
     free["initial.A"] = {"min": 200, "max": 2000}
-    setup = FitSetup(decay(free, loss="negative_binomial", intervals="nuts"))
+    problem = check_fit(decay(free, loss="negative_binomial", intervals="nuts"))
     with hardware.computing("float64"):
-        objective = Searcher(setup, len).objective
-        targets = Targets(seen, objective.own_targets(count).centres)
-        best = minimise(objective, np.tile([0.1, 800.0], (count, 1)), targets)
-        found = nuts.sample(objective, best, targets, (1, 297), rng, len)
-    draws = np.concatenate([found.values, found.noise], -1)[:, 0, ::3]
+        posterior = screen(problem.search, Runner()).posterior
+        targets = Targets(seen, posterior.targets(count).centres)
+        best = minimise(posterior, np.tile([0.1, 800.0], (count, 1)), targets)
+        found = nuts.sample(posterior, best, targets, 1, 297, rng, Runner())
+    draws = np.concatenate([found.values, found.scales], -1)[:, 0, ::3]
     for ranks in (draws < np.column_stack([rate, first, k])[:, None]).sum(1).T:
         assert stats.chisquare(np.bincount(ranks // 10, minlength=10)).pvalue > 0.005
 
@@ -111,8 +111,8 @@ def test_poor_chains_are_named_in_plain_words(x64):
     values = np.random.default_rng(0).standard_normal((4, 500, 3))
     values[0, :, 1] += 1
     values[..., 2] = np.repeat(values[:, :10, 2], 50, 1)
-    diagnosis = chains.diagnosed(chains.Chains(values, values, values[..., 0] > 2))
-    apart, few, diverged = chains.doubts(diagnosis, ["good", "apart", "slow"], "nuts")
+    diagnosis = chains.diagnose(chains.Chains(values, values, values[..., 0] > 2))
+    apart, few, diverged = chains.sampler_warnings(diagnosis, ["good", "apart", "slow"], "nuts")
     assert "disagree on apart" in apart and "slow" in few and "of the draws diverged" in diverged
     assert "good" not in few and diagnosis.ess[0] == pytest.approx(2000, rel=0.15)
 
@@ -128,12 +128,15 @@ def test_a_fit_without_a_posterior_says_so(write):
 def test_the_fused_gradient_is_xlas(write):
     write("cases.csv", table(a=curve(0.1, 800)))
     with hardware.computing("float64"):
-        predictor = Predictor(FitSetup(decay()).problem, 2)
-        fused, values = FusedCurves.of(predictor), np.array([[0.1, 800], [0.3, 20]])
-        arguments = fused.arguments(predictor)
+        simulator = check_fit(decay()).posterior.with_substeps(2).simulator
+        forward = simulator.forward_mode
+        fused, values = FusedCurves.of(forward), np.array([[0.1, 800], [0.3, 20]])
+        arguments = fused.arguments(forward)
 
         def slopes(curves):
-            return jax.jit(jax.vmap(jax.grad(lambda x: (curves(x)[0][0] ** 2).sum())))(values)
+            return jax.jit(jax.vmap(jax.grad(lambda x: (curves(x) ** 2).sum())))(values)
 
-        expected = slopes(lambda x: predictor.solve.curves(predictor.problem.fixed, x, 2))
-        np.testing.assert_allclose(slopes(lambda x: fused(arguments, x)), expected, rtol=1e-11)
+        expected = slopes(lambda x: forward.solver.solve(simulator.problem.fixed, x, 2).values["A"])
+        np.testing.assert_allclose(
+            slopes(lambda x: fused(arguments, x)[0][0]), expected, rtol=1e-11
+        )

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from epibatch.analysis import plot
 from epibatch.engine import EpibatchWarning, InputError, Scenario, open_results, run
-from epibatch.engine.store.attributes import About
+from epibatch.engine.store.attributes import StoreMetadata
 from epibatch.fit import backtest, calibrate, forecast, log_likelihood
-from epibatch.fit.likelihood.reporting import gamma_shares
+from epibatch.fit.model.delays import gamma_shares
 from reports import DAY_ZERO, PEOPLE, delayed, infections, save, shares_of, wave
 from scipy import optimize, stats
 
@@ -84,14 +84,14 @@ def test_a_delay_a_week_and_a_noise_are_recovered_and_go_on(cli):
     for name in ("cases", "deaths"):
         seen, low, high = (fit[f"{x}_{name}"] for x in ("observed", "lower_report", "upper_report"))
         assert 0.84 < fit[f"coverage_{name}"] == ((low <= seen) & (seen <= high)).mean() < 0.97
-    assert not About(fit).warnings
+    assert not StoreMetadata(fit).warnings
     assert plot(fit).axes
 
     ahead = forecast("fit.zarr", horizon=14)["value"].sel(quantile=0.5).squeeze()
     later = 0.01 * delayed(np.diff(infections(0.25, 124), prepend=0), shares_of(9, 4.5, 125))
     np.testing.assert_allclose(ahead.sel(target="inc deaths"), later[111:], rtol=0.1)
     sweep = run(Scenario(model="sir", days=9, sweep={"fit": "fit.zarr", "draws": 5}))
-    assert About(sweep).swept == ["beta"]
+    assert StoreMetadata(sweep).swept == ["beta"]
 
 
 @pytest.mark.slow

@@ -110,6 +110,7 @@ def test_twenty_tasks_with_one_cancelled_and_one_requeued(slurm, study, cli, wri
         "failed": 0,
         "missing": 0,
         "failures": {},
+        "stages": [],
         "queue": {},
         "queue_error": None,
         "tasks": [],
@@ -131,8 +132,8 @@ def test_the_starts_of_a_fit_spread_over_an_array(slurm, cli):
     )
     assert outcome.code == 0
     result = open_results("fit.zarr")
-    assert result.sizes["start"] == 6
-    assert result["estimate"].values == pytest.approx([0.45, 0.1, 5000], rel=0.05)
+    whole = calibrate(Scenario.load(oracles.EXAMPLES / "simulated_wave.toml", {"fit.starts": 6}))
+    assert result.equals(whole)
     assert "3 rows" in cli("export", "fit.zarr", "-o", "estimates.csv").out
 
 
@@ -284,4 +285,4 @@ def test_a_backtest_a_plan_and_a_sweep_of_a_posterior_are_spread_over_arrays(slu
     for number, (scenario, flags, name, wanted) in enumerate(works):
         words = "submit", scenario.save(f"study{number}"), "-o", f"{number}.zarr", *flags
         assert cli(*words, "--tasks", 2, "--wait").code == 0
-        np.testing.assert_allclose(open_results(f"{number}.zarr")[name], wanted[name], rtol=1e-9)
+        np.testing.assert_array_equal(open_results(f"{number}.zarr")[name], wanted[name])

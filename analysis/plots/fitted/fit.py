@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ....engine.common.errors import InputError, unknown
 from ....engine.common.formatting import number_text
-from ....engine.store.attributes import About, titled
+from ....engine.store.attributes import StoreMetadata, titled
 from ....engine.store.places import flattened
 from ...sweeps.selection import View
 from .. import style
@@ -21,7 +21,7 @@ MOST_ZONES = 30
 
 
 def fit(result: xr.Dataset, view: View) -> Figure:
-    result, observed = flattened(result), About(result).observed
+    result, observed = flattened(result), StoreMetadata(result).observed
     for name in view.show:
         if name not in observed:
             raise unknown("observed output", name, observed)
@@ -93,7 +93,7 @@ def _by_zone(result: xr.Dataset, name: str, zones: list[str]) -> Figure:
 
 def _banded(result: xr.Dataset, name: str, axes: Axes) -> tuple[Any, str]:
     """The curve's handle, and words on its band."""
-    if About(result).scenario.get("fit", {}).get("run_in"):
+    if StoreMetadata(result).scenario.get("fit", {}).get("run_in"):
         result = result.isel(time=result["curve_date"].values >= result["date"].values[0])
     days = result["curve_date"].values
     curve = style.line(axes, days, result[name].values, c=COLOURS[0], lw=1.6)

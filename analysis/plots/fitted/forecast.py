@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ....engine.common.errors import unknown
-from ....engine.store.attributes import About, titled
+from ....engine.store.attributes import StoreMetadata, titled
 from ....fit.forecasting.baselines import BASELINES
 from ....fit.forecasting.scores import PARTS, summary
 from ...sweeps.selection import View
@@ -27,14 +27,15 @@ def _chosen(found: xr.Dataset, view: View) -> tuple[list[str], list[str]]:
         (view.show, targets, "target"),
         ([view.zone], [*places, None], "zone"),
     ):
-        for name in (name for name in names if name not in known):
-            raise unknown(kind, str(name), filter(None, known))
+        for name in names:
+            if name not in known:
+                raise unknown(kind, str(name), filter(None, known))
     with_data = [x for x in targets if found["history"].sel(target=x).notnull().any()]
     return list(view.show) or with_data or targets, [view.zone] if view.zone else places
 
 
 def _own_models(found: xr.Dataset) -> list[str]:
-    others = {*BASELINES, *About(found).rivals}
+    others = {*BASELINES, *StoreMetadata(found).rivals}
     return [name for name in found["model"].values.tolist() if name not in others]
 
 

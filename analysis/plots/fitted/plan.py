@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ....engine.common.errors import InputError, unknown
+from ....engine.common.errors import InputError, require_known
 from ....engine.common.formatting import number_text, settings_text
-from ....engine.store.attributes import About, titled
+from ....engine.store.attributes import StoreMetadata, titled
 from ...sweeps.selection import View
 from .. import style
 from ..style import COLOURS
@@ -23,10 +23,9 @@ LIMIT: Any = {"c": "0.2", "ls": "--", "lw": 1}
 
 def plan(found: xr.Dataset, view: View) -> Figure:
     """Of a sweep, a few of its points; or one, if a control is given by place."""
-    about, title = About(found), titled(found)
+    about, title = StoreMetadata(found), titled(found)
     curves = [str(x).removeprefix("curve_") for x in found if str(x).startswith("curve_")]
-    for name in set(view.show) - set(curves):
-        raise unknown("output", name, curves)
+    require_known("output", view.show, curves)
     plans = _points(found, view)
     if len(plans) == 1:
         ((label, only),) = plans.items()
@@ -58,7 +57,8 @@ def _points(found: xr.Dataset, view: View) -> dict[str, xr.Dataset]:
         runs = [view.run or 0]
     points = (found.isel(run=run) for run in runs)
     return {
-        settings_text({_short(x): one[x].item() for x in About(found).swept}): one for one in points
+        settings_text({_short(x): one[x].item() for x in StoreMetadata(found).swept}): one
+        for one in points
     }
 
 
@@ -120,7 +120,7 @@ def tradeoff(found: xr.Dataset, view: View) -> Figure:
     """The least cost over the last swept key, with a line for each value of the others."""
     if "run" not in found.dims:
         raise InputError("a trade-off needs a [sweep], such as one of a limit")
-    *others, key = About(found).swept
+    *others, key = StoreMetadata(found).swept
     table = found[["cost", "feasible"]].to_dataframe().sort_values(key)
     groups = list(table.groupby(others)) if others else [((), table)]
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ....engine.common.errors import InputError, unknown
+from ....engine.common.errors import InputError, require_known
 from ....engine.store.attributes import parameter_labels, titled
 from ...sweeps.selection import View
 from .. import style
@@ -23,8 +23,7 @@ def _chosen(result: xr.Dataset, view: View, most: int) -> tuple[dict[str, xr.Dat
     if "chain" not in result.coords:
         raise InputError('this fit holds no posterior. Fit with intervals = "nuts".')
     keys, labels = result["parameter"].values.tolist(), parameter_labels(result)
-    for key in set(view.show) - set(keys):
-        raise unknown("parameter", key, keys)
+    require_known("parameter", view.show, keys)
     wanted = view.show or sorted(keys, key=lambda key: key.startswith("schedules."))
     some = f" ({most} of {len(wanted)} keys; choose with --show)" * (len(wanted) > most)
     chosen = {labels[keys.index(key)]: result.sel(parameter=key) for key in wanted[:most]}
@@ -38,6 +37,9 @@ def _by_key(result: xr.Dataset, view: View, draw: Any) -> Figure:
 
 
 def trace(result: xr.Dataset, view: View) -> Figure:
+    if "abc_runs" in result:
+        raise InputError("ABC has no chains to trace. Try --kind pairs, or posterior.")
+
     def draw(label: str, one: xr.Dataset, axes: Axes) -> dict[str, Any]:
         lines = {
             f"chain {chain}": style.line(

@@ -56,8 +56,9 @@ def bands_of(groups: Sequence[str] | Mapping[str, float]) -> dict[str, Band]:
         found = {name: (low, high) for (name, low), high in zip(groups.items(), ends, strict=True)}
     else:
         found = {name: band for name in groups if (band := band_of(name))}
-    for name in (name for name in groups if name not in found):
-        raise InputError(f"{name!r} is no band of ages such as 0-14 or 65+")
+    for name in groups:
+        if name not in found:
+            raise InputError(f"{name!r} is no band of ages such as 0-14 or 65+")
     ends = [end for band in sorted(found.values()) for end in band]
     if ends != sorted(ends) or any(low >= high for low, high in found.values()):
         raise InputError("the groups overlap, or their first ages do not rise")

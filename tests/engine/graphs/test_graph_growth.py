@@ -9,7 +9,7 @@ from epibatch.analysis.scenarios import topology
 from epibatch.engine import Scenario
 from epibatch.engine.graphs.block_growth import grown
 from epibatch.engine.graphs.power_law import expected_degrees
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from inside import sites_of
 from scipy import stats
 
@@ -63,7 +63,7 @@ def test_block_sizes_may_come_from_a_table(write):
 
 
 def test_the_concept_network_of_the_report():
-    made = Plan(Scenario.load(oracles.EXAMPLES / "concepts.toml")).problem.sites
+    made = Sweep(Scenario.load(oracles.EXAMPLES / "concepts.toml")).problem.sites
     degrees = np.bincount(made.shared_graph.ends.ravel())
     # The reference is itself one draw, and the number of nodes varies by its square root.
     assert made.size == pytest.approx(11_486, abs=3 * np.sqrt(2 * 11_486))
@@ -74,7 +74,7 @@ def test_the_concept_network_of_the_report():
 
 def test_the_statistics_equal_those_of_networkx():
     scenario = network(graph="blocks", articles=150, block=6, novelty=0.15)
-    graph = nx.from_scipy_sparse_array(topology.links_of(Plan(scenario).problem, 0))
+    graph = nx.from_scipy_sparse_array(topology.links_of(Sweep(scenario).problem, 0))
     found = analyse(scenario, kind="topology")
     expected = {
         "density": nx.density(graph),

@@ -12,7 +12,7 @@ from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common import files
 from epibatch.engine.scenario.frozen import freeze, thaw
 from epibatch.fit import calibrate
-from epibatch.fit.likelihood.problem import checked_register
+from epibatch.fit.data.case_table import open_case_table
 
 MATRIX = [[10, 4], [1, 5]]
 AGES = {"young": 2e5, "old": 8e5}
@@ -31,7 +31,7 @@ def read(name, settings=None, column="cases", keys=None, **fit):
         "x": {"column": column, "output": "I", "kind": "new" if fit.get("count_rows") else "level"}
     }
     fit = {"data": name, "observe": observe} | fit
-    register = checked_register(
+    register = open_case_table(
         Scenario(model="sir", fit=fit, files={name: settings or {}}, **keys or {})
     )
     data = register.read(whole=True)

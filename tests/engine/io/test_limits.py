@@ -14,8 +14,8 @@ from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common.files import MAX_BYTES
 from epibatch.engine.scenario import expression
-from epibatch.engine.sweep.plan import Plan
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.engine.sweep.sweep import Sweep
+from epibatch.fit.calibration import check_fit
 
 PIECES = ["x", "y", "2", "0.5", "1e3", "9", *"+-*/(),", "**", "exp(", "min(", "sqrt(", " "]
 HOSTILE = ["__import__('os')", "x.real", "[1]", "lambda: 1", "1e999", "\0", "٣", "'", "$", "x;y"]
@@ -136,7 +136,7 @@ def test_a_damaged_scenario_is_planned_or_refused(name, monkeypatch):
         else:
             table[key] = rng.choice(ODD)
         try:
-            (FitSetup if "fit" in document else Plan)(Scenario(**document))
+            (check_fit if "fit" in document else Sweep)(Scenario(**document))
         except InputError:
             refused += 1
     assert TRIALS / 3 < refused < TRIALS

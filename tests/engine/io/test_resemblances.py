@@ -10,13 +10,13 @@ import pytest
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.io.notation.bands import band_of
 from epibatch.engine.io.notation.calendars import calendar_of, unit_of
-from epibatch.fit.likelihood.problem import checked_register
+from epibatch.fit.data.case_table import open_case_table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 
 def data_of(scenario):
-    return checked_register(scenario).read()
+    return open_case_table(scenario).read()
 
 
 def strata_of(**keys):
@@ -112,7 +112,7 @@ def test_weeks_that_wrap_are_refused_and_the_advice_reads_them_right(case):
     table.assign(year=2023).to_csv("cases.csv", index=False)
     assert "not that of its season" in refusal(data_of, without_date)
     table.assign(year=2023 + (table["week"] < 40)).to_csv("cases.csv", index=False)
-    np.testing.assert_equal(tuple(data_of(without_date).points), tuple(right.points))
+    np.testing.assert_equal(tuple(data_of(without_date).observations), tuple(right.observations))
 
 
 def test_a_year_whose_zones_begin_in_different_weeks_does_not_wrap(write):
@@ -140,10 +140,11 @@ def test_a_total_among_summed_rows_is_found_by_its_name_or_its_numbers(case, lab
     totals = table["cases"][table["age_group"] == label].astype(int).tolist()
     for kept in (value, ["00-14", "15+"]):
         assert (
-            data_of(scenario.replace({f"fit.{key}": kept})).points.observed.tolist() == totals[1:]
+            data_of(scenario.replace({f"fit.{key}": kept})).observations.observed.tolist()
+            == totals[1:]
         )
     everything = data_of(scenario.replace({f"fit.{key}": [label, "00-14", "15+"]}))
-    assert everything.points.observed[0] == 2 * totals[1]
+    assert everything.observations.observed[0] == 2 * totals[1]
 
 
 def test_parts_that_are_only_alike_are_summed_and_a_near_total_is_warned_of(case, write):
@@ -160,7 +161,7 @@ def test_parts_that_are_only_alike_are_summed_and_a_near_total_is_warned_of(case
         {"All Saints": 9, "b": 2},
     ):
         data = summed(**shares)
-        assert (data.points.observed[0], data.warnings) == (2 * sum(shares.values()), [])
+        assert (data.observations.observed[0], data.warnings) == (2 * sum(shares.values()), [])
     assert "'Land' has about as many" in summed(Land=1000, a=500, b=300, c=180).warnings[0]
 
 
@@ -258,4 +259,4 @@ def test_a_table_saved_in_any_form_reads_the_same(save, seed, has_blank_heading)
     np.testing.assert_array_equal(problem.fixed.tables["schedules.beta"], rates)
     assert problem.fixed["schedules.beta.first"] == 0
     data = data_of(scenario)
-    assert (data.dates[0], data.points.observed.tolist()) == (FIRST_DAY, cases.tolist())
+    assert (data.dates[0], data.observations.observed.tolist()) == (FIRST_DAY, cases.tolist())

@@ -13,7 +13,7 @@ import pytest
 from epibatch.engine import InputError, Model, Scenario
 from epibatch.engine.io.inputs import Inputs
 from epibatch.engine.schema.files import FileSpec
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from inside import sites_of, strata_of
 
 PLAIN = "date,Випадки\n2021-02-15,1000\n2021-02-17,12.5\n"
@@ -165,12 +165,12 @@ def test_contacts_and_designs_may_have_remarks(write):
     write("contacts.csv", "old,young,age,Notes\n4,3,old,few\n2,1,young,")
     write("design.csv", "BETA;gamma;comment\n0,25;0,1;low\n0,5;0,2;high")
     ages = {"population": {"young": 1, "old": 1}, "contacts": "contacts.csv"}
-    plan = Plan(
+    sweep = Sweep(
         Scenario(model="sir", days=1, ages=ages, sweep={"design": "table", "table": "design.csv"})
     )
-    assert plan.problem.fixed.cells.contacts.tolist() == [[1, 2], [3, 4]]
-    assert plan.design.values(np.arange(2))["beta"].tolist() == [0.25, 0.5]
-    assert "'comment' is left out as remarks" in dict(plan.inputs.summary)["design.csv"]
+    assert sweep.problem.fixed.cells.contacts.tolist() == [[1, 2], [3, 4]]
+    assert sweep.design.values(np.arange(2))["beta"].tolist() == [0.25, 0.5]
+    assert "'comment' is left out as remarks" in dict(sweep.inputs.summary)["design.csv"]
 
 
 def test_half_a_header_is_not_taken_for_an_edge(write):

@@ -16,9 +16,8 @@ from emulated_gpu import emulated_gpu
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common import code_cache, hardware
 from epibatch.engine.simulators import fusing, gpu_trust, ode
-from epibatch.engine.sweep.plan import Plan
-from epibatch.fit.likelihood.predictor import Predictor
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.engine.sweep.sweep import Sweep
+from epibatch.fit.calibration import check_fit
 from epibatch.kernels.compartmental.steppers import PairedRK4, PairedRosenbrock
 from epibatch.kernels.fused import launch
 from epibatch.kernels.fused.frame import frame_bound
@@ -93,11 +92,10 @@ def test_a_fits_derivatives_agree_between_the_back_ends(seed, write):
     fit["free"] = {"k0": {"min": 0.1, "max": 0.5, "every": 10}, "k1": {"min": 0.05, "max": 0.5}}
     slopes = []
     for keys in ({"backend": "fused"}, {"backend": "xla"}, {"solver": "tsit5"})[: 2 + (seed > 0)]:
-        setup = FitSetup(case.scenario(fit=fit, **keys))
+        problem = check_fit(case.scenario(fit=fit, **keys))
         with hardware.computing("float64"):
-            slopes.append(
-                Predictor(setup.problem, 32)(setup.candidates[:3], setup.data.points).slopes
-            )
+            posterior = problem.posterior.with_substeps(32)
+            slopes.append(posterior.predict(problem.search.candidates[:3], True).slopes)
     for other, share in zip(slopes[1:], (1e-10, 1e-4), strict=False):
         np.testing.assert_allclose(slopes[0], other, rtol=0, atol=share * np.abs(other).max())
 
@@ -280,7 +278,7 @@ def test_the_ptx_of_each_engine_is_assembled(registers):
 def test_the_bound_on_a_frame_lies_above_what_the_assembler_takes(registers, engine, stages):
     keys = {"days": 9, "population": 10**6, "stages": {"I": stages}, "parameters": {"gamma": 1e-3}}
     with emulated_gpu(), patch.object(launch, "frame_bound", return_value=0) as asked:
-        assert Plan(Scenario(model="seir", engine=engine, **keys)).methods[0][1] == "fused"
+        assert Sweep(Scenario(model="seir", engine=engine, **keys)).methods[0][1] == "fused"
     (ptx,) = asked.call_args.args
     assert 0 < registers.assembled(ptx).frame_bytes <= frame_bound(ptx)
 

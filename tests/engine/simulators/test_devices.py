@@ -16,9 +16,9 @@ from decay import curve, decay, table
 from epibatch.engine import Scenario, open_results, run
 from epibatch.engine.common import hardware
 from epibatch.engine.simulators import batching
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from epibatch.fit import calibrate
-from epibatch.fit.inference import descent
+from epibatch.fit.methods import descent
 
 SCENARIO = """
 model = "sir"
@@ -31,12 +31,12 @@ ON_FOUR = """
 import jax, sys
 from epibatch.engine import run
 from epibatch.engine.common import hardware
-from epibatch.engine.sweep.plan import Plan
-used, compute = set(), Plan.compute
-def noting(plan, runs):
+from epibatch.engine.sweep.sweep import Sweep
+used, compute = set(), Sweep.compute
+def noting(sweep, runs):
     used.add(jax.numpy.zeros(1).device.id)
-    return compute(plan, runs)
-Plan.compute = noting
+    return compute(sweep, runs)
+Sweep.compute = noting
 with hardware.planning_for(KIND):
     run("s.toml", "four.zarr")
 print(sorted(used))
@@ -131,7 +131,7 @@ def test_after_a_lack_of_memory_the_batch_is_halved(gpu, monkeypatch):
 
 def test_after_a_lack_of_memory_a_fit_takes_fewer_starts_at_once(gpu, monkeypatch, write):
     write("cases.csv", table(a=curve(0.12, 800)))
-    running_out(monkeypatch, descent, "_to_the_end", lambda *given: given[-1].width > 4)
+    running_out(monkeypatch, descent._Descent, "_to_the_end", lambda *given: given[-1].width > 4)
     result = calibrate(decay(starts=6))
     np.testing.assert_allclose(result["start_estimate"], [[0.12, 800]] * 6, rtol=1e-4)
 
@@ -139,7 +139,7 @@ def test_after_a_lack_of_memory_a_fit_takes_fewer_starts_at_once(gpu, monkeypatc
 def test_every_gpu_has_blocks_for_two_threads():
     with hardware.planning_for(hardware.Gpus(4)):
         assert len(hardware.workers()) == 8
-        assert Plan(decays(100_000)).block_size() == 12_500
+        assert Sweep(decays(100_000)).block_size() == 12_500
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,9 @@ from epibatch.engine.common import hardware
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.simulators.gpu_trial import TRIALS, TRIGGER
 from epibatch.engine.simulators.stochastic import StochasticEngine
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from epibatch.fit import calibrate
-from epibatch.fit.likelihood.predictor import Predictor
-from epibatch.fit.likelihood.problem import FitSetup
+from epibatch.fit.calibration import check_fit
 from epibatch.kernels.fused.frame import MOST_FRAME_BYTES, frame_bound
 
 
@@ -105,11 +104,12 @@ def test_a_fits_curves_and_derivatives_have_the_cpus_bits(keys, write):
     write("cases.csv", table(a=curve(0.1, 800)))
     free = {"beta": {"min": 0.1, "max": 0.5, "every": 10}, "initial.I": {"min": 1, "max": 900}}
     fit = {"data": "cases.csv", "observe": {"I": "a"}, "free": free}
-    setup = FitSetup(Scenario(model="seir", population=1e5, fit=fit, **keys))
+    problem = check_fit(Scenario(model="seir", population=1e5, fit=fit, **keys))
 
     def predicted():
         with hardware.computing("float64"):
-            return Predictor(setup.problem, 4)(setup.candidates[:20], setup.data.points)
+            posterior = problem.posterior.with_substeps(4)
+            return posterior.predict(problem.search.candidates[:20], with_slopes=True)
 
     with emulated_gpu() as gpu:
         found = predicted()
@@ -158,5 +158,5 @@ def test_the_bound_on_a_frame_counts_arrays_and_what_lives_through_a_loop():
 def test_a_kernel_whose_frame_would_be_large_goes_to_xla():
     stages = {"E": 100, "I": 100}
     with emulated_gpu():
-        ((_, backend),) = Plan(sweep(model="seir", stages=stages, sweep={})).methods
+        ((_, backend),) = Sweep(sweep(model="seir", stages=stages, sweep={})).methods
     assert backend == "xla, because it has more numbers than one thread of a GPU should hold"

@@ -11,7 +11,7 @@ from epibatch.engine.common.hardware import computing
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.schema.solvers import SOLVERS
 from epibatch.engine.simulators.batching import integration
-from epibatch.engine.simulators.layout import Layout, layout_for
+from epibatch.engine.simulators.layout import BatchShape, layout_for
 from epibatch.fit import calibrate, forecast
 from epibatch.kernels.compartmental.steppers import (
     Adaptive,
@@ -157,14 +157,14 @@ TRIGGER = {"q": {"watch": "I", "on": 0.02, "off": 0.005, "factors": {"beta": 0.2
         (PairedRosenbrock(timed=False), {}),
         (PairedTsit5(), {"schedules": {}, "ages": AGES}),
     ],
-    ids=["rk4", "rk4 with a light twin", "rk4 with a trigger", "rodas4", "tsit5"],
+    ids=["rk4", "rk4 with a light coarse solve", "rk4 with a trigger", "rodas4", "tsit5"],
 )
 def test_each_tuned_stepper_agrees_with_diffrax(stepper, keys):
     problem, varied = Problem(lockdown("auto").replace(keys), ["beta"]), {"beta": [0.3, 0.5, 0.9]}
     with computing("float64"):
         tuned = integration(problem, stepper, layout_for(problem), varied, substeps=32)(3)
         reference = integration(
-            problem, Adaptive(solver="dopri8", tolerance=1e-8), Layout(1, 4), varied
+            problem, Adaptive(solver="dopri8", tolerance=1e-8), BatchShape(1, 4), varied
         )(3)
     assert (tuned.status == 1).all()
     for name in "SEIR":

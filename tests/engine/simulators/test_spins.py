@@ -10,7 +10,7 @@ import xarray as xr
 from epibatch.analysis import analyse, plot
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.graphs.colouring import chunked
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from scipy.optimize import brentq
 
 OUTPUTS = ("order", "energy", "susceptibility", "heat_capacity", "binder")
@@ -62,7 +62,7 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
     network = {"graph": given} if is_given else {"graph": graph, "nodes": size}
     spin = {"sweeps": 50_000, "strength_exponent": 4, "start": "random"}
     scenario = spins(model, network, 16, spin, T=[14], J=[1, -0.7], H=[0, 1.5])
-    problem, found = Plan(scenario).problem, run(scenario)
+    problem, found = Sweep(scenario).problem, run(scenario)
     if is_given:
         bonds = nx.to_numpy_array(given)
         parts, _ = chunked(problem.sites.shared_graph, problem.strengths)
@@ -82,7 +82,7 @@ def test_the_samplers_equal_exact_enumeration(model, size, graph):
 def test_chunks_keep_every_link_and_hold_no_two_linked_sites():
     # Unlike any graph small enough to enumerate, this one has hubs that are linked to each other.
     given = nx.barabasi_albert_graph(300, 3, seed=1)
-    graph = Plan(spins("ising", {"graph": given}, T=[1])).problem.sites.shared_graph
+    graph = Sweep(spins("ising", {"graph": given}, T=[1])).problem.sites.shared_graph
     # Each site's strength is its number, from 1, so it can be recognised in its new place.
     parts, numbers = chunked(graph, np.arange(1.0, 301))
     assert len(parts) == 2
@@ -151,7 +151,7 @@ def test_monte_carlo_meets_the_mean_field_on_an_annealed_graph():
     for name in ("order", "energy"):
         np.testing.assert_allclose(sampled[name], solved[name], rtol=0.03, atol=0.005)
 
-    problem = Plan(scenario).problem
+    problem = Sweep(scenario).problem
     k, S = np.meshgrid(problem.sites.expected_degrees[::-40], problem.strengths[:2000])
 
     def spin_at(x):

@@ -12,7 +12,7 @@ import pytest
 from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.engine.common import hardware
 from epibatch.engine.sweep import filling, runner
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -32,17 +32,17 @@ def truth(gamma):
 
 def writing(gamma, path, overwrite, closer):
     """The steps of one command. It pauses after each, and one that is never resumed was killed."""
-    plan = runner.checked_plan(scenario(gamma), path, overwrite)
+    sweep = runner.checked_sweep(scenario(gamma), path, overwrite)
     yield
-    runner.prepare_store(plan, path, overwrite, shards=BLOCKS)
+    runner.prepare_store(sweep, path, overwrite, shards=BLOCKS)
     yield
-    store = closer.enter_context(closing(filling.SweepStore(path, plan)))
+    store = closer.enter_context(closing(filling.SweepStore(path, sweep)))
     yield
     store.sign()
     for first in range(0, BLOCKS * BLOCK, store.block_size):
         runs = np.arange(first, first + store.block_size)
         with hardware.computing("float64"):
-            results = plan.compute(runs)
+            results = sweep.compute(runs)
         yield
         store.write(runs, results)
 
@@ -129,7 +129,7 @@ def test_a_swept_model_that_was_edited_is_another_scenario(write):
 
 def test_ten_steps_and_the_default_never_share_a_store_though_both_start_at_once():
     leaps = Scenario(model="sir", engine="stochastic", days=3, population=1000)
-    plan = Plan(leaps.replace({"stochastic.steps_per_day": 10}))
+    sweep = Sweep(leaps.replace({"stochastic.steps_per_day": 10}))
     run(leaps, "out.zarr", runs=[])
     with pytest.raises(InputError, match="another scenario"):
-        filling.SweepStore(Path("out.zarr"), plan)
+        filling.SweepStore(Path("out.zarr"), sweep)

@@ -6,7 +6,7 @@ import pytest
 from epibatch.analysis import analyse, plot
 from epibatch.engine import InputError, Model, Scenario, open_results, run
 from epibatch.engine.store import export
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 from scipy.stats import qmc
 
 RANGES = {"beta": {"from": 0.2, "to": 0.6}, "initial.I": {"from": 1e-6, "to": 1e-2, "log": True}}
@@ -29,7 +29,7 @@ def test_a_sobol_design_is_scipys_sequence_and_any_run_can_be_had_alone():
     scenario = sweep("sobol", samples=1024).replace({"seed": 5})
     result = run(scenario, "out.zarr")
     np.testing.assert_allclose(units(result), qmc.Sobol(2, rng=5).random(1024), atol=1e-12)
-    assert Plan(scenario).design.values(np.array([777]))["beta"][0] == result["beta"][777].item()
+    assert Sweep(scenario).design.values(np.array([777]))["beta"][0] == result["beta"][777].item()
     alone = Scenario(
         model="sir",
         days=20,
@@ -44,7 +44,7 @@ def test_a_sobol_design_is_scipys_sequence_and_any_run_can_be_had_alone():
 
 @pytest.mark.parametrize("samples", [3, 1000])
 def test_a_latin_hypercube_has_one_sample_in_each_part(samples):
-    points = units(Plan(sweep("lhs", samples=samples)).design.values(np.arange(samples)))
+    points = units(Sweep(sweep("lhs", samples=samples)).design.values(np.arange(samples)))
     assert (np.arange(samples) == np.sort((points * samples).astype(int), 0).T).all()
     assert samples < 100 or abs(np.corrcoef(points.T)[0, 1]) < 4 / np.sqrt(samples)
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from epibatch.engine import InputError, Scenario, open_results, run
 from epibatch.engine.simulators import fusing
-from epibatch.engine.sweep.plan import Plan
+from epibatch.engine.sweep.sweep import Sweep
 
 
 def sweep(**keys):
@@ -109,8 +109,8 @@ def test_a_request_too_large_for_the_disk_is_refused(tmp_path):
 
 def test_blocks_follow_the_memory():
     values = {"beta": {"from": 0.1, "to": 1, "count": 10**6}}
-    plan = Plan(sweep(days=3650, sweep={"values": values}, output={}))
-    assert 100 < plan.block_size(memory=1 << 30) * 3 * 3651 * 8 <= 1 << 28
+    prepared = Sweep(sweep(days=3650, sweep={"values": values}, output={}))
+    assert 100 < prepared.block_size(memory=1 << 30) * 3 * 3651 * 8 <= 1 << 28
 
 
 def test_new_numbers_compile_nothing(monkeypatch):

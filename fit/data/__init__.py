@@ -1,0 +1,1 @@
+"""Case tables, and the observations that a model is compared with."""

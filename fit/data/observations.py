@@ -1,0 +1,72 @@
+"""The data of a fit, as a flat list of observations."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...engine.distributions.arrays import array_namespace
+
+NO_DAY = -1
+
+
+class Observations(NamedTuple):
+    """Each field has an entry for each observation. What the model expects of one is
+
+        offset + output(day) − output(since)
+
+    where the output is that of its `series` in its `zone`. For a level, `since` is NO_DAY.
+    """
+
+    series: np.ndarray
+    zone: np.ndarray
+    day: np.ndarray
+    since: np.ndarray
+    # The first report of a cumulative series, and otherwise 0.
+    offset: np.ndarray
+    observed: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Observations"]) -> Self:
+        return cls._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+    def take(self, which: np.ndarray) -> Self:
+        return self._make(column[which] for column in self)
+
+    @property
+    def size(self) -> int:
+        return len(self.day)
+
+    @property
+    def interval(self) -> np.ndarray:
+        """The days that each covers; 1 for a level."""
+        return np.where(self.since == NO_DAY, 1, self.day - self.since)
+
+    @property
+    def group(self) -> np.ndarray:
+        """A number for each series in each zone. A group's observations are consecutive."""
+        begins_a_series = np.diff(self.series, prepend=0) != 0
+        begins_a_zone = np.diff(self.zone, prepend=self.zone[:1]) != 0
+        return np.cumsum(begins_a_series | begins_a_zone)
+
+    def changes_in(self, curves: Sequence[Any]) -> Any:
+        """output(day) − output(since), by run and observation.
+
+        `curves` has an array for each series, by run, day and any cells.
+        """
+        xp = array_namespace(curves[0])
+        runs, days = curves[0].shape[:2]
+        zones = curves[0].size // (runs * days)
+        # The 0 in front stands for the output on NO_DAY.
+        columns = [xp.zeros((runs, 1)), *(curve.reshape(runs, -1) for curve in curves)]
+        outputs = xp.concatenate(columns, 1)
+
+        def output_on(day: Any) -> Any:
+            place = 1 + (self.series * days + day) * zones + self.zone
+            return outputs[:, place * (day != NO_DAY)]
+
+        return output_on(self.day) - output_on(self.since)
+
+    def expected_from(self, curves: Sequence[Any]) -> Any:
+        """What the reported `curves` expect, by run and observation."""
+        return self.changes_in(curves) + self.offset

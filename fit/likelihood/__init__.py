@@ -1,1 +1,0 @@
-"""The data, the free keys and the objective."""

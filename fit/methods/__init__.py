@@ -1,0 +1,1 @@
+"""The methods that fit a `Posterior`: optimisers, intervals, samplers, filters and ABC."""

@@ -1,0 +1,244 @@
+"""Posteriors by BlackJAX's no-U-turn sampler (Hoffman and Gelman 2014), all chains as one batch.
+
+The chains start around the optimum, in coordinates that its curvature makes round. The warm-up
+then corrects those coordinates from what all of a fit's chains have seen, and tunes the step.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...engine.common import hardware
+from ...engine.jobs.parts import Arrays
+from ...engine.jobs.runner import Runner
+from ..model.likelihood import Likelihood
+from ..model.posterior import Posterior, Targets
+from ..model.traced import TracedSimulator
+from .chains import Chains
+from .descent import Optima
+from .sampler_space import SamplerSpace, pooled_root
+
+# The draws of one call, between two reports of progress.
+BLOCK = 25
+# The blocks in each window of the warm-up. The coordinates are corrected after the inner ones.
+WINDOWS = (2, 3, 4, 6, 4)
+FIRST_STEP = 0.3
+# Above the usual 0.8, since bounds and growth bend an epidemic's posterior.
+ACCEPTANCE = 0.9
+MOST_DOUBLINGS = 9
+# One over the variance of the logit of a uniform share: the curvature that bounds alone give.
+OF_BOUNDS = 0.3
+# A CPU takes the chains in up to so many calls. That is not the number of its cores, since a
+# chain's rounding may depend on the width of its call.
+CPU_CALLS = 4
+# So many of a window's draws are checked against the solver's tolerance.
+CHECKED_DRAWS = 400
+
+
+class _Shared(NamedTuple):
+    fixed: Any
+    space: SamplerSpace
+    likelihood: Likelihood
+    adapts: Any
+    fused_arguments: Any
+
+
+class _Chain(NamedTuple):
+    observed: Any
+    # Positions are `root` times the coordinates that the sampler sees.
+    root: Any
+    coordinates: Any
+    step: Any
+    # The state of the dual averaging that tunes `step`.
+    tuning: Any
+    key: Any
+
+
+def sample(
+    posterior: Posterior,
+    best: Optima,
+    targets: Targets,
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+    runner: Runner,
+) -> Chains:
+    """For each row of `best` and `targets`, so many `chains` of so many `draws`."""
+    space = SamplerSpace.of(posterior)
+    fits = len(best.values)
+    observed = np.repeat(targets.observed, chains, 0)
+    centre, root = _at_the_optimum(posterior, space, best, targets)
+    position = _first_positions(posterior, space, centre, root, chains, rng)
+    step = np.full(fits * chains, FIRST_STEP)
+    key = rng.integers(2**32, size=(fits * chains, 2), dtype=np.uint32)
+
+    sampling_blocks = -(-draws // BLOCK)
+    state: Arrays = {}
+    for window, blocks in enumerate((*WINDOWS, sampling_blocks)):
+        adapts = window < len(WINDOWS)
+        roots = np.repeat(root, chains, 0)
+        state = {
+            "coordinates": np.linalg.solve(roots, position[..., None])[..., 0],
+            "key": key,
+            "positions": np.zeros((len(position), 0, position.shape[1])),
+            "diverged": np.zeros((len(position), 0), bool),
+        }
+        tuning = jax.vmap(_step_tuner()[0])(step)
+        state |= {name: np.array(part) for name, part in tuning._asdict().items()}
+        fixed_part = _Chain(observed, roots, None, step, tuning, None)
+        title = f"warming up, window {window + 1} of {len(WINDOWS)}" if adapts else "sampling"
+        advance = _advancing(posterior, space, fixed_part, adapts)
+        state = runner.stage(f"nuts-{window}", title).iterate(blocks, state, advance)
+
+        position = state["positions"][:, -1]
+        key = state["key"]
+        tuned = np.median(state["log_step_size_avg"].reshape(fits, chains), 1)
+        step = np.repeat(np.exp(tuned), chains)
+        if 0 < window < len(WINDOWS) - 1:
+            dimensions = position.shape[1]
+            seen = state["positions"].reshape(fits, -1, dimensions)
+            root = pooled_root(root, seen, 5 * dimensions)
+            posterior = _resolving(posterior, space.values(seen.reshape(-1, dimensions)))
+
+    positions = state["positions"][:, :draws].reshape(fits, chains, draws, -1)
+    values = space.values(positions)
+    return Chains(
+        values=values,
+        scales=space.scales(positions, values, posterior.likelihood),
+        diverged=state["diverged"][:, :draws].reshape(fits, chains, draws),
+    )
+
+
+def _advancing(
+    posterior: Posterior, space: SamplerSpace, fixed_part: _Chain, adapts: bool
+) -> Callable[[int, Arrays], Arrays]:
+    """A function that takes all the chains one block further."""
+    simulator = TracedSimulator.of(posterior.simulator, may_fuse=True)
+    fused_arguments = None
+    if simulator.fused:
+        fused_arguments = simulator.fused.arguments(posterior.simulator.forward_mode)
+    fixed = posterior.simulator.problem.fixed
+    shared = _Shared(fixed, space, posterior.likelihood, np.bool_(adapts), fused_arguments)
+    shared = jax.device_put(shared)
+    count = len(fixed_part.step)
+    calls = np.split(np.arange(count), math.gcd(count, CPU_CALLS) if hardware.on_cpu() else 1)
+    block = _compiled(simulator)
+
+    def advance(number: int, state: Arrays) -> Arrays:
+        tuning = fixed_part.tuning._make(state[name] for name in fixed_part.tuning._fields)
+        now = fixed_part._replace(coordinates=state["coordinates"], tuning=tuning, key=state["key"])
+
+        def call(rows: np.ndarray) -> Any:
+            return jax.tree.map(np.asarray, block(shared, jax.tree.map(lambda x: x[rows], now)))
+
+        parts = hardware.in_threads(call, calls)
+        now, positions, diverged = jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        return now.tuning._asdict() | {
+            "coordinates": now.coordinates,
+            "key": now.key,
+            "positions": np.concatenate([state["positions"], positions], 1),
+            "diverged": np.concatenate([state["diverged"], diverged], 1),
+        }
+
+    return advance
+
+
+def _log_density(simulator: TracedSimulator, shared: _Shared, chain: _Chain, at: Array) -> Array:
+    """`at` holds the sampler's coordinates."""
+    likelihood = shared.likelihood
+    position = chain.root @ at
+    values = shared.space.values(position)
+    scales = shared.space.scales(position, values, likelihood)
+    expected, run = simulator.expected(likelihood, shared.fixed, values, shared.fused_arguments)
+    log_density = likelihood.log_prob(chain.observed, expected, scales)
+    log_density += shared.space.log_prior(position)
+    return jnp.where(run.ok & jnp.isfinite(log_density), log_density, -jnp.inf)
+
+
+def _step_tuner() -> Any:
+    """Its functions to begin, to update and to end."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    return dual_averaging_adaptation(ACCEPTANCE)
+
+
+def _block(simulator: TracedSimulator, shared: _Shared, chain: _Chain) -> tuple[_Chain, Any, Any]:
+    """The chain BLOCK draws later; and by draw its position, and whether it diverged."""
+    import blackjax
+
+    log_density = jax.jit(partial(_log_density, simulator, shared, chain))
+    kernel = blackjax.nuts.build_kernel()
+    tune = _step_tuner()[1]
+
+    def draw(carry: Any, key: Array) -> Any:
+        state, tuning = carry
+        step = jnp.where(shared.adapts, jnp.exp(tuning.log_step_size), chain.step)
+        inverse_mass = jnp.ones_like(state.position)
+        state, info = kernel(key, state, log_density, step, inverse_mass, MOST_DOUBLINGS)
+        tuning = tune(tuning, info.acceptance_rate)
+        return (state, tuning), (chain.root @ state.position, info.is_divergent)
+
+    keys = jax.random.split(chain.key, BLOCK + 1)
+    first = blackjax.nuts.init(chain.coordinates, log_density)
+    (last, tuning), (positions, diverged) = lax.scan(draw, (first, chain.tuning), keys[1:])
+    return (
+        chain._replace(coordinates=last.position, tuning=tuning, key=keys[0]),
+        positions,
+        diverged,
+    )
+
+
+@lru_cache(maxsize=16)
+def _compiled(simulator: TracedSimulator) -> Any:
+    for_each_chain = jax.vmap(partial(_block, simulator), (None, 0))
+    return jax.jit(for_each_chain, compiler_options=hardware.compiler_options(plain=True))
+
+
+def _at_the_optimum(
+    posterior: Posterior, space: SamplerSpace, best: Optima, targets: Targets
+) -> tuple[np.ndarray, np.ndarray]:
+    """By fit: the position, and a square root of the covariance that the curvature implies."""
+    likelihood = posterior.likelihood
+    centre = space.position(best.values, best.scales)
+    _, jacobian = posterior.linearised(best.values, best.scales, targets)
+    jacobian = jacobian * space.jacobian_diagonal(centre, space.values(centre))[..., None]
+    # n reports tell the logarithm of their scale to about √(2 / n).
+    reports = np.bincount(likelihood.scale_index, minlength=len(likelihood.is_fitted))
+    diagonal = OF_BOUNDS + np.r_[np.zeros(space.keys), reports[likelihood.is_fitted] / 2]
+    precision = np.tile(np.diag(diagonal), (len(centre), 1, 1))
+    precision[:, : space.keys, : space.keys] += jacobian @ jacobian.mT
+    eigenvalues, eigenvectors = np.linalg.eigh(precision)
+    return centre, eigenvectors / np.sqrt(np.maximum(eigenvalues, OF_BOUNDS))[:, None]
+
+
+def _first_positions(
+    posterior: Posterior,
+    space: SamplerSpace,
+    centre: np.ndarray,
+    root: np.ndarray,
+    chains: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Apart, so that R-hat can tell; but at the optimum where the model would not run."""
+    centre = np.repeat(centre, chains, 0)
+    root = np.repeat(root, chains, 0)
+    apart = centre + (root @ rng.standard_normal((*centre.shape, 1)))[..., 0]
+    runs_well = np.isfinite(posterior.predict(space.values(apart)).expected).all(1, keepdims=True)
+    return np.where(runs_well, apart, centre)
+
+
+def _resolving(posterior: Posterior, draws: np.ndarray) -> Posterior:
+    """The steps that suit the optimum can be too long for the rest of the posterior."""
+    simulator = posterior.simulator
+    if not simulator.forward_mode.solver.stepper.paired:
+        return posterior
+    spacing = -(-len(draws) // CHECKED_DRAWS)
+    errors = posterior.predict(draws[::spacing]).error_estimate
+    substeps = simulator.substeps_for(float(np.nanquantile(errors, 0.99)))
+    return posterior.with_substeps(substeps) if substeps else posterior

@@ -1,0 +1,1 @@
+"""The statistical model: free keys, priors, simulator, reports, and the one `Posterior`."""

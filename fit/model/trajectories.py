@@ -1,0 +1,122 @@
+"""The curves of a fit's estimate and draws: compartments, observables, series and R_t."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ...engine.common.errors import InputError
+from ...engine.jobs.runner import Stage
+from ...engine.problem.compartmental import Problem
+from ...engine.scenario.expression import is_weighted_sum
+from ...engine.scenario.infected import InfectedStates
+from ...engine.scenario.scenario import Scenario
+from ...engine.simulators.next_generation import along_runs, checked_infected_states, days_in_force
+from ...kernels.compartmental.system import Request
+from .posterior import FitModel
+from .simulator import Simulator
+
+RT = "Rt"
+BYTES_AT_ONCE = 64 << 20
+# R_t takes a dense matrix as wide as the state for each day. These are the widths up to which it
+# is found for the estimate, and for the draws too.
+RT_STATE, RT_BAND_STATE = 1000, 60
+
+
+def shown_outputs(model: FitModel) -> list[str]:
+    """The compartments, the observables that can be added up as the data are, and the series."""
+    disease = model.scenario.model
+    names = list(disease.compartments)
+    is_summed = bool(model.simulator.problem.dynamics.summed)
+    for name, tree in disease.observables.items():
+        if not is_summed or is_weighted_sum(tree, set(disease.outputs)):
+            names.append(name)
+    return list(dict.fromkeys([*names, *model.observation.names]))
+
+
+def infected_states(model: FitModel) -> InfectedStates | None:
+    """None if the fit gives no R_t, as for a model without infection, mixing or fixed residents."""
+    problem = model.simulator.problem
+    if _state_size(problem) <= RT_STATE and RT not in shown_outputs(model):
+        with suppress(InputError):
+            return checked_infected_states(problem)
+    return None
+
+
+def reproduction_numbers(
+    simulator: Simulator,
+    roles: InfectedStates,
+    values: np.ndarray,
+    states: Sequence[np.ndarray],
+    in_force: Sequence[np.ndarray],
+    has_estimate: bool,
+) -> np.ndarray:
+    """R_t by run and day, from each compartment's curve and the days under each measure.
+
+    For a large state it is NaN, but in the first run if that is the estimate's.
+    """
+    problem = simulator.problem
+    numbers = np.full(states[0].shape[:2], np.nan)
+    wanted = len(values) if _state_size(problem) <= RT_BAND_STATE else int(has_estimate)
+    if wanted:
+        varied = simulator.columns(values[:wanted])
+        states = [state[:wanted] for state in states]
+        in_force = [holds[:wanted] for holds in in_force]
+        numbers[:wanted] = along_runs(problem, roles, varied, states, in_force)[..., 0]
+    return numbers
+
+
+def simulate_curves(model: FitModel, values: np.ndarray, stage: Stage) -> dict[str, np.ndarray]:
+    """By row of `values`, day and any cells. Row 0 must be the estimate."""
+    names = shown_outputs(model)
+    roles = infected_states(model)
+    dynamics = model.simulator.problem.dynamics
+    compartments = dynamics.scheme.compartments if roles else ()
+    simulator = model.simulator.with_outputs([*names, *compartments], by_cell=True)
+    problem = simulator.problem
+    summed_axes = tuple(2 + axis for axis in dynamics.summed)
+
+    def compute(rows: np.ndarray) -> dict[str, np.ndarray]:
+        results = simulator.run(values[rows], rows)
+        curves = {name: results[name].sum(summed_axes) for name in names}
+        if roles:
+            states = [results[name] for name in compartments]
+            in_force = list(days_in_force(problem, results).values())
+            curves[RT] = reproduction_numbers(
+                simulator, roles, values[rows], states, in_force, has_estimate=rows[0] == 0
+            )
+        return curves
+
+    return stage.map(len(values), max(1, BYTES_AT_ONCE // problem.bytes_per_run), compute)
+
+
+def published_curves(model: FitModel) -> dict[str, np.ndarray]:
+    """The curves of the model's own values, if they are a published fit of the same days."""
+    problem = model.simulator.problem
+    published = model.scenario.model.spec.published
+    if not published or published.start != model.day_zero.item() or problem.dynamics.dims:
+        return {}
+    levels = [name for name, x in model.fit.series.items() if x.kind == "level" and not x.output]
+    if not levels or problem.spec.traits.sites:
+        return {}
+    population = float(problem.fixed.get("population", 1))
+    scenario = Scenario(model=model.scenario.model, population=population)
+    simulator = Simulator(Problem(scenario, (), Request(problem.request.days, tuple(levels))), {})
+    return {name: curve[0] for name, curve in simulator.run(np.zeros((1, 0))).items()}
+
+
+def band(curves: np.ndarray, level: float) -> np.ndarray:
+    """By end: the central interval over the first axis, of the runs that did not fail."""
+    has_failed = np.isnan(curves).all(tuple(range(1, curves.ndim)))
+    if has_failed.all():
+        return np.full((2, *curves.shape[1:]), np.nan)
+    with np.errstate(invalid="ignore"):
+        return np.quantile(curves[~has_failed], central_quantiles(level), axis=0)
+
+
+def central_quantiles(level: float) -> list[float]:
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def _state_size(problem: Problem) -> int:
+    return problem.strata.residents.size * len(problem.dynamics.scheme.compartments)

@@ -1,1 +1,0 @@
-"""The reports that a fit is given: read, dated, pooled, and as they stood on some day."""

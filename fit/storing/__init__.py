@@ -1,1 +1,0 @@
-"""Results that appear whole, and the parts that shards make of them."""
