@@ -23,6 +23,7 @@ nav:
       - guides/reports.md
       - guides/posteriors.md
       - guides/particles.md
+      - guides/abc.md
       - guides/forecasting.md
       - guides/plans.md
       - guides/series.md

@@ -13,6 +13,7 @@ from oracles import ROOT
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 QUICK = ("README", "first-sweep", "models", "sweeps", "inputs")
+NEED_DATA = ("forecasting", "particles", "plans", "posteriors", "series")
 PUBLIC = tomllib.loads((ROOT / "tests/public_names.toml").read_text())
 
 
@@ -21,20 +22,27 @@ PUBLIC = tomllib.loads((ROOT / "tests/public_names.toml").read_text())
     [
         pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem not in QUICK))
         for page in PAGES
-        if re.search("^```(sh|python)$", page.read_text(), re.MULTILINE)
+        if re.search("^```(sh|bash|python)$", page.read_text(), re.MULTILINE)
     ],
 )
-def test_a_page_can_be_followed(page, cli):
+def test_a_page_can_be_followed(page, cli, request):
+    if page.stem in NEED_DATA:
+        request.getfixturevalue("reference_data")
     try:
         for block, printed in follow(page, cli):
-            assert shows(block[3], printed), printed
+            assert shows(block["body"], printed, int(block["percent"] or 0)), printed
     finally:
         jax.config.update("jax_enable_x64", False)
 
 
 def test_a_page_that_shows_other_output_is_noticed():
-    assert shows("R0 = 2.5 …\n done", "R0 = 2.51 in 3 s done")
-    assert not shows("R0 = 2.5", "R0 = 2.7") and not shows("R0 = 2.5", "Rt = 2.5")
+    assert shows("R0 = 2.52 …\n done", "R0 = 2.51 in 3 s done")
+    assert shows("1,200 of 1.2e-05", "1,201 of 1.3e-05")
+    assert shows("R0 = 2.5", "R0 = 2.7", percent=10)
+    assert not shows("R0 = 2.5", "R0 = 2.7")
+    assert not shows("R0 = 2.5", "Rt = 2.5")
+    assert not shows("2030-01-05", "2029-01-05")
+    assert not shows("R² 0.9948", "R² 0.9945")
 
 
 @pytest.mark.parametrize(
@@ -52,10 +60,26 @@ def test_each_public_name_has_an_example_that_runs(name):
     assert f"::: epibatch.{package}.{inner[0]}\n" in (ROOT / "docs/reference/python.md").read_text()
 
 
-def test_every_key_and_flag_is_in_the_manual():
-    words = set(re.findall(r"[\w-]+", " ".join(page.read_text() for page in MANUAL)))
-    wanted = " ".join([*PUBLIC["keys"].values(), *PUBLIC["flags"].values(), *PUBLIC["flags"]])
-    assert not set(wanted.split()) - words
+def code_in(page):
+    """The words that a page sets as code: in backticks, or as keys in a block of TOML."""
+    text = page.read_text()
+    toml = " ".join(re.findall(r"^```toml.*?\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+    prose = re.sub(r"^```.*?^```", "", text, flags=re.MULTILINE | re.DOTALL)
+    keys = re.findall(r"^\[.*?]|[\w.]+ =", toml, re.MULTILINE)
+    return set(re.findall(r"[\w-]+", " ".join([*keys, *re.findall(r"`(.*?)`", prose)])))
+
+
+@pytest.mark.parametrize("table", PUBLIC["keys"])
+def test_each_key_is_set_as_code_on_a_page_that_names_its_table(table):
+    pages = [code_in(page) for page in MANUAL]
+    name = table.rpartition(".")[2]
+    documented = set().union(*(words for words in pages if name in words or "." not in table))
+    assert not set(PUBLIC["keys"][table].split()) - documented
+
+
+def test_each_command_and_flag_is_in_the_reference():
+    words = code_in(ROOT / "docs/reference/commands.md")
+    assert not set(" ".join([*PUBLIC["flags"], *PUBLIC["flags"].values()]).split()) - words
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -104,6 +104,15 @@ def test_no_state_hides_in_text_keys_and_nothing_tests_an_engines_name():
         assert not re.search(r"""engine["'\]]* *(==|!=|in [({\[])""", text), path
 
 
+def test_no_loop_stands_for_an_if():
+    for path in SOURCES:
+        for loop in ast.walk(ast.parse(path.read_text())):
+            if isinstance(loop, ast.For):
+                runs_once = isinstance(loop.body[-1], ast.Raise | ast.Return | ast.Break)
+                can_skip = any(isinstance(node, ast.Continue) for node in ast.walk(loop))
+                assert can_skip or not runs_once, f"{path}:{loop.lineno}"
+
+
 def test_the_help_names_every_analysis(cli):
     words = re.findall(r"\w+", cli("analyse", "--help").out)
     assert not set(ANALYSES) - set(words)

@@ -17,7 +17,7 @@ from .descent import Optima, minimise
 AGREEMENT = 0.02
 # By default no restarts are made once the best has converged, and this share of the starts agree.
 CONFIRMING_SHARE = 0.25
-# By default there are up to so many rounds, and they end after so many in a row have gained nothing.
+# By default there are up to so many rounds, which end once so many in a row have gained nothing.
 ROUNDS, PATIENCE = 8, 3
 # A round has this share of the starts, and of the optimiser's steps.
 STARTS_SHARE, STEPS_SHARE = 0.5, 0.2

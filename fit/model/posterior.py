@@ -200,11 +200,13 @@ class Posterior:
 
     def likeliest_scales(self, values: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """By run and scale."""
-        scales = np.nan
+        likelihood = self.likelihood
+        observed = self.observations.observed
         with np.errstate(all="ignore"):
+            scales = likelihood.with_stated(values, likelihood.guess_scales(observed, expected))
             for _ in range(SCALE_STEPS):
-                scales, _ = self.objective.value(values, expected, scales, self.targets(1))
-        return np.asarray(scales)
+                scales, _ = likelihood.improve_scales(observed, expected, scales)
+        return scales
 
     def with_substeps(self, substeps: int) -> Self:
         simulator = replace(self.simulator, substeps=substeps)

@@ -1,5 +1,7 @@
 """Every built-in model."""
 
+import re
+
 import numpy as np
 import oracles
 import pytest
@@ -43,7 +45,9 @@ def test_it_has_a_source_meanings_an_example_and_a_diagram(name, cli, tmp_path):
     assert {*model.compartments, *model.parameters} <= model.spec.meanings.keys()
     assert Scenario.load(oracles.EXAMPLES / f"{name}.toml").model == model
     assert cli("models", name, "-o", "flows.svg").code == 0
-    assert (tmp_path / "flows.svg").stat().st_size > 1000
+    # Matplotlib notes each text that it draws in a comment.
+    texts = re.findall("<!-- (.*?) -->", (tmp_path / "flows.svg").read_text())
+    assert set(model.compartments) <= set(texts)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -122,13 +122,15 @@ def test_a_large_population_over_zones_approaches_the_ode(write):
 
 
 def test_early_extinction_has_the_chance_of_a_branching_process(cli):
-    changes = {"days": 80, "sweep.values.beta": [0.4, 1.0]}
+    changes = {"days": 80, "sweep.values.beta": [0.4, 1.0], "replicates": 10_000}
     result = run(Scenario.load(oracles.EXAMPLES / "extinction.toml", changes), "out.zarr")
     found = analyse(result, kind="extinction")
-    np.testing.assert_allclose(found["chance"], [0.5, 0.2], atol=4 * 0.5 / 20)
-    assert (found["upper"] - found["lower"]).values == pytest.approx([0.082, 0.066], abs=0.006)
+    exact = np.array([0.5, 0.2])
+    assert (abs(found["chance"] - exact) < 3.5 * np.sqrt(exact * (1 - exact) / 10_000)).all()
+    width = 2 * 1.645 * np.sqrt(found["chance"] * (1 - found["chance"]) / 10_000)
+    np.testing.assert_allclose(found["upper"] - found["lower"], width, rtol=1e-3)
     medians = analyse(result)["value"].sel(quantile=0.5)
-    np.testing.assert_array_equal(medians[1], np.median(result["I"][400:], 0))
+    np.testing.assert_array_equal(medians[1], np.median(result["I"][10_000:], 0))
     np.testing.assert_array_equal(plot(result).axes[0].lines[1].get_ydata(), medians[1])
     for kind in ("bands", "extinction"):
         for out in ("found.csv", "found.png"):
