@@ -85,10 +85,9 @@ def test_a_half_done_plan_and_backtest_go_on_from_their_parts(cli):
     np.testing.assert_allclose(*costs, rtol=1e-3)
 
     flags = "--backtest", "2021-01-12:2021-01-15", "--every", 1, "--horizon", 1
-    assert not cli(
-        "forecast", "fit.toml", *flags, "-o", "half_backtest.zarr", "--shard", "1/2"
-    ).code
-    whole = backtest("fit.toml", "2021-01-12", "2021-01-15", every=1, horizon=1)
+    said = cli("forecast", "daily.toml", *flags, "-o", "half_backtest.zarr", "--shard", "1/2")
+    assert said.code == 0
+    whole = backtest("daily.toml", "2021-01-12", "2021-01-15", every=1, horizon=1)
     np.testing.assert_allclose(open_results("half_backtest.zarr")["value"], whole["value"], 1e-4)
 
 

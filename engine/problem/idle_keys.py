@@ -132,6 +132,8 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
     spec, traits = scenario.spec, scenario.spec.traits
     alike = f"the {spec.engine} engine draws no random numbers"
     is_drawn = traits.is_random or spec.fit or spec.sweep.samples
+    method = spec.fit.intervals if spec.fit else None
+    is_filtered = traits.is_random and method != "abc"
     rules = {
         "tolerance": (not traits.has_solver, f"the {spec.engine} engine has no solver"),
         "seed": (not is_drawn, alike),
@@ -144,12 +146,9 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
             "network.immune is 0",
         ),
         "ages.unit": (spec.zones, "the zones give the numbers of people"),
-        "fit.particles": (not traits.is_random, alike),
-        "fit.chains": (
-            not (traits.is_random or (spec.fit and spec.fit.intervals == "nuts")),
-            'fit.intervals is not "nuts"',
-        ),
-        "fit.optimiser": (traits.is_random, "iterated filtering follows no gradient"),
+        "fit.particles": (not (is_filtered or method == "abc"), alike),
+        "fit.chains": (not (is_filtered or method == "nuts"), 'fit.intervals is not "nuts"'),
+        "fit.optimiser": (is_filtered or method == "abc", "this method follows no gradient"),
         "zones.name_column": (spec.zones and not spec.zones.table, "there is no table"),
         **{
             f"spin.{key}": (spec.spin.method == "mean_field", "the mean field samples nothing")

@@ -243,7 +243,8 @@ def _select(
     slopes = _regression(design, errors[kept], len(kept) * weights)[1:]
     adjusted = summaries[0] + errors[kept] - misses[kept] @ slopes
     # Beyond all that was run, the regression says nothing. The next generation looks further.
-    adjusted = np.clip(adjusted, positions.min(0), positions.max(0))
+    centre = weights @ adjusted
+    adjusted += np.clip(centre, positions.min(0), positions.max(0)) - centre
 
     from_middle = (_standardised(reports[np.r_[0, 1 + kept]]) ** 2).sum(1)
     return _Population(adjusted, weights, float(from_middle[0] / from_middle[1:].max(initial=1)))

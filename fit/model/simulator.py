@@ -41,7 +41,7 @@ def why_it_lacks(ability: Ability, spec: ScenarioSpec) -> str | None:
     if ability is Ability.DERIVATIVES and traits.is_random:
         return "a random run changes by whole people, so it has no derivative"
     if ability is Ability.DERIVATIVES and spec.triggers:
-        return "a small change can add or remove a trigger's switch, so the run has no derivative"
+        return "a small change can add or remove a trigger's switch, so the run has no gradient"
     if ability is Ability.RESUMING and not traits.is_random:
         return "the values decide the whole run, so there is no hidden state to filter"
     if ability is Ability.RESUMING and traits.sites:

@@ -92,7 +92,7 @@ def test_the_priors_are_normalised_densities_of_the_values():
 
 def test_it_takes_a_delay_weekdays_and_a_trigger():
     observe = {"n": {"column": "a", "output": "A", "weekday": True, "delay": {"mean": 2, "sd": 1}}}
-    trigger = {"watch": "B", "on": 4500, "factors": {"k": 0.5}}
+    trigger = {"watch": "B", "on": 4500, "off": 0, "factors": {"k": 0.5}}
     scenario = exactly(FREE, observe, loss="poisson").replace({"triggers.slow": trigger})
     density = log_density(scenario, prior=False)
     values = dict.fromkeys(density.bounds, 1.2) | VALUES

@@ -32,8 +32,8 @@ LATE = {"A": {"column": "a", "delay": {"mean": "c", "sd": 1}}}
 
 
 def fit_job(changes=None, free=FREE, observe=None, **fit):
-    scenario = decay(free, observe, **{"loss": "negative_binomial", "draws": 32} | fit)
-    return lambda out: FitJob(scenario.replace(changes or {}), out, False)
+    fit = {"loss": "negative_binomial", "draws": 32} | fit
+    return lambda out: FitJob(decay(free, observe, **fit).replace(changes or {}), out, False)
 
 
 JOBS = {

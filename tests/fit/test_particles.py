@@ -204,7 +204,7 @@ def test_a_filter_with_a_trigger_has_the_exact_likelihood(method):
             chances *= stats.poisson.pmf(seen[day], left)
             exact, chances = exact + np.log(chances.sum()), chances / chances.sum()
     scenario = pure_death(list(seen.values()), list(seen), method, particles=10_000)
-    trigger = {"watch": "B", "on": 19.5, "factors": {"k": 5}}
+    trigger = {"watch": "B", "on": 19.5, "off": 0, "factors": {"k": 5}}
     found = log_likelihood(scenario.replace({"triggers.fast": trigger}))
     assert abs(found - exact) < 4 * found.error < 0.05
 
