@@ -79,7 +79,8 @@ def test_each_key_is_set_as_code_on_a_page_that_names_its_table(table):
 
 def test_each_command_and_flag_is_in_the_reference():
     words = code_in(ROOT / "docs/reference/commands.md")
-    assert not set(" ".join([*PUBLIC["flags"], *PUBLIC["flags"].values()]).split()) - words
+    flags = re.findall(r"(?<!\S)-\S+", " ".join(PUBLIC["flags"].values()))
+    assert not {*PUBLIC["flags"], *flags} - words
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

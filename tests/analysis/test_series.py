@@ -104,10 +104,12 @@ def test_each_is_reported_and_written(cli, write, tmp_path, kind):
     path = new_cases(write, np.random.default_rng(0).poisson(1.2 ** np.arange(40)).cumsum())
     for out in ("found.csv", "found.svg"):
         assert cli("analyse", path, "--kind", kind, "-o", out).code == 0
-    written = pd.read_csv(tmp_path / "found.csv").select_dtypes("number").to_numpy()
+    written = pd.read_csv(tmp_path / "found.csv").select_dtypes("number")
     result = analyse(path, kind=kind)
-    longest = max(result.data_vars.values(), key=lambda variable: variable.size).values
-    assert np.isclose(longest[np.isfinite(longest), None], written.ravel()).any(1).all()
+    columns = set(written) & set(result.data_vars)
+    assert columns
+    for name in columns:
+        np.testing.assert_allclose(written[name], np.resize(result[name], len(written)))
     assert "line2d" in (tmp_path / "found.svg").read_text()
 
 

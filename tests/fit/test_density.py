@@ -86,7 +86,7 @@ def test_the_priors_are_normalised_densities_of_the_values():
     many = {key: jnp.array([x, x, x], float) for key, x in values.items()}
     many |= {"c": jnp.array([1.1, 3.1, -1])}
     assert jax.jit(jax.vmap(density))(many).tolist() == pytest.approx(
-        [density(values), -np.inf, -np.inf]
+        [float(density(values)), -np.inf, -np.inf]
     )
 
 

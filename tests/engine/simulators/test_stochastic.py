@@ -129,8 +129,10 @@ def test_early_extinction_has_the_chance_of_a_branching_process(cli):
     assert (abs(found["chance"] - exact) < 3.5 * np.sqrt(exact * (1 - exact) / 10_000)).all()
     width = 2 * 1.645 * np.sqrt(found["chance"] * (1 - found["chance"]) / 10_000)
     np.testing.assert_allclose(found["upper"] - found["lower"], width, rtol=1e-3)
+    # A plot samples more runs than these.
+    result = run(Scenario.load(oracles.EXAMPLES / "extinction.toml", changes | {"replicates": 400}))
     medians = analyse(result)["value"].sel(quantile=0.5)
-    np.testing.assert_array_equal(medians[1], np.median(result["I"][10_000:], 0))
+    np.testing.assert_array_equal(medians[1], np.median(result["I"][400:], 0))
     np.testing.assert_array_equal(plot(result).axes[0].lines[1].get_ydata(), medians[1])
     for kind in ("bands", "extinction"):
         for out in ("found.csv", "found.png"):
