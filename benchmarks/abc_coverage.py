@@ -42,7 +42,7 @@ def fitted_intervals(count: int, keys: tuple[str, ...], particles: int | None = 
     return np.array(intervals)
 
 
-def main(count: int = 200) -> None:
+def main(count: int = 100) -> None:
     rows = []
     for keys in (("beta",), ("beta", "gamma")):
         began = time.perf_counter()

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .common.errors import EpibatchWarning, InputError
+    from .gradients.single_run import simulate
     from .scenario.model import Model
     from .scenario.scenario import Scenario
-    from .simulators.single_run import simulate
     from .store.read import open_results
     from .sweep.runner import run
 
@@ -19,7 +19,7 @@ _MODULES = (
     "scenario.scenario",
     "store.read",
     "sweep.runner",
-    "simulators.single_run",
+    "gradients.single_run",
 )
 
 

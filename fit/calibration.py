@@ -12,7 +12,7 @@ from ..engine.jobs.runner import Runner
 from ..engine.jobs.whole import Computed, WholeJob
 from ..engine.scenario.scenario import Scenario, as_scenario
 from .data.case_table import open_case_table
-from .methods.registry import METHODS, method_name, require_method, shared_units
+from .methods.registry import METHODS, backend_of, method_name, require_method, shared_units
 from .model.build import FitProblem, as_one_fit, build_problem
 from .results import as_dataset, run_draws
 
@@ -83,5 +83,5 @@ class FitJob(WholeJob):
         inference = METHODS[method].infer(search, np.random.default_rng(spec.seed), runner)
         runs = run_draws(inference, runner.unkept_stage("running the draws"))
         result = as_dataset(self.problem, inference, runs)
-        backend = inference.posterior.simulator.backend(inference.optima.values)
+        backend = backend_of(search._replace(posterior=inference.posterior))
         return Computed(result, f"{result.attrs['optimiser']}, {method}", backend)

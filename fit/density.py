@@ -13,9 +13,9 @@ from ..engine.common import hardware
 from ..engine.common.errors import InputError, located, require_known
 from ..engine.common.formatting import listed
 from ..engine.common.printing import raise_warnings
+from ..engine.gradients.single_run import differentiable_outputs
 from ..engine.jobs.runner import Stage
 from ..engine.scenario.scenario import Scenario, as_scenario
-from ..engine.simulators.single_run import differentiable_outputs
 from .data.case_table import open_case_table
 from .methods.particles import filter as particles
 from .model import checks

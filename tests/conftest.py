@@ -10,7 +10,8 @@ import pytest
 from epibatch.cli.app import main
 from epibatch.cli.process import processor
 from epibatch.engine import Scenario
-from epibatch.engine.simulators import batching
+from epibatch.engine.common import identity
+from epibatch.engine.compiling import batching
 from hypothesis import HealthCheck, settings
 
 REFERENCE_DATA = os.environ.get("EPIBATCH_DATA") and os.path.abspath(os.environ["EPIBATCH_DATA"])
@@ -59,8 +60,14 @@ def x64():
 
 @pytest.fixture
 def afresh(monkeypatch):
-    """Call it to forget the kernels that this process has compiled."""
-    return lambda: monkeypatch.setattr(batching, "_tiled", lru_cache(batching._tiled.__wrapped__))
+    """Call it to forget the kernels that this process has compiled. From then on they are traced,
+    since no key on disk knows what a test has patched."""
+
+    def forget():
+        monkeypatch.setattr(batching, "_tiled", lru_cache(batching._tiled.__wrapped__))
+        monkeypatch.setattr(identity, "key_of", lambda *given: None)
+
+    return forget
 
 
 class Outcome(NamedTuple):

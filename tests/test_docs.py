@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import re
+import shutil
 import tomllib
 
 import jax
@@ -27,7 +28,9 @@ PUBLIC = tomllib.loads((ROOT / "tests/public_names.toml").read_text())
 )
 def test_a_page_can_be_followed(page, cli, request):
     if page.stem in NEED_DATA:
-        request.getfixturevalue("reference_data")
+        folder = request.getfixturevalue("reference_data")
+        # One page has the reader save this table.
+        shutil.copy(folder / "us_states_cases.csv", ".")
     try:
         for block, printed in follow(page, cli):
             assert shows(block["body"], printed, int(block["percent"] or 0)), printed

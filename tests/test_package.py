@@ -18,9 +18,9 @@ import xarray as xr
 from epibatch.analysis import plot
 from epibatch.analysis.registry import ANALYSES
 from epibatch.engine import Scenario, open_results, run
+from epibatch.engine.compiling.layout import layout_for
 from epibatch.engine.schema.engines import TRAITS, Traits
 from epibatch.engine.simulators.base import Engine, Results
-from epibatch.engine.simulators.layout import layout_for
 from epibatch.engine.simulators.registry import ENGINES, Entry
 from oracles import ROOT
 
@@ -29,10 +29,11 @@ LAYERS = ("kernels", "engine", "fit", "analysis", "slurm", "cli")
 ORDER = re.findall(
     r"\S+",
     """
-    kernels.primitives kernels.fused kernels.compartmental kernels.individual kernels
+    kernels.primitives kernels.fused kernels.compartmental kernels.stochastic
+    kernels.individual kernels
     engine.common engine.distributions engine.schema engine.io.notation engine.io engine.graphs
-    engine.scenario engine.population engine.problem engine.simulators engine.store engine.jobs
-    engine.sweep engine
+    engine.scenario engine.population engine.problem engine.compiling engine.simulators
+    engine.gradients engine.store engine.jobs engine.sweep engine
     fit.optimisers fit.data fit.model fit.methods fit.forecasting fit.control fit
     analysis.sweeps analysis.scenarios analysis.series analysis.publications analysis.reports
     analysis.plots analysis.plots.fitted analysis slurm cli
@@ -164,7 +165,7 @@ def test_a_second_command_compiles_nothing_and_gives_the_same_numbers(write, tmp
         call(COMMAND, "run", "s.toml", "-o", f"{seed}.zarr", PYTHONHASHSEED=seed, **own)
         done = sorted(path.name for path in (tmp_path / "compiled").iterdir())
         caches.append(done)
-    assert sum(name.startswith(("fused", "jit_batch")) for name in caches[0]) >= 2
+    assert sum(name.startswith(("fused", "program")) for name in caches[0]) >= 2
     assert caches[0] == caches[1]
     xr.testing.assert_identical(open_results("1.zarr"), open_results("2.zarr"))
 

@@ -22,9 +22,10 @@ from epibatch.engine import InputError, Model, Scenario, open_results, run, simu
 from epibatch.engine.common import hardware
 from epibatch.engine.store import names
 from epibatch.fit import calibrate, to_arviz
-from epibatch.kernels.compartmental import leaps, next_reaction, time_loop
+from epibatch.kernels.compartmental import time_loop
 from epibatch.kernels.compartmental.system import Status
 from epibatch.kernels.primitives import jax_internals
+from epibatch.kernels.stochastic import leaps, next_reaction
 from oracles import ROOT
 
 AGES = {"population": dict.fromkeys("abcde", 20000.0), "contacts": 0.1 + 0.5 * np.eye(5)}

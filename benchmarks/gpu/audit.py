@@ -20,10 +20,10 @@ import pandas as pd
 from epibatch.engine import Scenario, run
 from epibatch.engine.common import hardware
 from epibatch.engine.common.formatting import size_text
+from epibatch.engine.compiling import batching, gpu_trust
+from epibatch.engine.compiling.batching import Kernel
+from epibatch.engine.compiling.layout import BatchShape, MemoryBudget
 from epibatch.engine.schema.solvers import SOLVERS
-from epibatch.engine.simulators import batching, gpu_trust
-from epibatch.engine.simulators.batching import Kernel
-from epibatch.engine.simulators.layout import BatchShape, MemoryBudget
 from epibatch.fit.calibration import check_fit
 from epibatch.fit.methods import descent
 from epibatch.kernels.fused.launch import GpuKernel
@@ -70,8 +70,7 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
         return launch(kernel, *arguments)
 
     def need(program: Any, arguments: tuple[Any, ...]) -> int:
-        static = arguments[:1] if isinstance(arguments[0], BatchShape) else ()
-        compiled["last"] = compiled_for_a100(program, static, arguments[len(static) :])
+        compiled["last"] = compiled_for_a100(program, arguments)
         return hardware.bytes_of(compiled["last"])
 
     def noting(room: MemoryBudget, attempt: Any, count: int) -> Any:
@@ -94,7 +93,7 @@ def audited(name: str, work: Callable[[], object], programs: int = 1) -> Row:
             return list(map(work, items))
 
     def unrun(kernel: Kernel, shape: BatchShape, shared: Any, columns: Any) -> Any:
-        found = kernel.program.eval_shape(shape, shared, columns, np.int32(shape.tiles))
+        found = kernel.program(shape).jitted.eval_shape(shared, columns, np.int32(shape.tiles))
         return lambda _: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found)
 
     checked = MemoryBudget.check

@@ -40,12 +40,12 @@ def _a100() -> SingleDeviceSharding:
     return SingleDeviceSharding(found.devices[0])
 
 
-def compiled_for_a100(program: Any, static: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
+def compiled_for_a100(program: Any, arguments: tuple[Any, ...]) -> Any:
     def described(array: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(array), jax.numpy.result_type(array), sharding=_a100())
 
     with jax.default_device(None):
-        return program.lower(*static, *jax.tree.map(described, arguments)).compile()
+        return program.lower(*jax.tree.map(described, arguments)).compile()
 
 
 def costs(text: str) -> Costs:

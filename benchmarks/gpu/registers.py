@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from epibatch.engine import Model, Scenario
 from epibatch.engine.common import hardware
+from epibatch.engine.compiling.batching import Call, integration
+from epibatch.engine.compiling.layout import layout_for
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.scenario.model import built_in_models
-from epibatch.engine.simulators.batching import Call, integration
-from epibatch.engine.simulators.layout import layout_for
 from epibatch.engine.simulators.stochastic import StochasticEngine
 from epibatch.kernels.compartmental.steppers import Daily, PairedRK4
 from epibatch.kernels.fused.machine import CUDA, assembly
@@ -43,7 +43,7 @@ def assembled(ptx: str) -> Assembled:
 
 def ptx_of(call: Call) -> str:
     with hardware.computing("float64"):
-        traced = call.kernel.route(call.shared, call.columns).traced
+        traced = call.kernel.route(call.shared, call.columns).traced()
         return assembly(lower(traced, 1, "cuda"), CUDA)
 
 

@@ -107,3 +107,19 @@ def describe_machine() -> str:
         f"{found[1] if found else platform.processor()}, {CORES} cores; "
         f"JAX device: {hardware.device_name()}; Python {platform.python_version()}, {libraries}."
     )
+
+
+def cpu_seconds(*works: Callable[[], object], rounds: int = 3) -> np.ndarray:
+    """The least CPU time of each, over all its threads. They take turns."""
+
+    def once(work: Callable[[], object]) -> float:
+        began = time.process_time()
+        work()
+        return time.process_time() - began
+
+    return np.min([[once(work) for work in works] for _ in range(rounds)], 0)
+
+
+def lag_text(ratio: float) -> str:
+    """How many times as long we take. It is never rounded down."""
+    return f"{math.ceil(ratio * 100) / 100:.2f}×"

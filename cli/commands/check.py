@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...engine.common import hardware
 from ...engine.common.formatting import counted, number_text, size_text
 from ...engine.common.printing import print_warnings, say, say_table
 from ...engine.problem.base import BaseProblem
@@ -98,6 +99,8 @@ def _plan_rows(control: "ControlProblem") -> list[tuple[str, str]]:
 
 
 def _fit_rows(problem: "FitProblem", with_strata: bool) -> list[tuple[str, str]]:
+    from ...fit.methods.registry import backend_of
+
     posterior = problem.posterior
     fit = posterior.fit
     dates = posterior.data.dates
@@ -115,4 +118,6 @@ def _fit_rows(problem: "FitProblem", with_strata: bool) -> list[tuple[str, str]]
     free = f"{', '.join(fit.free)}: {counted(len(posterior.space.keys), 'number')}"
     losses = " and ".join(dict.fromkeys(str(one.loss) for one in fit.series.values()))
     search = "and ABC" if fit.intervals == "abc" else f"from {counted(fit.starts, 'start')}"
-    return [*rows, ("free", f"{free}, by {losses} {search}")]
+    with hardware.computing("float64"):
+        backend = backend_of(problem.search)
+    return [*rows, ("free", f"{free}, by {losses} {search}"), ("back end", f"{backend} (the fit)")]

@@ -95,7 +95,7 @@ def main(device: str) -> None:
     import jax
 
     from ...engine.common import hardware
-    from ...engine.simulators import gpu_trust
+    from ...engine.compiling import gpu_trust
 
     kinds = [one.device_kind for one in jax.local_devices()]
     _tell(platform=jax.default_backend(), devices=kinds, cores=hardware.cores())

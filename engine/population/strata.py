@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.compartmental.mixing import Dense, Sparse
+from ...kernels.compartmental.mixing import Dense, Folded, Sparse
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
 from ..io.objects import is_array
@@ -30,6 +30,8 @@ class Commuting(NamedTuple):
     trips: Dense | Sparse
     # By zone: the share of its residents who leave it.
     away: Any
+    # Where it is the same for all runs and days.
+    folded: Folded | None = None
 
 
 class Cells(NamedTuple):

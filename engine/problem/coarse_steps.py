@@ -96,3 +96,26 @@ def fastest_exit(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
                 rates = np.atleast_2d(expression.evaluate(expression.total(exits), scope, np))
                 fastest = np.fmax(fastest, rates.reshape(len(rates), -1).max(1))
     return fastest
+
+
+def fastest_flow(problem: Problem, varied: dict[str, np.ndarray]) -> np.ndarray:
+    """The same, or the highest force of infection if everybody were infectious and that is more."""
+    dynamics = problem.dynamics
+    values = as_columns(problem, varied)
+    cells = problem.fixed.cells
+    contacts = 1.0
+    if cells and cells.contacts is not None:
+        contacts = float(np.abs(np.linalg.eigvals(cells.contacts)).max())
+    nobody = dict.fromkeys(dynamics.scheme.compartments, 0.0) | {"N": 1.0}
+    fastest = fastest_exit(problem, varied)
+    with np.errstate(all="ignore"):
+        for _, scope in scopes(dynamics, values, np, None, dynamics.starting_state(values, np)):
+            for flow in dynamics.scheme.flows:
+                rate = expression.evaluate(flow.rate, scope, np)
+                for name in expression.names(flow.contact or 0.0) & nobody.keys():
+                    weight = expression.evaluate(
+                        flow.contact or 0.0, scope | nobody | {name: 1}, np
+                    )
+                    forces = np.atleast_2d(contacts * rate * weight)
+                    fastest = np.fmax(fastest, forces.reshape(len(forces), -1).max(1))
+    return fastest

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
 from difflib import get_close_matches
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from jax.tree_util import tree_map
 
+from ...kernels.compartmental import mixing
 from ...kernels.compartmental.system import Request
 from ..common.errors import InputError, located, unknown
 from ..io.inputs import Inputs
@@ -20,6 +22,7 @@ from ..scenario.interventions import timeline_numbers
 from ..scenario.scenario import Scenario
 from . import feasibility
 from .base import BaseProblem
+from .dynamics import MOBILITY_SCALE
 from .idle_keys import check_mixing
 from .numbers import Numbers, Slots
 from .structure import Steering, Structure
@@ -59,6 +62,8 @@ class Problem(BaseProblem):
         # Whether a number for all places together is changed in some of them.
         self.keeps_shares = structure.keeps_shares
         self.dynamics = structure.dynamics(self.request, derived or {}, self._slots)
+        if self.dynamics.folded:
+            numbers = self._with_folded_commuting(numbers)
         # Every number, apart from those that each run brings.
         self.fixed: Numbers = tree_map(
             lambda x: np.asarray(x, None if getattr(x, "dtype", None) == np.int32 else self.dtype),
@@ -120,6 +125,16 @@ class Problem(BaseProblem):
         return super().by_full_key(values) | {
             k: values[k] for k in self.fixed.tables if k in values
         }
+
+    def _with_folded_commuting(self, numbers: Numbers) -> Numbers:
+        cells = numbers.cells
+        assert cells and cells.commuting and isinstance(cells.commuting.trips, mixing.Dense)
+        residents = self.dynamics.residents(numbers, np)
+        key = f"parameters.{MOBILITY_SCALE}"
+        scale = np.broadcast_to(numbers.by_cell.get(key, numbers.get(key, 1.0)), len(residents))
+        folded = mixing.folded(cells.commuting.trips, scale, residents)
+        commuting = cells.commuting._replace(folded=folded)
+        return replace(numbers, cells=cells._replace(commuting=commuting))
 
     def _definitions(self, steering: Steering) -> dict[str, Expression]:
         """A parameter that is varied as a whole is no longer an expression."""

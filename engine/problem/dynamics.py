@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax.lax import stop_gradient
+from jax import lax
 
 from ..scenario import expression
 from ..scenario.expression import Expression
@@ -162,17 +162,21 @@ class Dynamics:
 
         A key's values by place stay one array, since hundreds of scalars compile slowly.
         """
+        if not keys:
+            return fixed
         slots = dict(self.slots)
-        scalars = {key: values[index] for index, key in enumerate(keys) if key not in slots}
-        indices: dict[str, list[int]] = {}
-        for index, key in enumerate(keys):
-            if key in slots:
-                indices.setdefault(slots[key], []).append(index)
+        bases = [slots.get(key, key) for key in keys]
+        sizes = [len(list(same)) for _, same in groupby(bases)]
+        parts: dict[str, list[Any]] = {}
+        # The derivative of one split is one join, where that of each index is a whole vector.
+        for (base, _), part in zip(groupby(bases), lax.split(values, sizes), strict=True):
+            parts.setdefault(base, []).append(part)
+        scalars = {key: parts[key][0].reshape(()) for key in keys if key not in slots}
         stacked = {
-            base: fixed.slots[base]._replace(stacked=values[np.array(at)])
-            for base, at in indices.items()
+            base: fixed.slots[base]._replace(stacked=jnp.concatenate(parts[base]))
+            for base in dict.fromkeys(slots[key] for key in keys if key in slots)
         }
-        return replace(fixed | scalars, slots=stacked)
+        return replace(fixed | scalars, slots=fixed.slots | stacked)
 
     def parameter_values(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The parameters before any schedule or trigger."""
@@ -227,7 +231,7 @@ class Dynamics:
         rest = residents - sum(state.values())
         # Amounts that fill the population exactly may leave a rounding error below zero.
         rounding = 8 * xp.finfo(xp.result_type(rest)).eps * residents
-        excess = stop_gradient(rest) if xp is jnp else rest
+        excess = lax.stop_gradient(rest) if xp is jnp else rest
         return {first: rest - xp.where((rest < 0) & (rest > -rounding), excess, 0)} | state
 
     def is_given(self, compartment: str, values: Numbers) -> bool:

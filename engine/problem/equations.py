@@ -52,8 +52,9 @@ class Equations:
         )
         self._parameters = dynamics.parameter_values(values, jnp) | values.named
         self._parameters["N"] = self.population
+        self._pieces = dynamics.timeline.pieces(values, jnp)
         self._transfers = Transfers(dynamics, values)
-        self._contacts = ForceOfInfection(dynamics, values, self._parameters)
+        self._contacts = ForceOfInfection(dynamics, values)
 
         # A contact is evaluated once for all the flows that have it, under a name of its own.
         contacts = dict.fromkeys(
@@ -115,7 +116,7 @@ class Equations:
         self, passed: Sequence[Array], in_force: Sequence[Array | bool], t: Any = None
     ) -> Scope:
         """All that holds for a piece of time, which the other functions take as `args`."""
-        piece = self.dynamics.timeline.piece(self.values, t, passed, in_force, jnp)
+        piece = self.dynamics.timeline.piece(self.values, self._pieces, t, passed, in_force, jnp)
         args = self._contacts.for_a_piece(self._parameters | piece)
         args = args._replace(in_force=tuple(in_force))
         return args.given({name: evaluate(x, args.names, jnp) for x, name in self._hoisted.items()})

@@ -74,7 +74,8 @@ def scopes(
     scope |= {"N": sum(state.values()), "t": times}
     for measure in (None, *timeline.measures):
         in_force = [other is measure for other in timeline.measures]
-        scope |= timeline.piece(values, times, [times >= day for day in days], in_force, xp)
+        passed = [times >= day for day in days]
+        scope |= timeline.piece(values, timeline.pieces(values, xp), times, passed, in_force, xp)
         yield measure and measure.name, scope
 
 

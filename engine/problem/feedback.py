@@ -1,6 +1,6 @@
 """Which flows' rates read the state, and which flows change what they read."""
 
-from ...kernels.compartmental.leaps import Feedback
+from ...kernels.stochastic.leaps import Feedback
 from ..scenario import expression
 from ..scenario.expression import product
 from .dynamics import Dynamics

@@ -41,7 +41,7 @@ class Scope(NamedTuple):
 class ForceOfInfection:
     """Turns a weighted sum of compartments into the share of one's contacts who are in them."""
 
-    def __init__(self, dynamics: Dynamics, values: Numbers, parameters: dict[str, Any]) -> None:
+    def __init__(self, dynamics: Dynamics, values: Numbers) -> None:
         self._dynamics, cells = dynamics, values.cells
         # Whether people meet only those of their own cell.
         self.local = not (cells and cells.mix)
@@ -50,9 +50,7 @@ class ForceOfInfection:
         if cells:
             self._meetings = Meetings(cells.contacts, settings=cells.settings)
         if cells and cells.commuting:
-            trips = cells.commuting.trips
-            if dynamics.folded and isinstance(trips, mixing.Dense):
-                trips = mixing.folded(trips, parameters[MOBILITY_SCALE], parameters["N"])
+            trips = cells.commuting.folded or cells.commuting.trips
             self._meetings = self._meetings._replace(trips=trips)
             self._away = cells.commuting.away.reshape(-1, *[1] * (cells.contacts is not None))
 
@@ -73,7 +71,8 @@ class ForceOfInfection:
         if trips is None:
             return self._across_ages(people * scope.names["1/N"], scope)
         if self._dynamics.folded:
-            return trips.to_destinations(people)
+            shares = trips.met(people)
+            return shares if contacts is None else self._across_ages(shares, scope)
         shares = mixing.present(trips, scale, people) * per_present
         if contacts is not None:
             shares = self._across_ages(shares, scope)

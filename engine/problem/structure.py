@@ -20,6 +20,9 @@ from .flows import AGE_AXIS, AGEING, NEWBORN, OwnCounts, over_cells, pooled_axes
 from .named_places import NamedPlaces
 from .totals import ONES, SHARES, Totals
 
+# With more numbers than these, a matrix for each age would leave a CPU's cache.
+MOST_FOLDED = 1 << 16
+
 
 class Steering(NamedTuple):
     """What the search for a plan adds to a problem."""
@@ -101,7 +104,6 @@ class Structure:
                 raise InputError(f"ages.priority: an age has its own count in {flow.label} already")
         measures = tuple(m._replace(watch=self._in_all(m.watch)) for m in timeline.measures)
         integrals, migration = self._steering.integrals, self._migration()
-        unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
         return Dynamics(
             scheme=scheme,
             parameters=tuple(self._scenario.parameters),
@@ -111,12 +113,7 @@ class Structure:
             summed=tuple(axis for axis, dim in enumerate(dims) if dim in spec.output.sum_over),
             slots=tuple(slots.items()),
             migration=migration,
-            folded=isinstance(strata.commuting and strata.commuting.trips, Dense)
-            and dims == ("zone",)
-            and closed
-            and not migration
-            and MOBILITY_SCALE not in formulas | {**self._definitions}
-            and not any(key.startswith(unsteady) for key in self._varied),
+            folded=self._can_fold(closed and not (migration or has_ageing), formulas),
             discrete=spec.traits.is_daily,
             whole=spec.traits.is_random,
             definitions=tuple(self._definitions.items()),
@@ -170,6 +167,24 @@ class Structure:
             ]
             found.append(Movers(name, who, tuple(keyed)))
         return tuple(found)
+
+    def _can_fold(self, is_steady: bool, formulas: Mapping[str, Expression]) -> bool:
+        """Whether commuting is the same for all runs and days, and for all ages of a zone."""
+        strata = self._strata
+        if not (is_steady and strata.commuting and isinstance(strata.commuting.trips, Dense)):
+            return False
+        unsteady = ("population", f"parameters.{MOBILITY_SCALE}")
+        if any(key.startswith(unsteady) for key in self._varied):
+            return False
+        if MOBILITY_SCALE in formulas or MOBILITY_SCALE in self._definitions:
+            return False
+        if not strata.ages:
+            return True
+        # Ages then mix after both journeys, which is the same only if all zones mix them alike.
+        has_settings = bool(strata.cells and strata.cells.settings)
+        is_by_place = isinstance(self._scenario.parameters[MOBILITY_SCALE], str | dict)
+        numbers = strata.residents.size * len(strata.residents)
+        return not (has_settings or is_by_place) and numbers <= MOST_FOLDED
 
     def _pulses(self) -> tuple[Pulse, ...]:
         stages = dict(self._scheme.stages)

@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...kernels.compartmental.chain_binomial import streams
 from ...kernels.compartmental.mixing import inverse
 from ...kernels.compartmental.system import cast
 from ...kernels.compartmental.transfers import as_whole_people, shared_out
 from ...kernels.primitives.binomial import binomial
 from ...kernels.primitives.random import Key, bits, child, fraction
+from ...kernels.stochastic.chain_binomial import streams
 from .dynamics import Dynamics, Pulse
 from .flows import Counted
 from .numbers import Numbers

@@ -9,12 +9,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..common.errors import InputError, located, unknown
 from . import expression
 from .expression import Call, Expression, product, total
 from .scenario import Scenario
 
 Values = Mapping[str, Any]
+# By name, a schedule's numbers: before its first day, and from each of its days on.
+Pieces = dict[str, Any]
+# With more days than these, a piece is looked up, and not chosen by a comparison with each.
+MOST_CHOSEN_AMONG = 8
 TRIGGER_NUMBERS = ("on", "off", "shrink", "delay", "minimum_days")
 
 
@@ -74,15 +80,33 @@ class Timeline(NamedTuple):
         days = [day for schedule in self.schedules for day in schedule.numbers(values, "days")]
         return days + [values[f"{key}.day"] for key in self.pulses]
 
+    def pieces(self, values: Values, xp: Any) -> list[Pieces]:
+        """By schedule with days. They are computed once for a run."""
+        by_schedule = []
+        for schedule in self.schedules:
+            pieces = (_steps if schedule.shape == "steps" else _knots)(schedule, values, xp)
+            if _is_looked_up(schedule, xp):
+                pieces = {name: xp.stack(column) for name, column in pieces.items()}
+            by_schedule.append(pieces)
+        return by_schedule
+
     def piece(
-        self, values: Any, t: Any, passed: Sequence[Any], in_force: Sequence[Any], xp: Any
+        self,
+        values: Any,
+        pieces: list[Pieces],
+        t: Any,
+        passed: Any,
+        in_force: Sequence[Any],
+        xp: Any,
     ) -> dict[str, Any]:
         """The numbers from `t` on, given which changes have `passed` and which measures hold."""
-        numbers, flags = {}, iter(passed)
-        for schedule in self.schedules:
-            own = [next(flags) for _ in range(schedule.size)]
-            found = (_steps if schedule.shape == "steps" else _knots)(schedule, values, own, xp)
-            numbers |= {f"{schedule.key}:{name}": number for name, number in found.items()}
+        numbers = {}
+        first = 0
+        for schedule, columns in zip(self.schedules, pieces, strict=True):
+            own = passed[first : first + schedule.size]
+            first += schedule.size
+            current = _current(schedule, columns, own, xp)
+            numbers |= {f"{schedule.key}:{name}": number for name, number in current.items()}
         for table in self.tables:
             found = _row(table, values.tables[table.key], values[f"{table.key}.first"], t, xp)
             numbers |= {f"{table.key}:{name}": number for name, number in found.items()}
@@ -94,25 +118,45 @@ class Timeline(NamedTuple):
         return numbers
 
 
-def _steps(schedule: ScheduleTerms, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
+def _is_looked_up(schedule: ScheduleTerms, xp: Any) -> bool:
+    """NumPy's numbers may have axes for runs, so only a kernel keeps its pieces in arrays."""
+    return schedule.size > MOST_CHOSEN_AMONG and xp is not np
+
+
+def _current(schedule: ScheduleTerms, pieces: Pieces, passed: Any, xp: Any) -> dict[str, Any]:
+    if _is_looked_up(schedule, xp):
+        index = xp.asarray(passed).sum(0, dtype=np.int32)
+        return {name: xp.take(column, index, mode="clip") for name, column in pieces.items()}
+    current = {}
+    for name, (number, *later) in pieces.items():
+        for has_passed, new in zip(passed, later, strict=True):
+            if new is not number:
+                number = xp.where(has_passed, new, number)
+        current[name] = number
+    return current
+
+
+def _steps(schedule: ScheduleTerms, values: Values, xp: Any) -> Pieces:
     levels = schedule.numbers(values, schedule.kind)
-    level = xp.zeros_like(levels[0])
-    for has_passed, new in zip(passed, levels, strict=True):
-        level = xp.where(has_passed, new, level)
-    return {"keep": xp.where(passed[0], xp.zeros((), level.dtype), 1), "level": level}
+    zero = xp.zeros((), xp.result_type(levels[0]))
+    return {"keep": [zero + 1, *[zero] * schedule.size], "level": [zero, *levels]}
 
 
-def _knots(schedule: ScheduleTerms, values: Values, passed: list[Any], xp: Any) -> dict[str, Any]:
-    days, levels = schedule.numbers(values, "days"), schedule.numbers(values, schedule.kind)
+def _knots(schedule: ScheduleTerms, values: Values, xp: Any) -> Pieces:
+    days = schedule.numbers(values, "days")
+    levels = schedule.numbers(values, schedule.kind)
     if schedule.shape == "exponential":
         levels = [xp.log(level) for level in levels]
-    numbers = {"level": levels[0], "since": days[0], "slope": xp.zeros_like(levels[0])}
-    for index, has_passed in enumerate(passed):
-        new = {"level": levels[index], "since": days[index], "slope": 0}
-        if index + 1 < schedule.size:
-            new["slope"] = (levels[index + 1] - levels[index]) / (days[index + 1] - days[index])
-        numbers = {name: xp.where(has_passed, new[name], old) for name, old in numbers.items()}
-    return numbers
+    slopes = [
+        (levels[index + 1] - levels[index]) / (days[index + 1] - days[index])
+        for index in range(schedule.size - 1)
+    ]
+    flat = xp.zeros_like(levels[0])
+    return {
+        "level": [levels[0], *levels],
+        "since": [days[0], *days],
+        "slope": [flat, *slopes, flat],
+    }
 
 
 def _row(table: TableTerms, rows: Any, first: Any, t: Any, xp: Any) -> dict[str, Any]:

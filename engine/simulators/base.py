@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.compartmental.system import Solution
-from .layout import BatchShape
+from ..compiling.layout import BatchShape
 
 
 class Results(NamedTuple):

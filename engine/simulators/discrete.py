@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...kernels.compartmental.steppers import Daily
+from ..compiling.batching import integration
+from ..compiling.layout import layout_for
 from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from .base import Engine, Results
-from .batching import integration
-from .layout import layout_for
 
 
 class DiscreteEngine(Engine):

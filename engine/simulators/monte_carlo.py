@@ -18,12 +18,12 @@ from ...kernels.primitives.random import Key
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.seeds import Use, run_keys
+from ..compiling.batching import Call, as_floats, tiled
+from ..compiling.layout import CPU_WIDTH, BatchShape, gpu_layout
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .base import Results
-from .batching import Call, as_floats, tiled
-from .layout import CPU_WIDTH, BatchShape, gpu_layout
 
 ON_SITES = "Let it change from day to day, or use the stochastic engine."
 

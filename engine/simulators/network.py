@@ -11,12 +11,15 @@ from ...kernels.compartmental.outputs import summarised
 from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Solution, State, Status
 from ...kernels.individual import network_stepped
-from ...kernels.individual.network_exact import NaturalHistory, outbreak
+from ...kernels.individual.network_exact import NaturalHistory, outbreak, shortest_paths
 from ...kernels.individual.network_stepped import Links
 from ...kernels.individual.sites import Transition, placed
 from ...kernels.primitives.random import bits, uniform
+from ..common import hardware
 from ..common.errors import InputError, located
 from ..common.seeds import Use
+from ..compiling.layout import BatchShape
+from ..compiling.lone_kernel import LoneKernel
 from ..graphs.graph import Graph
 from ..problem import coarse_steps, feasibility
 from ..problem.compartmental import Problem
@@ -29,6 +32,8 @@ from .natural_history import natural_history_of
 LINKS_PER_TILE = 1 << 16
 EXACT_TILES = 16
 EDGES_AT_ONCE = 1 << 21
+# Beyond these, compiling takes more memory than the runs.
+MOST_FUSED_EDGES = 1 << 21
 
 
 class Settings(NamedTuple):
@@ -39,6 +44,8 @@ class Settings(NamedTuple):
     as_shares: bool
     by_degree: bool
     typed: tuple[str, ...]
+    # Whether the shortest paths of an exact outbreak are a fused kernel.
+    fuses_paths: bool
 
 
 class NetworkEngine(Engine):
@@ -55,6 +62,9 @@ class NetworkEngine(Engine):
             spec.contact == "share",
             by_degree,
             self._sites.typed,
+            fuses_paths=hardware.on_cpu()
+            and problem.spec.backend != "xla"
+            and 0 < self._sites.edges <= MOST_FUSED_EDGES,
         )
         self.method = "exact" if history else f"{spec.steps_per_day} steps a day"
         elements = self._sites.size + 2 * self._sites.edges
@@ -152,8 +162,11 @@ def _kernel(run: Run, settings: Settings) -> Solution:
 
     args, days = equations.settings((), ()), run.request.days
     transitions = equations.transitions(jnp.zeros(()), equations.start, args.given(own))
+    alone = None
+    if settings.fuses_paths:
+        alone = LoneKernel(shortest_paths, BatchShape(1, 1, obstacle=""))
     daily = outbreak(
-        run.key(Use.DYNAMICS), states, transitions, settings.history, links, strengths, days
+        run.key(Use.DYNAMICS), states, transitions, settings.history, links, strengths, days, alone
     )
 
     def on_day(t: Array, earlier: Array, events: Array) -> Any:

@@ -14,6 +14,8 @@ from ...kernels.compartmental.system import State, Status, cast
 from ...kernels.primitives.linalg import perron_root, settle, solve
 from ..common import hardware
 from ..common.errors import InputError
+from ..compiling.batching import as_floats, tiled
+from ..compiling.layout import BatchShape, gpu_layout
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
@@ -22,8 +24,6 @@ from ..problem.force_of_infection import Scope
 from ..problem.numbers import Numbers
 from ..scenario.infected import InfectedStates, infected_states
 from .base import Results
-from .batching import as_floats, tiled
-from .layout import BatchShape, gpu_layout
 
 # The matrices are dense, and as wide as this many compartments times cells.
 MAX_STATE = 4000

@@ -1,56 +1,30 @@
 """The ODE engine: each run gets the cheapest solver that meets the tolerance."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from jax.tree_util import tree_map
 
-from ...kernels.compartmental.resolution import KINKED_ALLOWANCE, SMOOTH_ALLOWANCE
-from ...kernels.compartmental.steppers import (
-    Adaptive,
-    PairedRK4,
-    PairedRosenbrock,
-    PairedTsit5,
-    Stepper,
-)
+from ...kernels.compartmental.steppers import Adaptive, Stepper
 from ...kernels.compartmental.system import Solution, Status
 from ..common.errors import InputError
+from ..compiling.batching import Call, integration
+from ..compiling.layout import BatchShape, layout_for
 from ..problem.coarse_steps import fastest_exit
 from ..problem.compartmental import Problem
 from .base import Engine, Results
-from .batching import Call, integration
-from .layout import BatchShape, layout_for
+from .resolutions import Ladder, RK4Ladder, RosenbrockLadder, Tsit5Ladder
 
-MAX_SUBSTEPS = 128
-# With shorter steps than this, slow flows would vanish in the rounding of a float32 coarse solve.
-MAX_LIGHT_SUBSTEPS = 8
 # The stiff solver factorises a dense matrix as wide as the state.
 MAX_STIFF_STATE = 2000
 # Per day. With an exit this fast, explicit steps must be so short that implicit ones are cheaper.
 STIFF_EXIT = 12
 # The implicit step writes its matrix out entry by entry.
 MAX_IMPLICIT_STATE = 16
+# At a kink, the resolution before the one that is taken must come within this of what is allowed.
+KINKED_MARGIN = 16
 # By status. Any other failure may be the fault of too long a step.
 TRUSTED = np.isin(list(Status), (Status.GOOD, Status.NEGATIVE_RATE, Status.TOO_MANY_WAVES))
-
-
-def allowed_error_estimate(problem: Problem) -> float:
-    """The widest error estimate at which a run still meets the tolerance.
-
-    In the limit the estimate is 15 times the error. Long steps fall short of that limit, and a kink
-    from min() or max() lowers the order of the method.
-    """
-    return problem.spec.tolerance * (
-        SMOOTH_ALLOWANCE if problem.dynamics.smooth else KINKED_ALLOWANCE
-    )
-
-
-def finer(substeps: int, excess: np.ndarray) -> np.ndarray:
-    """The resolution to try next for runs whose difference is `excess` times too wide."""
-    # A difference this wide says that the steps were unstable, and nothing about the right length.
-    telling = np.isfinite(excess) & (excess < 1e8)
-    doublings = np.ceil(np.log2(np.where(telling, np.maximum(excess, 2), 256)) / 4)
-    return substeps * 2 ** np.minimum(doublings, 3).astype(int)
 
 
 def adaptive_steppers(problem: Problem) -> list[Adaptive]:
@@ -68,16 +42,9 @@ class OdeEngine(Engine):
         self.problem, self.method = problem, f"solver {problem.spec.solver}"
         self.layout = layout_for(problem)
         self.adaptive = layout_for(problem, adaptive=True)
-        dynamics = problem.dynamics
-        mixes = problem.fixed.cells and problem.fixed.cells.mix
-        steady = dynamics.smooth and not (
-            dynamics.mentions_time or dynamics.timeline.formulas or dynamics.transfers
-        )
-        self._paired = PairedTsit5 if mixes and steady else PairedRK4
+        self.ladder = Tsit5Ladder(problem) if Tsit5Ladder.suits(problem) else RK4Ladder(problem)
         self._fallbacks = adaptive_steppers(problem)
         self._is_named = problem.spec.solver != "auto"
-        # Triggers look at their outputs once a step, and a daily table allows no longer stride.
-        self._coarsest = 2 if problem.spec.triggers or dynamics.timeline.period == 1 else 1
         if self._is_named and problem.spec.backend == "fused":
             raise InputError(f'backend = "fused" takes solver = "auto": {self.adaptive.obstacle}')
 
@@ -87,25 +54,17 @@ class OdeEngine(Engine):
     def _first_call(self, varied: dict[str, np.ndarray]) -> Call:
         if self._is_named:
             return integration(self.problem, self._fallbacks[0], self.adaptive, varied)
-        stepper = self._explicit(self._coarsest)
-        return integration(self.problem, stepper, self.layout, varied, self._coarsest)
-
-    def _explicit(self, substeps: int) -> Stepper:
-        spec = self.problem.spec
-        light = spec.tolerance >= 1e-4 and substeps <= MAX_LIGHT_SUBSTEPS
-        return self._paired(light=light)
+        substeps = int(self.ladder.first({key: x[:1] for key, x in varied.items()})[0])
+        stepper = self.ladder.stepper(substeps)
+        return integration(self.problem, stepper, self.layout, varied, substeps)
 
     def compute(self, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
-        attempts, left = _Attempts(self.problem, varied, len(runs)), np.arange(len(runs))
+        attempts = _Attempts(self.problem, varied, len(runs))
+        left = np.arange(len(runs))
         if not self._is_named:
-            allowed = allowed_error_estimate(self.problem)
-            left, stiff = self._refined(attempts, left, self._explicit, self._coarsest, allowed)
+            left, stiff = self._refined(attempts, left, self.ladder)
             if len(stiff):
-                # Stiffness can lower the order, and a fast start must be seen on every day.
-                implicit = PairedRosenbrock(timed=self.problem.dynamics.mentions_time)
-                failed, _ = self._refined(
-                    attempts, stiff, lambda _: implicit, 2, allowed / 4, False
-                )
+                failed, _ = self._refined(attempts, stiff, RosenbrockLadder(self.problem))
                 left = np.union1d(left, failed)
         for stepper in self._fallbacks:
             if len(left):
@@ -114,33 +73,39 @@ class OdeEngine(Engine):
         return attempts.results
 
     def _refined(
-        self,
-        attempts: "_Attempts",
-        which: np.ndarray,
-        stepper_for: Callable[[int], Stepper],
-        coarsest: int,
-        allowed: float,
-        is_explicit: bool = True,
+        self, attempts: "_Attempts", which: np.ndarray, ladder: Ladder
     ) -> tuple[np.ndarray, np.ndarray]:
         """Shorten each run's steps until its error is allowed. Gives the rest, and the stiff."""
-        dynamics, stiff = self.problem.dynamics, [which[:0]]
-        may_be_stiff = is_explicit and not dynamics.dims
+        dynamics = self.problem.dynamics
+        allowed = ladder.allowed_error
+        stiff = [which[:0]]
+        may_be_stiff = isinstance(ladder, RK4Ladder) and not dynamics.dims
         may_be_stiff &= len(dynamics.scheme.compartments) <= MAX_IMPLICIT_STATE
         # At a kink a coarse solve may agree by chance. Two in a row do not.
         vouched = np.full(0 if dynamics.smooth else attempts.count, False)
         # The runs that wait for each number of substeps.
-        waiting = {coarsest: [which]}
-        while waiting and (substeps := min(waiting)) <= MAX_SUBSTEPS:
+        waiting: dict[int, list[np.ndarray]] = {}
+
+        def enqueue(which: np.ndarray, wanted: np.ndarray) -> None:
+            levels = np.unique(wanted).tolist()
+            for level in levels:
+                own = which if len(levels) == 1 else which[wanted == level]
+                waiting.setdefault(level, []).append(own)
+
+        first = ladder.first(attempts.values_of(which))
+        coarsest = first.min()
+        enqueue(which, first)
+        while waiting and (substeps := min(waiting)) <= ladder.finest:
             parts = waiting.pop(substeps)
             which = np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]
-            solution = attempts.make(which, stepper_for(substeps), self.layout, substeps)
+            solution = attempts.make(which, ladder.stepper(substeps), self.layout, substeps)
             good = solution.status == Status.GOOD
             settled = (good if good.all() else TRUSTED[solution.status]) & (
                 solution.error_estimate <= allowed
             )
             if not dynamics.smooth:
                 settled &= vouched[which]
-                vouched[which] = solution.error_estimate <= 16 * allowed
+                vouched[which] = solution.error_estimate <= KINKED_MARGIN * allowed
             which, excess = which[~settled], solution.error_estimate[~settled] / allowed
             if may_be_stiff and len(which):
                 is_stiff = np.zeros(len(which), bool)
@@ -151,9 +116,7 @@ class OdeEngine(Engine):
                 is_stiff = np.broadcast_to(is_stiff, which.shape)
                 stiff.append(which[is_stiff])
                 which, excess = which[~is_stiff], excess[~is_stiff]
-            wanted = finer(substeps, np.asarray(excess))
-            for level in np.unique(wanted).tolist():
-                waiting.setdefault(level, []).append(which[wanted == level])
+            enqueue(which, ladder.after(substeps, np.asarray(excess)))
         left = [which[:0], *(part for parts in waiting.values() for part in parts)]
         return np.sort(np.concatenate(left)), np.sort(np.concatenate(stiff))
 
@@ -176,8 +139,11 @@ class _Attempts:
         solution = call(len(which))
         if len(which) == self.count:
             self.results = Results.of(solution)
-        else:
-            self.results.status[which] = solution.status
-            for name, value in solution.values.items():
-                self.results.values[name][which] = value
+            return solution
+        if not len(self.results.status):
+            room = tree_map(lambda x: np.zeros((self.count, *x.shape[1:]), x.dtype), solution)
+            self.results = Results.of(room)
+        self.results.status[which] = solution.status
+        for name, value in solution.values.items():
+            self.results.values[name][which] = value
         return solution

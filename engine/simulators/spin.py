@@ -11,10 +11,10 @@ from ...kernels.individual import spin_mean_field, spin_monte_carlo
 from ...kernels.primitives.random import Key
 from ..common import hardware
 from ..common.seeds import run_keys
+from ..compiling.batching import as_floats, tiled
+from ..compiling.layout import BatchShape, gpu_layout
 from ..problem.spin import SpinProblem
 from .base import Engine, Results
-from .batching import as_floats, tiled
-from .layout import BatchShape, gpu_layout
 
 # The runs that fill a CPU's vector of 32-bit numbers. On links, fetching a row of neighbours costs
 # so much more than adding it up that twice as many runs take no longer.

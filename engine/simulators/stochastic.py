@@ -7,24 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...kernels.compartmental import chain_binomial, leaps, next_reaction, triggers
-from ...kernels.compartmental.chain_binomial import Chain
+from ...kernels.compartmental import triggers
 from ...kernels.compartmental.steppers import RandomDay
 from ...kernels.compartmental.system import Request, Solution, State
 from ...kernels.compartmental.time_loop import carry_on
 from ...kernels.primitives import random
 from ...kernels.primitives.loops import RUNS
 from ...kernels.primitives.random import Key
+from ...kernels.stochastic import chain_binomial, leaps, next_reaction
+from ...kernels.stochastic.chain_binomial import Chain
 from ..common.errors import InputError
 from ..common.seeds import Use
+from ..compiling.batching import tiled
+from ..compiling.layout import fusable
 from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from ..problem.feedback import feedback_of
 from .base import Engine, Results
-from .batching import tiled
-from .layout import fusable
 from .monte_carlo import RandomRuns, Run, drawing_layout
 
 CELLS_PER_TILE = 256

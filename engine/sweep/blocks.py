@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..simulators.layout import BatchShape
+from ..compiling.layout import BatchShape
 
 BLOCK_BYTES = 64 << 20
 # Blocks grow beyond that size, memory allowing, to keep a store below this many files.

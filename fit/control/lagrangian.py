@@ -6,35 +6,30 @@ L-BFGS descends within the bounds on
     cost + Σ (max(0, λ + ρ g)² − λ²) / (2 ρ)
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...engine.common import hardware
 from ...engine.distributions.arrays import array_namespace
-from ...engine.problem.dynamics import Dynamics
-from ...engine.problem.equations import Equations
+from ...engine.gradients.reverse_mode import OneRun, ReverseMode
 from ...engine.problem.numbers import Numbers
-from ...kernels.compartmental.steppers import Daily, PairedRK4
-from ...kernels.compartmental.system import Request, Status
-from ...kernels.compartmental.time_loop import integrate
+from ...kernels.compartmental.system import Status
 from ..optimisers.coordinates import Box
 from ..optimisers.first_order import lbfgs
 from .problem import FINAL_COST, RUNNING_COST
 
 
-class ControlProgram(NamedTuple):
-    """All that is compiled in."""
+class Shared(NamedTuple):
+    """What all the plans have in common."""
 
-    dynamics: Dynamics
-    request: Request
-    substeps: int
-    # For each control: its key, where it begins in the vector, and its shape.
-    parts: tuple[tuple[str, int, int, tuple[int, ...]], ...]
+    fixed: Numbers
+    box: Box
+    # The solver's steps in a day, and the optimiser's in a round.
+    substeps: Any
+    steps: Any
 
 
 class Task(NamedTuple):
@@ -63,34 +58,30 @@ def excess_of(curves: Any, limits: Any, scales: Any) -> Any:
     return xp.where(share > 0, xp.log1p(xp.where(share > 0, share, 0)), share)
 
 
-def one_run(
-    program: ControlProgram, fixed: Numbers, values: Array, varied: dict[str, Array]
-) -> tuple[Array, Array, Array]:
-    """The cost, the limited outputs by day, and the error estimate. NaN if the run fails."""
-    controls = {key: values[low:high].reshape(shape) for key, low, high, shape in program.parts}
-    system = Equations(program.dynamics, fixed | varied | controls).system()
-    stepper = Daily() if program.dynamics.discrete else PairedRK4()
-    solution = integrate(system, stepper, program.request, 1e-3, program.substeps)
-    outputs = solution.values
-    ok = solution.status == Status.GOOD
+def _one_run(reverse_mode: ReverseMode, fixed: Numbers, run: OneRun) -> tuple[Array, Array]:
+    """The cost, which is NaN if the run fails; and the limited outputs by day."""
+    request = reverse_mode.solver.request
+    outputs, status, _ = reverse_mode(fixed, run)
     cost = outputs[f"final_{RUNNING_COST}"] + outputs[f"final_{FINAL_COST}"]
-    curves = jnp.array([outputs[name] for name in program.request.series])
-    return (
-        jnp.where(ok, cost, jnp.nan),
-        curves.reshape(-1, program.request.days + 1),
-        jnp.where(ok, solution.error_estimate, jnp.nan),
-    )
+    curves = jnp.array([outputs[name] for name in request.series])
+    return jnp.where(status == Status.GOOD, cost, jnp.nan), curves.reshape(-1, request.days + 1)
 
 
-def _round(program: ControlProgram, fixed: Numbers, box: Box, steps: Array, task: Task) -> Array:
+def one_round(reverse_mode: ReverseMode, shared: Shared, tasks: Task) -> Array:
+    """For a batch of tasks: the coordinates that the round's steps lead to."""
+    return jax.vmap(partial(_round, reverse_mode, shared))(tasks)
+
+
+def _round(reverse_mode: ReverseMode, shared: Shared, task: Task) -> Array:
+    fixed, box, substeps, steps = shared
     applies = ~jnp.isnan(task.excess)
     optimiser = lbfgs(box)
 
     def objective(coordinates: Array, offset: Array, is_first: Array) -> tuple[Array, Array]:
         values = box.lower + (box.upper - box.lower) * coordinates / box.width
         # The weights are mapped too, since `varied` may be empty.
-        runs = jax.vmap(lambda varied, _: one_run(program, fixed, values, varied))
-        costs, curves, _ = runs(task.varied, task.weights)
+        runs = jax.vmap(lambda own, _: _one_run(reverse_mode, fixed, OneRun(values, own, substeps)))
+        costs, curves = runs(task.varied, task.weights)
         excess = excess_of(jnp.where(applies, curves, 0), task.limits, task.scales)
         # The steps here are long. Their error at the first point is taken off at all the others.
         offset = jnp.where(is_first, lax.stop_gradient(task.excess - excess), offset)
@@ -108,15 +99,3 @@ def _round(program: ControlProgram, fixed: Numbers, box: Box, steps: Array, task
 
     first = task.coordinates, jnp.zeros_like(task.excess), optimiser.init(task.coordinates)
     return lax.fori_loop(0, steps, step, first)[2].anchor
-
-
-@lru_cache(maxsize=16)
-def compiled_round(program: ControlProgram) -> Callable[[Numbers, Box, int, Task], Array]:
-    """For a batch of tasks: the coordinates that so many steps lead to."""
-    batch = jax.vmap(partial(_round, program), (None, None, None, 0))
-    return jax.jit(batch, compiler_options=hardware.compiler_options(plain=True))
-
-
-@lru_cache(maxsize=16)
-def compiled_error_estimates(program: ControlProgram) -> Callable[[Numbers, Any, Any], Array]:
-    return jax.jit(jax.vmap(lambda *given: one_run(program, *given)[2], (None, 0, 0)))

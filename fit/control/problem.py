@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.common.errors import InputError, located, unknown
+from ...engine.gradients.single_run import NO_GRADIENT
 from ...engine.io.inputs import Inputs
 from ...engine.population.strata import Strata
 from ...engine.problem.compartmental import Problem, request_of
@@ -15,7 +16,6 @@ from ...engine.scenario import expression
 from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.registry import engine_for
-from ...engine.simulators.single_run import NO_GRADIENT
 from ...engine.store.provenance import provenance
 from ...engine.sweep.design import Grid, design_of
 from ...engine.sweep.from_fit import Fitted
@@ -116,7 +116,7 @@ class ControlProblem:
         by = {name: part.spec.by for name, part in parts.items() if part.spec.by}
         varied = [*self._by_point, *self._by_draw, *(n for n, x in parts.items() if not x.table)]
         steering = Steering(self.controls.tables, by, totals, integrals)
-        plain = scenario.replace({"output": {}, "backend": "xla"})
+        plain = scenario.replace({"output": {}})
         return Problem(plain, varied, request, None, self.inputs, steering)
 
     def _check_numbers(self) -> None:

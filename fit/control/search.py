@@ -1,17 +1,26 @@
 """The rounds of the search for plans: multipliers, penalties, and the draws that they hold in."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...engine.common import hardware
 from ...engine.common.errors import InputError
+from ...engine.compiling.batching import tiled
+from ...engine.compiling.layout import gpu_layout, layout_for
+from ...engine.compiling.programs import program
+from ...engine.gradients.reverse_mode import OneRun, build_reverse_mode
+from ...engine.gradients.solver import SolverSpec
 from ...engine.jobs.parts import Arrays
 from ...engine.jobs.runner import SHARED, Runner
-from ...engine.simulators.layout import gpu_layout
-from ...engine.simulators.ode import MAX_SUBSTEPS
-from .lagrangian import ControlProgram, Task, compiled_error_estimates, compiled_round, excess_of
+from ...engine.simulators.resolutions import MAX_SUBSTEPS
+from ...kernels.compartmental.steppers import Daily, PairedRK4
+from ...kernels.compartmental.system import Status
+from ...kernels.primitives.loops import RUNS
+from .lagrangian import Shared, Task, excess_of, one_round
 from .problem import ControlProblem, Outcome
 
 # The search aims this share below each limit, and has arrived within half of it.
@@ -30,6 +39,8 @@ CHOOSING_ROUNDS = 8
 WATCHED_DRAWS, COSTED_DRAWS = 12, 32
 # The error estimate at which the search's long steps are good enough to steer by.
 ROUGH_ERROR = 0.02
+# The share of the population by which those steps may overdraw a compartment.
+ROUGH_TOLERANCE = 1e-3
 # On a CPU, the runs times the cells of one call; and so few that they are not worth dividing.
 CPU_CELLS, FEW_CELLS = 64, 16
 # More plans are divided into at least so many batches. That is not the number of workers, since a
@@ -83,13 +94,31 @@ def search_plans(problem: ControlProblem, runner: Runner) -> tuple[np.ndarray, n
     return arrays["values"], arrays["converged"]
 
 
+def _error_estimate(solver: SolverSpec, substeps: int | None, shared: Any, own: Any) -> Array:
+    """NaN if the run fails. `substeps` are given here if they are compiled in."""
+    fixed, shared_substeps = shared
+    values, varied = own
+    _, status, error_estimate = solver.solve(
+        fixed | varied, values, substeps or shared_substeps, RUNS
+    )
+    return jnp.where(status == Status.GOOD, error_estimate, jnp.nan)
+
+
 class _Search:
     def __init__(self, problem: ControlProblem) -> None:
         self._problem = problem
         self._starts = problem.controls.starts(problem.spec.starts, problem.scenario.spec.seed)
         self._costed = min(problem.draws, COSTED_DRAWS if problem.cost_varies_by_draw else 0)
         self._watched = min(problem.draws - self._costed, WATCHED_DRAWS)
-        self._round = compiled_round(self._program())
+        searched = problem.searched
+        self._substeps = np.int32(self._longest_steps())
+        first_draw = self._varied(np.zeros(1, int), np.zeros(1, int))
+        own_numbers = {key: column[0] for key, column in first_draw.items()}
+        like = OneRun(problem.controls.box.lower, own_numbers, self._substeps)
+        reverse_mode = build_reverse_mode(
+            self._solver(), layout_for(searched), searched.fixed, like
+        )
+        self._round = program(one_round, reverse_mode)
 
     @property
     def batch_size(self) -> int:
@@ -115,6 +144,7 @@ class _Search:
         coordinates = self._starts[starts]
         weights = self._cost_weights(points)
         steps = STEPS_WITH_COUNTS if problem.reported.dynamics.counted else STEPS
+        shared = Shared(problem.searched.fixed, box, self._substeps, np.int32(steps))
         penalty = np.full(count, FIRST_PENALTY)
         multipliers = np.zeros(1)
         converged = np.full(count, False)
@@ -150,32 +180,43 @@ class _Search:
                 multipliers=multipliers[plans, draws],
                 penalty=penalty,
             )
-            moved = self._round(problem.searched.fixed, box, steps, task)
+            moved = self._round(shared, task)
             coordinates = np.where(converged[:, None], coordinates, moved)
         return {"values": box.values(coordinates)[:wanted], "converged": converged[:wanted]}
 
-    def _program(self) -> ControlProgram:
-        """With the longest steps that suit some points, draws and level plans."""
-        problem = self._problem
-        controls = problem.controls
-        searched = problem.searched
-        as_numbers = controls.as_numbers(controls.box.lower).items()
-        parts = tuple(
-            (key, part.numbers.start, part.numbers.stop, array.shape)
-            for (key, array), part in zip(as_numbers, controls.parts.values(), strict=True)
+    def _solver(self) -> SolverSpec:
+        """Its values are the controls."""
+        controls = self._problem.controls
+        searched = self._problem.searched
+        as_numbers = controls.as_numbers(controls.box.lower)
+        return SolverSpec(
+            dynamics=searched.dynamics,
+            request=searched.request,
+            tolerance=ROUGH_TOLERANCE,
+            stepper=Daily() if searched.dynamics.discrete else PairedRK4(),
+            keys=(),
+            controls=tuple((key, array.shape) for key, array in as_numbers.items()),
         )
+
+    def _longest_steps(self) -> int:
+        """The fewest steps a day that suit some points, draws and level plans."""
+        problem = self._problem
+        searched = problem.searched
+        if searched.dynamics.discrete:
+            return 1
         tried = np.linspace(0, 1, 8)
         points = (tried * (problem.points - 1)).astype(int)
         draws = (tried * (problem.draws - 1)).astype(int)
         levels = np.resize([0.05, 0.5, 0.95], len(tried))
-        values = controls.box.values(np.outer(levels, controls.box.width))
+        box = problem.controls.box
+        columns = box.values(np.outer(levels, box.width)), self._varied(points, draws)
+        layout = layout_for(searched)
         for doublings in range(MAX_SUBSTEPS.bit_length()):
-            program = ControlProgram(searched.dynamics, searched.request, 2**doublings, parts)
-            if searched.dynamics.discrete:
-                return program
-            estimate = compiled_error_estimates(program)
-            if np.all(estimate(searched.fixed, values, self._varied(points, draws)) < ROUGH_ERROR):
-                return program
+            substeps = 2**doublings
+            kernel = tiled(_error_estimate, layout, self._solver(), layout.compiled_in(substeps))
+            errors = kernel((searched.fixed, np.int32(substeps)), columns, len(tried))
+            if np.all(errors < ROUGH_ERROR):
+                return substeps
         raise InputError(
             f"the model fails or is too stiff for {MAX_SUBSTEPS} steps a day, so no plan can be "
             "searched for. Check it with `epibatch run`, at the bounds of the controls."

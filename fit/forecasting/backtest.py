@@ -16,7 +16,7 @@ from ...engine.store.attributes import as_attributes
 from ...engine.store.provenance import provenance
 from ..data.case_data import CaseData
 from ..data.case_table import CaseTable, open_case_table, parse_case_table
-from ..methods.registry import method_name, search_name
+from ..methods.registry import backend_of, method_name, search_name
 from . import quantiles, rivals, scores
 from .batch import BatchForecast, build_batch, require_forecastable
 from .origins import by_date, origins_of, truth_of
@@ -159,7 +159,7 @@ class BacktestJob(WholeJob):
         result.attrs["baseline"] = batch.spec.baseline
         search = batch.problem.search
         method = f"{search_name(search)}, {method_name(batch.problem.declared.spec)}"
-        backend = search.posterior.simulator.backend(search.candidates)
+        backend = backend_of(search)
         return Computed(scores.scored(result, self._truth), method, backend)
 
     def _earlier_counts(self) -> np.ndarray:

@@ -31,10 +31,15 @@ USUAL_PER_UNKNOWN, FEWEST_PER_UNKNOWN = 40, 20
 MOST_UNKNOWNS = 30
 RUNS_PER_PARTICLE = 8
 FEWEST_GENERATIONS, MOST_GENERATIONS = 3, 20
-# The search ends once no unknown's standard deviation has fallen under this share of the last.
-SETTLED = 0.8
+# The search ends once no unknown's standard deviation has changed by this factor, between two
+# generations in which at least this share of the particles count.
+SETTLED, EFFECTIVE_SHARE = 1.25, 0.25
+# Nor may a mean have moved by so many standard deviations.
+LARGEST_SHIFT = 0.75
 # A proposal is one of so many particles, moved by a Gaussian with this many times their covariance.
 KERNELS, KERNEL_WIDTH = 500, 2
+# This share moves so many times as far, so that particles which are too close can spread out again.
+FAR_SHARE, FAR = 0.3, 2.5
 # The regression sees so many principal components of the reports, and the products of the first.
 COMPONENTS, MULTIPLIED = 30, 4
 # A fitted standard deviation has a log-uniform prior between these multiples of the data's own.
@@ -108,8 +113,7 @@ def by_abc(search: Search, rng: np.random.Generator, runner: Runner) -> Inferenc
         population = _select(posterior, positions, log_weights, reports)
         generation += 1
         if last is not None and generation >= FEWEST_GENERATIONS:
-            ratios = np.sqrt(np.diag(population.covariance) / np.diag(last.covariance))
-            has_settled = bool((ratios > SETTLED).all())
+            has_settled = _has_settled(population, last)
     assert population is not None
 
     inference = _summarise(posterior, space, population, rng)
@@ -118,6 +122,16 @@ def by_abc(search: Search, rng: np.random.Generator, runner: Runner) -> Inferenc
         warnings=_warnings(population, has_settled),
         variables={"abc_runs": ((), generation * runs, about)},
     )
+
+
+def _has_settled(population: _Population, last: _Population) -> bool:
+    if min(population.effective_size, last.effective_size) < EFFECTIVE_SHARE * len(last.weights):
+        return False
+    deviations = np.sqrt(np.diag(population.covariance))
+    ratios = deviations / np.sqrt(np.diag(last.covariance))
+    shifts = population.weights @ population.positions - last.weights @ last.positions
+    has_same_spread = (ratios > 1 / SETTLED) & (ratios < SETTLED)
+    return bool((has_same_spread & (np.abs(shifts) < LARGEST_SHIFT * deviations)).all())
 
 
 def _log_variance_range(posterior: Posterior) -> np.ndarray:
@@ -165,11 +179,15 @@ def _propose(
     middle = centres.mean(0)
     # In these coordinates each kernel is standard normal.
     centres = np.linalg.solve(root, (centres - middle).T).T
-    proposals = np.resize(centres, (count, dimensions)) + rng.standard_normal((count, dimensions))
+    lengths = np.where(rng.random((count, 1)) < FAR_SHARE, FAR, 1)
+    moves = lengths * rng.standard_normal((count, dimensions))
+    proposals = np.resize(centres, (count, dimensions)) + moves
     log_density = []
     for some in np.array_split(proposals, -(-count // 4096)):
         squares = (some**2).sum(1)[:, None] - 2 * some @ centres.T + (centres**2).sum(1)
-        log_density.append(logsumexp(-squares / 2, axis=1))
+        near = np.log(1 - FAR_SHARE) + logsumexp(-squares / 2, axis=1)
+        far = np.log(FAR_SHARE / FAR**dimensions) + logsumexp(-squares / (2 * FAR**2), axis=1)
+        log_density.append(np.logaddexp(near, far))
     return middle + proposals @ root.T, np.concatenate(log_density)
 
 
@@ -225,7 +243,7 @@ def _select(
 
     # A regression is only good locally, so it sees the nearer half of the runs.
     near_count = max(len(has_run) // 2, 2 * wanted)
-    near = np.argsort(_distances(_standardised(reports)), kind="stable")[:near_count]
+    near = np.argsort(_distances(reports, positions.shape[1]), kind="stable")[:near_count]
     reports = reports[np.r_[0, 1 + near]]
     positions = positions[has_run[near]]
     log_weights = log_weights[has_run[near]]
@@ -258,8 +276,15 @@ def _standardised(rows: np.ndarray) -> np.ndarray:
     return (rows - rows[1:].mean(0)) / deviations
 
 
-def _distances(rows: np.ndarray) -> np.ndarray:
-    return ((rows[1:] - rows[0]) ** 2).sum(1)
+def _distances(reports: np.ndarray, unknowns: int) -> np.ndarray:
+    """Of the runs from the data, in as many principal components as there are `unknowns`.
+
+    The further components are mostly noise. By them the quietest runs would seem nearest, and the
+    intervals would be too narrow.
+    """
+    standardised = _standardised(reports)
+    directions = np.linalg.svd(standardised[1:], full_matrices=False)[2][:unknowns]
+    return (((standardised[1:] - standardised[0]) @ directions.T) ** 2).sum(1)
 
 
 def _features(posterior: Posterior, reports: np.ndarray) -> np.ndarray:
@@ -274,7 +299,10 @@ def _features(posterior: Posterior, reports: np.ndarray) -> np.ndarray:
 
     observations = posterior.observations
     is_in_one_group = observations.group[2:] == observations.group[:-2]
-    bends = np.diff(reports, 2, axis=1) ** 2
+    # The curves have bends of their own, which the leading components hold.
+    leading = directions[: min(2 * MULTIPLIED, observations.size // 2)]
+    rest = standardised - standardised @ leading.T @ leading
+    bends = np.diff(rest, 2, axis=1) ** 2
     for series in np.unique(observations.series[2:][is_in_one_group]):
         roughness = bends[:, is_in_one_group & (observations.series[2:] == series)].mean(1)
         roughness = np.log(roughness + 1e-6 * roughness.mean() + 1e-300)
@@ -347,8 +375,8 @@ def _warnings(population: _Population, has_settled: bool) -> list[str]:
         )
     if not has_settled:
         warnings.append(
-            f"ABC was still narrowing after {MOST_GENERATIONS} generations, so the intervals are "
-            "too wide. Narrow the bounds."
+            f"ABC had not settled after {MOST_GENERATIONS} generations, so the intervals may be "
+            "too wide or too narrow. Narrow the bounds, or raise fit.particles."
         )
     if population.effective_size < FEWEST_EFFECTIVE:
         warnings.append(

@@ -4,7 +4,6 @@ Starts go in groups. A group's state stays on its device, and the host only asks
 whether all its starts have finished.
 """
 
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -15,12 +14,12 @@ import numpy as np
 from jax.tree_util import tree_map
 
 from ...engine.common import hardware
+from ...engine.compiling.layout import BatchShape, MemoryBudget, gpu_layout
+from ...engine.compiling.programs import program
 from ...engine.jobs.runner import Stage
-from ...engine.simulators.layout import BatchShape, MemoryBudget, gpu_layout
 from ...kernels.compartmental.steppers import Adaptive
 from ..model.forward_mode import Lane
 from ..model.posterior import Posterior, Targets
-from ..model.traced import TracedSimulator
 from ..optimisers.choice import GAUSS_NEWTON, Optimiser
 from ..optimisers.coordinates import Box
 from .descent_step import DescentProgram, DescentState, Point, Shared, Start, by_lane, step
@@ -139,7 +138,9 @@ def _minimise(
         best, converged, _ = descent.run(own)
         if not optimiser.takes_curvature:
             # To have stopped is not to have arrived.
-            remaining = looking.run(own._replace(values=best.values)).remaining
+            look = looking.run(own._replace(values=best.values))
+            remaining = look.remaining
+            best = best._replace(error_estimate=look.best.error_estimate)
             observed = own.targets.observed
             is_exact = np.abs(best.expected - observed).max(1) <= EXACT * np.ptp(observed, axis=1)
             converged = (remaining < ARRIVED) | is_exact
@@ -170,6 +171,7 @@ class _Descent:
             objective=posterior.objective,
             box=posterior.space.box,
             tolerance=np.float64(tolerance),
+            substeps=np.int32(posterior.simulator.forward_mode.substeps),
         )
 
     def group_size(self, starts: int) -> int:
@@ -195,26 +197,27 @@ class _Descent:
     def _to_the_end(self, starts: Start, group: BatchShape) -> DescentState:
         # The number of steps is not compiled in.
         optimiser = self._optimiser._replace(most_steps=0)
-        simulator = TracedSimulator.of(self._simulator, may_fuse=False)
-        lanes = None
         forward_mode = None
         lane_values = None
         if optimiser.takes_curvature:
             lanes, forward_mode = self._forward_mode(starts, group)
             lane_values = by_lane(lanes, starts.values)
             # Without its stepper the program is the same at every resolution.
-            solver = simulator.solver._replace(stepper=None)  # pyright: ignore[reportArgumentType]
-            simulator = simulator._replace(solver=solver, substeps=0)
-        advance = _compiled(DescentProgram(optimiser, simulator, lanes))
+            solver = self._simulator.forward_mode.solver._replace(stepper=None)  # pyright: ignore[reportArgumentType]
+            advance = program(step, DescentProgram(optimiser, solver=solver, lanes=lanes))
+        else:
+            advance = program(step, DescentProgram(optimiser, self._simulator.reverse_mode))
 
         state = _first_state(optimiser, self._shared, starts.values)
         shared, starts = jax.device_put((self._shared, starts))
-        for number in range(self._optimiser.most_steps):
+        compiled = None
+        for _ in range(self._optimiser.most_steps):
             hardware.check_abandoned()
             arguments = shared, starts, state, forward_mode(lane_values) if forward_mode else None
-            if number == 0:
+            if compiled is None:
                 self._memory.check(group, advance, arguments)
-            state, lane_values, all_finished = advance(*arguments)
+                compiled = advance.for_arguments(*arguments)
+            state, lane_values, all_finished = compiled(*arguments)
             if all_finished:
                 break
         return state
@@ -234,8 +237,8 @@ class _Descent:
             direction=shape.filled(directions, 0, len(directions)),
             own_numbers={key: by_lane(shape, x, keys) for key, x in starts.own_numbers.items()},
         )
-        arguments = shape, forward.shared, lanes, np.int32(shape.tiles)
-        self._memory.check(group, forward.kernel.program, arguments)
+        arguments = forward.shared, lanes, np.int32(shape.tiles)
+        self._memory.check(group, forward.kernel.program(shape), arguments)
         kernel = forward.kernel.on_tiles(shape, forward.shared, lanes)
         return shape, lambda values: kernel(lanes._replace(values=values))
 
@@ -293,17 +296,3 @@ def _first_state(optimiser: Optimiser, shared: Shared, values: np.ndarray) -> De
 def _shape_of_state(optimiser: Optimiser, keys: int) -> Any:
     box = Box.between(np.zeros(keys), np.ones(keys))
     return jax.eval_shape(optimiser.build(box).init, np.zeros(keys))
-
-
-# Threads that start together must find the same jitted function, or each would compile its own.
-_lookup = threading.Lock()
-
-
-def _compiled(program: DescentProgram) -> Any:
-    with _lookup:
-        return _jitted(program)
-
-
-@lru_cache(maxsize=64)
-def _jitted(program: DescentProgram) -> Any:
-    return jax.jit(partial(step, program), compiler_options=hardware.compiler_options(plain=True))

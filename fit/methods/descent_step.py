@@ -9,11 +9,13 @@ import optax
 from jax import Array, lax
 from jax.tree_util import tree_map
 
-from ...engine.simulators.layout import BatchShape
+from ...engine.compiling.layout import BatchShape
+from ...engine.gradients.reverse_mode import OneRun, ReverseMode
+from ...engine.gradients.solver import SolverSpec
 from ..model.forward_mode import LaneResult
 from ..model.likelihood import Likelihood
 from ..model.posterior import Objective, Targets
-from ..model.traced import RunReport, TracedSimulator
+from ..model.traced import expected_in_reverse_mode
 from ..optimisers.choice import Optimiser
 from ..optimisers.coordinates import Box
 
@@ -29,6 +31,8 @@ class Shared(NamedTuple):
     box: Box
     # In units of log-likelihood.
     tolerance: Any
+    # The solver's steps in a day.
+    substeps: Any
 
 
 class Start(NamedTuple):
@@ -69,9 +73,10 @@ class DescentProgram(NamedTuple):
     """All that is compiled in."""
 
     optimiser: Optimiser
-    simulator: TracedSimulator
-    # That of the kernel of forward mode, if it supplies the derivatives.
-    lanes: BatchShape | None
+    reverse_mode: ReverseMode | None = None
+    # Without that: the solver of the kernel of forward mode, and its lanes.
+    solver: SolverSpec | None = None
+    lanes: BatchShape | None = None
 
 
 class _Evaluation(NamedTuple):
@@ -125,7 +130,7 @@ def _step_one(
     objective = shared.objective
     if start.likelihood:
         objective = objective._replace(likelihood=start.likelihood)
-    shared = shared._replace(fixed=shared.fixed | start.own_numbers, objective=objective)
+    shared = shared._replace(objective=objective)
     if lanes:
         point, gradient, extra_arguments = _in_forward_mode(program, shared, start, state, lanes)
     else:
@@ -165,14 +170,12 @@ def _step_one(
 
 
 def _point(
-    shared: Shared, start: Start, values: Array, expected: Array, scales: Array, run: RunReport
+    shared: Shared, start: Start, values: Array, expected: Array, scales: Array, ok: Array
 ) -> Point:
-    """`scales` are the best so far, from which fitted ones go on."""
-    expected = jnp.where(run.ok, expected, jnp.nan)
+    """`scales` are the best so far, from which fitted ones go on. It has no error estimate yet."""
+    expected = jnp.where(ok, expected, jnp.nan)
     scales, objective = shared.objective.value(values, expected, scales, start.targets)
-    return Point(
-        values, objective, expected, scales, jnp.where(run.ok, run.error_estimate, jnp.nan)
-    )
+    return Point(values, objective, expected, scales, error_estimate=jnp.nan * objective)
 
 
 def _in_forward_mode(
@@ -184,9 +187,10 @@ def _in_forward_mode(
     curves = [curve[0] for curve in lanes.curves]
     curves, slopes = likelihood.model.report_with_slopes(curves, lanes.slopes, values)
     expected = likelihood.observations.expected_from([curve[None] for curve in curves])[0]
-    ok = program.simulator.solver.is_ok(shared.fixed, values, lanes.status[0])
-    run = RunReport(ok, lanes.error_estimate[0])
-    point = _point(shared, start, values, expected, state.best.scales, run)
+    assert program.solver
+    ok = program.solver.is_ok(shared.fixed | start.own_numbers, values, lanes.status[0])
+    point = _point(shared, start, values, expected, state.best.scales, ok)
+    point = point._replace(error_estimate=jnp.where(ok, lanes.error_estimate[0], jnp.nan))
 
     slopes = likelihood.observations.changes_in(slopes)
     residuals, jacobian = shared.objective.linearised(
@@ -202,12 +206,15 @@ def _in_reverse_mode(
 ) -> _Evaluation:
     box = shared.box
 
-    def expected_at(values: Array) -> tuple[Array, RunReport]:
-        return program.simulator.expected(shared.objective.likelihood, shared.fixed, values)
+    def expected_at(values: Array) -> tuple[Array, Array]:
+        assert program.reverse_mode
+        likelihood = shared.objective.likelihood
+        run = OneRun(values, start.own_numbers, shared.substeps)
+        return expected_in_reverse_mode(program.reverse_mode, likelihood, shared.fixed, run)
 
     def evaluate(values: Array) -> tuple[Point, Array]:
-        expected, pull_back, run = jax.vjp(expected_at, values, has_aux=True)
-        point = _point(shared, start, values, expected, state.best.scales, run)
+        expected, pull_back, ok = jax.vjp(expected_at, values, has_aux=True)
+        point = _point(shared, start, values, expected, state.best.scales, ok)
         by_expected, by_key = shared.objective.gradients(
             values, point.expected, point.scales, start.targets
         )

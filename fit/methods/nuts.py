@@ -6,7 +6,7 @@ then corrects those coordinates from what all of a fit's chains have seen, and t
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from ...engine.common import hardware
+from ...engine.compiling.layout import BatchShape
+from ...engine.compiling.lone_kernel import LoneKernel
+from ...engine.compiling.programs import program
+from ...engine.gradients.reverse_mode import FusedAdjoint, OneRun, ReverseMode
 from ...engine.jobs.parts import Arrays
 from ...engine.jobs.runner import Runner
 from ..model.likelihood import Likelihood
 from ..model.posterior import Posterior, Targets
-from ..model.traced import TracedSimulator
+from ..model.traced import expected_in_reverse_mode
 from .chains import Chains
 from .descent import Optima
 from .sampler_space import SamplerSpace, pooled_root
@@ -46,7 +50,7 @@ class _Shared(NamedTuple):
     space: SamplerSpace
     likelihood: Likelihood
     adapts: Any
-    fused_arguments: Any
+    substeps: Any
 
 
 class _Chain(NamedTuple):
@@ -93,7 +97,7 @@ def sample(
         state |= {name: np.array(part) for name, part in tuning._asdict().items()}
         fixed_part = _Chain(observed, roots, None, step, tuning, None)
         title = f"warming up, window {window + 1} of {len(WINDOWS)}" if adapts else "sampling"
-        advance = _advancing(posterior, space, fixed_part, adapts)
+        advance = _advancing(posterior, fixed_part, adapts)
         state = runner.stage(f"nuts-{window}", title).iterate(blocks, state, advance)
 
         position = state["positions"][:, -1]
@@ -115,20 +119,32 @@ def sample(
     )
 
 
+def backend(posterior: Posterior) -> str:
+    """Of the log-density and its gradient: "fused", or "xla" and why."""
+    density = _density_of(posterior, _shared_of(posterior, adapts=False))
+    if density.reverse_mode.backend == "fused" and density.layout.obstacle:
+        return f"xla around a fused model, because {density.layout.obstacle}"
+    return density.reverse_mode.backend
+
+
+def _shared_of(posterior: Posterior, adapts: bool) -> _Shared:
+    return _Shared(
+        fixed=posterior.simulator.problem.fixed,
+        space=SamplerSpace.of(posterior),
+        likelihood=posterior.likelihood,
+        adapts=np.bool_(adapts),
+        substeps=np.int32(posterior.simulator.forward_mode.substeps),
+    )
+
+
 def _advancing(
-    posterior: Posterior, space: SamplerSpace, fixed_part: _Chain, adapts: bool
+    posterior: Posterior, fixed_part: _Chain, adapts: bool
 ) -> Callable[[int, Arrays], Arrays]:
     """A function that takes all the chains one block further."""
-    simulator = TracedSimulator.of(posterior.simulator, may_fuse=True)
-    fused_arguments = None
-    if simulator.fused:
-        fused_arguments = simulator.fused.arguments(posterior.simulator.forward_mode)
-    fixed = posterior.simulator.problem.fixed
-    shared = _Shared(fixed, space, posterior.likelihood, np.bool_(adapts), fused_arguments)
-    shared = jax.device_put(shared)
+    shared = jax.device_put(_shared_of(posterior, adapts))
     count = len(fixed_part.step)
     calls = np.split(np.arange(count), math.gcd(count, CPU_CALLS) if hardware.on_cpu() else 1)
-    block = _compiled(simulator)
+    block = program(_blocks, _density_of(posterior, shared))
 
     def advance(number: int, state: Arrays) -> Arrays:
         tuning = fixed_part.tuning._make(state[name] for name in fixed_part.tuning._fields)
@@ -149,16 +165,54 @@ def _advancing(
     return advance
 
 
-def _log_density(simulator: TracedSimulator, shared: _Shared, chain: _Chain, at: Array) -> Array:
-    """`at` holds the sampler's coordinates."""
+class _Density(NamedTuple):
+    """The log-density of a position. It holds all that is compiled in."""
+
+    reverse_mode: ReverseMode
+    # With an obstacle, XLA computes what lies around the model's run.
+    layout: BatchShape
+
+    @property
+    def kernel(self) -> LoneKernel:
+        return LoneKernel(_value_and_gradient, self.layout, self.reverse_mode)
+
+    def __call__(self, shared: _Shared, observed: Array, position: Array) -> Array:
+        def forward(shared: _Shared, observed: Array, position: Array) -> tuple[Array, Array]:
+            return self.kernel(shared, (observed, position))
+
+        function = jax.custom_vjp(lambda *arguments: forward(*arguments)[0])
+        function.defvjp(forward, lambda gradient, weight: (None, None, weight * gradient))
+        return function(shared, observed, position)
+
+
+def _density_of(posterior: Posterior, shared: _Shared) -> _Density:
+    """If it can be, the run, its reports, the likelihood and the way back are one kernel."""
+    forward = posterior.simulator.forward_mode
+    layout = forward.shape._replace(backend="auto")
+    whole = _Density(FusedAdjoint.of(forward.solver, forward.shape), layout)
+    like = posterior.observations.observed, np.zeros(shared.space.dimensions)
+    obstacle = whole.kernel.route(shared, like).obstacle
+    if not obstacle:
+        return whole
+    return _Density(posterior.simulator.reverse_mode, layout._replace(obstacle=obstacle))
+
+
+def _value_and_gradient(reverse_mode: ReverseMode, shared: _Shared, own: Any) -> Any:
+    observed, position = own
+    return jax.value_and_grad(partial(_log_density, reverse_mode, shared, observed))(position)
+
+
+def _log_density(
+    reverse_mode: ReverseMode, shared: _Shared, observed: Array, position: Array
+) -> Array:
     likelihood = shared.likelihood
-    position = chain.root @ at
     values = shared.space.values(position)
     scales = shared.space.scales(position, values, likelihood)
-    expected, run = simulator.expected(likelihood, shared.fixed, values, shared.fused_arguments)
-    log_density = likelihood.log_prob(chain.observed, expected, scales)
+    run = OneRun(values, {}, shared.substeps)
+    expected, ok = expected_in_reverse_mode(reverse_mode, likelihood, shared.fixed, run)
+    log_density = likelihood.log_prob(observed, expected, scales)
     log_density += shared.space.log_prior(position)
-    return jnp.where(run.ok & jnp.isfinite(log_density), log_density, -jnp.inf)
+    return jnp.where(ok & jnp.isfinite(log_density), log_density, -jnp.inf)
 
 
 def _step_tuner() -> Any:
@@ -168,11 +222,14 @@ def _step_tuner() -> Any:
     return dual_averaging_adaptation(ACCEPTANCE)
 
 
-def _block(simulator: TracedSimulator, shared: _Shared, chain: _Chain) -> tuple[_Chain, Any, Any]:
+def _block(density: _Density, shared: _Shared, chain: _Chain) -> tuple[_Chain, Any, Any]:
     """The chain BLOCK draws later; and by draw its position, and whether it diverged."""
     import blackjax
 
-    log_density = jax.jit(partial(_log_density, simulator, shared, chain))
+    @jax.jit
+    def log_density(coordinates: Array) -> Array:
+        return density(shared, chain.observed, chain.root @ coordinates)
+
     kernel = blackjax.nuts.build_kernel()
     tune = _step_tuner()[1]
 
@@ -194,10 +251,8 @@ def _block(simulator: TracedSimulator, shared: _Shared, chain: _Chain) -> tuple[
     )
 
 
-@lru_cache(maxsize=16)
-def _compiled(simulator: TracedSimulator) -> Any:
-    for_each_chain = jax.vmap(partial(_block, simulator), (None, 0))
-    return jax.jit(for_each_chain, compiler_options=hardware.compiler_options(plain=True))
+def _blocks(density: _Density, shared: _Shared, chains: _Chain) -> tuple[_Chain, Any, Any]:
+    return jax.vmap(partial(_block, density, shared))(chains)
 
 
 def _at_the_optimum(

@@ -10,7 +10,7 @@ from ...engine.jobs.runner import Runner
 from ...engine.schema.scenario import ScenarioSpec
 from ..model.build import Search
 from ..model.simulator import Ability, why_it_lacks
-from . import abc, intervals
+from . import abc, intervals, nuts
 from .inference import Inference
 from .particles.inference import by_particles
 from .search import Optimum, find_optimum, require_success, screen
@@ -74,6 +74,22 @@ def method_name(spec: ScenarioSpec) -> str:
 def search_name(search: Search) -> str:
     method = METHODS[method_name(search.posterior.model.scenario.spec)]
     return method.search_name if isinstance(method, WithOwnSearch) else search.optimiser.name
+
+
+def backend_of(search: Search) -> str:
+    """The compiler of the kernels that a fit spends its time in: "fused", or "xla" and why."""
+    posterior = search.posterior
+    method = method_name(posterior.model.scenario.spec)
+    simulator = posterior.simulator
+    values = search.candidates[:1]
+    if METHODS[method].needs is not Ability.DERIVATIVES:
+        return simulator.engine.backend(simulator.columns(values))
+    backends = [simulator.backend_of_forward_mode(values)]
+    if not search.optimiser.takes_curvature:
+        backends.append(simulator.reverse_mode.backend)
+    if method == "nuts":
+        backends.append(nuts.backend(posterior))
+    return next((backend for backend in backends if backend != "fused"), "fused")
 
 
 def require_method(spec: ScenarioSpec, has_own_optimiser: bool = False) -> None:

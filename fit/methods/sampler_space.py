@@ -49,6 +49,10 @@ class SamplerSpace(NamedTuple):
     def keys(self) -> int:
         return len(self.is_whole)
 
+    @property
+    def dimensions(self) -> int:
+        return self.keys + len(self.is_dispersion)
+
     def position(self, values: np.ndarray, scales: np.ndarray, edge: float = EDGE) -> np.ndarray:
         share = np.clip(self.box.coordinates(values) / self.box.width, edge, 1 - edge)
         log_scales = np.log(scales[..., self.fitted_scales.argmax(1)])

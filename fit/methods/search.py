@@ -22,6 +22,8 @@ ROUGH_ERROR = 0.1
 SCREENED_AT_ONCE = 256
 # From these steps a day on, it is enough that a few candidates are resolved.
 MANY_SUBSTEPS = 16
+# From so many keys on, a stiff start gives way to a tame one, out of so many for each start.
+MANY_KEYS, CONSIDERED = 64, 4
 
 
 class MultiStart(NamedTuple):
@@ -60,11 +62,20 @@ def screen(search: Search, runner: Runner) -> MultiStart:
             break
         substeps *= 4
 
-    starts = search.candidates[np.argsort(scores["objective"])[:wanted]]
+    ranked = search.candidates[np.argsort(scores["objective"])]
+    if substeps > 1 and ranked.shape[1] >= MANY_KEYS:
+        ranked = _tame_first(posterior, ranked[: CONSIDERED * wanted])
+    starts = ranked[:wanted]
     if search.own_start:
         own_start = search.own_start.completed_by(posterior.model, starts[0])
         starts = np.vstack([own_start, starts[: wanted - 1]])
     return MultiStart(_resolving(posterior, starts, substeps), starts, search.optimiser)
+
+
+def _tame_first(posterior: Posterior, candidates: np.ndarray) -> np.ndarray:
+    """One stiff start would cost all the descents short steps, and so several times their time."""
+    is_tame = posterior.with_substeps(1).predict(candidates).error_estimate < ROUGH_ERROR
+    return candidates[np.argsort(~is_tame, kind="stable")]
 
 
 def _resolving(posterior: Posterior, starts: np.ndarray, most_substeps: int) -> Posterior:

@@ -1,18 +1,24 @@
 """The delay from an event to its report. `values` have the free keys as their last axis."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
-from jax.scipy.special import gammainc, gammaln
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import gammaln
 
 from ...engine.distributions.arrays import array_namespace, special_functions
 from ...engine.scenario.expression import Call
+from ...kernels.primitives.loops import bounded_while
 from .formulas import Formula
+
+# These serve a delay whose standard deviation is down to 0.00002 of its mean.
+MOST_TERMS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,8 @@ def gamma_shares(mean: Any, shape: Any, days: int) -> Any:
         mean = mean[..., None]
         shape = np.asarray(shape)[..., None]
     else:
-        cdf = gammainc if isinstance(shape, float) else _gamma_cdf
+        cdf = _gamma_cdf
+        shape = jnp.asarray(shape, float)
     day = xp.arange(1.0, days + 1)
     x = day * shape / mean
     term = xp.exp(shape * xp.log(x) - x - special_functions(x).gammaln(shape + 1))
@@ -96,17 +103,39 @@ def gamma_shares(mean: Any, shape: Any, days: int) -> Any:
     return xp.diff(integral, 2, prepend=xp.zeros((*integral.shape[:-1], 2)))
 
 
-@jax.custom_jvp
-def _gamma_cdf(shape: Array, x: Array) -> Array:
-    return gammainc(shape, x)
+def _by_its_series(shape: Array, x: Array) -> Array:
+    """P(a, x) = xᵃ e⁻ˣ / Γ(a + 1) × Σ xⁿ / ((a + 1) … (a + n)), as one short loop.
+
+    JAX's own has several loops, which take longer to compile and to run than all of a model.
+    """
+    # Beyond this, under 1e-17 of the distribution is left.
+    far = lax.stop_gradient(shape + 10 * jnp.sqrt(shape) + 40)
+    near = jnp.minimum(x, far)
+    largest = lax.stop_gradient(near.max())
+    terms = jnp.ceil(jnp.maximum(largest - shape, 0) + 9 * jnp.sqrt(largest) + 15)
+
+    def add_a_term(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, total = carry
+        return number - 1, 1 + total * near * (1 / (shape + number))
+
+    first = lax.stop_gradient(terms), jnp.ones_like(near)
+    _, total = bounded_while(lambda carry: carry[0] > 0, add_a_term, first, MOST_TERMS)
+    share = total * jnp.exp(shape * jnp.log(near) - near - gammaln(shape + 1))
+    return jnp.where(terms <= MOST_TERMS, jnp.where(x < far, share, 1), jnp.nan)
 
 
-@_gamma_cdf.defjvp
+_gamma_cdf = jax.custom_jvp(_by_its_series)
+
+
+@partial(_gamma_cdf.defjvp, symbolic_zeros=True)
 def _gamma_cdf_jvp(primals: Any, tangents: Any) -> Any:
-    """JAX's own derivative by the shape runs a second set of loops. A difference shares them."""
+    """As a product with its two slopes, the derivative can be reversed, which the loop cannot."""
     shape, x = primals
-    step = 1e-5 * jnp.minimum(shape, jnp.sqrt(shape))
-    below, here, above = gammainc((shape + step * jnp.array([-1, 0, 1]))[:, None], x)
-    by_shape = (above - below) / (2 * step)
-    density = jnp.exp((shape - 1) * jnp.log(x) - x - gammaln(shape))
-    return here, by_shape * tangents[0] + density * tangents[1]
+    share = _gamma_cdf(shape, x)
+    change = jnp.zeros_like(share)
+    if not isinstance(tangents[0], SymbolicZero):
+        by_shape = jax.jvp(lambda a: _by_its_series(a, x), (shape,), (jnp.ones_like(shape),))[1]
+        change += by_shape * tangents[0]
+    if not isinstance(tangents[1], SymbolicZero):
+        change += jnp.exp((shape - 1) * jnp.log(x) - x - gammaln(shape)) * tangents[1]
+    return share, change

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...engine.compiling.batching import Kernel, tiled
+from ...engine.compiling.layout import BatchShape, layout_for
+from ...engine.gradients.solver import SolverSpec
 from ...engine.problem.compartmental import Problem
-from ...engine.simulators.batching import Kernel, tiled
-from ...engine.simulators.layout import BatchShape, layout_for
-from ...engine.simulators.ode import MAX_SUBSTEPS, adaptive_steppers
-from ...engine.simulators.single_run import SolverSpec
+from ...engine.simulators.ode import adaptive_steppers
+from ...engine.simulators.resolutions import MAX_SUBSTEPS
 from ...kernels.compartmental.steppers import Daily, PairedRK4
 from ...kernels.compartmental.system import Mode
 from ...kernels.primitives.loops import RUNS

@@ -15,17 +15,20 @@ from jax import Array
 
 from ...engine.common import hardware
 from ...engine.common.errors import located
+from ...engine.compiling.batching import tiled
+from ...engine.compiling.layout import BatchShape, gpu_layout
 from ...engine.distributions.arrays import array_namespace
 from ...engine.distributions.noise import Noise
 from ...engine.problem.compartmental import Problem
 from ...engine.schema.fit import REFERENCE_DAY, WEEKDAYS, Fit
-from ...engine.simulators.batching import tiled
-from ...engine.simulators.layout import BatchShape, gpu_layout
+from ...kernels.primitives.convolution import delayed
 from .delays import Delay, GammaDelay, GivenDelay
 from .formulas import INTERVAL, Formula
 
 CPU_LANES = 32
 CPU_TILE_BYTES = 256 << 10
+# With larger curves, a fused kernel's direct sums leave the cache.
+MOST_FUSED_BYTES = 16 << 10
 
 
 class Buffer(NamedTuple):
@@ -68,16 +71,15 @@ class Series(NamedTuple):
         ratios = array_namespace(values).stack([ratio(values) for ratio in self.weekdays], -1)
         return ratios / ratios.mean(-1, keepdims=True)
 
-    def report(self, curve: Array, values: Array, first_weekday: int) -> Array:
+    def report(
+        self, curve: Array, values: Array, first_weekday: int, in_reverse_mode: bool
+    ) -> Array:
         """One run's `curve`, by day and any cells. Before day 0 it is taken to have stood still."""
         days = len(curve)
         by_day = (-1, *[1] * (curve.ndim - 1))
         if self.delay:
-            # With this length, the convolution does not wrap round.
-            size = 1 << (2 * days - 1).bit_length()
-            spectrum = jnp.fft.rfft(curve - curve[0], size, 0)
-            spectrum *= jnp.fft.rfft(self.delay.shares(values, days), size).reshape(by_day)
-            curve = curve[0] + jnp.fft.irfft(spectrum, size, 0)[:days]
+            shares = self.delay.shares(values, days)
+            curve = curve[0] + delayed(curve - curve[0], shares, in_reverse_mode)
         if not self.weekdays:
             return curve
         weekdays = (first_weekday + np.arange(days)) % len(WEEKDAYS)
@@ -100,10 +102,10 @@ class Series(NamedTuple):
         delayed_rise = np.zeros(rise.shape)
         for share, earlier_rise in zip(shares, rises, strict=False):
             delayed_rise += share * earlier_rise
-        delayed = buffer.delayed + delayed_rise
+        so_far = buffer.delayed + delayed_rise
         if self.is_total:
-            return Buffer(rises, delayed, buffer.reported + factor * delayed_rise)
-        return Buffer(rises, delayed, factor * delayed)
+            return Buffer(rises, so_far, buffer.reported + factor * delayed_rise)
+        return Buffer(rises, so_far, factor * so_far)
 
 
 class ObservationModel(NamedTuple):
@@ -124,10 +126,15 @@ class ObservationModel(NamedTuple):
     def is_direct(self) -> bool:
         return all(series.is_direct for series in self.series)
 
-    def report(self, curves: Sequence[Array], values: Array) -> list[Array]:
+    def report(
+        self, curves: Sequence[Array], values: Array, in_reverse_mode: bool = False
+    ) -> list[Array]:
         """One run's curves, by day and any cells, after their delays and weekday patterns."""
         pairs = zip(self.series, curves, strict=True)
-        return [series.report(curve, values, self.first_weekday) for series, curve in pairs]
+        return [
+            series.report(curve, values, self.first_weekday, in_reverse_mode)
+            for series, curve in pairs
+        ]
 
     def report_with_slopes(self, curves: Any, slopes: Any, values: Array) -> tuple[Any, Any]:
         """The same, and its derivatives. `slopes` are those of the curves, by key first."""
@@ -154,6 +161,8 @@ class ObservationModel(NamedTuple):
         bytes_per_run = sum(column[0].nbytes for column in jax.tree.leaves(columns))
         if hardware.on_cpu():
             shape = BatchShape(1, max(1, min(CPU_LANES, CPU_TILE_BYTES // bytes_per_run)))
+            if bytes_per_run <= MOST_FUSED_BYTES:
+                shape = shape._replace(obstacle="", vectors=1)
         else:
             shape = gpu_layout(32 * bytes_per_run, bytes_per_run // 8)
         return tiled(function, shape, self, plain=True)((), columns, len(columns[-1]))

@@ -9,13 +9,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...engine.gradients.reverse_mode import OneRun, ReverseMode, build_reverse_mode
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.expression import Expression
 from ...engine.schema.scenario import ScenarioSpec
 from ...engine.simulators.base import Engine
-from ...engine.simulators.ode import allowed_error_estimate, finer
 from ...engine.simulators.registry import engine_for
+from ...engine.simulators.resolutions import allowed_error_estimate, finer
 from ...engine.simulators.stochastic import RunState, StochasticEngine, Stretch
 from ...kernels.compartmental.system import Status
 from ...kernels.primitives.random import Key
@@ -80,6 +81,13 @@ class Simulator:
     def forward_mode(self) -> ForwardMode:
         return build_forward_mode(self.problem, self.substeps)
 
+    @cached_property
+    def reverse_mode(self) -> ReverseMode:
+        forward = self.forward_mode
+        own_numbers = {key: np.float64(number) for key, number in self.own_numbers.items()}
+        like = OneRun(np.zeros(len(self.problem.varied)), own_numbers, np.int32(forward.substeps))
+        return build_reverse_mode(forward.solver, forward.shape, self.problem.fixed, like)
+
     def has(self, ability: Ability) -> bool:
         return why_it_lacks(ability, self.problem.spec) is None
 
@@ -142,10 +150,7 @@ class Simulator:
     def own_columns(self, count: int) -> dict[str, np.ndarray]:
         return {key: np.full(count, number, float) for key, number in self.own_numbers.items()}
 
-    def backend(self, values: np.ndarray) -> str:
-        """The compiler of the kernel that a fit spends its time in."""
-        if not self.has(Ability.DERIVATIVES):
-            return self.engine.backend(self.columns(values[:1]))
+    def backend_of_forward_mode(self, values: np.ndarray) -> str:
         lane = Lane(values[:1], np.zeros(1, np.int32), self.own_columns(1))
         return str(self.forward_mode.kernel.route(self.forward_mode.shared, lane))
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -65,14 +66,22 @@ def experienced(commuting: Dense | Sparse, scale: Array, by_day: ByZone) -> ByZo
     return (1 - scale) * by_day + scale * commuting.to_origins(by_day)
 
 
-def folded(commuting: Dense, scale: Array, residents: Array) -> Dense:
-    """Both journeys as one symmetric matrix, which holds while nothing here changes."""
-    scale = jnp.broadcast_to(scale, residents.shape)
-    shares = (
-        jnp.eye(len(scale), dtype=scale.dtype) * (1 - scale) + scale[:, None] * commuting.shares
-    )
-    weighted = shares * inverse(present(commuting, scale, residents))[None, :]
-    return Dense(jnp.matmul(weighted, shares.T, precision="highest"))
+class Folded(NamedTuple):
+    """Both journeys as one symmetric matrix for each age, while nothing here changes."""
+
+    shares: Float[Array, "*age zone other"]
+
+    def met(self, people: ByZone) -> ByZone:
+        """The share of `people` among those whom each zone's residents meet by day."""
+        return jnp.einsum("j...,...ij->i...", people, self.shares, precision="highest")
+
+
+def folded(commuting: Dense, scale: np.ndarray, residents: np.ndarray) -> Folded:
+    """For NumPy's arrays, and a `scale` by zone. It uses no BLAS, whose bits can vary."""
+    shares = np.diag(1 - scale) + scale[:, None] * np.asarray(commuting.shares)
+    by_day = np.einsum("ij,i...->...j", shares, residents)
+    per_present = np.divide(1, by_day, out=np.zeros_like(by_day), where=by_day > 0)
+    return Folded._make([np.einsum("...ik,jk->...ij", shares * per_present[..., None, :], shares)])
 
 
 def across_ages(

@@ -3,19 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import tree_map
 
+from ..primitives.loops import any_run
 from ..primitives.xla import apart
 from . import rk4, rosenbrock, tsit5
+from .mixing import inverse
 from .system import Mode, Outputs, State, System, cast
 
 if TYPE_CHECKING:
     from .adaptive import Days, Method
+
+
+class Interpolated(NamedTuple):
+    """A step whose whole days are interpolated."""
+
+    # It has at most so many.
+    most_days: int
+    # From a number below that to a time and its state. Times do not fall, and include each day.
+    sample: Callable[[Any], tuple[Array, State]]
 
 
 class Stride(NamedTuple):
@@ -26,7 +37,9 @@ class Stride(NamedTuple):
     # States at equal intervals inside the stride.
     between: tuple[State, ...] = ()
     coarse: State = ()
-    # The coarse solve halfway, where the states in between are interpolated and so need a check.
+    # Or else its steps; and both solves halfway, as a check on the interpolation.
+    interpolated: tuple[Interpolated, ...] = ()
+    middle: State = ()
     coarse_middle: State = ()
 
 
@@ -47,9 +60,14 @@ class Stepper(ABC):
 
     def first_memory(self, system: System, args: Any) -> Any:
         """Of a paired stepper, its coarse solve."""
-        return (
-            (cast(system.start, jnp.float32) if self.light else system.start) if self.paired else ()
-        )
+        if not self.paired:
+            return ()
+        start = lax.stop_gradient(system.start)
+        return cast(start, jnp.float32) if self.light else start
+
+    def with_coarse(self, memory: Any, coarse: State) -> Any:
+        """A paired stepper's memory, once its coarse solve has jumped."""
+        return coarse
 
     def results(self, memory: Any) -> Outputs:
         return {}
@@ -57,6 +75,11 @@ class Stepper(ABC):
     def strides(self, intervals: Any) -> Any:
         """How many strides cover this many intervals of the grid."""
         return intervals
+
+    @property
+    def strides_per_change(self) -> int:
+        """The most that a change between two points of the grid adds."""
+        return 2 if self.continuous else 0
 
     def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
         return jnp.minimum((jnp.floor(t / spacing) + 1) * spacing, stop)
@@ -84,16 +107,25 @@ class PairedRK4(Stepper):
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        def step(start: Array, end: Array, y: State) -> State:
-            start, end, numbers = cast((start, end, args), y[0].dtype)
-            return self.step(system, start, end, y, numbers)
+        def step(start: Array, end: Array, y: State, args: Any) -> State:
+            start, end, args = cast((start, end, args), y[0].dtype)
+            return self.step(system, start, end, y, args)
 
         halfway = (t0 + t1) / 2
-        middle, coarse = step(t0, halfway, state), step(t0, t1, memory)
-        return Stride(step(halfway, t1, middle), jnp.array(True), coarse, (middle,), coarse)
+        middle = step(t0, halfway, state, args)
+        # Nobody wants the derivative of an error estimate.
+        coarse = step(*lax.stop_gradient((t0, t1, memory, args))) if self.paired else ()
+        return Stride(step(halfway, t1, middle, args), jnp.array(True), coarse, (middle,), coarse)
 
     def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:
         return rk4.step(system.field, t0, t1, y, args)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UncheckedRK4(PairedRK4):
+    """The same steps without the coarse solve, for a caller that knows their error."""
+
+    paired: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,50 +139,98 @@ class PairedRosenbrock(PairedRK4):
         return rosenbrock.step(system.field, t0, t1, y, args, self.timed)
 
 
+class _Slopes(NamedTuple):
+    """Each step of Tsit5 ends with the next one's first slope."""
+
+    coarse: State
+    coarse_slope: State
+    slope: State
+
+
 @dataclass(frozen=True, kw_only=True)
 class PairedTsit5(Stepper):
     """The fewest slopes per day, for zones and ages, where each one costs a matrix product.
 
-    A stride spans up to eight intervals of the grid, whose points are interpolated. It cannot
-    stop between them, so it serves only runs without schedules and triggers.
+    Its `substeps` are the strides in CYCLE days. A stride ends at a change, and the days within it
+    are interpolated. It takes no triggers and no tables.
     """
 
     paired: ClassVar[bool] = True
+    # In days. Each of the strides of 12, 10, 8, 6 and 4 days divides the cycle.
+    CYCLE: ClassVar[int] = 120
+    LONGEST_STRIDE: ClassVar[int] = 12
 
     def first_memory(self, system: System, args: Any) -> Any:
-        """The coarse solve, and both solves' slopes: each step ends with the next one's first."""
         coarse = super().first_memory(system, args)
         slope = system.field(jnp.zeros((), system.start[0].dtype), system.start, args)
-        return coarse, cast(slope, coarse[0].dtype), slope
+        return _Slopes(coarse, cast(slope, coarse[0].dtype), slope)
+
+    def with_coarse(self, memory: Any, coarse: State) -> Any:
+        return memory._replace(coarse=coarse)
 
     def strides(self, intervals: Any) -> Any:
-        return (intervals >> 3) + sum(intervals >> bit & 1 for bit in range(3))
+        return (intervals + self.CYCLE - 1) // self.CYCLE
 
     def stride_end(self, t: Array, stop: Array, spacing: Array) -> Array:
-        # Only with a power of two are all the points of the grid among the eighths of a stride.
-        end = t + spacing
-        for intervals in (2, 4, 8):
-            end = jnp.where(t + intervals * spacing <= stop, t + intervals * spacing, end)
-        return end
+        length = self.CYCLE / jnp.round(1 / spacing)
+        # Counted from a whole day, no rounding can bring a further day into a step.
+        furthest = jnp.floor(t) + self.LONGEST_STRIDE
+        return jnp.minimum(jnp.minimum(t + length, furthest), stop)
 
     def advance(
         self, system: System, t0: Array, t1: Array, state: State, memory: Any, args: Any
     ) -> Stride:
-        field, (coarse, coarse_slope, slope) = apart(system.field), memory
+        field = apart(system.field)
 
         def step(start: Array, end: Array, y: State, slope: State) -> tsit5.Step:
             start, end, numbers = cast((start, end, args), y[0].dtype)
             return tsit5.step(lambda t, y: field(t, y, numbers), start, end, y, slope)
 
-        first = step(t0, (t0 + t1) / 2, state, slope)
-        second, rough = (
-            step((t0 + t1) / 2, t1, first.end, first.slopes[-1]),
-            step(t0, t1, coarse, coarse_slope),
+        if system.changes:
+            memory = self._after_any_change(system, t0, state, memory, args)
+        halfway = (t0 + t1) / 2
+        first = step(t0, halfway, state, memory.slope)
+        second = step(halfway, t1, first.end, first.slopes[-1])
+        rough = step(t0, t1, memory.coarse, memory.coarse_slope)
+
+        # The stride's end is noted apart, with what holds after a change. So spare times of the
+        # second step lie just before it, between two days.
+        before_the_end = (jnp.maximum(halfway, jnp.ceil(t1) - 1) + t1) / 2
+        per_day = inverse(halfway - t0)
+
+        def days_of(half: tsit5.Step, begins: Array, last: Array) -> Interpolated:
+            def sample(number: Any) -> tuple[Array, State]:
+                t = jnp.minimum(jnp.floor(begins) + 1 + number, last)
+                return t, half.at((t - begins) * per_day)
+
+            return Interpolated(self.LONGEST_STRIDE // 2, sample)
+
+        return Stride(
+            end=second.end,
+            solved=jnp.array(True),
+            memory=_Slopes(rough.end, rough.slopes[-1], second.slopes[-1]),
+            coarse=rough.end,
+            interpolated=(days_of(first, t0, halfway), days_of(second, halfway, before_the_end)),
+            middle=first.end,
+            coarse_middle=rough.at(0.5),
         )
-        quarters = (0.25, 0.5, 0.75)
-        between = (*map(first.at, quarters), first.end, *map(second.at, quarters))
-        memory = rough.end, rough.slopes[-1], second.slopes[-1]
-        return Stride(second.end, jnp.array(True), memory, between, rough.end, rough.at(0.5))
+
+    def _after_any_change(
+        self, system: System, t: Array, state: State, memory: _Slopes, args: Any
+    ) -> _Slopes:
+        """The slopes that the last stride ended with do not hold beyond a change."""
+        has_changed = reduce(jnp.logical_or, [t == day for day in system.changes])
+
+        def renewed() -> tuple[State, State]:
+            coarse_t, coarse_args = cast((t, args), memory.coarse[0].dtype)
+            slopes = (
+                system.field(coarse_t, memory.coarse, coarse_args),
+                system.field(t, state, args),
+            )
+            return tree_map(partial(jnp.where, has_changed), slopes, tuple(memory[1:]))
+
+        slopes = lax.cond(any_run(has_changed), renewed, lambda: tuple(memory[1:]))
+        return _Slopes(memory.coarse, *slopes)
 
 
 @dataclass(frozen=True, kw_only=True)

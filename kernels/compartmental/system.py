@@ -59,7 +59,7 @@ class System(NamedTuple):
     changes: tuple[Array, ...]
     triggers: tuple[Trigger, ...]
     # What holds from some time on, given which changes have passed, the measures, and that time.
-    settings: Callable[[tuple[Array, ...], tuple[Array, ...], Array], Any]
+    settings: Callable[[Any, tuple[Array, ...], Array], Any]
     field: Callable[[Any, State, Any], State]
     observe: Callable[[Array, State, Any], Outputs]
     # The output that each trigger watches.

@@ -17,8 +17,9 @@ from ..primitives.loops import bounded_while
 from . import resolution
 from . import triggers as switching
 from .outputs import Record, begin, measure, note, relative_error, results, smaller, summarised
-from .steppers import Adaptive, Stepper, Stride
+from .steppers import Adaptive, Interpolated, Stepper, Stride
 from .system import Outputs, Request, Solution, State, Status, System, cast
+from .tape import Tape
 
 if TYPE_CHECKING:
     from .adaptive import Days
@@ -28,6 +29,8 @@ INSTANT = 1e-9
 # How often a day diffrax is stopped, so that triggers can look at their outputs, and what
 # flows by count owe can be moved.
 ADAPTIVE_LOOKS = 4
+# More changes than these are looked through as one array.
+MANY_CHANGES = 8
 # A run fails once it has taken more strides than these: for each interval of the grid, and for each
 # switch or change. Locating a crossing takes about ten.
 STRIDES_PER_INTERVAL, STRIDES_PER_EVENT = 16, 1024
@@ -47,6 +50,7 @@ class LoopState(NamedTuple):
     # The widest error estimate in a watched output, at a switch.
     switch_error: Array
     audit: resolution.Audit | None
+    tape: Tape | None = None
 
 
 def integrate(
@@ -61,36 +65,60 @@ def integrate(
     """Integrate one run on a grid of `substeps` points a day, a power of two.
 
     A traced `substeps` lets one compilation serve every resolution. With a plain int and no
-    triggers the loop has a fixed trip count, and so is differentiable in reverse mode. `batch_axis`
-    names the axis of an enclosing vmap. With triggers, the loop asks whether all its runs have
-    ended after every `burst` strides.
+    triggers the loop has a fixed trip count, and so JAX can reverse it. `batch_axis` names the axis
+    of an enclosing vmap. With triggers, the loop asks whether all its runs have ended after every
+    `burst` strides.
     """
     if isinstance(stepper, Adaptive) and not system.needs_restarts:
         return _in_one_solve(system, stepper, request, tolerance)
     if isinstance(stepper, Adaptive):
         substeps = ADAPTIVE_LOOKS if system.triggers or system.jump else 1
+    last = to_the_end(system, stepper, request, tolerance, substeps, batch_axis, burst)
+    return solution_of(system, stepper, request, tolerance, last)
+
+
+def most_strides(system: System, stepper: Stepper, days: int, substeps: Any) -> Any:
+    """Of a run without triggers."""
+    period = min(system.period or days, days) or 1
+    on_the_grid = stepper.strides(period * substeps) * -(-days // period)
+    return on_the_grid + stepper.strides_per_change * len(system.changes)
+
+
+def to_the_end(
+    system: System,
+    stepper: Stepper,
+    request: Request,
+    tolerance: float,
+    substeps: int | Array,
+    batch_axis: str | None = None,
+    burst: int = 1,
+    tape: Tape | None = None,
+) -> LoopState:
+    """The loop of `integrate`. It writes its states on the `tape`, if it is given one."""
     zero = jnp.zeros((), system.start[0].dtype)
     end = zero + request.days
-    if system.changes and batch_axis is None:
-        system = nudged(system)
     # It is called many times a stride, and so is traced once.
     system = system._replace(field=jax.jit(system.field))
 
     def stride(now: LoopState) -> LoopState:
-        return _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
+        now = _stride(system, stepper, tolerance, 1 / (zero + substeps), end, now)
+        return now._replace(tape=now.tape and now.tape.after_a_stride(now.t, now.state))
 
     switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
     first = _loop_state(system, stepper, request, zero, system.start, switches)
+    first = first._replace(tape=tape)
     if system.triggers or (system.changes and not isinstance(substeps, int)):
-        last = _strides_until(system, stride, first, end, substeps, batch_axis, burst)
-    else:
-        period = min(system.period or request.days, request.days) or 1
-        strides = stepper.strides(period * substeps) * -(-request.days // period)
-        # A change costs at most two more; any that are not needed have no length.
-        strides += 2 * len(system.changes) * stepper.continuous
-        last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
+        return _strides_until(system, stride, first, end, substeps, batch_axis, burst)
+    # Strides that are not needed have no length.
+    strides = most_strides(system, stepper, request.days, substeps)
+    return lax.fori_loop(0, strides, lambda _, x: stride(x), first)
 
-    outputs = system.observe(last.t, last.state, _args_from(system, last.t, last.switches))
+
+def solution_of(
+    system: System, stepper: Stepper, request: Request, tolerance: float, last: LoopState
+) -> Solution:
+    end = jnp.zeros_like(last.t) + request.days
+    outputs = system.observe(last.t, last.state, settings_from(system, last.t, last.switches))
     values = results(last.record, request, outputs, system.partial)
     slack = tolerance if stepper.continuous else 16 * float(jnp.finfo(end.dtype).eps)
     status = _judge(last, slack, system.population)
@@ -137,7 +165,7 @@ def _loop_state(
     switches: tuple[switching.Switch, ...],
 ) -> LoopState:
     zero = jnp.zeros_like(t)
-    args = _args_from(system, t, switches)
+    args = settings_from(system, t, switches)
     audit = None
     if system.course and stepper.paired:
         audit = resolution.begin(system.course(t, t, state, args), zero)
@@ -201,32 +229,47 @@ def nudged(system: System) -> System:
     return system._replace(changes=tuple(changes))
 
 
-def _args_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
-    passed = tuple(t >= day for day in system.changes)
+def settings_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
+    if len(system.changes) > MANY_CHANGES:
+        passed = t >= jnp.stack(system.changes)
+    else:
+        passed = tuple(t >= day for day in system.changes)
     return system.settings(passed, tuple(switching.in_force(switch, t) for switch in switches), t)
+
+
+def next_stop(
+    system: System, stepper: Stepper, t0: Array, end: Array, others: Iterable[Array] = ()
+) -> Array:
+    """The first time after `t0` that no stride may pass: a change, the end, or one of `others`."""
+    stop = end
+    if system.period:
+        stop = jnp.minimum(end, (jnp.floor(t0 / system.period) + 1) * system.period)
+    if not stepper.continuous:
+        return stop
+    changes = system.changes
+    if len(changes) > MANY_CHANGES:
+        days = jnp.stack(changes)
+        changes = [jnp.where(days > t0, days, jnp.inf).min()]
+    for day in (*changes, *others):
+        stop = jnp.where((day > t0) & (day < stop), day, stop)
+    return stop
 
 
 def _stride(
     system: System, stepper: Stepper, tolerance: float, spacing: Array, end: Array, now: LoopState
 ) -> LoopState:
-    t0, args = now.t, _args_from(system, now.t, now.switches)
-    stops = list(system.changes)
+    t0 = now.t
+    args = settings_from(system, t0, now.switches)
+    deadlines = []
     for trigger, switch in zip(system.triggers, now.switches, strict=True):
-        stops += [*switching.deadlines(trigger, switch), t0 + now.reach]
-    stop = end
-    if system.period:
-        stop = jnp.minimum(end, (jnp.floor(t0 / system.period) + 1) * system.period)
-    if stepper.continuous:
-        for day in stops:
-            stop = jnp.where((day > t0) & (day < stop), day, stop)
-    t1 = stepper.stride_end(t0, stop, spacing)
+        deadlines += [*switching.deadlines(trigger, switch), t0 + now.reach]
+    t1 = stepper.stride_end(t0, next_stop(system, stepper, t0, end, deadlines), spacing)
     # After a failure the solver gets nothing more to do, so it cannot stall its batch.
     target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
     step = stepper.advance(system, t0, target, now.state, now.memory, args)
     if system.triggers:
         t1, step, now = _switched(system, stepper, tolerance, now, t1, step, args)
-    if system.jump:
-        step = _jumped(system.jump, tuple((t0 < day) & (day <= t1) for day in system.changes), step)
+    step = jumped(system, stepper, t0, t1, step)
 
     record = _recorded(system, stepper, now, t1, step, args)
     rates = system.moving_rates(t1, step.end, args)
@@ -244,18 +287,26 @@ def _stride(
     )
 
 
-def _jumped(jump: Any, due: tuple[Array, ...], step: Stride) -> Stride:
-    """A coarse solve jumps too. It is then all that its stepper remembers."""
-    coarse = step.coarse and cast(jump(due, step.coarse), step.coarse[0].dtype)
-    return step._replace(end=jump(due, step.end), coarse=coarse, memory=coarse or step.memory)
+def jumped(system: System, stepper: Stepper, t0: Array, t1: Array, step: Stride) -> Stride:
+    """After pulses and flows by count. A coarse solve jumps too."""
+    if not system.jump:
+        return step
+    due = tuple((t0 < day) & (day <= t1) for day in system.changes)
+    step = step._replace(end=system.jump(due, step.end))
+    if not step.coarse:
+        return step
+    coarse = cast(system.jump(due, step.coarse), step.coarse[0].dtype)
+    return step._replace(coarse=coarse, memory=stepper.with_coarse(step.memory, coarse))
 
 
 def _recorded(
     system: System, stepper: Stepper, now: LoopState, t1: Array, step: Stride, args: Any
 ) -> Record:
     # What is reported for the day of a change already has the new values.
-    t0, record, after = now.t, now.record, _args_from(system, t1, now.switches)
+    t0, record, after = now.t, now.record, settings_from(system, t1, now.switches)
     outputs, error_estimates = system.observe(t1, step.end, after), record.last_errors
+    inside = outputs_inside(system, t0, t1, step, args)
+    inner_errors = record.last_errors
     if stepper.paired:
         error_estimates = _error_estimates(
             system, outputs, system.observe(t1, cast(step.coarse, t1.dtype), after)
@@ -265,23 +316,47 @@ def _recorded(
             judged, error_estimates = tree_map(
                 lambda x: jnp.where(t1 == jnp.floor(t1), x, 0), (outputs, error_estimates)
             )
-        parts = len(step.between) + 1
-        times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
-        inside = [
-            system.observe(t, state, args) for t, state in zip(times, step.between, strict=True)
-        ]
         inner_errors = tree_map(
             lambda old, new: (old + new) / 2, record.last_errors, error_estimates
         )
         if step.coarse_middle:
-            coarse = system.observe((t0 + t1) / 2, cast(step.coarse_middle, t1.dtype), args)
-            rough = _error_estimates(system, inside[parts // 2 - 1], coarse)
+            middle = (t0 + t1) / 2
+            in_the_middle = system.observe(middle, step.middle, args)
+            coarse = system.observe(middle, cast(step.coarse_middle, t1.dtype), args)
+            rough = _error_estimates(system, in_the_middle, coarse)
             inner_errors = tree_map(lambda a, b: jnp.maximum(abs(a), abs(b)), inner_errors, rough)
-            record = measure(record, inside[parts // 2 - 1], inner_errors, system.partial)
-        for t, values in zip(times, inside, strict=True):
-            record = note(record, t, values, inner_errors)
+            record = measure(record, in_the_middle, inner_errors, system.partial)
         record = measure(record, judged, error_estimates, system.partial)
+    for t, values in inside:
+        record = note(record, t, values, inner_errors)
+    for half in step.interpolated:
+        record = _with_days_of(system, half, args, record, inner_errors)
     return note(record, t1, outputs, error_estimates)
+
+
+def _with_days_of(
+    system: System, step: Interpolated, args: Any, record: Record, errors: Outputs
+) -> Record:
+    def note_one(number: Any, record: Record) -> Record:
+        t, state = step.sample(number)
+        return note(record, t, system.observe(t, state, args), errors)
+
+    if record.series:
+        # Written out, each day's stores would take long to compile.
+        return lax.fori_loop(0, step.most_days, note_one, record)
+    # Peaks alone are quicker with all the days in one pass over the cells.
+    for number in range(step.most_days):
+        record = note_one(number, record)
+    return record
+
+
+def outputs_inside(
+    system: System, t0: Array, t1: Array, step: Stride, args: Any
+) -> list[tuple[Array, Outputs]]:
+    """The times of the states within a stride, each with its outputs."""
+    parts = len(step.between) + 1
+    times = [t0 + (t1 - t0) * (part / parts) for part in range(1, parts)]
+    return [(t, system.observe(t, y, args)) for t, y in zip(times, step.between, strict=True)]
 
 
 def _error_estimates(system: System, outputs: Outputs, coarse_values: Outputs) -> Outputs:

@@ -1,28 +1,18 @@
-"""JAX's operations on whole arrays: views, reductions, matrix products and writes in place."""
+"""JAX's operations on whole arrays: views, joins and reductions; and the table of them all."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from .builder import BOOL, INDEX, Unsupported, Value, constant
-from .elementwise import RULES, convert, multiply
-from .memory import Order
-from .tensors import UNROLLED, Stored, Tensor, Tensors, boxed, size_of
-
-# The runs in a trace. No other axis has this length, so it shows which values differ by lane.
-LANES = 1_000_003
-# The bits of the sums that a matrix product keeps in registers: twelve of AVX2's sixteen.
-ACCUMULATORS = 12 * 256
-
-
-def shape_of(shape: Sequence[int]) -> tuple[int, ...]:
-    if any(length % LANES == 0 and length not in (0, LANES) for length in shape):
-        raise Unsupported("an array that mixes the runs with another axis")
-    return tuple(1 if length == LANES else length for length in shape)
+from . import indexed
+from .builder import BOOL, Unsupported, Value, constant
+from .elementwise import RULES, convert
+from .products import product
+from .tensors import LANES, UNROLLED, Stored, Tensor, Tensors, boxed, shape_of, size_of
 
 
 def _view(view: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
@@ -50,7 +40,7 @@ def _slice(
     return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
 
 
-def unstacked(tensors: Tensors, eqn: Any, x: Tensor) -> list[Tensor]:
+def _unstack(tensors: Tensors, eqn: Any, x: Tensor) -> list[Tensor]:
     """The slices of `x` along one axis."""
     axis = eqn.params["axis"]
     if eqn.invars[0].aval.shape[axis] == LANES:
@@ -69,15 +59,83 @@ def _iota(tensors: Tensors, eqn: Any) -> Tensor:
     return tensors.viewed(numbers, lambda x: _broadcast(x, shape_of(aval.shape), [axis]))
 
 
-def _joined(join: Callable[..., np.ndarray], key: str) -> Callable[..., Tensor]:
-    return lambda tensors, eqn, *parts: join([*map(tensors.elements, parts)], eqn.params[key])
+def _split(tensors: Tensors, eqn: Any, x: Tensor) -> list[Tensor]:
+    cuts = np.cumsum(eqn.params["sizes"])[:-1]
+    return [
+        tensors.viewed(x, lambda x, part=part: np.split(x, cuts, eqn.params["axis"])[part])
+        for part in range(len(eqn.outvars))
+    ]
+
+
+def _stack(tensors: Tensors, eqn: Any, *parts: Tensor) -> Tensor:
+    return np.stack([*map(tensors.elements, parts)], eqn.params["axis"])
+
+
+def _concatenate(tensors: Tensors, eqn: Any, *parts: Tensor) -> Tensor:
+    axis = eqn.params["dimension"]
+    if all(isinstance(x, np.ndarray) and x.size <= UNROLLED for x in parts):
+        return np.concatenate(parts, axis)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    aval = eqn.outvars[0].aval
+    whole = tensors.fresh(aval, shape_of(aval.shape), tensors.scope_of(*parts))
+    cuts = np.cumsum([x.shape[axis] for x in parts])[:-1]
+    assert whole.scope
+    with tensors.builder.within(whole.scope):
+        for places, x in zip(np.split(whole.offsets, cuts, axis), parts, strict=True):
+            if size_of(x):
+                tensors.copy(replace(whole, offsets=places), x)
+        tensors.builder.emit()
+    return whole
+
+
+def _pad(tensors: Tensors, eqn: Any, x: Tensor, filling: Tensor) -> Tensor:
+    """This is the derivative of a slice."""
+    padding = eqn.params["padding_config"]
+    if np.min(padding) < 0:
+        raise Unsupported("a negative padding")
+    aval = eqn.outvars[0].aval
+    shape = shape_of(aval.shape)
+    inside = tuple(
+        slice(before, length - after, between + 1)
+        for length, (before, after, between) in zip(shape, padding, strict=True)
+    )
+    everywhere = boxed(tensors.elements(filling).item(), shape)
+    if math.prod(shape) <= UNROLLED:
+        padded = everywhere.copy()
+        padded[inside] = tensors.elements(x)
+        return padded
+    whole = tensors.fresh(aval, shape, tensors.scope_of(x, everywhere))
+    assert whole.scope
+    with tensors.builder.within(whole.scope):
+        for places, values in ((whole.offsets, everywhere), (whole.offsets[inside], x)):
+            if places.size:
+                tensors.copy(replace(whole, offsets=places), values)
+            tensors.builder.emit()
+    return whole
 
 
 def _running_sum(tensors: Tensors, eqn: Any, x: Tensor) -> Tensor:
-    if eqn.params["reverse"]:
-        raise Unsupported("a running sum from the end")
-    add = np.frompyfunc(partial(RULES["add"], tensors.builder), 2, 1)
-    return add.accumulate(tensors.elements(x), eqn.params["axis"])
+    builder = tensors.builder
+    aval = eqn.outvars[0].aval
+    x = tensors.stored(x)
+    scope = tensors.scope_of(x)
+    sums = tensors.fresh(aval, x.shape, scope)
+
+    def in_order(whole: Stored) -> Stored:
+        """With the axis of the sums last, and running forwards."""
+        offsets = np.moveaxis(whole.offsets, eqn.params["axis"], -1)
+        return replace(whole, offsets=offsets[..., ::-1] if eqn.params["reverse"] else offsets)
+
+    terms = in_order(x)
+    length = terms.shape[-1]
+    with builder.within(scope), builder.counted(size_of(x), length) as first:
+        total = builder.variable(constant(0, aval.dtype), LANES in aval.shape)
+        with builder.counted(length) as step:
+            number = builder.binary("add nsw", first, step)
+            term = tensors.load(terms, tensors.place_of(terms, number))
+            total.write(RULES["add"](builder, total.read(), term))
+            place = tensors.place_of(in_order(sums), number)
+            tensors.memory.store(sums.buffer, place, total.read(), builder.here)
+    return sums
 
 
 def _reduction(operation: str) -> Callable[..., Tensor]:
@@ -85,6 +143,8 @@ def _reduction(operation: str) -> Callable[..., Tensor]:
         builder, axes, aval = tensors.builder, eqn.params["axes"], eqn.invars[0].aval
         combine, shape = partial(RULES[operation], builder), shape_of(eqn.outvars[0].aval.shape)
         length = math.prod(x.shape[axis] for axis in axes)
+        if not length:
+            return boxed(_neutral(operation, aval.dtype), shape)
         rows = tensors.viewed(
             x, lambda x: np.moveaxis(x, axes, range(len(axes))).reshape(length, -1)
         )
@@ -110,166 +170,36 @@ def _reduction(operation: str) -> Callable[..., Tensor]:
     return rule
 
 
+def _neutral(operation: str, dtype: np.dtype) -> Value:
+    """What a reduction of nothing gives."""
+    if dtype.kind == "f":
+        lowest, highest = -np.inf, np.inf
+    elif dtype == BOOL:
+        lowest, highest = 0, 1
+    else:
+        lowest, highest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    return constant({"add": 0, "or": 0, "and": 1, "max": lowest, "min": highest}[operation], dtype)
+
+
 def _total(tensors: Tensors, operation: str, x: Tensor, aval: Any) -> Value:
-    builder, dtype, scope = tensors.builder, aval.dtype, tensors.scope_of(x)
-    limits = (
-        (-np.inf, np.inf)
-        if dtype.kind == "f"
-        else (0, 1)
-        if dtype == BOOL
-        else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
-    neutral = {"add": 0, "or": 0, "and": 1, "max": limits[0], "min": limits[1]}[operation]
+    builder = tensors.builder
+    scope = tensors.scope_of(x)
+    neutral = _neutral(operation, aval.dtype)
+    combine = partial(RULES[operation], builder)
     loop, (value,) = tensors.in_a_loop([x], scope)
     with builder.within(scope):
-        total = builder.variable(constant(neutral, dtype), value.varying)
+        if builder.is_lone:
+            value = builder.spread(value, builder.cells > 1)
+            if mask := builder.lanes_below(loop.index, loop.count):
+                value = builder.select(mask, value, neutral)
+        total = builder.variable(neutral, value.varying)
         with builder.within(loop.body):
-            total.write(RULES[operation](builder, total.read(), value))
+            total.write(combine(total.read(), value))
         builder.close(scope)
-        return total.read()
-
-
-def _product(tensors: Tensors, eqn: Any, a: Tensor, b: Tensor) -> Tensor:
-    """Each sum runs through its terms in order, whatever the width."""
-    contracted, batch = eqn.params["dimension_numbers"]
-    aval, builder = eqn.outvars[0].aval, tensors.builder
-    for var, own, shared in zip(eqn.invars, contracted, batch, strict=True):
-        lengths = var.aval.shape
-        if (
-            var.aval.dtype != aval.dtype
-            or LANES in (lengths[x] for x in own)
-            or any(lengths[x] != LANES for x in shared)
-        ):
-            raise Unsupported("a matrix product of this kind")
-
-    def as_rows(x: Tensor, axes: Sequence[int]) -> Tensor:
-        length = math.prod(x.shape[axis] for axis in axes)
-        return tensors.viewed(
-            x, lambda x: np.moveaxis(x, axes, range(-len(axes), 0)).reshape(-1, length)
-        )
-
-    a, b = as_rows(a, contracted[0]), as_rows(b, contracted[1])
-    if size_of(a) * b.shape[0] <= UNROLLED**2:
-        terms: Any = np.frompyfunc(partial(multiply, builder), 2, 1)(
-            tensors.elements(a)[:, None], tensors.elements(b)
-        )
-        found: Any = np.frompyfunc(partial(RULES["add"], builder), 2, 1).reduce(terms, 2)
-        return np.reshape(found, shape_of(aval.shape))
-    a, b = tensors.stored(a), tensors.stored(b)
-    order = Order.BY_ELEMENT if LANES in aval.shape else Order.SHARED
-    scope, buffer = (
-        tensors.scope_of(a, b),
-        tensors.memory.buffer(aval.dtype, a.shape[0] * b.shape[0], order),
-    )
-    found = Stored.whole(buffer, (a.shape[0], b.shape[0]), scope)
-    with builder.within(scope):
-        if a.shape[0] > b.shape[0]:
-            _multiplied(tensors, b, a, replace(found, offsets=found.offsets.T))
-        else:
-            _multiplied(tensors, a, b, found)
-    return Stored.whole(buffer, shape_of(aval.shape), scope)
-
-
-def _multiplied(tensors: Tensors, a: Stored, b: Stored, result: Stored) -> None:
-    """result[i, j] = Σ a[i, k] b[j, k], for several j at once."""
-    builder, dtype, varying = (
-        tensors.builder,
-        result.buffer.dtype,
-        result.buffer.order != Order.SHARED,
-    )
-    block = min(
-        12, max(1, ACCUMULATORS // (8 * dtype.itemsize * (builder.width if varying else 1)))
-    )
-
-    def at(x: Stored, row: Value, column: Value, more: tuple[int, int]) -> Value:
-        return tensors.affine(x.offsets[more], list(zip((row, column), x.strides, strict=True)))
-
-    def some(i: Value, j: Value, columns: range) -> None:
-        sums = [builder.variable(constant(0, dtype), varying) for _ in columns]
-        with builder.counted(a.shape[1]) as k:
-            left = tensors.load(a, at(a, i, k, (0, 0)))
-            for total, column in zip(sums, columns, strict=True):
-                right = tensors.load(b, at(b, j, k, (column, 0)))
-                total.write(builder.intrinsic("fmuladd", left, right, total.read()))
-        for total, column in zip(sums, columns, strict=True):
-            tensors.memory.store(
-                result.buffer, at(result, i, j, (0, column)), total.read(), builder.here
-            )
-
-    whole = b.shape[0] - b.shape[0] % block
-    with builder.counted(a.shape[0]) as i:
-        if whole:
-            with builder.counted(whole, block) as j:
-                some(i, j, range(block))
-        if whole < b.shape[0]:
-            some(i, constant(0, INDEX), range(whole, b.shape[0]))
-
-
-def writable(tensors: Tensors, x: Tensor, dtype: np.dtype) -> Stored:
-    """`x` in a buffer that may be changed, which makes any other view of that buffer stale."""
-    builder = tensors.builder
-    if not (isinstance(x, Stored) and x.is_writable):
-        own = Stored.whole(tensors.memory.buffer(dtype, size_of(x), Order.BY_RUN), x.shape, None)
-        tensors.copy(own, x)
-        x = own
-    builder.emit()
-    x.buffer.version += 1
-    return replace(x, scope=builder.here, version=x.buffer.version)
-
-
-def _written(
-    tensors: Tensors, eqn: Any, x: Tensor, window: Tensor, starts: dict[int, Value]
-) -> Tensor:
-    """A start that would take the window out of the array is moved in, as in JAX."""
-    builder = tensors.builder
-    window = window if size_of(window) > UNROLLED else tensors.elements(window)
-    if size_of(window) > UNROLLED and not isinstance(window, np.ndarray):
-        window = tensors.stored(window)
-    x, terms = writable(tensors, x, eqn.outvars[0].aval.dtype), []
-    for axis, start in starts.items():
-        if room := x.shape[axis] - window.shape[axis]:
-            ends = constant(0, start.dtype), start, constant(room, start.dtype)
-            terms.append((convert(builder, RULES["clamp"](builder, *ends), INDEX), x.strides[axis]))
-    corner = replace(x, offsets=x.offsets[tuple(map(slice, window.shape))])
-    tensors.copy(corner, window, tensors.affine(0, terms))
-    builder.emit()
-    return x
-
-
-def _update(tensors: Tensors, eqn: Any, x: Tensor, window: Tensor, *starts: Tensor) -> Tensor:
-    return _written(
-        tensors, eqn, x, window, {i: tensors.elements(s).item() for i, s in enumerate(starts)}
-    )
-
-
-def _scatter(tensors: Tensors, eqn: Any, x: Tensor, indices: Tensor, window: Tensor) -> Tensor:
-    """Only that which vmap makes of an update: one window for each run."""
-    dims = eqn.params["dimension_numbers"]
-    if (
-        size_of(indices) != len(dims.scatter_dims_to_operand_dims)
-        or eqn.params["mode"].name != "CLIP"
-    ):
-        raise Unsupported("a scatter")
-    lengths = iter(window.shape[axis] for axis in dims.update_window_dims)
-    absent = (*dims.inserted_window_dims, *dims.operand_batching_dims)
-    shape = [1 if axis in absent else next(lengths) for axis in range(len(x.shape))]
-    starts = dict(
-        zip(dims.scatter_dims_to_operand_dims, tensors.elements(indices).flat, strict=True)
-    )
-    return _written(tensors, eqn, x, tensors.viewed(window, lambda x: x.reshape(shape)), starts)
-
-
-def _gather(tensors: Tensors, eqn: Any, table: Tensor, indices: Tensor) -> Tensor:
-    """Only one number for each run, out of a list that all of them share."""
-    builder, aval = tensors.builder, eqn.invars[0].aval
-    is_plain = aval.ndim == 1 and aval.shape[0] != LANES and eqn.params["slice_sizes"] == (1,)
-    if not (is_plain and size_of(indices) == 1 and eqn.params["mode"].name == "CLIP"):
-        raise Unsupported("a gather")
-    table, index = tensors.stored(table), tensors.elements(indices).item()
-    ends = constant(0, index.dtype), index, constant(aval.shape[0] - 1, index.dtype)
-    row = convert(builder, RULES["clamp"](builder, *ends), INDEX)
-    value = tensors.load(table, tensors.affine(table.offsets[0], [(row, table.strides[0])]))
-    return boxed(value, shape_of(eqn.outvars[0].aval.shape))
+        by_lane = total.read()
+        if not builder.is_lone:
+            return by_lane
+        return reduce(combine, [builder.lane(by_lane, lane) for lane in range(builder.cells)])
 
 
 VIEWS = {
@@ -278,19 +208,26 @@ VIEWS = {
     "squeeze": _view(lambda x, shape, /, **_: x.reshape(shape)),
     "transpose": _view(lambda x, shape, /, permutation: x.transpose(permutation)),
     "slice": _view(_slice),
+    "rev": _view(lambda x, shape, /, dimensions: np.flip(x, dimensions)),
     **dict.fromkeys(("copy", "stop_gradient", "xla_metadata_value"), lambda tensors, eqn, x: x),
 }
-WRITES = {"dynamic_update_slice": _update, "scatter": _scatter}
+WRITES = {"dynamic_update_slice": indexed.update, "scatter": indexed.scatter}
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **VIEWS,
     **WRITES,
     "iota": _iota,
-    "gather": _gather,
-    "concatenate": _joined(np.concatenate, "dimension"),
-    "stack": _joined(np.stack, "axis"),
+    "empty": indexed.empty,
+    "gather": indexed.gather,
+    "dynamic_slice": indexed.window,
+    "scatter-add": indexed.scatter_add,
+    "concatenate": _concatenate,
+    "stack": _stack,
+    "pad": _pad,
     "cumsum": _running_sum,
-    "dot_general": _product,
+    "dot_general": product,
     "pmax": _reduction("max"),
     "reduce_sum": _reduction("add"),
     **{f"reduce_{name}": _reduction(name) for name in ("max", "min", "and", "or")},
 }
+# Those with several results.
+DIVISIONS: dict[str, Callable[..., list[Tensor]]] = {"unstack": _unstack, "split": _split}

@@ -1,7 +1,8 @@
 """LLVM's text, one instruction at a time.
 
-A value is a scalar, or a vector with an entry for each lane. An instruction without effects goes
-into the outermost scope that has its operands, so what a loop does not change leaves that loop.
+A value is a scalar, or a vector with an entry for each lane. The lanes are runs, or the cells of a
+*lone* run. An instruction without effects goes into the outermost scope that has its operands, so
+what a loop does not change leaves that loop.
 """
 
 import itertools
@@ -53,6 +54,8 @@ class CellLoop:
     body: Scope
     index: Value
     ending: list[str]
+    # When it was begun.
+    serial: int
 
 
 def scalar_type(dtype: np.dtype) -> str:
@@ -71,14 +74,27 @@ def constant(number: Any, dtype: Any) -> Value:
 
 
 class Builder:
-    """Of one function, whose vectors have `width` lanes. With one lane there are no vectors."""
+    """Of one function, whose vectors have `width` lanes. With one lane there are no vectors.
 
-    def __init__(self, width: int) -> None:
-        self.width, self._numbers = width, itertools.count()
+    `vector_bits` is the size of the processor's registers.
+    """
+
+    def __init__(self, width: int, is_lone: bool = False, vector_bits: int = 256) -> None:
+        self.width = width
+        self.is_lone = is_lone
+        self.vector_bits = vector_bits
+        # How many runs are computed at once, and how many cells in each turn of a loop over them.
+        self.runs = 1 if is_lone else width
+        self.cells = width if is_lone else 1
+        self._numbers = itertools.count()
         self.here = self.root = Scope()
         # Lines for the start of the function, and for outside it.
         self.prologue: list[str] = []
         self.declarations: dict[str, None] = {}
+
+    def serial(self) -> int:
+        """A number that is higher than any before."""
+        return next(self._numbers)
 
     def name(self, stem: str = "v") -> str:
         return f"%{stem}{next(self._numbers)}"
@@ -161,6 +177,17 @@ class Builder:
             f"extractelement {self.typed(value)}, i32 {lane}", value.dtype, False, value
         )
 
+    def consecutive(self, first: Value) -> Value:
+        """`first` in the first lane, and one more in each further lane."""
+        steps = ", ".join(f"i64 {lane}" for lane in range(self.width))
+        return self.binary("add nsw", first, Value(f"<{steps}>", INDEX, True))
+
+    def lanes_below(self, first: Value, count: int) -> Value | None:
+        """Which of the cells from `first` on are among `count`. None if all always are."""
+        if count % self.cells == 0:
+            return None
+        return self.binary("icmp slt", self.consecutive(first), constant(count, INDEX), BOOL)
+
     def any_lane(self, condition: Value) -> Value:
         if not condition.varying or self.width == 1:
             return self.lane(condition, 0)
@@ -221,7 +248,10 @@ class Builder:
         """The open loop of `scope` if it has this length, and otherwise a new one."""
         if not (scope.open and scope.open.count == count):
             self.close(scope)
-            scope.open = CellLoop(count, body := Scope(scope), *self._counter(body, count, 1))
+            body = Scope(scope)
+            scope.open = CellLoop(
+                count, body, *self._counter(body, count, self.cells), self.serial()
+            )
         return scope.open
 
     def close(self, scope: Scope) -> None:

@@ -15,6 +15,10 @@ from jax import Array, lax
 # Added to a small whole number, this puts it into the last bits.
 SHIFTER = 1.5 * 2.0**52
 
+# From here on, seven terms of Stirling's series give all the digits. These are B₂, B₄ and so on.
+STIRLING_FROM = 10
+BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+
 
 def _pieces(digits: str, bits: int, count: int) -> list[float]:
     """A constant as a sum. All but the last part are so short that their multiples are exact."""
@@ -149,4 +153,46 @@ def pow(x: Array, y: Array) -> Array:
     return jnp.where((y == 0) | (x == 1), 1, found)
 
 
-FUNCTIONS = {one.__name__: one for one in (exp, expm1, log, log1p, tanh, sin, cos, pow)}
+def cosh(x: Array) -> Array:
+    half = exp(jnp.abs(x) / 2)
+    return (half / 2) * half + 0.5 / (half * half)
+
+
+def sinh(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 1, (expm1(x) - expm1(-x)) / 2, tanh(x) * cosh(x))
+
+
+def _lifted(x: Array) -> tuple[Array, Array, Array]:
+    """x + n, where Stirling's series is exact; x (x + 1) … (x + n − 1); and its derivative."""
+    is_small = x < STIRLING_FROM
+    small = jnp.where(is_small, x, 1)
+    product = small
+    slope = jnp.ones_like(x)
+    for step in range(1, STIRLING_FROM):
+        slope = slope * (small + step) + product
+        product = product * (small + step)
+    lifted = jnp.where(is_small, x + STIRLING_FROM, x)
+    return lifted, jnp.where(is_small, product, 1), jnp.where(is_small, slope, 0)
+
+
+def lgamma(x: Array) -> Array:
+    """Likelihoods need it from 0 up only. Below, it is NaN."""
+    z, product, _ = _lifted(x)
+    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(BERNOULLI, 1)]
+    series = _polynomial(1 / (z * z), terms) / z
+    stirling = (z - 0.5) * (log(z) - 1) + (math.log(2 * math.pi) - 1) / 2 + series
+    return jnp.where(x >= 0, stirling - log(product), jnp.nan)
+
+
+def digamma(x: Array) -> Array:
+    """The derivative of `lgamma`."""
+    z, product, slope = _lifted(x)
+    per_square = 1 / (z * z)
+    series = per_square * _polynomial(per_square, [b / (2 * n) for n, b in enumerate(BERNOULLI, 1)])
+    return jnp.where(x > 0, log(z) - 0.5 / z - series - slope / product, jnp.nan)
+
+
+FUNCTIONS = {
+    function.__name__: function
+    for function in (exp, expm1, log, log1p, tanh, sin, cos, pow, cosh, sinh, lgamma, digamma)
+}

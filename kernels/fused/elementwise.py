@@ -83,6 +83,9 @@ def convert(builder: Builder, a: Value, new_dtype: Any, **_: Any) -> Value:
     old, new = a.dtype, np.dtype(new_dtype)
     if old == new:
         return a
+    if old.kind == new.kind == "i" and not (a.scope or a.varying):
+        # A divisor must be seen to be a constant.
+        return constant(int(a.text), new)
     if new == BOOL:
         return RULES["ne"](builder, a, constant(0, old))
     if old == BOOL:

@@ -1,23 +1,27 @@
 """A call of a module from inside a program of XLA's on a CPU, with no Python in between."""
 
 import ctypes
+import hashlib
+import re
+import threading
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from .machine import Native, host, linked, object_code
+from .machine import host, linked, object_code
 from .memory import ALIGNMENT
-from .module import NAME, Module, Traced
+from .module import NAME, Module
 
-TARGET = "epibatch_fused"
+# XLA knows a module by a hash of its code. So a program holds no address, and can be cached.
+TARGET = re.compile(rb"epibatch_[0-9a-f]{32}")
 # A handler for XLA's foreign function interface, with the structures of its c_api.h, version 0.3.
-# The first argument is a `header`, and the last result is the scratch space. A module wants the
-# addresses of the others in one list.
+# The first argument is the count of runs, and the last result is the scratch space. A module wants
+# the addresses of the others in one list.
 HANDLER = f"""
+declare void @module(ptr, i64, ptr)
 %List = type {{ i64, ptr, i64, ptr, ptr }}
 %Frame = type {{ i64, ptr, ptr, ptr, i32, %List, %List }}
 %Buffer = type {{ i64, ptr, i32, ptr }}
@@ -75,40 +79,52 @@ gather:
   %more = icmp ult i64 %next, %all
   br i1 %more, label %gather, label %call
 call:
-  %header = load ptr, ptr %addresses
-  %function = load ptr, ptr %header
-  %count_field = getelementptr i64, ptr %header, i64 1
-  %count = load i64, ptr %count_field
+  %first = load ptr, ptr %addresses
+  %runs = load i32, ptr %first
+  %count = sext i32 %runs to i64
   %room = ptrtoint ptr %data to i64
   %beyond = add i64 %room, {ALIGNMENT - 1}
   %aligned = and i64 %beyond, {-ALIGNMENT}
   %scratch = inttoptr i64 %aligned to ptr
   %arrays = getelementptr ptr, ptr %addresses, i64 1
-  call void %function(ptr %arrays, i64 %count, ptr %scratch)
+  call void @module(ptr %arrays, i64 %count, ptr %scratch)
   ret ptr null
 }}"""
 
 
+# By target: its code, and the libraries that must stay loaded for as long as XLA may call it.
+_targets: dict[str, tuple[bytes, Any, Any]] = {}
+_lock = threading.Lock()
+
+
 @cache
-def _registered() -> Any:
-    library = linked(object_code(Module(HANDLER, 1, 0), host()))
-    function = ctypes.CFUNCTYPE(None)(library[NAME])
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(function), "cpu")
-    return library
+def _handler_code() -> bytes:
+    return object_code(Module(HANDLER, 1, 0), host())
 
 
-def header(native: Native, runs: int) -> np.ndarray:
-    """Pass it to the program as an argument: a cached program must hold no address."""
-    return np.array([native.address, runs], np.int64)
+def register(code: bytes) -> str:
+    """Make a module's object code known to XLA. Gives the name by which programs call it."""
+    target = f"epibatch_{hashlib.sha256(code).hexdigest()[:32]}"
+    with _lock:
+        if target not in _targets:
+            module = linked(code)
+            handler = linked(_handler_code(), module=module[NAME])
+            function = ctypes.CFUNCTYPE(None)(handler[NAME])
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(function), "cpu")
+            _targets[target] = code, module, handler
+    return target
 
 
-def call(native: Native, traced: Traced, header: Array, arguments: Sequence[Any], runs: int) -> Any:
+def code_called_by(program: bytes) -> list[bytes]:
+    """What must be registered before this serialised program can be loaded."""
+    names = sorted({name.decode() for name in TARGET.findall(program)})
+    return [_targets[name][0] for name in names]
+
+
+def call(module: Module, code: bytes, arguments: Sequence[Any], runs: int) -> Any:
     """Within `jax.jit`: the results of `runs` runs, which the module's width must divide."""
-    _registered()
-    results, tree = jax.tree.flatten(traced.results)
+    results, tree = jax.tree.flatten(module.results)
     shapes = [jax.ShapeDtypeStruct((runs, *x.shape), x.dtype) for x in results]
-    shapes.append(jax.ShapeDtypeStruct((native.scratch + ALIGNMENT,), np.uint8))
-    function = jax.ffi.ffi_call(TARGET, shapes, vmap_method="sequential")
-    pairs = zip(arguments, traced.jaxpr.in_avals, strict=True)
-    typed = [jax.numpy.asarray(x, aval.dtype) for x, aval in pairs]
-    return tree.unflatten(function(header, *typed)[:-1])
+    shapes.append(jax.ShapeDtypeStruct((module.scratch_bytes + ALIGNMENT,), np.uint8))
+    *values, _ = jax.ffi.ffi_call(register(code), shapes)(np.int32(runs), *arguments)
+    return tree.unflatten(values)

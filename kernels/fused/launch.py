@@ -9,25 +9,23 @@ import numpy as np
 from ..primitives.jax_internals import PTX_CALL
 from .builder import Unsupported
 from .frame import MOST_FRAME_BYTES, frame_bound
-from .module import GPU_BLOCK, NAME, Module, Traced
+from .module import GPU_BLOCK, NAME, Module
 
 
 class GpuKernel(NamedTuple):
     """PTX that serves any number of runs, with a thread for each."""
 
     ptx: str
-    # The shape of each result for one run, and its type, as a tree.
-    results: Any
-    # For each thread. It lies in one buffer of XLA's, and so counts towards the batch's memory.
-    scratch_bytes: int
+    # Its scratch space lies in one buffer of XLA's, and so counts towards the batch's memory.
+    module: Module
 
     def __call__(self, arguments: Sequence[Any], runs: int) -> Any:
         """Within `jax.jit`: the results of `runs` runs."""
-        results, tree = jax.tree.flatten(self.results)
+        results, tree = jax.tree.flatten(self.module.results)
         blocks = -(-runs // GPU_BLOCK)
         inputs = [np.int32(runs), *arguments]
         outputs = [jax.ShapeDtypeStruct((runs, *x.shape), x.dtype) for x in results]
-        scratch_shape = blocks * GPU_BLOCK, max(self.scratch_bytes, 1)
+        scratch_shape = blocks * GPU_BLOCK, max(self.module.scratch_bytes, 1)
         outputs.append(jax.ShapeDtypeStruct(scratch_shape, np.uint8))
         places = range(len(inputs), len(inputs) + len(outputs))
         call = jax.ffi.ffi_call(
@@ -51,8 +49,6 @@ class GpuKernel(NamedTuple):
         return f"{{{', '.join(settings)}}}"
 
 
-def checked_kernel(traced: Traced, module: Module, ptx: str) -> GpuKernel:
-    """Raises Unsupported for a kernel whose threads would need too large a frame."""
+def require_small_frame(ptx: str) -> None:
     if frame_bound(ptx) > MOST_FRAME_BYTES:
         raise Unsupported("more numbers than one thread of a GPU should hold")
-    return GpuKernel(ptx, traced.results, module.scratch_bytes)

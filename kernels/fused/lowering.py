@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from ..primitives.jax_internals import CALLS, called_by, is_literal, loop_of
-from .arrays import LANES, OPERATIONS, VIEWS, WRITES, shape_of, unstacked, writable
+from .arrays import DIVISIONS, OPERATIONS, VIEWS, WRITES
 from .builder import BOOL, INDEX, Builder, Unsupported, Value, Variable, constant
 from .elementary import FUNCTIONS
 from .elementwise import RULES, convert
+from .indexed import writable
 from .memory import Memory, Order
-from .tensors import UNROLLED, Stored, Tensor, Tensors
+from .tensors import LANES, UNROLLED, Looped, Stored, Tensor, Tensors, boxed, shape_of
 
 FLOAT = np.dtype(np.float64)
 
@@ -31,6 +32,10 @@ class Carry:
             self.buffer = tensors.memory.buffer(
                 aval.dtype, size, Order.BY_ELEMENT if varying else Order.SHARED
             )
+
+    @property
+    def is_in_place(self) -> bool:
+        return self._in_place is not None
 
     def read(self) -> Tensor:
         if not self.buffer:
@@ -77,14 +82,16 @@ class Lowering:
         wanted = wanted or [True] * len(jaxpr.outvars)
         for eqn, used in _needed(jaxpr, wanted):
             name, given = eqn.primitive.name, list(map(value_of, eqn.invars))
-            if name in CALLS:
+            if all(0 in var.aval.shape for var in eqn.outvars):
+                found = [np.empty(shape_of(var.aval.shape), object) for var in eqn.outvars]
+            elif name in CALLS:
                 found = self.run(called_by(eqn), given, used)
             elif name in self._control:
                 found = self._control[name](eqn, given)
             elif name in OPERATIONS:
                 found = [OPERATIONS[name](tensors, eqn, *given)]
-            elif name == "unstack":
-                found = unstacked(tensors, eqn, *given)
+            elif name in DIVISIONS:
+                found = DIVISIONS[name](tensors, eqn, *given)
             elif name in RULES:
                 found = [tensors.mapped(partial(RULES[name], self.builder, **eqn.params), *given)]
             elif name in FUNCTIONS:
@@ -106,17 +113,21 @@ class Lowering:
 
     def _hand_on(self, carries: Sequence[Carry], values: Sequence[Tensor]) -> None:
         """All at once: no new value may be read from a carry that is already overwritten."""
-        tensors, theirs, ready = self.tensors, {carry.buffer for carry in carries}, []
+        tensors = self.tensors
+        theirs = {carry.buffer for carry in carries}
+        ready = []
         for carry, x in zip(carries, values, strict=True):
             if not carry.buffer:
                 x = tensors.elements(x)
-            elif not (carry.holds(x) or isinstance(x, np.ndarray)):
-                if isinstance(x, Stored) and x.buffer in theirs:
-                    x = tensors.mapped(lambda value: value, x)
-                x = x if isinstance(x, np.ndarray) else tensors.stored(x)
+            elif isinstance(x, Stored) and x.buffer in theirs and not carry.holds(x):
+                x = tensors.mapped(lambda value: value, x)
             ready.append(x)
-        self.builder.emit()
+        left = []
         for carry, x in zip(carries, ready, strict=True):
+            if not (carry.buffer and not carry.is_in_place and tensors.overwrote(carry.buffer, x)):
+                left.append((carry, tensors.stored(x) if isinstance(x, Looped) else x))
+        self.builder.emit()
+        for carry, x in left:
             carry.write(x)
         self.builder.emit()
 
@@ -179,7 +190,7 @@ class Lowering:
         builder = self.builder
         loop = loop_of(eqn)
         if loop.has_arrays:
-            raise Unsupported("a scan over an array")
+            return self._map(eqn, given)
         turns = builder.variable(constant(0, INDEX), False)
 
         def going(now: list[Tensor]) -> Value:
@@ -189,6 +200,28 @@ class Lowering:
 
         carry_begins = loop.body_constants
         return self._loop(loop.body, given[:carry_begins], given[carry_begins:], going)
+
+    def _map(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
+        """A scan that carries nothing, and takes one number of each array at a time."""
+        builder = self.builder
+        tensors = self.tensors
+        loop = loop_of(eqn)
+        arrays = given[loop.body_constants :]
+        avals = [var.aval for var in eqn.outvars]
+        shapes = [x.shape for x in arrays] + [shape_of(aval.shape) for aval in avals]
+        if loop.carried or any(np.prod(shape) != loop.length for shape in shapes):
+            raise Unsupported("a scan over an array")
+        arrays = list(map(tensors.stored, arrays))
+        results = [tensors.fresh(aval, shape_of(aval.shape), builder.here) for aval in avals]
+        with builder.counted(loop.length) as number:
+            rows = [
+                boxed(tensors.load(x, tensors.place_of(x, number)), x.shape[1:]) for x in arrays
+            ]
+            outputs = self.run(loop.body, [*given[: loop.body_constants], *rows])
+            for result, x in zip(results, outputs, strict=True):
+                value = tensors.elements(x).item()
+                tensors.memory.store(result.buffer, number, value, builder.here)
+        return list(results)
 
     def _cond(self, eqn: Any, given: list[Tensor]) -> list[Tensor]:
         builder, tensors, branches = self.builder, self.tensors, eqn.params["branches"]

@@ -4,14 +4,14 @@ import ctypes
 import uuid
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import llvmlite.binding as llvm
 import numpy as np
 
 from .memory import ALIGNMENT
-from .module import NAME, Module, Traced
+from .module import NAME, Module
 
 # Beyond so many lines, the better passes take longer than most sweeps.
 LARGE_MODULE = 30_000
@@ -23,6 +23,13 @@ class Processor(NamedTuple):
     triple: str
     name: str
     features: str = ""
+
+    @property
+    def kind(self) -> Literal["cpu", "x86", "cuda"]:
+        """As `lower` takes it."""
+        if self.triple.startswith("nvptx"):
+            return "cuda"
+        return "x86" if self.triple.startswith("x86_64") else "cpu"
 
     @property
     def vector_bits(self) -> int:
@@ -88,23 +95,26 @@ def _linker() -> Any:
     return llvm.create_lljit_compiler(_machine(host()), use_jit_link=True)
 
 
-def linked(code: bytes) -> Any:
+def linked(code: bytes, **addresses: int) -> Any:
+    """`addresses` are those of the functions that it calls, by name."""
     library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+    for name, address in addresses.items():
+        library = library.import_symbol(name, address)
     return library.export_symbol(NAME).link(_linker(), uuid.uuid4().hex)
 
 
 class Native:
     """Object code for this processor, loaded. Calls free the GIL."""
 
-    def __init__(self, traced: Traced, module: Module, code: bytes) -> None:
-        self.width, self.scratch = module.width, module.scratch_bytes
-        self._types = [aval.dtype for aval in traced.jaxpr.in_avals]
-        self._results, self._tree = jax.tree.flatten(traced.results)
+    def __init__(self, module: Module, code: bytes) -> None:
+        self.width = module.width
+        self.scratch = module.scratch_bytes
+        self._types = module.argument_types
+        self._results, self._tree = jax.tree.flatten(module.results)
         # The code is unloaded when this goes.
         self._library = linked(code)
-        self.address: int = self._library[NAME]
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
-        self._function = signature(self.address)
+        self._function = signature(self._library[NAME])
 
     def __call__(self, shared: Sequence[Any], columns: Sequence[Any], count: int) -> Any:
         """The results of the first `count` rows of `columns`, from arrays shaped as traced."""

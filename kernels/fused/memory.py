@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,17 @@ class Buffer:
     version: int = 0
 
 
+class Stretch(NamedTuple):
+    """Of a lone run: consecutive elements, one for each lane."""
+
+    first: Value
+    # The lanes that lie within the array. None if the others may be touched too.
+    mask: Value | None
+
+
+Index = Value | Stretch
+
+
 class Memory:
     """On a GPU, the `threads` of a block share one scratch space, and no byte of it.
 
@@ -67,12 +79,14 @@ class Memory:
     def _places(self, buffer: Buffer, index: Value, scope: Scope) -> list[str]:
         """One address if the lanes lie together, and otherwise one for each."""
         builder, kind = self.builder, scalar_type(BYTE if buffer.dtype == BOOL else buffer.dtype)
-        apart = index.varying or (buffer.order == Order.BY_RUN and buffer.size > 1)
         by_element, by_lane = {
             Order.SHARED: (1, 0),
-            Order.BY_ELEMENT: (builder.width, 1),
+            Order.BY_ELEMENT: (builder.runs, 1),
             Order.BY_RUN: (1, buffer.size),
         }[buffer.order]
+        if builder.is_lone:
+            by_lane = 0
+        apart = index.varying or by_lane > 1
         if self._is_interleaved(buffer):
             by_element = self._threads * SLOT // buffer.dtype.itemsize
         places = []
@@ -91,12 +105,18 @@ class Memory:
             places.append(place)
         return places
 
-    def load(self, buffer: Buffer, index: Value, written_in: Scope | None) -> Value:
+    def _differs_by_lane(self, buffer: Buffer) -> bool:
+        return buffer.order != Order.SHARED and not self.builder.is_lone
+
+    def load(self, buffer: Buffer, index: Index, written_in: Scope | None) -> Value:
         builder, dtype = self.builder, BYTE if buffer.dtype == BOOL else buffer.dtype
+        if isinstance(index, Stretch):
+            vector = self._load_stretch(buffer, index, dtype)
+            return builder.cast("trunc", vector, BOOL) if buffer.dtype == BOOL else vector
         scope = builder.innermost(written_in, index.scope)
         key = f"{buffer.name}[{index.text}]:{buffer.version}"
         if key not in scope.known:
-            varying = index.varying or buffer.order != Order.SHARED
+            varying = index.varying or self._differs_by_lane(buffer)
             places = self._places(buffer, index, scope)
             kind = builder.type(dtype, varying and len(places) == 1)
             parts = [
@@ -113,16 +133,63 @@ class Memory:
             scope.known[key] = builder.cast("trunc", found, BOOL) if buffer.dtype == BOOL else found
         return scope.known[key]
 
-    def store(self, buffer: Buffer, index: Value, value: Value, scope: Scope) -> None:
+    def store(self, buffer: Buffer, index: Index, value: Value, scope: Scope) -> None:
         builder = self.builder
         value = builder.cast("zext", value, BYTE) if value.dtype == BOOL else value
+        if isinstance(index, Stretch):
+            self._store_stretch(buffer, index, builder.spread(value), scope)
+            return
         places = self._places(buffer, index, scope)
-        for lane, place in enumerate(places):
-            whole = (
-                builder.spread(value, buffer.order != Order.SHARED) if len(places) == 1 else None
+        # Spare lanes of a lone run have the last cell's place, so that cell is written after them.
+        for lane, place in reversed(list(enumerate(places))):
+            if len(places) == 1:
+                part = builder.spread(value, self._differs_by_lane(buffer))
+            else:
+                part = builder.lane(value, lane)
+            scope.lines.append(
+                f"store {builder.typed(part)}, ptr {place}, align {value.dtype.itemsize}"
             )
-            part = builder.typed(whole or builder.lane(value, lane))
-            scope.lines.append(f"store {part}, ptr {place}, align {value.dtype.itemsize}")
+
+    def _load_stretch(self, buffer: Buffer, stretch: Stretch, dtype: np.dtype) -> Value:
+        builder = self.builder
+        scope = builder.innermost(stretch.first.scope)
+        key = f"{buffer.name}[{stretch.first.text}…]:{buffer.version}"
+        if key not in scope.known:
+            kind = builder.type(dtype, True)
+            (place,) = self._places(buffer, stretch.first, scope)
+            text = f"load {kind}, ptr {place}, align {dtype.itemsize}"
+            if stretch.mask:
+                arguments = [
+                    ("ptr", place),
+                    *self._masking(stretch.mask),
+                    (kind, "zeroinitializer"),
+                ]
+                text = self._masked_call("load", kind, dtype, arguments)
+            scope.known[key] = builder.result(text, dtype, True, scope)
+        return scope.known[key]
+
+    def _store_stretch(self, buffer: Buffer, stretch: Stretch, value: Value, scope: Scope) -> None:
+        kind = self.builder.type(value.dtype, True)
+        (place,) = self._places(buffer, stretch.first, scope)
+        text = f"store {kind} {value.text}, ptr {place}, align {value.dtype.itemsize}"
+        if stretch.mask:
+            arguments = [(kind, value.text), ("ptr", place), *self._masking(stretch.mask)]
+            text = self._masked_call("store", "void", value.dtype, arguments)
+        scope.lines.append(text)
+
+    def _masking(self, mask: Value) -> list[tuple[str, str]]:
+        """The arguments for the alignment and the mask, each with its type."""
+        return [("i32", "1"), (self.builder.type(BOOL, True), mask.text)]
+
+    def _masked_call(
+        self, verb: str, result: str, dtype: np.dtype, arguments: list[tuple[str, str]]
+    ) -> str:
+        letter = "f" if dtype.kind == "f" else "i"
+        vector = f"v{self.builder.width}{letter}{8 * dtype.itemsize}"
+        function = f"{result} @llvm.masked.{verb}.{vector}.p0"
+        types = ", ".join(kind for kind, _ in arguments)
+        self.builder.declarations[f"declare {function}({types})"] = None
+        return f"call {function}({', '.join(map(' '.join, arguments))})"
 
     def placed(self) -> tuple[list[str], int]:
         """The function's lines, and the bytes of `%scratch`; on a GPU, those for one thread."""
@@ -135,8 +202,9 @@ class Memory:
     def _placed_by_call(self, buffers: list[Buffer], lives: Lives) -> tuple[list[str], int]:
         sizes = {}
         for buffer in buffers:
-            lanes = 1 if buffer.order == Order.SHARED else self.builder.width
-            sizes[buffer.name] = _padded(buffer.size * lanes * buffer.dtype.itemsize, ALIGNMENT)
+            lanes = 1 if buffer.order == Order.SHARED else self.builder.runs
+            elements = _padded(buffer.size, self.builder.cells) * lanes
+            sizes[buffer.name] = _padded(elements * buffer.dtype.itemsize, ALIGNMENT)
         offsets, size = _taking_turns(sizes, lives)
         return [_address(name, "%scratch", offset) for name, offset in offsets.items()], size
 

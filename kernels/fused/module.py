@@ -7,12 +7,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from ..primitives.loops import RUNS
-from .arrays import LANES, shape_of
+from ..primitives.loops import IS_FUSED, RUNS
 from .builder import INDEX, Builder, Scope, Unsupported, Value
 from .lowering import Lowering
 from .memory import Buffer, Order
-from .tensors import Stored
+from .tensors import LANES, Stored, shape_of
 
 NAME = "kernel"
 # The arrays that a launch can take, and the threads of one of its blocks.
@@ -21,35 +20,50 @@ GPU_BLOCK = 64
 
 
 class Traced(NamedTuple):
-    """A function under vmap. Its arguments are the shared arrays and then the columns."""
+    """A function under vmap, or of a lone run. It takes the shared arrays and then the columns."""
 
     jaxpr: Any
     shared: int
     # The shape of each result for one run, and its type, as a tree.
     results: Any
+    is_lone: bool = False
 
 
 class Module(NamedTuple):
     text: str
+    # The runs that it computes at once.
     width: int
     scratch_bytes: int
+    # The type of each argument, and the results as they were traced.
+    argument_types: tuple[np.dtype, ...] = ()
+    results: Any = None
 
 
-def trace(one_run: Callable[[Any, Any], Any], shared: Any, own: Any) -> Traced:
-    """`shared` and `own` are trees with the shapes and types that one run is given."""
+def trace(one_run: Callable[[Any, Any], Any], shared: Any, own: Any, lone: bool = False) -> Traced:
+    """`shared` and `own` are trees with the shapes and types that one run is given.
+
+    A `lone` run has its cells in the lanes of a vector, and further runs take their turns.
+    """
 
     def abstract(x: Any, *runs: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*runs, *np.shape(x)), jax.dtypes.canonicalize_dtype(x.dtype))
 
-    batched = jax.vmap(one_run, (None, 0), axis_name=RUNS, axis_size=LANES)
-    jaxpr, results = jax.make_jaxpr(batched, return_shape=True)(
-        jax.tree.map(abstract, shared), jax.tree.map(lambda x: abstract(x, LANES), own)
-    )
-    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), results)
-    return Traced(jaxpr, len(jax.tree.leaves(shared)), results)
+    runs = () if lone else (LANES,)
+    if not lone:
+        one_run = jax.vmap(one_run, (None, 0), axis_name=RUNS, axis_size=LANES)
+    arguments = jax.tree.map(abstract, shared), jax.tree.map(lambda x: abstract(x, *runs), own)
+    before = IS_FUSED.set(True)
+    try:
+        jaxpr, results = jax.make_jaxpr(one_run, return_shape=True)(*arguments)
+    finally:
+        IS_FUSED.reset(before)
+    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[len(runs) :], x.dtype), results)
+    return Traced(jaxpr, len(jax.tree.leaves(shared)), results, lone)
 
 
-def lower(traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"]) -> Module:
+def lower(
+    traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"], vector_bits: int = 256
+) -> Module:
     """For a CPU: `kernel(arrays, count, scratch)`, where `width` divides `count`.
 
     `arrays` points to the arguments and then the results. "x86" is "cpu" with subnormal numbers
@@ -59,7 +73,7 @@ def lower(traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"]) -> 
     computes one run, and `scratch` has room for every thread of every block.
     """
     arrays = len(traced.jaxpr.in_avals) + len(traced.jaxpr.out_avals)
-    builder = Builder(width)
+    builder = Builder(width, traced.is_lone, vector_bits)
     attributes = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
     if target == "cuda":
         head, lines, scratch = _for_cuda(builder, traced, arrays)
@@ -70,7 +84,8 @@ def lower(traced: Traced, width: int, target: Literal["cpu", "x86", "cuda"]) -> 
         # Otherwise spilled vectors straddle cache lines, by the luck of where the stack begins.
         attributes += ' alignstack(64) "stackrealign" "frame-pointer"="all"'
     parts = [*builder.declarations, f"define {head} {attributes} {{", *lines, "ret void", "}"]
-    return Module("\n".join(parts), width, scratch)
+    types = tuple(aval.dtype for aval in traced.jaxpr.in_avals)
+    return Module("\n".join(parts), builder.runs, scratch, types, traced.results)
 
 
 def _for_a_cpu(builder: Builder, traced: Traced, arrays: int) -> tuple[str, list[str], int]:
@@ -79,7 +94,7 @@ def _for_a_cpu(builder: Builder, traced: Traced, arrays: int) -> tuple[str, list
     for place in range(arrays):
         builder.prologue.append(f"%place{place} = getelementptr ptr, ptr %arrays, i64 {place}")
         builder.prologue.append(f"%array{place} = load ptr, ptr %place{place}")
-    with builder.counted(Value("%count", INDEX), builder.width) as first:
+    with builder.counted(Value("%count", INDEX), builder.runs) as first:
         _tile(lowering, traced, first)
     lines, scratch = lowering.tensors.memory.placed()
     head = f"void @{NAME}(ptr noalias %arrays, i64 %count, ptr noalias align 64 %scratch)"

@@ -7,16 +7,25 @@ a loop for as long as they can, and only what is needed outside that loop goes t
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .builder import INDEX, Builder, CellLoop, Scope, Unsupported, Value, constant
-from .memory import Buffer, Memory, Order
+from .builder import BOOL, INDEX, Builder, CellLoop, Scope, Unsupported, Value, constant
+from .memory import Buffer, Index, Memory, Order, Stretch
 
 # Arrays up to this size are written out element by element. The second is the limit where an
 # operation has no loop.
 UNROLLED, MOST_UNROLLED = 4, 1024
+# The runs in a trace. No other axis has this length, so it shows which values differ by lane.
+LANES = 1_000_003
+
+
+def shape_of(shape: Sequence[int]) -> tuple[int, ...]:
+    if any(length % LANES == 0 and length not in (0, LANES) for length in shape):
+        raise Unsupported("an array that mixes the runs with another axis")
+    return tuple(1 if length == LANES else length for length in shape)
 
 
 @dataclass(eq=False)
@@ -49,17 +58,26 @@ class Stored:
     def is_writable(self) -> bool:
         return self.buffer.order == Order.BY_RUN and self.buffer.is_scratch and self.is_current
 
+    @cached_property
+    def steps(self) -> list[int]:
+        """The distinct distances from each element to the next."""
+        return np.unique(np.diff(self.offsets.ravel())).tolist()
+
+    @cached_property
+    def even_strides(self) -> list[int] | None:
+        """By axis: the distance between neighbours. None if that is not the same everywhere."""
+        first = self.offsets.flat[0]
+        corners = np.eye(self.offsets.ndim, dtype=int) * (np.array(self.shape) > 1)
+        strides = [int(self.offsets[tuple(corner)] - first) for corner in corners]
+        grid = np.indices(self.shape, sparse=True)
+        is_even = np.all(self.offsets == first + sum(map(np.multiply, strides, grid)))
+        return strides if is_even else None
+
     @property
     def strides(self) -> list[int]:
-        first, corners = (
-            self.offsets.flat[0],
-            np.eye(self.offsets.ndim, dtype=int) * (np.array(self.shape) > 1),
-        )
-        found = [int(self.offsets[tuple(corner)] - first) for corner in corners.astype(int)]
-        grid = np.indices(self.shape, sparse=True)
-        if np.any(self.offsets != first + sum(map(np.multiply, found, grid))):
+        if self.even_strides is None:
             raise Unsupported("an array whose elements are not evenly spaced")
-        return found
+        return self.even_strides
 
 
 @dataclass(eq=False)
@@ -92,6 +110,10 @@ class Tensors:
         self.builder = builder
         self.memory = memory
         self._spilled: dict[Value, Stored] = {}
+        # By buffer: the serial number of its last load, or of the loop that read it in order.
+        self._last_load: dict[Buffer, int] = {}
+        # Matrices that products have laid out anew, by their buffer, its version and their places.
+        self.packed: dict[tuple[Buffer, int, bytes], Stored] = {}
 
     def known(self, values: Any, dtype: np.dtype) -> Tensor:
         values = np.asarray(values, dtype)
@@ -111,7 +133,9 @@ class Tensors:
                 scopes.append(x.scope if isinstance(x, Stored) else x.loop.body.parent)
         return self.builder.innermost(*scopes)
 
-    def load(self, x: Stored, index: Value) -> Value:
+    def load(self, x: Stored, index: Index, in_order_by: CellLoop | None = None) -> Value:
+        serial = in_order_by.serial if in_order_by else self.builder.serial()
+        self._last_load[x.buffer] = max(serial, self._last_load.get(x.buffer, 0))
         if x.version != x.buffer.version:
             raise Unsupported("an array that is read after it was changed in place")
         return self.memory.load(x.buffer, index, x.scope)
@@ -133,12 +157,13 @@ class Tensors:
             if x.value not in self._spilled:
                 home = x.loop.body.parent or scope
                 buffer = self._buffer_for([x.value], x.loop.count)
+                whole = Stored.whole(buffer, [-1], home)
                 # Not even a branch that needs it may keep the store for itself.
                 with self.builder.within(home):
-                    self.memory.store(buffer, x.loop.index, x.value, x.loop.body)
+                    self.memory.store(buffer, self.index_of(whole, x.loop), x.value, x.loop.body)
                 if home.open is x.loop:
                     self.builder.close(home)
-                self._spilled[x.value] = Stored.whole(buffer, [-1], home)
+                self._spilled[x.value] = whole
             return replace(self._spilled[x.value], offsets=np.arange(size_of(x)).reshape(x.shape))
         own = _distinct(x)
         buffer = self._buffer_for(list(own.flat), own.size)
@@ -163,16 +188,37 @@ class Tensors:
         x = self.stored(x)
         return replace(x, offsets=np.asarray(view(x.offsets)))
 
-    def index_of(self, x: Stored, count: Value) -> Value:
-        """The place in its buffer of the element number `count`."""
-        builder, flat = self.builder, x.offsets.ravel()
-        if len(steps := np.unique(np.diff(flat))) <= 1:
-            return self.affine(flat[0], [(count, int(steps.sum()))])
-        terms = []
+    def index_of(self, x: Stored, loop: CellLoop, shift: Value | None = None) -> Index:
+        """The place in its buffer of the element that `loop` is at, moved on by `shift`."""
+        builder = self.builder
+        count = loop.index
+        if builder.cells > 1 and x.steps == [1] and not (shift and shift.varying):
+            # A buffer by run may yet turn out to be a result, which has no padding.
+            is_padded = x.buffer.is_scratch and x.buffer.order != Order.BY_RUN
+            mask = None
+            if shift or not (is_padded and x.buffer.size == loop.count):
+                mask = builder.lanes_below(count, loop.count)
+            return Stretch(self.place_of(x, count, shift), mask)
+        if builder.cells > 1:
+            last = constant(loop.count - 1, INDEX)
+            count = builder.consecutive(count)
+            count = builder.select(builder.binary("icmp slt", count, last, BOOL), count, last)
+        return self.place_of(x, count, shift)
+
+    def place_of(self, x: Stored, count: Value, shift: Value | None = None) -> Value:
+        """The same for the element number `count`."""
+        builder = self.builder
+        first = x.offsets.flat[0]
+        terms = [(shift, 1)] if shift else []
+        if len(x.steps) <= 1:
+            return self.affine(first, [*terms, (count, sum(x.steps))])
+        if x.even_strides is None:
+            places = Stored.whole(self.memory.table(x.offsets.astype(INDEX)), [-1], None)
+            return self.affine(0, [*terms, (self.load(places, count), 1)])
         for length, stride in zip(x.shape[::-1], x.strides[::-1], strict=True):
             terms.append((builder.binary("urem", count, constant(length, INDEX)), stride))
             count = builder.binary("udiv", count, constant(length, INDEX))
-        return self.affine(flat[0], terms)
+        return self.affine(first, terms)
 
     def affine(self, first: Any, terms: Sequence[tuple[Value, int]]) -> Value:
         builder, found = self.builder, constant(first, INDEX)
@@ -196,7 +242,7 @@ class Tensors:
         loop, found = self.builder.cell_loop(scope, size_of(tensors[0])), []
         for x in ready:
             if isinstance(x, Stored):
-                found.append(self.load(x, self.index_of(x, loop.index)))
+                found.append(self.load(x, self.index_of(x, loop), loop if x.is_current else None))
             else:
                 found.append(x.value if isinstance(x, Looped) else x.flat[0])
         return loop, found
@@ -216,22 +262,36 @@ class Tensors:
             found: Any = np.frompyfunc(function, len(small), 1)(*small)
             return np.broadcast_to(found, shape)
         loop, given = self.in_a_loop(wide, self.scope_of(*wide))
-        value = function(*given)
+        return self.from_loop(function(*given), loop, shape)
+
+    def from_loop(self, value: Value, loop: CellLoop, shape: tuple[int, ...]) -> Tensor:
+        """The array whose elements `value` takes in turn."""
         return Looped(value, loop, shape) if value.scope is loop.body else boxed(value, shape)
+
+    def overwrote(self, buffer: Buffer, x: Tensor) -> bool:
+        """Have the loop that computes `x` write it into `buffer`, unless that is read later."""
+        if not (isinstance(x, Looped) and x.loop.body.parent is self.builder.here):
+            return False
+        if self._last_load.get(buffer, 0) > x.loop.serial:
+            return False
+        index = self.index_of(Stored.whole(buffer, [-1], None), x.loop)
+        self.memory.store(buffer, index, x.value, x.loop.body)
+        return True
 
     def copy(self, target: Stored, source: Tensor, shift: Value | None = None) -> None:
         """Write `source` into `target`, moved on by `shift` places, after everything so far."""
         builder = self.builder
-
-        def store(index: Value, value: Value, scope: Scope) -> None:
-            index = builder.binary("add nsw", index, shift) if shift else index
-            self.memory.store(target.buffer, index, value, scope)
-
         if size_of(source) <= UNROLLED:
             values = self.elements(source)
             builder.emit()
             for offset, value in zip(target.offsets.flat, values.flat, strict=True):
-                store(constant(offset, INDEX), value, builder.here)
+                index = self.affine(offset, [(shift, 1)] if shift else [])
+                self.memory.store(target.buffer, index, value, builder.here)
             return
         loop, (value,) = self.in_a_loop([source], builder.here)
-        store(self.index_of(target, loop.index), value, loop.body)
+        self.memory.store(target.buffer, self.index_of(target, loop, shift), value, loop.body)
+
+    def fresh(self, aval: Any, shape: Sequence[int], scope: Scope) -> Stored:
+        """Room for an array of a jaxpr, which is about to be written in `scope`."""
+        order = Order.BY_ELEMENT if LANES in aval.shape else Order.SHARED
+        return Stored.whole(self.memory.buffer(aval.dtype, math.prod(shape), order), shape, scope)

@@ -5,16 +5,16 @@ The times of infection are then the lengths of the shortest paths from the first
 T[j] = min over the links i → j of T[i] + delay[i, j], in days (Kenah and Robins 2007).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int, Int8
 
-from ..primitives.indexing import taken, with_runs
+from ..primitives.indexing import at, put, taken, with_runs
 from ..primitives.loops import bounded_while
 from ..primitives.random import Key, bits, child, uniform
 from ..primitives.xla import apart
@@ -42,8 +42,12 @@ def outbreak(
     links: Links,
     strengths: Float[Array, " link"],
     days: int,
+    alone: Callable[..., Array] | None = None,
 ) -> Int[Array, "flow days+1"]:
-    """How often each flow fires in the day that ends at each of 0 … `days`."""
+    """How often each flow fires in the day that ends at each of 0 … `days`.
+
+    `alone` is `shortest_paths` as a fused kernel, where there is one.
+    """
     transitions = [one._replace(rate=one.rate.astype(jnp.float32)) for one in transitions]
     ill = (states != history.susceptible) & (states != IMMUNE)
     moments, spells = _courses(child(key, 0), states, transitions, history)
@@ -52,7 +56,10 @@ def outbreak(
     # Only the susceptible are infected, and only what happens within the run matters.
     latest = jnp.where(states == history.susceptible, jnp.float32(days), -1)
     first = jnp.where(ill, jnp.float32(0), NEVER)
-    times = _earliest(first, latest, delays, links.sources, links.targets)
+    if alone:
+        times = alone((links.sources, links.targets), (first, latest, delays))
+    else:
+        times = _earliest(first, latest, delays, links.sources, links.targets)
 
     when = jnp.stack(
         [
@@ -122,6 +129,40 @@ def _delays(
             )
             needed = needed - exposure
     return delays
+
+
+def shortest_paths(ends: tuple[Array, Array], run: tuple[Array, Array, Array]) -> Array:
+    """The times that `_relaxed` gives, link by link, which suits one core of a CPU.
+
+    Most links never transmit, and are left out first. Each of the others sees at once what the
+    links before it have found, so fewer sweeps are needed.
+    """
+    sources, targets = ends
+    times, latest, delays = run
+
+    def keep_if_open(link: Array, carry: Any) -> Any:
+        count, kept = carry
+        own = [at(column, link) for column in (sources, targets, delays)]
+        # A link that is not counted is overwritten by the next, which saves a branch.
+        kept = [put(column, x, count) for column, x in zip(kept, own, strict=True)]
+        return count + (own[-1] < NEVER), kept
+
+    room = [lax.empty(column.shape, column.dtype) for column in (sources, targets, delays)]
+    first = jnp.int32(0), room
+    count, open_links = lax.fori_loop(jnp.int32(0), jnp.int32(len(delays)), keep_if_open, first)
+
+    def relax(link: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        times, has_changed = carry
+        source, target, delay = (at(column, link) for column in open_links)
+        arrival = at(times, source) + delay
+        known = at(times, target)
+        is_sooner = (arrival < known) & (arrival <= at(latest, target))
+        return put(times, jnp.where(is_sooner, arrival, known), target), has_changed | is_sooner
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.fori_loop(jnp.int32(0), count, relax, (carry[0], jnp.array(False)))
+
+    return bounded_while(lambda carry: carry[1], sweep, (times, jnp.array(True)), len(times))[0]
 
 
 def _relaxed(times: Array, latest: Array, delays: Array, sources: Array, targets: Array) -> Array:

@@ -3,13 +3,14 @@
 A count rises with the first number that its key gives, so runs that share their keys stay close.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .loops import any_run
+from .loops import any_run, in_each_cell
 from .random import Key, bits, fraction
 
 # Below this mean, going through the distribution is quicker. BTRS needs at least as much.
@@ -31,6 +32,10 @@ def binomial(
     Hörmann 1993). Each method is entered only if some run of the batch needs it.
     """
     counter = jnp.asarray(stream).astype(jnp.uint32) * jnp.uint32(COUNTERS)
+    return in_each_cell(partial(_binomial, key), counter, trials, chance)
+
+
+def _binomial(key: Key, counter: Array, trials: Array, chance: Array) -> Array:
     flipped = chance > 0.5
     chance = jnp.where(flipped, 1 - chance, chance)
     mean = trials * chance

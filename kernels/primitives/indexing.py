@@ -16,6 +16,10 @@ def put(rows: Array, row: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
+def at(rows: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
+
+
 def with_runs(runs: int, batched: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
     """In a rule for vmap: the arrays, each with a first axis of runs."""
     pairs = zip(arrays, batched, strict=False)

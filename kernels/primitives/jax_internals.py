@@ -5,15 +5,19 @@ bound in pyproject.toml is raised. The names and settings of single operations, 
 stand in the fused compiler's tables; a kernel with one that they lack runs on XLA.
 """
 
+import pickle
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
+from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
 
 # Operations that only call a jaxpr, and the setting that holds it.
 CALLS = {
@@ -21,6 +25,7 @@ CALLS = {
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
 }
 # XLA's own call for a kernel that is given as PTX.
 PTX_CALL = "__gpu$xla.gpu.ptx"
@@ -34,9 +39,10 @@ class Loop(NamedTuple):
     # Of a `while`.
     condition: Any = None
     condition_constants: int = 0
-    # Of a `scan`: its turns, and whether it reads or stacks an array along them.
+    # Of a `scan`: its turns, whether it reads or stacks an array along them, and its carry's size.
     length: int = 0
     has_arrays: bool = False
+    carried: int = 0
 
 
 def loop_of(eqn: Any) -> Loop:
@@ -59,6 +65,7 @@ def loop_of(eqn: Any) -> Loop:
         body_constants=constants,
         length=settings["length"],
         has_arrays=len(eqn.invars) > constants + carried or len(eqn.outvars) > carried,
+        carried=carried,
     )
 
 
@@ -105,6 +112,92 @@ def is_whole_cache_entry(content: bytes) -> bool:
         # Which one depends on the compressor that JAX has found.
         return False
     return True
+
+
+def directional_derivative(
+    point: Sequence[Array], direction: Array, change: Any, gradient: Any, like: Sequence[Array]
+) -> list[Array]:
+    """`change(point, direction)`, whose arrays are `like` these, as one linear operation.
+
+    It is traced only if it is computed. Its transpose is `gradient(point, weights)`.
+    """
+    shapes = tuple(map(jax.typeof, like))
+    return _derivative.bind(*point, direction, change=change, gradient=gradient, like=shapes)
+
+
+# Its arguments are the leaves of a point, and then a direction, in which it is linear.
+_derivative = Primitive("directional_derivative")
+_derivative.multiple_results = True
+
+
+def _computed(*arguments: Array, change: Any, **_: Any) -> list[Array]:
+    return change(arguments[:-1], arguments[-1])
+
+
+def _differentiated(primals: Sequence[Array], tangents: Sequence[Any], **settings: Any) -> Any:
+    moving = [place for place, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
+
+    def of_the_moving(*given: Array) -> list[Array]:
+        arguments = dict(enumerate(primals)) | dict(zip(moving, given, strict=True))
+        return _computed(*arguments.values(), **settings)
+
+    return jax.jvp(of_the_moving, [primals[x] for x in moving], [tangents[x] for x in moving])
+
+
+def _transposed(weights: Sequence[Any], *arguments: Any, gradient: Any, **_: Any) -> list[Any]:
+    point = list(arguments[:-1])
+    return [*[None] * len(point), gradient(point, list(map(ad.instantiate_zeros, weights)))]
+
+
+def _batched(
+    axis: Any,
+    arguments: Sequence[Array],
+    axes: Sequence[Any],
+    change: Any,
+    gradient: Any,
+    like: Any,
+) -> tuple[Any, list[Any]]:
+    if all(x is None for x in axes):
+        changes = _derivative.bind(*arguments, change=change, gradient=gradient, like=like)
+        return changes, [None] * len(like)
+    *point, direction = arguments
+    *point_axes, direction_axis = axes
+    if direction_axis is None:
+        direction = jnp.broadcast_to(direction, (axis.size, *direction.shape))
+    else:
+        direction = jnp.moveaxis(direction, direction_axis, 0)
+
+    def mapped(function: Any) -> Any:
+        return lambda point, other: jax.vmap(function, (point_axes, 0))(list(point), other)
+
+    like = tuple(ShapedArray((axis.size, *x.shape), x.dtype) for x in like)
+    settings = {"change": mapped(change), "gradient": mapped(gradient), "like": like}
+    return _derivative.bind(*point, direction, **settings), [0] * len(like)
+
+
+_derivative.def_impl(_computed)
+_derivative.def_abstract_eval(lambda *_, like, **__: list(like))
+mlir.register_lowering(_derivative, mlir.lower_fun(_computed, multiple_results=True))
+ad.primitive_jvps[_derivative] = _differentiated
+ad.primitive_transposes[_derivative] = _transposed
+batching.fancy_primitive_batchers[_derivative] = _batched
+
+
+def serialised_executable(compiled: Any) -> tuple[bytes, Any]:
+    """Its code, and the trees of its arguments and results. The code is empty for a program that
+    calls back into Python, as diffrax's checks do."""
+    try:
+        code, *trees = serialize_executable.serialize(compiled)
+    except (AttributeError, NotImplementedError, TypeError, ValueError, pickle.PicklingError):
+        return b"", None
+    return code, trees
+
+
+def loaded_executable(code: bytes, trees: Any) -> Any:
+    if b"lapack_" in code:
+        # JAX looks for LAPACK's routines only while it lowers a call of one.
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    return serialize_executable.deserialize_and_load(code, *trees)
 
 
 # XLA's options for a CPU. They change speed, and no result beyond rounding.

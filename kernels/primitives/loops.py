@@ -1,6 +1,7 @@
 """Loops whose length depends on the data. Each has a bound, so that no kernel can hang."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,21 @@ from jax import Array, lax
 GPU_BURST = 16
 # The name of the axis over the runs of a tile.
 RUNS = "runs"
+# Whether what is being traced goes to the fused compiler.
+IS_FUSED = ContextVar("is_fused", default=False)
+
+
+def in_each_cell(function: Callable[..., Array], *arrays: Any) -> Array:
+    """`function`, which treats each element apart, of arrays that broadcast together.
+
+    A fused kernel takes one cell after another, so that no cell waits in a loop for the others.
+    For XLA, whole arrays are quicker.
+    """
+    shape = jnp.broadcast_shapes(*map(jnp.shape, arrays))
+    if not (shape and IS_FUSED.get()):
+        return function(*arrays)
+    flat = [jnp.broadcast_to(x, shape).ravel() for x in arrays]
+    return lax.map(lambda own: function(*own), flat).reshape(shape)
 
 
 def any_run(condition: Array) -> Array:

@@ -1,6 +1,5 @@
 """NUTS, against quadrature, the priors themselves, and simulation-based calibration."""
 
-import jax
 import numpy as np
 import oracles
 import pytest
@@ -15,7 +14,6 @@ from epibatch.fit.methods import chains, nuts
 from epibatch.fit.methods.descent import minimise
 from epibatch.fit.methods.search import screen
 from epibatch.fit.model.posterior import Targets
-from epibatch.fit.model.traced import FusedCurves
 from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
@@ -123,20 +121,3 @@ def test_a_fit_without_a_posterior_says_so(write):
     for use in (to_arviz, lambda fit: plot(fit, kind="trace")):
         with pytest.raises(InputError, match="no posterior"):
             use(fit)
-
-
-def test_the_fused_gradient_is_xlas(write):
-    write("cases.csv", table(a=curve(0.1, 800)))
-    with hardware.computing("float64"):
-        simulator = check_fit(decay()).posterior.with_substeps(2).simulator
-        forward = simulator.forward_mode
-        fused, values = FusedCurves.of(forward), np.array([[0.1, 800], [0.3, 20]])
-        arguments = fused.arguments(forward)
-
-        def slopes(curves):
-            return jax.jit(jax.vmap(jax.grad(lambda x: (curves(x) ** 2).sum())))(values)
-
-        expected = slopes(lambda x: forward.solver.solve(simulator.problem.fixed, x, 2).values["A"])
-        np.testing.assert_allclose(
-            slopes(lambda x: fused(arguments, x)[0][0]), expected, rtol=1e-11
-        )

@@ -14,6 +14,7 @@ from epibatch.kernels.primitives.indexing import put
 from epibatch.kernels.primitives.loops import RUNS, any_run
 from fused import compiled
 from jax import lax
+from scipy import special
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -100,6 +101,52 @@ def test_loops_and_arrays_agree_with_xla_at_every_width(function):
         np.testing.assert_array_equal(wider, [narrow] * 2)
 
 
+def indexing(matrix, x):
+    places = (matrix[0] * 7).astype(jnp.int32)
+    row = lax.dynamic_slice_in_dim(matrix * x, (x[0] * 9).astype(jnp.int32), 2)
+    return x[places], (matrix * x)[places, places[::-1]], row, jnp.outer(x, x)[places]
+
+
+def derivatives(matrix, x):
+    def function(x):
+        first, rest = jnp.split(x, [2])
+        joined = jnp.concatenate([rest, first, jnp.cumsum(x)[1:6:2], x[:0]])
+        return sum(jnp.sum(y**2) for y in (*indexing(matrix, x)[:2], joined, matrix.T @ x))
+
+    return jax.grad(function)(x)
+
+
+def by_age(matrix, x):
+    matrices = jnp.stack([matrix, matrix.T, matrix**2])
+    return jnp.einsum("ja,aij->ia", jnp.outer(x, x[:3]), matrices)
+
+
+@pytest.mark.parametrize("function", [indexing, derivatives, by_age, reducing, swapping, series])
+def test_indexing_and_lone_runs_agree_with_xla(function):
+    matrix, x = rng.random((7, 7)), rng.random((5, 7))
+    expected = jax.tree.leaves(jax.vmap(function, (None, 0))(matrix, x))
+    for width, lone in ((4, False), (1, True), (4, True), (8, True)):
+        found = jax.tree.leaves(compiled(function, matrix, x, width, lone)([matrix], [x], 5))
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (lax.lgamma, special.gammaln),
+        (lax.digamma, special.digamma),
+        (lax.cosh, np.cosh),
+        (lax.sinh, np.sinh),
+    ],
+)
+def test_the_functions_of_likelihoods_are_scipys(function, exact):
+    x = 10 ** rng.uniform(-8, 2.8 if exact in (np.cosh, np.sinh) else 12, 20_000)
+    found = compiled(lambda _, x: function(x), (), x)([], [x], len(x))
+    # Near its roots, log Γ is the difference of two numbers near 15.
+    np.testing.assert_allclose(found, exact(x), rtol=4e-15, atol=2e-14)
+
+
 def stale(matrix, x):
     first = put(jnp.zeros(9), x[0], x[1].astype(jnp.int32))
     return put(first, x[2], x[3].astype(jnp.int32)), first
@@ -145,7 +192,7 @@ def test_code_loads_in_a_process_whose_address_space_is_full_of_holes():
     code = machine.object_code(module, machine.host())
     for size in rng.choice([1 << 12, 1 << 30], 300).tolist():
         held += [
-            native := machine.Native(traced, module, code),
+            native := machine.Native(module, code),
             mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0),
         ]
         del held[rng.integers(len(held))]

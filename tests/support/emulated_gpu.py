@@ -19,7 +19,7 @@ import numpy as np
 from epibatch.engine.common import hardware
 from epibatch.engine.common.code_cache import code_folder
 from epibatch.engine.common.files import drafted
-from epibatch.engine.simulators import batching, gpu_trust
+from epibatch.engine.compiling import batching, gpu_trust, programs
 from epibatch.kernels.primitives.jax_internals import PTX_CALL
 from jax import lax
 from jaxlib.mlir import ir
@@ -87,6 +87,7 @@ def emulated_gpu(tamper=str):
         hardware.planning_for(hardware.Gpus()),
         patch.object(gpu_trust, "distrust", str),
         patch.object(batching, "_tiled", lru_cache(batching._tiled.__wrapped__)),
+        patch.object(programs, "_program", lru_cache(programs._program.__wrapped__)),
         patch.object(jax.ffi, "ffi_call", gpu.ffi_call),
     ):
         yield gpu

@@ -7,9 +7,11 @@ with … for whatever varies.
 
 import contextlib
 import io
+import os
 import re
 import shlex
 from pathlib import Path
+from unittest.mock import patch
 
 BLOCK = re.compile(
     r"^(?:<!-- Monte Carlo error: (?P<percent>\d+)% -->\n)?"
@@ -54,7 +56,9 @@ def follow(page, cli):
         elif block["language"] in ("sh", "bash"):
             printed = ""
             for words, is_refused in commands(block["body"]):
-                outcome = cli(*words)
+                # Without a cluster's commands, a dry run asks no controller.
+                with patch.dict(os.environ, {"PATH": ""} if words[0] == "submit" else {}):
+                    outcome = cli(*words)
                 assert outcome.code == (2 if is_refused else 0), outcome.err
                 said = re.findall(r"^(?:warning|error): .*\n", outcome.err, re.MULTILINE)
                 printed += outcome.out + "".join(said)

@@ -14,7 +14,10 @@ MODELS = {
     "`stochastic`": {"engine": "stochastic"},
     "`stochastic` with triggers": {"engine": "stochastic"} | TRIGGER,
     "`lattice`": {"engine": "lattice", "lattice": {"groups": 4}},
-    "`network`": {"engine": "network", "network": {"graph": "complete", "contact": "share"}},
+    "`network`": {
+        "engine": "network",
+        "network": {"graph": "erdos_renyi", "degree": 12, "contact": "share"},
+    },
 }
 
 

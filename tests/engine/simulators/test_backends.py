@@ -15,11 +15,12 @@ from decay import curve, decay, table
 from emulated_gpu import emulated_gpu
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common import code_cache, hardware
-from epibatch.engine.simulators import fusing, gpu_trust, ode
+from epibatch.engine.compiling import fusing, gpu_trust
+from epibatch.engine.simulators import ode
 from epibatch.engine.sweep.sweep import Sweep
 from epibatch.fit.calibration import check_fit
 from epibatch.kernels.compartmental.steppers import PairedRK4, PairedRosenbrock
-from epibatch.kernels.fused import launch
+from epibatch.kernels.fused import launch, machine
 from epibatch.kernels.fused.frame import frame_bound
 from random_models import RandomModel
 
@@ -115,25 +116,23 @@ def test_bits_depend_on_no_width_and_the_one_lane_of_a_gpu_has_them_too(keys, mo
     scenario = Scenario(
         model="sir", days=50, population=2100, initial={"I": 21}, sweep=sweep, **keys
     )
-    usual, target = run(scenario), fusing._target
+    usual = run(scenario)
     xr.testing.assert_equal(run(scenario, runs=[3, 44]).isel(run=[3, 44]), usual.isel(run=[3, 44]))
     for width in (1, 32):
         afresh()
-        monkeypatch.setattr(
-            fusing, "_target", lambda layout, width=width: (width, target(layout)[1])
-        )
+        monkeypatch.setattr(fusing.Route, "_target", lambda _, width=width: (machine.host(), width))
         xr.testing.assert_equal(run(scenario), usual)
 
 
 def test_check_says_which_back_end_will_run_and_why(cli, write):
-    write("z.csv", "\n".join(["zone,population,x,y", *(f"z{i},9,{i},0" for i in range(200))]))
+    write("z.csv", "\n".join(["zone,population,x,y", *(f"z{i},9,{i},0" for i in range(2100))]))
     path = write("s.toml", 'model = "sir"\ndays = 9')
     sparse = 'zones={table = "z.csv", mobility = {generator = "gravity", links = 2}}'
     for setting, said in (
         ("beta=1", "fused (ode"),
         ("solver=tsit5", "xla, because diffrax"),
         ("backend=xla", 'xla, because backend = "xla"'),
-        (sparse, "xla, because it has a gather"),
+        (sparse, "xla, because its 2,100 cells are too many"),
     ):
         assert said in cli("check", path, "--set", setting).out
     assert "cannot be had here" in cli("check", path, "--set", sparse, "--set", "backend=fused").err
@@ -185,9 +184,13 @@ def test_twenty_tasks_may_fill_the_cache_at_once(write, tmp_path, monkeypatch):
 
 TRIAL = """
 import os
-from epibatch.engine.simulators import fusing, gpu_trial
+from epibatch.engine.compiling import fusing
+from epibatch.engine.simulators import gpu_trial
 from epibatch.kernels.fused.elementwise import RULES
-fusing._target = lambda layout: (1, "cpu")
+from epibatch.engine.common import identity
+from epibatch.kernels.fused import machine
+identity.key_of = lambda *given: None
+fusing.Route._target = lambda route: (machine.host(), 1)
 gpu_trial.TRIALS = {"discrete": gpu_trial.TRIALS["discrete"]} if HARM else gpu_trial.TRIALS
 exec(HARM)
 gpu_trial.main()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from epibatch.engine import Model, Scenario, run
-from epibatch.kernels.compartmental.leaps import LEAP
+from epibatch.kernels.stochastic.leaps import LEAP
 from scipy.integrate import solve_ivp
 
 EXTINCTION_RUNS, SUITE_RUNS = 100_000, 200_000

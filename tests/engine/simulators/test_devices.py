@@ -15,7 +15,7 @@ import xarray as xr
 from decay import curve, decay, table
 from epibatch.engine import Scenario, open_results, run
 from epibatch.engine.common import hardware
-from epibatch.engine.simulators import batching
+from epibatch.engine.compiling import batching
 from epibatch.engine.sweep.sweep import Sweep
 from epibatch.fit import calibrate
 from epibatch.fit.methods import descent
@@ -101,8 +101,9 @@ def test_a_batch_shrinks_to_what_the_compiled_program_may_take(gpu, monkeypatch)
     needs = []
 
     def greedy(program, arguments):
-        needs.append(arguments[0].width)
-        return arguments[0].width * hardware.batch_memory() // 100
+        _, columns, _ = arguments
+        needs.append(columns["parameters.k"].shape[1])
+        return needs[-1] * hardware.batch_memory() // 100
 
     monkeypatch.setattr(hardware, "bytes_needed", greedy)
     assert_right(run(decays(1000)))
@@ -178,7 +179,7 @@ BUDGET = {
     "124 zones, `dopri8`": (120, 3),
     "124 zones, `kvaerno5`": (250, 4),
     "Lviv fit, a step of `gauss_newton`": (400, 0),
-    "Lviv fit, a step of `lbfgs`": (28_000, 0),
+    "Lviv fit, a step of `lbfgs`": (400, 0),
 }
 
 
@@ -236,7 +237,9 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(keys, gpu, write, 
     write("i.csv", "date,i\n2021-01-01,1\n2021-01-02,2\n2021-01-04,5")
 
     def lowering(program, arguments):
-        raise LoweredError(jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module())
+        raise LoweredError(
+            jax.export.export(program.jitted, platforms=["cuda"])(*arguments).mlir_module()
+        )
 
     monkeypatch.setattr(hardware, "bytes_needed", lowering)
     usual = {

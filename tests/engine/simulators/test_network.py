@@ -244,3 +244,13 @@ def test_a_mistake_is_named(write, network, model, message):
     write("broken.gexf", "<gexf")
     with pytest.raises(InputError, match=message):
         run(outbreak(network, model))
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_fused_shortest_paths_give_xlas_outbreaks(fresh):
+    network = {"graph": "erdos_renyi", "nodes": 300, "degree": 5, "fresh": fresh, "immune": 0.1}
+    keys = {"days": 40, "replicates": 20, "initial": {"I": 3}, "network": network}
+    scenario = Scenario(model="seir", engine="network", parameters={"beta": 0.2}, **keys)
+    found = run(scenario)
+    assert found["R"].max() > 50
+    np.testing.assert_array_equal(found["I"], run(scenario.replace({"backend": "xla"}))["I"])

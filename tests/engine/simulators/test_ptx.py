@@ -134,8 +134,8 @@ def test_a_particle_filters_stretches_have_the_cpus_bits():
     def two_stretches():
         with hardware.computing("float64"):
             engine = StochasticEngine(problem)
-            first = engine.onward(varied, None, (0, 5), key, 70)
-            return tuple(engine.onward(varied, first.state, (5, 20), key, 70))
+            first = engine.onward(varied, engine.empty_state(70), (0, 5), key, np.arange(70))
+            return tuple(engine.onward(varied, first.state, (5, 20), key, np.arange(70)))
 
     with emulated_gpu() as gpu:
         found = two_stretches()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from decay import DECAY
 from epibatch.engine import InputError, Scenario, simulate
-from epibatch.engine.simulators.single_run import MOST_FOR_FORWARD_MODE
+from epibatch.engine.gradients.single_run import MOST_FOR_FORWARD_MODE
 
 pytestmark = pytest.mark.usefixtures("x64")
 

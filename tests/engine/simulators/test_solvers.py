@@ -2,17 +2,20 @@
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from decay import curve, decay, table
 from epibatch.engine import InputError, Model, Scenario, open_results, run, simulate
 from epibatch.engine.common.hardware import computing
+from epibatch.engine.compiling.batching import integration
+from epibatch.engine.compiling.layout import BatchShape, layout_for
 from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.schema.solvers import SOLVERS
-from epibatch.engine.simulators.batching import integration
-from epibatch.engine.simulators.layout import BatchShape, layout_for
+from epibatch.engine.simulators.resolutions import Tsit5Ladder
 from epibatch.fit import calibrate, forecast
+from epibatch.kernels.compartmental import tsit5
 from epibatch.kernels.compartmental.steppers import (
     Adaptive,
     PairedRK4,
@@ -155,14 +158,16 @@ TRIGGER = {"q": {"watch": "I", "on": 0.02, "off": 0.005, "factors": {"beta": 0.2
         (PairedRK4(light=True), {}),
         (PairedRK4(), {"schedules": {}, "triggers": TRIGGER}),
         (PairedRosenbrock(timed=False), {}),
-        (PairedTsit5(), {"schedules": {}, "ages": AGES}),
+        (PairedTsit5(), {"ages": AGES}),
     ],
     ids=["rk4", "rk4 with a light coarse solve", "rk4 with a trigger", "rodas4", "tsit5"],
 )
 def test_each_tuned_stepper_agrees_with_diffrax(stepper, keys):
     problem, varied = Problem(lockdown("auto").replace(keys), ["beta"]), {"beta": [0.3, 0.5, 0.9]}
     with computing("float64"):
-        tuned = integration(problem, stepper, layout_for(problem), varied, substeps=32)(3)
+        # Tsit5 counts its strides in 120 days.
+        substeps = 480 if isinstance(stepper, PairedTsit5) else 32
+        tuned = integration(problem, stepper, layout_for(problem), varied, substeps)(3)
         reference = integration(
             problem, Adaptive(solver="dopri8", tolerance=1e-8), BatchShape(1, 4), varied
         )(3)
@@ -170,3 +175,34 @@ def test_each_tuned_stepper_agrees_with_diffrax(stepper, keys):
     for name in "SEIR":
         found, expected = (np.moveaxis(one.values[name], 1, -1) for one in (tuned, reference))
         assert oracles.error(found, expected) < 1e-6
+
+
+def test_tsit5_has_diffraxs_coefficients(x64):
+    for ours, theirs in zip(tsit5.WEIGHTS, diffrax.Tsit5.tableau.a_lower, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    slopes = jnp.eye(7)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=slopes[0], y1=slopes[0], k=slopes)
+    step = tsit5.Step((slopes[0],), 1.0, tuple((row,) for row in slopes), ())
+    for share in (0.1, 0.5, 0.9, 1.0):
+        np.testing.assert_allclose(step.at(share)[0], curve.evaluate(share), atol=1e-13)
+
+
+@pytest.mark.parametrize("days", [(12, 24), (7.3, 59.99999999999999), (0, 61.5)], ids=str)
+def test_long_strides_give_every_day_and_peak_across_changes_and_a_pulse(days):
+    scenario = Scenario(
+        model="seir",
+        days=100,
+        ages=AGES,
+        initial={"I": 1e-3},
+        schedules={"beta": {"days": days, "factors": [0.3, 1.2]}},
+        pulses=[{"day": 41, "from": "I", "to": "R", "share": 0.6}],
+        sweep={"values": {"beta": [0.15, 0.3, 0.9, 3]}},
+    )
+    assert Tsit5Ladder.suits(Problem(scenario))
+    outputs = ["I", "infection"]
+    exact = run(scenario.replace({"solver": "dopri8", "tolerance": 1e-9, "output.series": outputs}))
+    series, peaks = (run(scenario.replace({f"output.{x}": outputs})) for x in ("series", "peak"))
+    for name in outputs:
+        highest = exact[name].max("time")
+        assert (abs(series[name] - exact[name]) / highest).max() < 1e-4
+        np.testing.assert_allclose(peaks[f"peak_{name}"], highest, rtol=1e-4)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from epibatch.engine import InputError, Scenario, open_results, run
-from epibatch.engine.simulators import fusing
+from epibatch.engine.compiling import fusing
 from epibatch.engine.sweep.sweep import Sweep
 
 
@@ -113,7 +113,8 @@ def test_blocks_follow_the_memory():
     assert 100 < prepared.block_size(memory=1 << 30) * 3 * 3651 * 8 <= 1 << 28
 
 
-def test_new_numbers_compile_nothing(monkeypatch):
+def test_new_numbers_compile_nothing(monkeypatch, afresh):
+    afresh()
     run(sweep())
     traced, real = [], fusing.trace
     monkeypatch.setattr(fusing, "trace", lambda *given: traced.append(1) or real(*given))

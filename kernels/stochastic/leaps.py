@@ -24,12 +24,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..primitives.binomial import COUNTERS, poisson
+from ..compartmental.mixing import inverse
+from ..compartmental.system import State
+from ..primitives.binomial import COUNTERS, binomial, poisson
 from ..primitives.loops import any_run, bounded_while
 from ..primitives.random import Key, bits, child, fraction
 from .chain_binomial import Chain, leaving_by, streams
-from .mixing import inverse
-from .system import State
 
 # In one step, at most this share leaves a compartment, and no total changes by more.
 LEAP = 0.1
@@ -220,7 +220,8 @@ class _Step(NamedTuple):
                 continue
             x = _sum(rates, exits) * self.length
             chance = jnp.where(x > 1e-5, 1 + jnp.expm1(-x) * inverse(x), x / 2)
-            onward = leaving_by(self.key, ONWARD_DRAW, exits, _sum(counts, entries), rates, chance)
+            arrived = _sum(counts, entries)
+            onward = leaving_by(self.key, ONWARD_DRAW, exits, arrived, rates, chance, _moving_on)
             counts |= {flow: counts[flow] + count for flow, count in onward.items()}
         return counts
 
@@ -232,12 +233,32 @@ def _sum(by_flow: Any, flows: Sequence[int]) -> Array:
 def _few_events(key: Key, stream: Any, mean: Array) -> Array:
     """A whole number with this `mean`, and about that variance, at a fraction of a draw's cost.
 
-    It is a small part of a count, so no more of its law matters. From 1 on it is the mean plus or
-    minus a spread, rounded at random. The rounding adds a sixth to the variance.
+    It is a small part of a count, so no more of its law matters.
     """
-    point = 2 * fraction(bits(key, jnp.asarray(stream) * jnp.uint32(COUNTERS)))
-    spread = jnp.sqrt(jnp.where(mean >= 1, mean - 1 / 6, 0))
-    return jnp.floor(mean + jnp.where(point < 1, point - spread, point - 1 + spread))
+    return _around(mean, jnp.where(mean >= 1, mean, 0), _uniform(key, stream))
+
+
+def _moving_on(key: Key, stream: Any, people: Array, chance: Array) -> Array:
+    """A binomial count. If the chance is small, as it nearly always is, the count is a small part
+    of its flow, and has only the binomial's mean and variance."""
+    mean = people * chance
+    point = _uniform(key, stream)
+    chance_of_two = mean * (mean - chance) / 2
+    few = jnp.where(point > 1 - chance_of_two, 2, point > 1 - mean + chance_of_two)
+    many = _around(mean, mean * (1 - chance), point)
+    is_rare = chance <= LEAP
+    exact = binomial(key, stream, people, jnp.where(is_rare, 0, chance))
+    return jnp.where(is_rare, jnp.where(mean < 1, few, many), exact)
+
+
+def _uniform(key: Key, stream: Any) -> Array:
+    return fraction(bits(key, jnp.asarray(stream) * jnp.uint32(COUNTERS)))
+
+
+def _around(mean: Array, variance: Array, point: Array) -> Array:
+    """The mean plus or minus a spread, rounded at random. That adds a sixth to the variance."""
+    spread = jnp.sqrt(jnp.maximum(variance - 1 / 6, 0))
+    return jnp.floor(mean + jnp.where(point < 0.5, 2 * point - spread, 2 * point - 1 + spread))
 
 
 def _pace(chain: Chain, state: State, rates: State) -> Array:

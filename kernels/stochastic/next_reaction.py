@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, UInt32
 
+from ..compartmental.system import State
 from ..primitives.loops import any_run, bounded_while
 from ..primitives.random import Key, bits, child, fraction
 from .chain_binomial import TRANSFERS, Chain, streams
-from .system import State
 
 # A rate that changes with `t` is held at its midpoint for this many days at most, and for no more
 # than this share of a radian of its fastest part. Its integral is then right to 2 in 10,000.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..compartmental.resolution import resolved_step
+from ..compartmental.system import Course, State
 from ..primitives.binomial import binomial, poisson
 from ..primitives.random import Key, child
-from .resolution import resolved_step
-from .system import Course, State
 
 # The children of a key from this one on serve transfers, far above any stream of a flow.
 TRANSFERS = 2**32 - 2
@@ -84,14 +84,21 @@ def streams(number: int, like: Array) -> np.ndarray:
 
 
 def leaving_by(
-    key: Key, draw: int, flows: list[int], people: Array, rates: State, chance: Array
+    key: Key,
+    draw: int,
+    flows: list[int],
+    people: Array,
+    rates: State,
+    chance: Array,
+    how_many: Callable[..., Array] = binomial,
 ) -> dict[int, Array]:
     """Those who leave by each of `flows`. One number says how many go, so nobody leaves twice.
 
     Each `draw` of one key has streams of its own.
     """
     first = draw * len(rates)
-    left, events = binomial(key, streams(first + flows[0], people), people, chance), {}
+    left = how_many(key, streams(first + flows[0], people), people, chance)
+    events = {}
     for place, flow in enumerate(flows[:-1]):
         open_rate = reduce(jnp.add, (rates[other] for other in flows[place:]))
         share = rates[flow] / jnp.where(open_rate > 0, open_rate, 1)

@@ -1,11 +1,10 @@
 """One run as a pure JAX function."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +12,32 @@ import numpy as np
 from jax import Array
 from jax.tree_util import tree_map
 
-from ...kernels.compartmental.steppers import Adaptive, Daily, Stepper
-from ...kernels.compartmental.system import Mode, Outputs, Request, Solution, Status, cast
-from ...kernels.compartmental.time_loop import integrate, nudged
+from ...kernels.compartmental.steppers import Adaptive, Daily
+from ...kernels.compartmental.system import Mode, Outputs, Status, cast
+from ...kernels.primitives.either_mode import Run, in_either_mode, with_derivative
 from ...kernels.primitives.jax_internals import is_traced
 from ..common.errors import EpibatchWarning, InputError, located
+from ..compiling.layout import layout_for
 from ..io.inputs import Inputs
 from ..population.by_place import keyed_by_place
 from ..population.strata import Strata
 from ..problem import feasibility
 from ..problem.compartmental import Problem
-from ..problem.dynamics import Dynamics
-from ..problem.equations import Equations
 from ..problem.numbers import Numbers
 from ..scenario.scenario import Scenario, as_scenario
-from .ode import adaptive_steppers
+from ..simulators.ode import adaptive_steppers
+from ..simulators.resolutions import allowed_error_estimate
+from .reverse_mode import FusedAdjoint, OneRun
+from .solver import SolverSpec
 
+# Fixed steps meet no tighter tolerances than these in good time: without kinks, and with them.
+TIGHTEST_SMOOTH, TIGHTEST_KINKED = 1e-9, 1e-5
 # Up to so many values, a run in forward mode for each is quicker than one that can be reversed.
 MOST_FOR_FORWARD_MODE = 16
 NO_GRADIENT = (
     "a run with triggers has no gradient here: a small change can add or remove a whole switch. "
     "Sweep its numbers instead, or put the switch days in a schedule."
 )
-
-# From the fixed numbers and a vector of values to results that can be differentiated, and a status.
-Run = Callable[[Numbers, Array], tuple[Any, Array]]
 
 
 def simulate(
@@ -96,7 +96,13 @@ def differentiable_outputs(problem: Problem, fixed: Numbers, values: Array) -> O
     """One run, to the tolerance, for any transformation of JAX. `values` are by varied key."""
     steppers = [Daily()] if problem.spec.traits.is_daily else adaptive_steppers(problem)
     first, *others = (SolverSpec.of(problem, stepper) for stepper in steppers)
-    outputs, status = _differentiable_run(first, fixed, values)
+    if _suits_the_adjoint(problem, values):
+        reverse = FusedAdjoint.of(first, layout_for(problem))
+        allowed = allowed_error_estimate(problem)
+        outputs, status = _run_with_adjoint(reverse, allowed, first, fixed, values)
+        others = [first, *others]
+    else:
+        outputs, status = _differentiable_run(first, fixed, values)
     for solver in others:
         # A traced status cannot choose a solver without compiling both for everybody.
         if not is_traced(status) and status == Status.SOLVER_FAILED:
@@ -104,56 +110,42 @@ def differentiable_outputs(problem: Problem, fixed: Numbers, values: Array) -> O
     return outputs
 
 
-class SolverSpec(NamedTuple):
-    """A deterministic run as a function of a vector of values. It holds all that is compiled in."""
+def _suits_the_adjoint(problem: Problem, values: Array) -> bool:
+    """Otherwise diffrax integrates, and gives the gradient too."""
+    spec = problem.spec
+    tightest = TIGHTEST_SMOOTH if problem.dynamics.smooth else TIGHTEST_KINKED
+    has_fixed_steps = spec.solver == "auto" and spec.tolerance >= tightest
+    if spec.triggers or problem.dynamics.courses or not has_fixed_steps:
+        return False
+    return len(values) > 0 and values.dtype == np.float64 and not layout_for(problem).obstacle
 
-    dynamics: Dynamics
-    request: Request
-    tolerance: float
-    stepper: Stepper
-    # The full key of each value.
-    keys: tuple[str, ...]
 
-    @classmethod
-    def of(cls, problem: Problem, stepper: Stepper) -> "SolverSpec":
-        keys = tuple(problem.varied.values())
-        return cls(problem.dynamics, problem.request, problem.spec.tolerance, stepper, keys)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_with_adjoint(
+    reverse: FusedAdjoint, allowed_error: float, solver: SolverSpec, fixed: Numbers, values: Array
+) -> tuple[Outputs, Array]:
+    """`solver` serves forward mode, and derivatives of higher order."""
 
-    def in_mode(self, mode: Mode) -> "SolverSpec":
-        """The same, for differentiating in this mode."""
-        if not isinstance(self.stepper, Adaptive):
-            return self
-        return self._replace(stepper=replace(self.stepper, mode=mode))
+    def by_fixed_steps(fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
+        substeps = reverse.substeps_for(fixed, values, allowed_error)
+        outputs, status, ok = reverse(fixed, OneRun(values, {}, jnp.maximum(substeps, 1)))
+        status = jnp.where(substeps > 0, status, jnp.int8(Status.SOLVER_FAILED))
+        return _nan_unless(ok & (substeps > 0), outputs, values), status
 
-    def solve(
-        self,
-        fixed: Numbers,
-        values: Array,
-        substeps: int | Array = 1,
-        batch_axis: str | None = None,
-    ) -> Solution:
-        numbers = self.dynamics.numbers_with(fixed, self.keys, values)
-        system = Equations(self.dynamics, numbers).system()
-        varies_a_day = any(".days." in key or key.endswith(".day") for key in self.keys)
-        if varies_a_day and batch_axis:
-            # Outside a batch, `integrate` does so by itself.
-            system = nudged(system)
-        return integrate(system, self.stepper, self.request, self.tolerance, substeps, batch_axis)
+    return in_either_mode(by_fixed_steps, partial(_differentiable_run, solver))(fixed, values)
 
-    def is_ok(self, fixed: Numbers, values: Array, status: Array) -> Array:
-        """Whether the values are possible, and their run ended well."""
-        numbers = self.dynamics.numbers_with(fixed, self.keys, values)
-        return (status == Status.GOOD) & feasibility.holds(self.dynamics, numbers)
+
+def _nan_unless(ok: Array, outputs: Outputs, values: Array) -> Outputs:
+    # Through the sine it reaches derivatives of every order, and no NaN passes the solver.
+    nan_if_failed = jnp.where(ok, 0, jnp.nan).astype(values.dtype) * jnp.sin(values.sum())
+    return {name: jnp.where(ok, x, 0) + nan_if_failed for name, x in outputs.items()}
 
 
 def _outputs_or_nan(solver: SolverSpec, fixed: Numbers, values: Array) -> tuple[Outputs, Array]:
     """The outputs, which are NaN if the run fails or is infeasible; and the status."""
     solution = solver.solve(fixed, values)
     ok = solver.is_ok(fixed, values, solution.status)
-    # Through the sine it reaches derivatives of every order, and no NaN passes the solver.
-    nan_if_failed = jnp.where(ok, 0, jnp.nan).astype(values.dtype) * jnp.sin(values.sum())
-    outputs = {name: jnp.where(ok, x, 0) + nan_if_failed for name, x in solution.values.items()}
-    return outputs, solution.status
+    return _nan_unless(ok, solution.values, values), solution.status
 
 
 @partial(jax.jit, static_argnums=0)
@@ -161,7 +153,7 @@ def _differentiable_run(solver: SolverSpec, fixed: Numbers, values: Array) -> tu
     """diffrax's quick loops serve one mode each, and which is wanted shows only after tracing."""
     forward = partial(_outputs_or_nan, solver.in_mode(Mode.FORWARD))
     if solver.dynamics.timeline.measures:
-        return _with_derivative(forward, _refuse_derivative)(fixed, values)
+        return with_derivative(forward, _refuse_derivative)(fixed, values)
     if not isinstance(solver.stepper, Adaptive):
         return forward(fixed, values)
     if len(values) <= MOST_FOR_FORWARD_MODE:
@@ -171,19 +163,7 @@ def _differentiable_run(solver: SolverSpec, fixed: Numbers, values: Array) -> tu
         either_way = partial(_outputs_or_nan, solver.in_mode(Mode.BOTH), fixed)
         return jax.jvp(either_way, (values,), (direction,), has_aux=True)
 
-    return _with_derivative(forward, derivative)(fixed, values)
-
-
-def _with_derivative(run: Run, derivative: Callable[..., tuple[Any, Any, Array]]) -> Run:
-    """`derivative` also takes a direction, and gives the results, their change, and the status."""
-
-    def rule(primals: tuple[Numbers, Array], tangents: tuple[Any, Array]) -> Any:
-        results, changes, status = derivative(*primals, tangents[1])
-        return (results, status), (changes, np.zeros(status.shape, jax.dtypes.float0))
-
-    function = jax.custom_jvp(lambda fixed, values: run(fixed, values))
-    function.defjvp(rule)
-    return function
+    return with_derivative(forward, derivative)(fixed, values)
 
 
 def _by_its_jacobian(run: Run) -> Run:
@@ -204,7 +184,7 @@ def _by_its_jacobian(run: Run) -> Run:
         (results, jacobian), status = _by_its_jacobian(with_jacobian)(fixed, values)
         return results, tree_map(lambda x: (x * direction).sum(-1), jacobian), status
 
-    return _with_derivative(run, derivative)
+    return with_derivative(run, derivative)
 
 
 def _refuse_derivative(*arguments: Any) -> tuple[Any, Any, Array]:

@@ -21,6 +21,7 @@ from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from .fusing import Route, one_row
 from .layout import BatchShape, MemoryBudget
+from .programs import Program
 
 
 class Kernel:
@@ -33,23 +34,33 @@ class Kernel:
     def __init__(
         self, one_run: Callable[[Any, Any], Any], layout: BatchShape, whole_tile: bool, plain: bool
     ) -> None:
-        self._one_run, self._layout, self._memory = one_run, layout, MemoryBudget(layout)
+        self._one_run = one_run
+        self._layout = layout
+        self._whole_tile = whole_tile
+        self._options = hardware.compiler_options(plain, in_place=whole_tile)
+        self._memory = MemoryBudget(layout)
         self._routes: dict[Hashable, Route] = {}
+        self._programs: dict[BatchShape, Program] = {}
         self._lock = threading.Lock()
 
-        def batch(shape: BatchShape, shared: Any, columns: Any, used: Array) -> Any:
-            route = self.route(shared, columns, axes=2)
-            if whole_tile:
-                results = one_run(shared, tree_map(lambda x: x[0], columns))
-            elif route.obstacle:
-                return over_tiles(one_run, shared, columns, shape[:2], used)
-            else:
-                results = route.on_gpu(tree_leaves((shared, columns)), shape.width)
-            return tree_map(lambda x: x[None], results)
+    def program(self, shape: BatchShape) -> Program:
+        """It takes the shared numbers, columns by tile and lane, and the count of tiles in use."""
+        static = self._one_run, self._layout, self._whole_tile, shape
+        with self._lock:
+            if shape not in self._programs:
+                self._programs[shape] = Program(partial(self._batch, shape), static, self._options)
+            return self._programs[shape]
 
-        # From a layout, the shared numbers, columns by tile and lane, and the tiles in use.
-        options = hardware.compiler_options(plain, in_place=whole_tile)
-        self.program = jax.jit(batch, static_argnums=0, compiler_options=options)
+    def _batch(self, shape: BatchShape, shared: Any, columns: Any, used: Array) -> Any:
+        route = self.route(shared, columns, axes=2)
+        rows = tree_map(lambda x: x[0], columns)
+        if self._whole_tile:
+            results = self._one_run(shared, rows)
+        elif route.obstacle:
+            return over_tiles(self._one_run, shared, columns, shape[:2], used)
+        else:
+            results = route.within_jit(tree_leaves((shared, rows)), shape.width)
+        return tree_map(lambda x: x[None], results)
 
     def route(self, shared: Any, columns: Any, axes: int = 1) -> Route:
         """The back end for such arguments. `columns` have so many `axes` over the runs."""
@@ -66,7 +77,8 @@ class Kernel:
         route = self.route(shared, columns, axes=2)
         if route.obstacle or shape.least:
             shared, used = jax.device_put((shared, np.int32(shape.tiles)))
-            return lambda columns: self.program(shape, shared, columns, used)
+            program = self.program(shape).for_arguments(shared, columns, used)
+            return lambda columns: program(shared, columns, used)
 
         def fused(columns: Any) -> Any:
             rows = tree_map(lambda x: np.asarray(x).reshape(shape.runs, *x.shape[2:]), columns)
@@ -87,9 +99,9 @@ class Kernel:
         def attempt(shape: BatchShape) -> tuple[int, Any]:
             size = min(shape.runs, count - first)
             tiles = tree_map(partial(shape.filled, first=first, size=size), columns)
-            arguments = shape, shared, tiles, np.int32(-(-size // shape.width))
-            self._memory.check(shape, self.program, arguments)
-            part = self.program(*arguments)
+            arguments = shared, tiles, np.int32(-(-size // shape.width))
+            self._memory.check(shape, self.program(shape), arguments)
+            part = self.program(shape)(*arguments)
             return size, tree_map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), part)
 
         while first < count:

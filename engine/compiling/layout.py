@@ -32,8 +32,10 @@ GPU_CALL_RUNS = 1 << 18
 # Fewer numbers than these take a GPU no less time, so a narrower batch is not worth compiling.
 GPU_LEAST_ELEMENTS = 64
 # A fused run keeps all its cells to itself: in a CPU's cache, or in one thread of a GPU.
-MOST_CPU_CELLS, MOST_GPU_CELLS = 512, 32
+MOST_CPU_CELLS, MOST_GPU_CELLS = 2048, 32
 FEW_COMPARTMENTS, MANY_COMPARTMENTS = 5, 24
+# With more compartments × cells than these, two vectors of each overflow a CPU's cache.
+LARGE_STATE = 1000
 
 
 class BatchShape(NamedTuple):
@@ -49,6 +51,8 @@ class BatchShape(NamedTuple):
     obstacle: str = "this kernel is written for XLA"
     # Fused on a CPU, each value fills so many vector registers, whose instructions overlap.
     vectors: int = 0
+    # Whether a fused kernel takes one run after another, with its cells in a vector's lanes.
+    is_lone: bool = False
 
     @property
     def runs(self) -> int:
@@ -98,15 +102,11 @@ def fusable(layout: BatchShape, problem: Problem, vectors: int) -> BatchShape:
         obstacle = f"its {cells:,} cells are too many for one lane"
     else:
         obstacle = gpu_trust.distrust() if layout.least else ""
-    return layout._replace(
-        backend=problem.spec.backend,
-        obstacle=obstacle,
-        vectors=1
-        if size > MANY_COMPARTMENTS
-        else vectors
-        if cells * size <= FEW_COMPARTMENTS
-        else 2,
-    )
+    if size > MANY_COMPARTMENTS or cells * size > LARGE_STATE:
+        vectors = 1
+    elif cells * size > FEW_COMPARTMENTS:
+        vectors = 2
+    return layout._replace(backend=problem.spec.backend, obstacle=obstacle, vectors=vectors)
 
 
 def layout_for(problem: Problem, adaptive: bool = False) -> BatchShape:

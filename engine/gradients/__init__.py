@@ -1,0 +1,1 @@
+"""One deterministic run as a function that JAX can differentiate."""

@@ -1,0 +1,1 @@
+"""Compartments of whole people: equal steps, leaps, and exact events."""
