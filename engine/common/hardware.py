@@ -14,7 +14,13 @@ import jax
 import numpy as np
 import psutil
 
-from ...kernels.primitives.jax_internals import CPU_OPTIONS, IN_PLACE, QUICK_COMPILING, accepted
+from ...kernels.primitives.jax_internals import (
+    CPU_OPTIONS,
+    IN_PLACE,
+    QUICK_COMPILING,
+    UNOPTIMISED,
+    accepted,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -200,13 +206,20 @@ def fences() -> bool:
     return compiler_options() == CPU_OPTIONS
 
 
-def compiler_options(plain: bool = False, in_place: bool = False) -> dict[str, Any]:
-    """The options for a CPU that this release of XLA knows. `plain` code compiles sooner."""
+def compiler_options(
+    plain: bool = False, in_place: bool = False, is_brief: bool = False
+) -> dict[str, Any]:
+    """The options for a CPU that this release of XLA knows.
+
+    `plain` code compiles sooner. So does that for work which `is_brief` beside its compiling.
+    """
     if not on_cpu():
         return {}
     wanted = dict(CPU_OPTIONS)
     if plain:
         wanted |= QUICK_COMPILING
+    if is_brief:
+        wanted |= UNOPTIMISED
     if in_place:
         wanted |= IN_PLACE
     return accepted(*wanted.items())

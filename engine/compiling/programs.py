@@ -8,7 +8,11 @@ from typing import Any
 
 import jax
 
-from ...kernels.primitives.jax_internals import loaded_executable, serialised_executable
+from ...kernels.primitives.jax_internals import (
+    compiled_afresh,
+    loaded_executable,
+    serialised_executable,
+)
 from ..common import hardware, identity
 from ..common.code_cache import cached
 
@@ -58,7 +62,7 @@ class Program:
             return self._function(*tree.unflatten(leaves))
 
         def make() -> bytes:
-            made.append(jax.jit(of_leaves, compiler_options=self._options).lower(leaves).compile())
+            made.append(compiled_afresh(of_leaves, self._options, leaves))
             code, trees = serialised_executable(made[0])
             return pickle.dumps((code, trees, from_xla.code_called_by(code)))
 
@@ -75,10 +79,11 @@ class Program:
 _lookup = threading.Lock()
 
 
-def program(function: Callable[..., Any], *static: Hashable) -> Program:
+def program(function: Callable[..., Any], *static: Hashable, is_brief: bool = False) -> Program:
     """`function(*static, *arguments)`, compiled without the tuning that suits the time loop."""
+    options = hardware.compiler_options(plain=True, is_brief=is_brief)
     with _lookup:
-        return _program(function, static, tuple(hardware.compiler_options(plain=True).items()))
+        return _program(function, static, tuple(options.items()))
 
 
 @lru_cache(maxsize=64)

@@ -35,6 +35,8 @@ ARRIVED = 0.01
 EXACT = 1e-4
 # On a CPU, the starts times the cells of a group that takes gradients in reverse mode.
 CPU_REVERSE_CELLS = 16
+# With at most so many numbers in all the starts' Jacobians, a descent is brief.
+BRIEF_JACOBIANS = 50_000
 
 
 class Optima(NamedTuple):
@@ -129,9 +131,10 @@ def _minimise(
 ) -> Optima:
     if not optimiser.takes_curvature:
         tolerance = max(tolerance, FIRST_ORDER)
-    descent = _Descent(posterior, optimiser, tolerance)
+    count = len(starts.values)
+    descent = _Descent(posterior, optimiser, tolerance, count)
     # This asks what a step would gain, and takes none.
-    looking = _Descent(posterior, GAUSS_NEWTON._replace(most_steps=1), tolerance)
+    looking = _Descent(posterior, GAUSS_NEWTON._replace(most_steps=1), tolerance, count)
 
     def compute(rows: np.ndarray) -> dict[str, np.ndarray]:
         own = tree_map(lambda x: x[rows], starts)
@@ -146,7 +149,6 @@ def _minimise(
             converged = (remaining < ARRIVED) | is_exact
         return best._asdict() | {"converged": converged & np.isfinite(best.objective)}
 
-    count = len(starts.values)
     return Optima(**stage.map(count, descent.group_size(count), compute, whole_batches=True))
 
 
@@ -162,7 +164,12 @@ class _Ends(NamedTuple):
 class _Descent:
     """One optimiser on one posterior."""
 
-    def __init__(self, posterior: Posterior, optimiser: Optimiser, tolerance: float) -> None:
+    def __init__(
+        self, posterior: Posterior, optimiser: Optimiser, tolerance: float, starts: int
+    ) -> None:
+        # Delays make a Gauss–Newton step long to compile, and a few starts take only a hundred.
+        size = starts * len(posterior.space.keys) * posterior.observations.size
+        self._is_brief = size <= BRIEF_JACOBIANS and not posterior.model.observation.is_direct
         self._simulator = posterior.simulator
         self._optimiser = optimiser
         self._memory = MemoryBudget(_largest_group(posterior, optimiser))
@@ -204,7 +211,8 @@ class _Descent:
             lane_values = by_lane(lanes, starts.values)
             # Without its stepper the program is the same at every resolution.
             solver = self._simulator.forward_mode.solver._replace(stepper=None)  # pyright: ignore[reportArgumentType]
-            advance = program(step, DescentProgram(optimiser, solver=solver, lanes=lanes))
+            compiled_in = DescentProgram(optimiser, solver=solver, lanes=lanes)
+            advance = program(step, compiled_in, is_brief=self._is_brief)
         else:
             advance = program(step, DescentProgram(optimiser, self._simulator.reverse_mode))
 

@@ -183,6 +183,22 @@ ad.primitive_transposes[_derivative] = _transposed
 batching.fancy_primitive_batchers[_derivative] = _batched
 
 
+def compiled_afresh(function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
+    """An executable that JAX's own cache neither gives nor keeps.
+
+    One that came from that cache can be serialised, but its machine code is then missing.
+    """
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
+    def never_cached(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    # The name is part of JAX's key, and nothing is ever written under this one.
+    lowered = jax.jit(never_cached, compiler_options=options).lower(*arguments)
+    with persistent_cache_min_compile_time_secs(1e9):
+        return lowered.compile()
+
+
 def serialised_executable(compiled: Any) -> tuple[bytes, Any]:
     """Its code, and the trees of its arguments and results. The code is empty for a program that
     calls back into Python, as diffrax's checks do."""
@@ -211,6 +227,8 @@ CPU_OPTIONS = {
 }
 # The older emitters compile in half the time. JAX 0.12 has only the newer.
 QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False}
+# Code compiles in a quarter of the time, and runs half as fast.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Lets a loop update in place an array that it also reads. The analysis behind it is unsound: it has
 # overwritten values that loops of diffrax's and of the stochastic engine still needed. So it serves
 # only the spins, which it makes five times as fast, and a test compares their bits without it.

@@ -14,8 +14,8 @@ import pytest
 import xarray as xr
 from decay import curve, decay, table
 from epibatch.engine import Scenario, open_results
-from epibatch.engine.common import hardware, identity
-from epibatch.engine.compiling import fusing
+from epibatch.engine.common import code_cache, hardware, identity
+from epibatch.engine.compiling import fusing, programs
 from epibatch.engine.compiling.batching import integration
 from epibatch.engine.compiling.layout import layout_for
 from epibatch.engine.problem.compartmental import Problem
@@ -38,7 +38,7 @@ AGES = {"population": {"a": 1, "b": 2}, "contacts": np.eye(2)}
 @pytest.mark.parametrize("keys", [{}, {"optimiser": "lbfgs"}], ids=["gauss_newton", "lbfgs"])
 def test_a_second_fit_neither_traces_nor_lowers_and_has_the_same_bits(keys, write, tmp_path):
     write("cases.csv", table(a=curve(0.1, 800) + np.arange(12) % 2))
-    path = decay(draws=10, **keys).save("study")
+    path = decay(draws=20, **keys).save("study")
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
     for number, program in enumerate((["-m", "epibatch.cli"], ["-c", WITHOUT_TRACING])):
         words = [sys.executable, *program, "fit", path, "-o", f"{number}.zarr"]
@@ -134,3 +134,10 @@ def test_a_users_own_code_has_no_key():
     assert identity.key_of(choose("lbfgs", 1), ())
     for own in (choose(optax.adam(0.1), 1), lambda x: x, np.sin, key_of_a_sweep):
         assert identity.key_of(own, ()) is None
+
+
+def test_a_program_whose_text_has_been_compiled_before_loads_with_its_code(tmp_path, monkeypatch):
+    monkeypatch.setattr(code_cache, "code_folder", lambda: tmp_path)
+    for static in ("first", "second", "second"):
+        assert programs.Program(lambda x: jax.numpy.cos(x).sum(), static, {})(np.zeros(3)) == 3
+    assert len(list(tmp_path.glob("program-*"))) == 2
