@@ -162,6 +162,7 @@ class Stage:
                 reached = step + 1, advance(step, reached[1])
                 if parts and (began := time.monotonic()) > next_save:
                     _checkpoint(parts, *reached)
+                    done = reached[0]
                     pause = (time.monotonic() - began) / CHECKPOINT_SHARE
                     next_save = time.monotonic() + max(CHECKPOINT_SECONDS, pause)
         finally:
