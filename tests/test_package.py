@@ -258,12 +258,17 @@ def test_the_lowest_declared_versions_run_the_demo():
 
 
 @pytest.mark.slow
-def test_a_file_of_jaxs_cache_that_is_cut_short_is_made_anew(write, tmp_path):
+@pytest.mark.parametrize(
+    ("words", "pattern"),
+    [("analyse s.toml", "jit_*-cache"), ("run s.toml -o out.zarr --overwrite", "program-*")],
+    ids=["jax", "ours"],
+)
+def test_a_file_of_xlas_code_that_is_cut_short_is_made_anew(words, pattern, write, tmp_path):
     write("s.toml", 'model = "sir"\ndays = 5\nbackend = "xla"')
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
-    words = COMMAND, "run", "s.toml", "-o", "out.zarr", "--overwrite"
+    words = COMMAND, *words.split()
     call(*words, **own)
-    (path,) = (tmp_path / "compiled").glob("jit_batch-*-cache")
+    path = max((tmp_path / "compiled").glob(pattern), key=lambda path: path.stat().st_size)
     path.write_bytes(path.read_bytes()[:100])
     assert "Warning" not in call(*words, **own).stderr
     assert path.stat().st_size > 100
