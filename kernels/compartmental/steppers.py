@@ -113,8 +113,11 @@ class PairedRK4(Stepper):
 
         halfway = (t0 + t1) / 2
         middle = step(t0, halfway, state, args)
-        # Nobody wants the derivative of an error estimate.
-        coarse = step(*lax.stop_gradient((t0, t1, memory, args))) if self.paired else ()
+        coarse = ()
+        if self.paired:
+            # Nobody wants the derivative of an error estimate.
+            start, end, settings = lax.stop_gradient((t0, t1, args))
+            coarse = step(start, end, memory, settings)
         return Stride(step(halfway, t1, middle, args), jnp.array(True), coarse, (middle,), coarse)
 
     def step(self, system: System, t0: Array, t1: Array, y: State, args: Any) -> State:
