@@ -1,6 +1,6 @@
 """The one entry to analysis: of a scenario, a stored sweep, a case table or publications."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 from ..engine.common.errors import InputError, located, unknown
 from ..engine.common.files import is_many
 from ..engine.common.printing import raise_warnings
+from ..engine.common.progress import listening
 from ..engine.io.objects import as_file
 from ..engine.scenario.model import Model
 from ..engine.scenario.scenario import Scenario, scenario_or_model
@@ -35,6 +36,7 @@ def analyse(
     zone: str | None = None,
     exponent: float | None = None,
     settings: Mapping[str, Any] | None = None,
+    progress: Callable[[str], object] | bool | None = None,
 ) -> xr.Dataset:
     """Analyse a scenario, a model, a sweep, a case table or Crossref's records.
 
@@ -47,6 +49,7 @@ def analyse(
         zone: The zone to compare the others with.
         exponent: The power of time that the series follows at a threshold, if it is known.
         settings: Changes to a scenario's keys, or what to take from a case table.
+        progress: `True` shows a bar. A function is called with each stage, and first with R0.
 
     Returns:
         The findings, which `plot` draws.
@@ -90,7 +93,8 @@ def analyse(
         traits = scenario.spec.traits
         usual = "mean_field" if traits.has_spins else "graph" if traits.sites == "graph" else "r0"
         kind = _checked(kind or usual, "scenario", view)
-        found = ANALYSES[kind].compute(scenario, view)
+        with listening(progress) as listener:
+            found = ANALYSES[kind].compute(scenario, view._replace(listener=listener))
         found = found.assign_attrs(as_attributes(model=scenario.model.spec.document()))
     raise_warnings(StoreMetadata(found).warnings)
     return found.assign_attrs(
@@ -103,7 +107,8 @@ def _checked(kind: str, target: str, view: View) -> str:
     if kind not in kinds:
         raise unknown(f"kind of analysis for a {target}", kind, kinds)
     for option, value in view._asdict().items():
-        if value not in (None, [], "") and option not in ANALYSES[kind].options:
+        is_given = option != "listener" and value not in (None, [], "")
+        if is_given and option not in ANALYSES[kind].options:
             takers = [name for name, analysis in ANALYSES.items() if option in analysis.options]
             raise InputError(f"`{option}` does not apply to {kind}, only to {', '.join(takers)}")
     return kind

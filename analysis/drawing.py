@@ -10,7 +10,7 @@ from ..engine.common.errors import InputError, unknown
 from ..engine.scenario.model import Model
 from ..engine.store.read import as_results
 from .plots import lattice, style, sweep, zones
-from .plots.fitted import fit, forecast, plan, posterior
+from .plots.fitted import fit, forecast, plan, pooling, posterior
 from .plots.flow_diagram import diagram
 from .plots.notebook import ShownFigure
 from .registry import ANALYSES, Drawing
@@ -32,6 +32,7 @@ KINDS: dict[str, dict[str, Drawing]] = {
     "fit": {
         "fit": fit.fit,
         "rt": fit.reproduction,
+        "pooling": pooling.beside_their_law,
         "trace": posterior.trace,
         "pairs": posterior.pairs,
         "posterior": posterior.beside_prior,
@@ -52,6 +53,7 @@ def plot(
     run: int | None = None,
     zone: str | None = None,
     log: bool = False,
+    by: str | None = None,
 ) -> Figure:
     """Draw a sweep, a fit, a forecast, an analysis or a model's flows.
 
@@ -63,6 +65,7 @@ def plot(
         run: Only this run of a sweep.
         zone: The zone to compare the others with.
         log: Whether curves over time get a logarithmic scale.
+        by: An axis, such as "strain" or "age". Each series of a sweep is split by it.
 
     Returns:
         The Matplotlib figure. A notebook shows it by itself.
@@ -72,7 +75,7 @@ def plot(
         >>> Path("flows.png").exists()
         True
     """
-    view = View([show] if isinstance(show, str) else list(show), run, zone)
+    view = View([show] if isinstance(show, str) else list(show), run, zone, by=by)
     with style.styled():
         figure = (
             diagram(results)
@@ -94,4 +97,7 @@ def _draw(results: xr.Dataset, kind: str | None, view: View) -> Figure:
         raise unknown(f"kind of plot for a {results.attrs['kind']}", kind, drawings)
     if results.attrs["kind"] == "sweep" and "run" not in results.dims:
         raise InputError("plot needs the `run` dimension: open the results without `unstack`")
-    return drawings[kind or next(iter(drawings))](results, view)
+    drawing = drawings[kind or next(iter(drawings))]
+    if view.by and drawing not in (sweep.overview, sweep.bands):
+        raise InputError("`by` splits the series of a sweep, in its overview or its bands")
+    return drawing(results, view)

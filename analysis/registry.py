@@ -14,6 +14,7 @@ from .plots import sensitivity as sensitivity_plots
 from .plots import series as series_plots
 from .plots import spins as spin_plots
 from .plots import zones as zone_plots
+from .plots.fitted import prior as prior_plots
 from .reports import epidemics as report
 from .reports import series as series_report
 from .reports import spins as spin_report
@@ -72,6 +73,12 @@ ANALYSES = {
         of_one_run(reproduction_number.along_a_run, needs_days=True),
         report.rt,
         {"rt": scenario_plots.reproduction},
+    ),
+    "prior": _of_scenario(
+        _on_first_use(".scenarios.prior_predictive", "predicted"),
+        report.prior,
+        {"prior": prior_plots.beside_data},
+        options=(),
     ),
     "first_peak": _of_scenario(
         first_peak.errors,

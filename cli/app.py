@@ -97,6 +97,19 @@ def fit(
 
 
 @app.command()
+def compare(
+    stores: Annotated[list[Path], Argument(help="The stores of two or more fits.")],
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="FILE", help="Also write a table.")
+    ] = None,
+) -> None:
+    """Rank fits of the same data by leave-one-out cross-validation and AIC."""
+    from .commands.compare import compare_stores
+
+    compare_stores(stores, out)
+
+
+@app.command()
 def forecast(
     target: Annotated[Path, Argument(help="A scenario, or the store of a fit or a backtest.")],
     out: Annotated[
@@ -246,8 +259,8 @@ def plot(
         str | None,
         Option(
             help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
-            "loops; on a lattice also snapshots or animation; for a fit, fit, rt, trace, pairs or "
-            "posterior; for a backtest, fans or scores; for a plan, plan or tradeoff."
+            "loops; on a lattice also snapshots or animation; for a fit, fit, rt, pooling, trace, "
+            "pairs or posterior; for a backtest, fans or scores; for a plan, plan or tradeoff."
         ),
     ] = None,
     show: Annotated[
@@ -256,13 +269,16 @@ def plot(
     run: Annotated[int | None, Option(metavar="N", help="Draw only this run.")] = None,
     zone: Zone = None,
     log: Annotated[bool, Option("--log", help="Draw curves on a logarithmic scale.")] = False,
+    by: Annotated[
+        str | None, Option(metavar="AXIS", help="Split a sweep's series by this axis.")
+    ] = None,
 ) -> None:
     """Draw a sweep, a fit, a backtest or a plan."""
     from ..analysis import plot as draw
     from ..engine.common.printing import say
 
     out = out or store.absolute().with_suffix(".gif" if kind == "animation" else ".png")
-    draw(store, out, kind=kind, show=show or (), run=run, zone=zone, log=log)
+    draw(store, out, kind=kind, show=show or (), run=run, zone=zone, log=log, by=by)
     say(f"Wrote {out}")
 
 
@@ -272,8 +288,8 @@ def analyse(
     kind: Annotated[
         str | None,
         Option(
-            help="r0, rt, first_peak, graph, topology, mean_field or phases; for a store, bands, "
-            "extinction, threshold, sensitivity, clusters, crossings "
+            help="r0, rt, prior, first_peak, graph, topology, mean_field or phases; for a store, "
+            "bands, extinction, threshold, sensitivity, clusters, crossings "
             "or zones; for a case table, autoregression, pacf, "
             "critical_count, spread, gaussian or generalised_growth; for Crossref's records, "
             "publications."
@@ -310,13 +326,21 @@ def models(
         Path | None,
         Option("--out", "-o", metavar="FILE", help="Draw its flow diagram: PNG, PDF or SVG."),
     ] = None,
+    expanded: Annotated[
+        bool, Option("--expanded", help="Write out a flow for each level of its axes.")
+    ] = False,
 ) -> None:
     """List the built-in models, or describe one."""
     from .commands.models import describe_model, list_models
 
     if out and not name:
         raise typer.BadParameter("-o draws one model, so give its name")
-    describe_model(name, out) if name else list_models()
+    if expanded and not name:
+        raise typer.BadParameter("--expanded writes out one model, so give its name")
+    if name:
+        describe_model(name, out, expanded)
+    else:
+        list_models()
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 from .arviz_export import to_arviz
 from .calibration import calibrate
+from .comparison import compare
 from .density import log_density, log_likelihood
 from .forecasting.backtest import backtest
 from .planning import optimise
@@ -11,6 +12,7 @@ from .reporting import show_fits_in_notebooks, summary
 __all__ = [
     "backtest",
     "calibrate",
+    "compare",
     "forecast",
     "log_density",
     "log_likelihood",

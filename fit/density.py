@@ -207,7 +207,7 @@ def _posterior_of(scenario: Scenario, keys: Iterable[str] | None) -> tuple[Poste
     if keys is not None:
         keys = list(keys)
         scenario = _with_knots_of(scenario, keys)
-    model = build_model(scenario, data.span, table.inputs, data.day_zero, keys)
+    model = build_model(scenario, data.span, table.inputs, data.day_zero, data.coarse, keys)
     return build_posterior(model, data), [*table.inputs.warnings, *data.warnings]
 
 

@@ -15,13 +15,14 @@ from ..engine.common.printing import raise_warnings
 from ..engine.common.progress import listening
 from ..engine.io.inputs import Inputs
 from ..engine.jobs.runner import Runner
+from ..engine.population.resolution import places_among
 from ..engine.scenario.scenario import Scenario, as_scenario
 from ..engine.schema.engines import traits_of
 from ..engine.schema.forecast import Forecast
 from ..engine.store.attributes import StoreMetadata
-from ..engine.store.places import flattened
 from ..engine.store.read import as_results
 from .calibration import calibrate
+from .data.case_data import leading
 from .data.case_table import open_case_table
 from .forecasting import quantiles
 from .forecasting.batch import build_batch, require_forecastable
@@ -76,11 +77,11 @@ def forecast(
         with located(scenario.origin):
             require_forecastable(scenario)
         spec = scenario.spec.fit
-        if spec and (spec.separately or spec.as_of):
+        if spec and (spec.separately or any(table.as_of for table, _ in spec.tables)):
             with listening(progress) as listener, hardware.computing("float64"):
                 return _as_a_batch(scenario, horizon, Runner(listener=listener))
         fit = calibrate(scenario, progress=progress)
-    return _from_fit(flattened(as_results(fit)), horizon, changes)  # pyright: ignore[reportArgumentType]
+    return _from_fit(as_results(fit), horizon, changes)  # pyright: ignore[reportArgumentType]
 
 
 def can_be_forecast(fit: xr.Dataset) -> bool:
@@ -94,7 +95,9 @@ def _as_a_batch(scenario: Scenario, horizon: int, runner: Runner) -> xr.Dataset:
     with located(scenario.origin):
         table = open_case_table(scenario)
         data = table.read()
-    targets = build_targets(table.fit, scenario.spec.forecast or Forecast(), horizon, data.dates)
+    targets = build_targets(
+        table.fit, scenario.spec.forecast or Forecast(), horizon, data.leading_dates
+    )
     origins = data.day_zero + data.unpooled.day.max(keepdims=True) * ONE_DAY
     batch = build_batch(scenario, table, targets, origins, is_past=False)
     values, failures = batch.forecast(runner.unkept_stage("fitting and forecasting"))
@@ -106,7 +109,7 @@ def _as_a_batch(scenario: Scenario, horizon: int, runner: Runner) -> xr.Dataset:
         targets,
         models=batch.models,
         origins=origins,
-        locations=data.zones,
+        locations=data.locations,
         history_dates=data.dates,
         history=by_date(data, table.fit, targets),
         fit_attrs=batch.problem.attrs,
@@ -133,7 +136,10 @@ def _from_fit(fit: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> xr.D
 
     spec = scenario.spec.forecast or Forecast()
     dates = fit["date"].values.astype("datetime64[D]")
-    targets = build_targets(scenario.spec.fit, spec, horizon, dates)
+    has_report = [
+        fit[f"observed_{x}"].notnull().values.reshape(len(dates), -1).any(1) for x in about.observed
+    ]
+    targets = build_targets(scenario.spec.fit, spec, horizon, leading(dates, np.array(has_report)))
     last_day = int(fit["basis_day"].values[np.isfinite(fit["basis_value"].values)].max())
     origin = day_zero + last_day * ONE_DAY
     is_week_under_way = targets.ends(origin)[0] < targets.length
@@ -155,9 +161,9 @@ def _from_fit(fit: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> xr.D
         targets,
         models=[scenario.model.name, BLEND][: len(values)],
         origins=np.array([origin]),
-        locations=fit["zone"].values.tolist() if "zone" in fit.dims else [],
+        locations=model.locations,
         history_dates=dates,
-        history=np.array([_history(fit, target, targets) for target in targets.targets]),
+        history=np.array([_history(fit, model, target, targets) for target in targets.targets]),
         fit_attrs=fit.attrs,
         warnings=about.warnings,
     )
@@ -169,15 +175,17 @@ def _model_of(
     """The case data are not needed again, but any zones, mobility and ages are."""
     inputs = Inputs(scenario.find, scenario.spec.files)
     with located("the fit's scenario"):
-        model = build_model(scenario, days, inputs, day_zero)
+        model = build_model(scenario, days, inputs, day_zero, about.groups)
     for name, path in inputs.paths.items():
         if sha256(path) != about.inputs[name]:
             raise InputError(f"{path} has changed since the fit. Fit again, with --overwrite.")
     return model
 
 
-def _history(fit: xr.Dataset, target: Target, targets: ForecastTargets) -> np.ndarray:
-    """By date and zone, in the target's unit. NaN where the fit keeps the data in another form."""
+def _history(
+    fit: xr.Dataset, model: FitModel, target: Target, targets: ForecastTargets
+) -> np.ndarray:
+    """By date and location, in the target's unit. NaN where the fit keeps another form."""
     observed = fit[f"observed_{target.series}"]
     interval = fit.get(f"interval_{target.series}")
     holds_new_counts = interval is not None
@@ -189,4 +197,7 @@ def _history(fit: xr.Dataset, target: Target, targets: ForecastTargets) -> np.nd
             observed = observed.where(interval == 1).rolling(date=WEEK).sum()
         else:
             observed = observed / interval * targets.length
-    return observed.values.reshape(fit.sizes["date"], -1)
+    history = np.full((fit.sizes["date"], len(model.locations) or 1), np.nan)
+    places = places_among(model.resolutions[target.series], model.locations)
+    history[:, places] = observed.values.reshape(len(history), -1)
+    return history

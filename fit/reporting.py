@@ -11,11 +11,11 @@ import xarray as xr
 from ..engine.common.errors import InputError
 from ..engine.common.formatting import counted, number_text
 from ..engine.common.printing import table_text
-from ..engine.schema.fit import Fit
+from ..engine.schema.fit import Fit, own_factor_of
 from ..engine.schema.section import validate
 from ..engine.store.attributes import FORMAT, StoreMetadata, parameter_labels, titled
-from ..engine.store.places import flattened
 from ..engine.store.read import as_results
+from ..engine.store.series import cells_of, r2_by_cell
 from .results import START_STATUS
 
 Row = tuple[str, str]
@@ -70,11 +70,10 @@ def _display(result: xr.Dataset) -> None:
 
 def fit_text(result: xr.Dataset, more: Sequence[Row] = ()) -> str:
     """The estimates, and then a table of scores that ends with `more` rows."""
-    result = flattened(result)
     rows = []
     for name in StoreMetadata(result).observed:
         rows += _score_rows(result, name)
-    rows += [*_sampling_rows(result), *_search_rows(result), *more]
+    rows += [*_likelihood_rows(result), *_sampling_rows(result), *_search_rows(result), *more]
     return f"{titled(result)}\n{_estimates_text(result)}\n\n{table_text(rows)}"
 
 
@@ -88,10 +87,21 @@ def _estimates_text(result: xr.Dataset) -> str:
     # These are shown as the factors that they make.
     weekday_ratios = {key for name in fit.series for key in fit.weekday_keys(name)}
     labels = parameter_labels(result)
+    drifting = {
+        key.removeprefix("parameters."): x.by for key, x in fit.free.items() if x.zone_drift
+    }
+    own_curves = tuple(f"{own_factor_of(name, by or '')}_" for name, by in drifting.items())
+    hidden = 0
     rows = [tuple(header)]
     for place, key in enumerate(result["parameter"].values):
-        if key not in weekday_ratios:
+        if key in weekday_ratios:
+            continue
+        if key.startswith(own_curves):
+            hidden += 1
+        else:
             rows.append((labels[place], *_estimate_cells(result, place)))
+    if hidden:
+        return f"{table_text(rows)}\n  The store also has the {hidden:,} knots of their own curves."
     return table_text(rows)
 
 
@@ -116,11 +126,13 @@ def _score_rows(result: xr.Dataset, name: str) -> list[Row]:
     has_report = observed.notnull().any([dim for dim in observed.dims if dim != "date"])
     rmse = number_text(float(result[f"rmse_{name}"]))
     r2 = float(result[f"r2_{name}"])
-    source = f"{int(has_report.sum())} dates of {observed.attrs['column']}"
+    source = f"{counted(int(has_report.sum()), 'date')} of {observed.attrs['column']}"
     lines = []
-    if (by_zone := result.get(f"zone_r2_{name}")) is not None:
-        worst = by_zone.fillna(np.inf).to_series().idxmin()
-        lines.append(f"that is the median zone; the worst is {worst}, at {by_zone.min():.4f}")
+    by_cell = r2_by_cell(result, name)
+    if by_cell is not None and by_cell.notnull().any():
+        worst, _ = list(cells_of(result, name))[int(np.nanargmin(by_cell.values))]
+        kind = "zone" if by_cell.dims == ("zone",) else "group"
+        lines.append(f"that is the median {kind}; the worst is {worst}, at {by_cell.min():.4f}")
     if (totals := result.get(f"total_r2_{name}")) is not None:
         lines.append(f"R² {float(totals):.4f} as a running total")
     if (coverage := result.get(f"coverage_{name}")) is not None and coverage.notnull():
@@ -135,7 +147,21 @@ def _score_rows(result: xr.Dataset, name: str) -> list[Row]:
         lines.append(f"from Monday to Sunday: {', '.join(f'{x:.2f}' for x in factors.values)}")
     if (published := result.get(f"published_{name}")) is not None:
         lines.append(f"R² {published.attrs['r2']:.2f} with {published.attrs['source']}")
-    return [(name, f"RMSE {rmse}, R² {r2:.4f} on {source}"), *(("", line) for line in lines)]
+    explained = f", R² {r2:.4f}" if np.isfinite(r2) else ""
+    return [(name, f"RMSE {rmse}{explained} on {source}"), *(("", line) for line in lines)]
+
+
+def _likelihood_rows(result: xr.Dataset) -> list[Row]:
+    """A particle filter's has a row of its own, and stores of earlier releases have none."""
+    if "unknowns" not in result or "log_likelihood_error" in result:
+        return []
+    if "log_likelihood" not in result:
+        return [("likelihood", "none: ABC only runs this engine")]
+    value = f"log-likelihood {float(result['log_likelihood']):,.2f}"
+    points = counted(result.sizes["point"], "observation")
+    return [
+        ("likelihood", f"{value} of {points}, with {counted(int(result['unknowns']), 'unknown')}")
+    ]
 
 
 def _sampling_rows(result: xr.Dataset) -> list[Row]:
@@ -145,8 +171,9 @@ def _sampling_rows(result: xr.Dataset) -> list[Row]:
     if "chain" not in result.coords:
         return []
     draws = f"{result.sizes['draw']:,} in {counted(int(result['chain'].max()) + 1, 'chain')}"
-    if (log_likelihood := result.get("log_likelihood")) is None:
+    if "log_likelihood_error" not in result:
         return [("draws", f"{draws}: {int(result['diverged'].sum()):,} diverged")]
+    log_likelihood = result["log_likelihood"]
     about = log_likelihood.attrs
     value = f"{float(log_likelihood):.2f} ± {float(result['log_likelihood_error']):.2f}"
     worst = f"{about['fewest_effective']:,.0f} of {about['particles']:,} particles count at worst"

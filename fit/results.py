@@ -9,14 +9,22 @@ from ..engine.common.days import ONE_DAY
 from ..engine.jobs.runner import Stage
 from ..engine.schema.fit import WEEKDAYS
 from ..engine.store.attributes import as_attributes
-from ..engine.store.places import unflattened
 from .data.observations import NO_DAY, Observations
 from .forecasting.start import as_variables, start_of
 from .methods.inference import Inference, misweighting_at
 from .methods.registry import method_name, search_name
 from .model.build import FitProblem
-from .model.checks import run_in_warnings
-from .model.trajectories import RT, band, central_quantiles, published_curves, simulate_curves
+from .model.checks import run_in_warnings, share_warnings
+from .model.posterior import FitModel
+from .model.trajectories import (
+    RT,
+    band,
+    central_quantiles,
+    published_curves,
+    simulate_curves,
+    simulate_reports,
+)
+from .scoring import keeps_pointwise, likelihood_variables
 
 START_STATUS = {"converged": 1, "failed": 2, "not_converged": 3}
 # Of a sampler's many draws, so many are run for the bands.
@@ -33,10 +41,12 @@ Variables = dict[str, Any]
 class Runs(NamedTuple):
     """Row 0 is the estimate, and the others are draws."""
 
-    # By name: by run, day and any zone.
+    # By name: by run, day and any cells.
     curves: dict[str, np.ndarray]
     values: np.ndarray
     scales: np.ndarray
+    # By every draw and observation, where a sampler has more draws than the curves take.
+    expected_by_draw: np.ndarray | None
 
 
 def run_draws(inference: Inference, stage: Stage) -> Runs:
@@ -58,10 +68,10 @@ def run_draws(inference: Inference, stage: Stage) -> Runs:
     if model.scenario.spec.traits.is_random:
         for curve in curves.values():
             curve[0] = _mean_of_known(curve[1:])
-    if "age" in inference.posterior.data.places:
-        for name in curves.keys() - {RT}:
-            curves[name] = curves[name].reshape(*curves[name].shape[:2], -1)
-    return Runs(curves, values, scales)
+    expected_by_draw = None
+    if keeps_pointwise(inference) and len(rows) < count:
+        expected_by_draw = simulate_reports(inference.posterior, inference.draws, stage)
+    return Runs(curves, values, scales, expected_by_draw)
 
 
 def as_dataset(problem: FitProblem, inference: Inference, runs: Runs) -> xr.Dataset:
@@ -80,11 +90,16 @@ def as_dataset(problem: FitProblem, inference: Inference, runs: Runs) -> xr.Data
         **_observed(inference, runs),
         **_posterior(inference),
         **_weekdays(inference, runs.values),
+        **_common_laws(inference),
     }
+    places = _dims_of_locations(posterior.model)
+    labels = dict(places)
     for name, curves in runs.curves.items():
-        variables |= _with_band(f"curve_{name}", curves, fit.level)
+        dims = {} if name == RT else posterior.model.dims_of(name)
+        labels |= dims
+        variables |= _with_band(f"curve_{name}", curves, list(dims), fit.level)
     start = start_of(inference, int(data.observations.day.max()))
-    variables |= as_variables(start, has_zones=bool(data.zones))
+    variables |= as_variables(start, places)
     variables |= inference.variables
 
     engine_warnings = []
@@ -95,10 +110,19 @@ def as_dataset(problem: FitProblem, inference: Inference, runs: Runs) -> xr.Data
         *inference.warnings,
         *engine_warnings,
         *run_in_warnings(posterior.model, data.observations, estimate),
+        *share_warnings(posterior, inference.optima.expected[0]),
     ]
     attrs = problem.attrs | {"optimiser": search_name(problem.search)}
     attrs |= as_attributes(observed=list(fit.series), warnings=list(dict.fromkeys(warnings)))
-    return unflattened(xr.Dataset(variables, _coordinates(inference), attrs), data.places)
+    coordinates = _coordinates(inference)
+    coordinates |= {dim: np.array(own, dtype=object) for dim, own in labels.items()}
+    return xr.Dataset(variables, coordinates, attrs)
+
+
+def _dims_of_locations(model: FitModel) -> dict[str, list[str]]:
+    """Those that all the series share, or else one for the locations of them all."""
+    first, *others = map(model.dims_of, model.observation.names)
+    return first if all(dims == first for dims in others) else {"location": model.locations}
 
 
 def r_squared(observed: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -129,8 +153,6 @@ def _coordinates(inference: Inference) -> Variables:
         "time": time,
         "curve_date": ("time", (data.day_zero + time * ONE_DAY).astype("datetime64[s]")),
     }
-    if data.zones:
-        coordinates["zone"] = np.array(data.zones, dtype=object)
     if any(series.weekdays for series in posterior.model.observation.series):
         coordinates["weekday"] = np.array(WEEKDAYS, dtype=object)
     if inference.diagnosis:
@@ -154,8 +176,8 @@ def _starts(inference: Inference) -> Variables:
     }
 
 
-def _with_band(name: str, runs: np.ndarray, level: float) -> Variables:
-    dims = ("time", "zone")[: runs.ndim - 1]
+def _with_band(name: str, runs: np.ndarray, cells: list[str], level: float) -> Variables:
+    dims = "time", *cells
     variables = {name: (dims, runs[0])}
     lower, upper = band(runs[1:], level)
     # For a large state, R_t is found in one run only.
@@ -199,6 +221,21 @@ def _posterior(inference: Inference) -> Variables:
     return variables
 
 
+def _common_laws(inference: Inference) -> Variables:
+    """Of each pooled key: the median and the central interval of its prior, at the estimate."""
+    posterior = inference.posterior
+    groups = posterior.space.prior.pooling
+    if not groups:
+        return {}
+    shares = np.array([0.5, *central_quantiles(posterior.fit.level)])
+    laws = np.full((len(shares), len(posterior.space.keys)), np.nan)
+    for group in groups:
+        law = group.at(inference.optima.values[0]).distribution()
+        laws[:, group.keys.argmax(1)] = law.ppf(shares[:, None])
+    names = "law_median", "law_lower", "law_upper"
+    return {name: ("parameter", values) for name, values in zip(names, laws, strict=True)}
+
+
 def _weekdays(inference: Inference, values: np.ndarray) -> Variables:
     variables = {}
     for series in inference.posterior.model.observation.series:
@@ -234,15 +271,19 @@ def _observed(inference: Inference, runs: Runs) -> Variables:
     posterior = inference.posterior
     data = posterior.data
     observations = data.observations
-    dims = ("date", "zone") if data.zones else ("date",)
     published = published_curves(posterior.model)
     reported = posterior.model.reported(runs.curves, runs.values)
     expected = observations.expected_from(reported)
     low, high = _report_band(inference, expected[1:], runs.scales[1:])
     is_covered = (low <= observations.observed) & (observations.observed <= high)
 
-    variables = {}
+    by_draw = runs.expected_by_draw
+    if by_draw is None and keeps_pointwise(inference):
+        by_draw = expected[1:]
+    variables = likelihood_variables(inference, expected[0], by_draw)
     for number, (name, series) in enumerate(posterior.fit.series.items()):
+        cells = list(posterior.model.dims_of(name))
+        dims = "date", *cells
         observed = data.on_dates(observations.observed, number)
         coverage = is_covered[observations.series == number].mean()
         variables[f"lower_report_{name}"] = dims, data.on_dates(low, number)
@@ -257,17 +298,23 @@ def _observed(inference: Inference, runs: Runs) -> Variables:
         else:
             curves = reported[number] + _offsets(observations, number, reported[number])
             fitted = curves[0, data.days]
-        variables |= _with_band(f"expected_{name}", curves, posterior.fit.level)
+        variables |= _with_band(f"expected_{name}", curves, cells, posterior.fit.level)
 
         about = {"column": series.column, "kind": series.kind}
+        if series.out_of:
+            about["out_of"] = series.out_of
+        if series.detection_limit is not None:
+            about["detection_limit"] = series.detection_limit
+            fitted = np.maximum(fitted, series.detection_limit)
         r2_by_zone = r_squared(observed, fitted)
         variables[f"observed_{name}"] = dims, observed, about
         variables[f"fitted_{name}"] = dims, fitted
         variables[f"rmse_{name}"] = (), np.sqrt(np.nanmean((fitted - observed) ** 2))
         # Over zones, one R² of all the data would mostly say that large zones have more cases.
         variables[f"r2_{name}"] = (), _median(r2_by_zone)
-        if data.zones:
-            variables[f"zone_r2_{name}"] = "zone", r2_by_zone
+        if cells:
+            first_axis = next(iter(data.resolutions[name].labels))
+            variables[f"{first_axis}_r2_{name}"] = cells, r2_by_zone
         variables |= _scale(inference, number)
         source = posterior.model.scenario.model.spec.published
         if source and name in published:
@@ -296,9 +343,9 @@ def _running_total(counts: np.ndarray) -> np.ndarray:
 
 
 def _offsets(observations: Observations, series: int, runs: np.ndarray) -> np.ndarray:
-    """By run, 1 and any zone: what lifts a running total to the first one reported."""
+    """By run, 1 and any cells: what lifts a running total to the first one reported."""
     by_zone = runs.reshape(*runs.shape[:2], -1)
     offsets = np.zeros((len(runs), 1, by_zone.shape[2]))
     own = observations.take((observations.series == series) & (observations.since != NO_DAY))
-    offsets[:, 0, own.zone] = own.offset - by_zone[:, own.since, own.zone]
+    offsets[:, 0, own.cell] = own.offset - by_zone[:, own.since, own.cell]
     return offsets.reshape(len(runs), 1, *runs.shape[2:])

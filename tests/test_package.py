@@ -32,8 +32,8 @@ ORDER = re.findall(
     kernels.primitives kernels.fused kernels.compartmental kernels.stochastic
     kernels.individual kernels
     engine.common engine.distributions engine.schema engine.io.notation engine.io engine.graphs
-    engine.scenario engine.population engine.problem engine.compiling engine.simulators
-    engine.gradients engine.store engine.jobs engine.sweep engine
+    engine.expressions engine.scenario engine.population engine.problem.values engine.problem
+    engine.compiling engine.simulators engine.gradients engine.store engine.jobs engine.sweep engine
     fit.optimisers fit.data fit.model fit.methods fit.forecasting fit.control fit
     analysis.sweeps analysis.scenarios analysis.series analysis.publications analysis.reports
     analysis.plots analysis.plots.fitted analysis slurm cli

@@ -25,10 +25,12 @@ def diagram(model: Model) -> Figure:
         raise InputError(f"{model.name} has no flows to draw")
     places = _places(model)
     labels: dict[tuple[str | None, str | None], list[str]] = defaultdict(list)
-    for flow in model.spec.flows:
+    for flow, checked in zip(model.spec.flows, model.flows, strict=True):
         contact = f"\nwith {flow.contact}" if flow.contact else ""
         text = f"{flow.rate}{contact}" if flow.count is None else f"{flow.count} a day"
-        labels[flow.source, flow.target].append(text.replace(" * ", "·"))
+        if (flow.source, flow.target) != (checked.source, checked.target):
+            text = f"{flow.source or ''} → {flow.target or ''}:\n{text}"
+        labels[checked.source, checked.target].append(text.replace(" * ", "·"))
 
     figure = new_figure(f"{model.name}: {model.spec.description}".rstrip(": "), 8, 4)
     axes = figure.add_subplot()
@@ -37,6 +39,9 @@ def diagram(model: Model) -> Figure:
         axes.text(*centre, name, ha="center", va="center", size=min(11, 60 / len(name)), zorder=4)  # pyright: ignore[reportCallIssue]
     paths: dict[tuple[str | None, str | None], np.ndarray] = {}
     for source, target in labels:
+        if source and source == target:
+            paths[source, target] = _loop(axes, places[source])
+            continue
         start = places[source] if source else places[target or ""] + (-0.45, 0.8)
         end = places[target] if target else places[source or ""] + (0.25, -0.7)
         others = np.array([place for name, place in places.items() if name not in (source, target)])
@@ -66,7 +71,8 @@ def _places(model: Model) -> dict[str, np.ndarray]:
     """Columns follow the flows from the first compartment, ignoring those that lead back."""
     depths = dict.fromkeys(model.compartments, 0)
     onward = {
-        name: [f.target for f in model.flows if f.source == name and f.target] for name in depths
+        name: [f.target for f in model.flows if f.source == name and f.target and f.target != name]
+        for name in depths
     }
     order: list[str] = []
     seen: set[str] = set()
@@ -96,6 +102,14 @@ def _places(model: Model) -> dict[str, np.ndarray]:
         )
         places[name] = np.array([depth * COLUMN, height * ROW])
     return places
+
+
+def _loop(axes: Axes, centre: np.ndarray) -> np.ndarray:
+    """Draw a move between the levels of one compartment. Gives its path, and room for its label."""
+    start, end = centre + RADIUS * np.array([[-0.7, -0.7], [0.7, -0.7]])
+    style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=1.6", "mutation_scale": 11}
+    axes.add_patch(FancyArrowPatch(tuple(start), tuple(end), color="0.35", lw=0.9, **style))  # pyright: ignore[reportArgumentType]
+    return np.broadcast_to(centre - (0, 0.85), (len(ALONG), 2))
 
 
 def _arc(start: np.ndarray, end: np.ndarray, bend: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..sweeps.selection import View
 from . import style
 from .spins import against_temperature
 from .style import name_ticks
-from .time_series import MOST_LINES, over_time
+from .time_series import MOST_LINES, series_panels
 from .wording import explained, unit_of
 from .zone_map import ZoneMap
 
@@ -42,7 +42,7 @@ def overview(results: xr.Dataset, view: View) -> Figure:
         and len(selection.points(results)) <= MOST_LINES * len(np.unique(results["T"]))
     ):
         draw = against_temperature
-    panels = [partial(over_time, results, name) for name in series]
+    panels = series_panels(results, series, view.by)
     panels += [partial(_by_cell, results, name) for name in by_cell]
     panels += [partial(draw, results, name) for name in plain]
     # The names of places take room below their panels.
@@ -56,9 +56,7 @@ def bands(results: xr.Dataset, view: View) -> Figure:
     ]
     if not series:
         raise InputError("bands need a series over time; ask for one in [output] series")
-    return style.panel_figure(
-        selection.heading(results), [partial(over_time, results, name) for name in series]
-    )
+    return style.panel_figure(selection.heading(results), series_panels(results, series, view.by))
 
 
 def heatmaps(results: xr.Dataset, view: View) -> Figure:
@@ -67,8 +65,10 @@ def heatmaps(results: xr.Dataset, view: View) -> Figure:
         raise InputError(f"a heat map needs two swept keys, and this sweep has {len(keys)}")
     names = selection.variables(results, view.show)
     for name in names:
-        if set(results[name].dims) - {"run", "time"}:
-            raise InputError(f"{name} is by zone or age. For a heat map, run with output.sum_over")
+        if cells := selection.cell_dims(results, name):
+            raise InputError(
+                f"{name} is by {' and '.join(cells)}. For a heat map, run with output.sum_over"
+            )
     return style.panel_figure(
         selection.heading(results), [partial(_heatmap, results, name) for name in names]
     )
@@ -82,7 +82,7 @@ def _number(results: xr.Dataset, name: str, axes: Axes) -> None:
 
 
 def _by_cell(results: xr.Dataset, name: str, axes: Axes) -> None:
-    """A summary in each zone or age group: its mean over the runs, and their range."""
+    """A summary in each zone, age group or level: its mean over the runs, and their range."""
     good, dims = selection.good_runs(results), results[name].dims[1:]
     parts = (
         piece.values.reshape(len(piece), -1) for piece in selection.pieces(results[name], good)

@@ -1,5 +1,6 @@
-"""One series over time: a line per run, a line per zone or age, or bands over many runs."""
+"""One series over time: a line per run, a line per level of an axis, or bands over many runs."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ...engine.common.errors import unknown
 from ..sweeps import selection
 from ..sweeps.replicates import QUANTILES
 from . import style
@@ -17,31 +19,65 @@ MOST_LINES = 8
 MOST_BAND_RUNS = 5000
 
 
-def over_time(results: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
+def series_panels(results: xr.Dataset, names: list[str], by: str | None) -> list[style.Panel]:
+    """Each series in total, and then split `by` an axis if it has that one."""
+    if by is None:
+        return [partial(over_time, results, name) for name in names]
+    known = dict.fromkeys(dim for name in names for dim in selection.cell_dims(results, name))
+    if by not in known:
+        raise unknown("axis of these series", by, known)
+    panels: list[style.Panel] = []
+    for name in names:
+        panels.append(partial(over_time, results, name, with_cells=False))
+        if by in results[name].dims and selection.adds_up(results, name):
+            panels.append(partial(_by_axis, results, name, by))
+    return panels
+
+
+def _by_axis(results: xr.Dataset, name: str, axis: str, axes: Axes) -> dict[str, Any]:
+    """A line for each level: that of the one run, or the median of many."""
     good, times = selection.good_runs(results), selection.times(results)
-    cells = [dim for dim in results[name].dims if dim not in ("run", "time")]
+    others = [dim for dim in selection.cell_dims(results, name) if dim != axis]
+    pieces = selection.pieces(results[name], _sampled(good))
+    curves = np.median(np.concatenate([piece.sum(others).values for piece in pieces]), 0)
+    handles, labels = _cells(axes, times, curves, selection.cell_names(results, [axis]), [axis])
+    of_runs = ": medians of the runs" * (len(good) > 1)
+    axes.set(title=f"{explained(results, name)}, by {axis}{of_runs}", ylabel=unit_of(results, name))
+    style.time_axis(axes, times)
+    style.plain_ticks(axes.yaxis)
+    # The figure's own legend tells the runs apart, in the same colours.
+    style.legend(axes, handles, labels)
+    return {}
+
+
+def _sampled(runs: np.ndarray) -> np.ndarray:
+    """At random, since every n-th run of a grid can miss most values of its last key."""
+    return np.sort(np.random.default_rng(0).permutation(runs)[:MOST_BAND_RUNS])
+
+
+def over_time(
+    results: xr.Dataset, name: str, axes: Axes, with_cells: bool = True
+) -> dict[str, Any]:
+    """In total. One run with one axis shows its cells too, unless `with_cells` is false."""
+    good, times = selection.good_runs(results), selection.times(results)
+    cells = selection.cell_dims(results, name)
     title = explained(results, name)
     if cells and not selection.adds_up(results, name):
         # A sum of ratios means nothing, so the cells of one run are all that can be shown.
         title += f", run {int(results['run'][good[0]])}" if len(good) > 1 else ""
         curves = results[name].isel(run=good[0]).values.reshape(len(times), -1)
         handles, labels = _cells(axes, times, curves, selection.cell_names(results, cells), cells)
-    elif cells and len(good) == 1:
-        curves = (
-            results[name]
-            .isel(run=good[0])
-            .values.reshape(len(times), results.sizes[cells[0]], -1)
-            .sum(2)
-        )
-        handles, labels = _cells(
-            axes, times, curves, selection.cell_names(results, cells[:1]), cells[:1]
-        )
-        if curves.shape[1] <= MOST_LINES:
-            handles.append(style.line(axes, times, curves.sum(1), c="black", lw=2))
-            labels.append("total")
-        else:
-            handles.append(style.line(axes, times, curves.mean(1), c="black", lw=2))
-            labels.append(f"mean of the {cells[0]}s")
+    elif len(cells) == 1 and len(good) == 1 and with_cells:
+        curves = results[name].isel(run=good[0]).values
+        handles, labels = _cells(axes, times, curves, selection.cell_names(results, cells), cells)
+        is_total = curves.shape[1] <= MOST_LINES
+        overall = curves.sum(1) if is_total else curves.mean(1)
+        handles.insert(0, style.line(axes, times, overall, c="black", lw=2))
+        labels.insert(0, "total" if is_total else f"mean of the {cells[0]}s")
+    elif len(good) == 1 and not (with_cells and not cells):
+        title += ", in total" if cells else ""
+        (total,) = selection.totals(results, name, good)
+        handles, labels = [style.line(axes, times, total, c="black", lw=2)], [""]
     else:
         title += ", in total" if cells else ""
         handles, labels = _runs(axes, results, name, good)
@@ -79,9 +115,7 @@ def _runs(
         return list(lines), [selection.run_label(results, run) for run in good]
 
     def quantiles(runs: np.ndarray) -> np.ndarray:
-        # At random, since every n-th run of a grid can miss most values of its last key.
-        shown = np.sort(np.random.default_rng(0).permutation(runs)[:MOST_BAND_RUNS])
-        return np.quantile(selection.totals(results, name, shown), QUANTILES, axis=0)
+        return np.quantile(selection.totals(results, name, _sampled(runs)), QUANTILES, axis=0)
 
     if 1 < len(points) <= MOST_LINES:
         handles = [

@@ -4,7 +4,7 @@ import textwrap
 
 import xarray as xr
 
-from ...engine.scenario.expression import is_weighted_sum
+from ...engine.expressions.expression import is_weighted_sum
 from ...engine.scenario.model import Model
 from ...engine.schema.engines import traits_of
 from ...engine.store.attributes import StoreMetadata

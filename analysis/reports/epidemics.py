@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ...engine.common.printing import cell_text, say, say_rows, say_table
+from ...engine.store.attributes import StoreMetadata
 from ..scenarios.first_peak import QUANTITIES
 
 
@@ -35,7 +36,7 @@ def r0(found: xr.Dataset) -> pd.DataFrame:
             else f"\nR0 = 1 at {name} = {value:.6g}{times}"
         )
 
-    states = found["state"].sum([dim for dim in ("zone", "age") if dim in found.dims])
+    states = found["state"].sum(found["state"].dims[2:])
     columns = [
         (
             "equilibrium",
@@ -78,6 +79,21 @@ def rt(found: xr.Dataset) -> pd.DataFrame:
     listed = ", ".join(map(str, crossings[:12])) + (", …" if len(crossings) > 12 else "")
     say(f"  Rt has crossed 1 on day {listed}." if listed else "  Rt does not cross 1.")
     return table
+
+
+def prior(found: xr.Dataset) -> pd.DataFrame:
+    rows = []
+    for name in StoreMetadata(found).observed:
+        observed, quantiles = found[f"observed_{name}"], found[f"prior_{name}"]
+        reports = int(observed.notnull().sum())
+        below = int((observed < quantiles[0]).sum()) / reports
+        above = int((observed > quantiles[-1]).sum()) / reports
+        rows.append((name, reports, below, 1 - below - above, above))
+    header = "series", "reports", "below", "within", "above"
+    say(f"\nThe data beside the middle 90% of {found.attrs['draws']:,} draws from the priors")
+    cells = [(name, f"{count:,}", *(f"{x:.0%}" for x in shares)) for name, count, *shares in rows]
+    say_table([header, *cells])
+    return pd.DataFrame(rows, columns=header).set_index("series")
 
 
 def first_peak(found: xr.Dataset) -> pd.DataFrame:

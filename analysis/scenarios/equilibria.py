@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
+from ...engine.common.progress import Listener, Progress
 from .selected_run import SelectedRun
 
 # The shares infected from which endemic states are searched.
@@ -18,8 +19,9 @@ WIDE = 200
 NEGLIGIBLE = 1e-9
 
 
-def equilibria(selected: SelectedRun) -> dict[str, Any]:
+def equilibria(selected: SelectedRun, tell: Listener) -> dict[str, Any]:
     """The disease-free state, then each endemic one that the search finds."""
+    tell("finding the disease-free state")
     free = np.asarray(jax.jit(lambda: selected.next_generation().disease_free()[0])())
     names, people = selected.problem.request.series, free.sum()
     infected = np.repeat([name in selected.roles.infected for name in names], free[0].size)
@@ -39,7 +41,9 @@ def equilibria(selected: SelectedRun) -> dict[str, Any]:
 
     states = [origin]
     if _can_persist(selected):
-        for seed in SEEDS[: 2 if origin.size > WIDE else None]:
+        seeds = SEEDS[:2] if origin.size > WIDE else SEEDS
+        for number, seed in enumerate(seeds):
+            tell(Progress("searching for endemic states", number, len(seeds)))
             each = np.broadcast_to(free.sum(0) / people / len(names), free.shape).ravel()
             start = (1 - seed) * origin + seed * each
             state = _endemic(slopes, jacobian, infected, conserved, origin, start)
@@ -48,6 +52,7 @@ def equilibria(selected: SelectedRun) -> dict[str, Any]:
             ):
                 states.append(state)
 
+    tell("finding their stability")
     growth = [np.linalg.eigvals(movable.T @ jacobian(state) @ movable) for state in states]
     leading = np.array(
         [values[np.argmax(np.real(values))] if len(values) else 0j for values in growth], complex

@@ -12,12 +12,14 @@ from scipy.optimize import brentq
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, require_known
+from ...engine.common.progress import Listener
+from ...engine.expressions.syntax import name_and_labels
 from ...engine.problem import feasibility
-from ...engine.problem.numbers import Numbers
+from ...engine.problem.values.numbers import Numbers
 from ...engine.simulators.next_generation import along_runs, days_in_force
 from ...engine.simulators.registry import engine_for
 from ...kernels.compartmental.system import Status
-from .equilibria import equilibria
+from .equilibria import WIDE, equilibria
 from .selected_run import Choice, SelectedRun
 
 # A critical value is looked for between these multiples of the parameter's own value.
@@ -26,19 +28,39 @@ SEARCHED = np.concatenate([[0], np.geomspace(1e-6, 1e6, 49)])
 
 def at_the_start(choice: Choice) -> xr.Dataset:
     selected = SelectedRun(choice)
-    found = _basic(selected, choice.view.critical).assign(equilibria(selected))
-    if strains := _strains(selected):
+    tell = choice.view.listener
+    strains = _strains(selected)
+    is_large = selected.state_size > WIDE
+    numbers = np.zeros(0)
+    if strains or is_large:
         numbers = np.asarray(jax.jit(lambda: selected.next_generation().basic_numbers())())
+    if is_large and np.isfinite(numbers).all():
+        tell(f"R0 = {numbers.max():.6g}. Finding what it depends on")
+    found = _basic(selected, choice.view.critical)
+    found = found.assign(equilibria(selected, tell if is_large else Listener()))
+    if strains:
         found = found.assign(strain_R0=xr.DataArray(numbers, strains, "strain"))
     return found
 
 
 def _strains(selected: SelectedRun) -> dict[str, np.ndarray]:
-    """The coordinate of the strains, each named by its compartments, if there are several."""
-    names = [
-        ", ".join(dict.fromkeys(stage.partition("[")[0] for stage in strain))
-        for strain in selected.roles.strains
-    ]
+    """The coordinate of the strains, if there are several.
+
+    Each is named by its levels of the transmitted axes; or if those do not tell them apart, by its
+    compartments.
+    """
+    problem = selected.problem
+    axes = problem.strata.axes
+    member_of = {stage: name for name, own in problem.dynamics.scheme.stages for stage in own}
+    members = [dict.fromkeys(map(member_of.__getitem__, own)) for own in selected.roles.strains]
+
+    def levels_of(member: str) -> list[str]:
+        picked = axes.picked(name_and_labels(member)[1])
+        return [level for axis, level in picked.items() if axes[axis].is_transmitted]
+
+    names = [", ".join(dict.fromkeys(x for y in own for x in levels_of(y))) for own in members]
+    if not all(names) or len(set(names)) < len(names):
+        names = [", ".join(own) for own in members]
     return {"strain": np.array(names, dtype=object)} if len(names) > 1 else {}
 
 

@@ -12,7 +12,7 @@ from ...engine.common.errors import InputError, located
 from ...engine.common.formatting import settings_text
 from ...engine.problem.base import BaseProblem
 from ...engine.problem.compartmental import Problem
-from ...engine.problem.numbers import Numbers
+from ...engine.problem.values.numbers import Numbers
 from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.next_generation import NextGeneration, checked_infected_states
 from ...engine.store.attributes import as_attributes
@@ -79,6 +79,10 @@ class SelectedRun:
         self.problem = Problem(chosen.scenario, varied, request)
         own = {key: np.float64(column[0]) for key, column in varied.items()}
         self.values = self.problem.fixed | self.problem.by_full_key(own)
+
+    @property
+    def state_size(self) -> int:
+        return self.problem.strata.residents.size * len(self.problem.request.series)
 
     def next_generation(self, values: Numbers | None = None) -> NextGeneration:
         numbers = cast(self.values if values is None else values, jnp.float64)

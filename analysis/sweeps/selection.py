@@ -10,7 +10,8 @@ import xarray as xr
 
 from ...engine.common.errors import InputError, unknown
 from ...engine.common.formatting import counted, settings_text
-from ...engine.scenario.expression import is_weighted_sum
+from ...engine.common.progress import Listener
+from ...engine.expressions.expression import is_weighted_sum
 from ...engine.scenario.model import Model
 from ...engine.store.attributes import StoreMetadata, titled
 from ...kernels.compartmental.system import Status
@@ -19,13 +20,16 @@ READ_AT_ONCE = 32 << 20
 
 
 class View(NamedTuple):
-    """What the user picked: variables, a run, a zone, a known power, and critical parameters."""
+    """What the user picked: variables, a run, a zone, a power, critical parameters and an axis."""
 
     show: list[str]
     run: int | None = None
     zone: str | None = None
     exponent: float | None = None
     critical: Sequence[str] = ()
+    by: str | None = None
+    # Hears how far a long analysis has come.
+    listener: Listener = Listener()
 
 
 def narrowed(results: xr.Dataset, view: View) -> xr.Dataset:
@@ -49,6 +53,11 @@ def adds_up(results: xr.Dataset, name: str) -> bool:
     return name not in model.observables or is_weighted_sum(
         model.observables[name], set(model.outputs)
     )
+
+
+def cell_dims(results: xr.Dataset, name: str) -> list[str]:
+    """Those of its zones, ages and other axes."""
+    return [str(dim) for dim in results[name].dims if dim not in ("run", "time")]
 
 
 def cell_names(results: xr.Dataset, dims: Sequence[Any]) -> list[str]:
@@ -120,7 +129,7 @@ def chosen_series(results: xr.Dataset, view: View) -> str:
 
 
 def totals(results: xr.Dataset, name: str, runs: np.ndarray) -> np.ndarray:
-    """A series by run and day, summed over any zones and ages."""
+    """A series by run and day, summed over all its axes."""
     parts = (piece.values for piece in pieces(results[name], runs))
     return np.concatenate([part.reshape(*part.shape[:2], -1).sum(2) for part in parts])
 

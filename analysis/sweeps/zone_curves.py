@@ -40,11 +40,11 @@ def zone_curves(results: xr.Dataset, view: View) -> ZoneCurves:
     name = chosen_series(results, view)
     one = narrowed(results, view._replace(run=view.run or 0))
     good_runs(one)
-    run, ages = one.isel(run=0), ["age"] if "age" in results.dims else []
-    amounts, people = (
-        run[name].sum(ages).values,
-        run["N" if "N" in results else "residents"].sum(ages).values,
-    )
+    if "zone" not in results[name].dims:
+        raise InputError(f"{name} is not by zone")
+    run = one.isel(run=0)
+    amounts = _by_zone(run[name])
+    people = _by_zone(run["N" if "N" in results else "residents"])
     if "population" in StoreMetadata(results).swept and "N" not in results:
         people = people * float(run["population"]) / people.sum()
     names = list(map(str, results["zone"].values))
@@ -57,3 +57,7 @@ def zone_curves(results: xr.Dataset, view: View) -> ZoneCurves:
     return curves._replace(
         reference=names.index(view.zone) if view.zone else int(first_day.argmax())
     )
+
+
+def _by_zone(array: xr.DataArray) -> np.ndarray:
+    return array.sum([dim for dim in array.dims if dim not in ("time", "zone")]).values

@@ -10,6 +10,7 @@ from ...engine.common.printing import print_warnings, say
 from ...engine.store.attributes import StoreMetadata, titled
 from ...engine.store.export import write_table
 from ..arguments import parse_settings
+from ..terminal import stage_progress
 
 
 def run_analysis(target: str, out: Path | None, settings: list[str], **options: Any) -> None:
@@ -18,7 +19,8 @@ def run_analysis(target: str, out: Path | None, settings: list[str], **options: 
         raise InputError(f"{out}: only --kind publications writes a network")
     if out and not is_network and out.suffix.lower() not in (".csv", ".png", ".pdf", ".svg"):
         raise InputError(f"{out}: the name must end in .csv, .png, .pdf or .svg")
-    found = analyse(target, settings=parse_settings(settings), **options)
+    with stage_progress() as listener:
+        found = analyse(target, settings=parse_settings(settings), progress=listener, **options)
     say(titled(found))
     table = ANALYSES[found.attrs["kind"]].report(found)
     if out and out.suffix.lower() == ".csv":

@@ -107,13 +107,15 @@ def _fit_rows(problem: "FitProblem", with_strata: bool) -> list[tuple[str, str]]
     observations = posterior.observations
     rows = [
         *(_people(posterior.simulator.problem) if with_strata else ()),
-        ("data", str(problem.inputs.paths[fit.data])),
+        *(("data", str(problem.inputs.paths[name])) for name in fit.files),
         ("dates", f"{len(dates):,}, from {dates[0]} to {dates[-1]}{_spacing(dates)}"),
     ]
     for number, (name, one) in enumerate(fit.series.items()):
         values = observations.observed[observations.series == number]
         span = f"from {number_text(values.min())} to {number_text(values.max())}"
         meaning = f"{one.output or name} = {one.column} ({one.kind})"
+        axes = " and ".join(posterior.data.resolutions[name].labels)
+        meaning += f", by {axes}" if axes else ""
         rows.append(("observed", f"{meaning}: {counted(len(values), 'value')} {span}"))
     free = f"{', '.join(fit.free)}: {counted(len(posterior.space.keys), 'number')}"
     losses = " and ".join(dict.fromkeys(str(one.loss) for one in fit.series.values()))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...engine.common.printing import say, say_table
+from ...engine.scenario.describing import model_text
 from ...engine.scenario.model import Model, built_in_models
 from ..terminal import command
 
@@ -12,9 +13,9 @@ def list_models() -> None:
     say(f"\nFor the details of one: {command('models', 'NAME')}")
 
 
-def describe_model(name: str, diagram: Path | None) -> None:
+def describe_model(name: str, diagram: Path | None, expanded: bool) -> None:
     model = Model.load(name)
-    say(str(model))
+    say(model_text(model, expanded))
     if diagram:
         from ...analysis import plot
 

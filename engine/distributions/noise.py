@@ -1,107 +1,32 @@
 """How a report scatters around what the model expects: a class for each `loss`."""
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .arrays import array_namespace, special_functions
+from .base import LARGEST_DISPERSION as LARGEST_DISPERSION
+from .base import Noise as Noise
+from .shares import BetaBinomial, Binomial
 
 # Keeps the likelihood finite where a model expects nobody and the data have somebody.
 LEAST_MEAN_COUNT = 1e-9
-# A dispersion this large gives Poisson's distribution to all digits.
-LARGEST_DISPERSION = 1e12
-
-
-class Noise(ABC):
-    """The distribution of a report, given the model's `mean` for it and a `scale`.
-
-    The scale is the square of the series' `sd`, or its `dispersion`. Arguments are arrays that
-    broadcast together, of NumPy or of JAX. A new noise needs only the three abstract methods.
-    """
-
-    # The key of a series that states the scale. None if there is no scale.
-    scale_key: ClassVar[str | None] = "sd"
-    # The range within which a scale is fitted.
-    scale_range: ClassVar[tuple[float, float]] = (0, np.inf)
-    # Whether `scale_from_scatter` is the maximum-likelihood estimate, and not only a guess.
-    has_closed_form_scale: ClassVar[bool] = False
-    # Whether the mean must be above 0, and whether reports are whole numbers too.
-    is_positive: ClassVar[bool] = False
-    is_count: ClassVar[bool] = False
-    # For an error message: the reports that it takes, and a loss that takes more.
-    takes: ClassVar[str] = "any number"
-    wider_loss: ClassVar[str] = "normal"
-
-    @abstractmethod
-    def log_prob(self, report: Any, mean: Any, scale: Any) -> Any:
-        """The log-density of the report, with all its constants."""
-
-    @abstractmethod
-    def variance(self, mean: Any, scale: Any) -> Any:
-        """One over the Fisher information on the mean. For most, that is the report's variance."""
-
-    @abstractmethod
-    def sample(self, rng: np.random.Generator, mean: np.ndarray, scale: Any) -> np.ndarray:
-        """A report for each mean."""
-
-    def is_possible(self, report: np.ndarray) -> np.ndarray:
-        return np.full(report.shape, True)
-
-    def mean(self, expected: Any) -> Any:
-        """The model's expectation, within the range that the distribution allows."""
-        return expected
-
-    def residual(self, report: Any, mean: Any, scale: Any) -> Any:
-        """The working residual of Fisher scoring: −variance × ∂ log_prob / ∂ mean."""
-        variance = self.variance(mean, scale)
-        step = 1e-5 * array_namespace(mean).sqrt(variance)
-        above = self.log_prob(report, mean + step, scale)
-        below = self.log_prob(report, mean - step, scale)
-        return -variance * (above - below) / (2 * step)
-
-    def stabilised(self, mean: np.ndarray, near: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The variance-stabilising transform ∫ d mean / √variance, or its tangent at `near`."""
-        return mean / np.sqrt(self.variance(near, scale))
-
-    def scatter(self, report: Any, mean: Any) -> Any:
-        """A statistic of one report, whose average tells the scale."""
-        return (report - mean) ** 2
-
-    def scale_from_scatter(self, scatter: Any) -> Any:
-        return scatter
-
-    def scale_information(self, mean: Any, scale: Any) -> Any:
-        """One report's Fisher information on the logarithm of the scale."""
-        return 0.5 + 0 * mean
-
-    def scale_from_stated(self, stated: Any) -> Any:
-        """From the value under `scale_key`."""
-        return stated**2
-
-    def stated(self, scale: Any) -> Any:
-        """The value under `scale_key`."""
-        return scale**0.5
-
-    def widened(self, mean: np.ndarray, scale: np.ndarray, factor: Any) -> np.ndarray:
-        """The scale at which the variance is `factor` times as large."""
-        return scale * factor
-
-    def sample_days(
-        self, rng: np.random.Generator, mean: np.ndarray, scale: Any, days: Any
-    ) -> np.ndarray:
-        """Single days' counts, of which so many `days` add up to a report with this scale."""
-        return self.sample(rng, mean, scale / days)
 
 
 class Normal(Noise):
     """The scale is the variance."""
 
     has_closed_form_scale = True
+    can_be_censored = True
 
     def log_prob(self, report: Any, mean: Any, scale: Any) -> Any:
         xp = array_namespace(mean)
         return -((report - mean) ** 2) / (2 * scale) - xp.log(2 * np.pi * scale) / 2
+
+    def log_cdf(self, report: Any, mean: Any, scale: Any) -> Any:
+        return special_functions(mean).log_ndtr((report - mean) / array_namespace(mean).sqrt(scale))
 
     def variance(self, mean: Any, scale: Any) -> Any:
         return scale + 0 * mean
@@ -123,6 +48,10 @@ class LogNormal(Normal):
     def log_prob(self, report: Any, mean: Any, scale: Any) -> Any:
         xp = array_namespace(mean)
         return super().log_prob(xp.log(report), xp.log(mean), scale) - xp.log(report)
+
+    def log_cdf(self, report: Any, mean: Any, scale: Any) -> Any:
+        xp = array_namespace(mean)
+        return super().log_cdf(xp.log(report), xp.log(mean), scale)
 
     def variance(self, mean: Any, scale: Any) -> Any:
         return scale * mean**2
@@ -152,6 +81,33 @@ class LogNormal(Normal):
         daily_scale = np.log1p(np.expm1(scale) * days)
         daily_median = mean * np.exp((scale - daily_scale) / 2)
         return self.sample(rng, daily_median, daily_scale)
+
+
+@dataclass(frozen=True)
+class StudentT(Noise):
+    """The scale is the square of the distribution's width. Its heavy tails discount outliers."""
+
+    freedom: float = 4.0
+
+    def log_prob(self, report: Any, mean: Any, scale: Any) -> Any:
+        xp = array_namespace(mean)
+        nu = self.freedom
+        constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(math.pi * nu) / 2
+        tail = (nu + 1) / 2 * xp.log1p((report - mean) ** 2 / (nu * scale))
+        return constant - xp.log(scale) / 2 - tail
+
+    def variance(self, mean: Any, scale: Any) -> Any:
+        return scale * (self.freedom + 3) / (self.freedom + 1) + 0 * mean
+
+    def sample(self, rng: np.random.Generator, mean: np.ndarray, scale: Any) -> np.ndarray:
+        return mean + np.sqrt(scale) * rng.standard_t(self.freedom, np.broadcast(mean, scale).shape)
+
+    def residual(self, report: Any, mean: Any, scale: Any) -> Any:
+        excess = mean - report
+        return excess * (self.freedom + 3) / (self.freedom + excess**2 / scale)
+
+    def scale_information(self, mean: Any, scale: Any) -> Any:
+        return self.freedom / (2 * self.freedom + 6) + 0 * mean
 
 
 class NegativeBinomial(Noise):
@@ -255,4 +211,7 @@ NOISES: dict[str, Noise] = {
     "poisson": Poisson(),
     "negative_binomial": NegativeBinomial(),
     "lognormal": LogNormal(),
+    "student_t": StudentT(),
+    "binomial": Binomial(),
+    "beta_binomial": BetaBinomial(),
 }

@@ -16,7 +16,7 @@ from ...kernels.compartmental.tape import Tape
 from ...kernels.primitives.loops import bounded_while
 from ..compiling.layout import BatchShape
 from ..compiling.lone_kernel import LoneKernel
-from ..problem.numbers import Numbers
+from ..problem.values.numbers import Numbers
 from ..simulators.ode import KINKED_MARGIN, TRUSTED
 from .solver import SolverSpec
 

@@ -23,7 +23,7 @@ from ..population.by_place import keyed_by_place
 from ..population.strata import Strata
 from ..problem import feasibility
 from ..problem.compartmental import Problem
-from ..problem.numbers import Numbers
+from ..problem.values.numbers import Numbers
 from ..scenario.scenario import Scenario, as_scenario
 from ..simulators.ode import adaptive_steppers
 from ..simulators.resolutions import allowed_error_estimate
@@ -82,7 +82,7 @@ def simulate(
                 f"simulate is for the ode and discrete engines; for {spec.engine} use run"
             )
         inputs = Inputs(scenario.find, spec.files)
-        keys, pieces = keyed_by_place(values, Strata(scenario, inputs))
+        keys, pieces = keyed_by_place(values, Strata(scenario, inputs).axes)
         problem = Problem(scenario, keys, inputs=inputs)
         if not any(map(is_traced, pieces)):
             columns = np.concatenate([np.zeros(0), *pieces])[:, None]

@@ -13,7 +13,8 @@ from ..problem import feasibility
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
-from ..problem.numbers import Numbers
+from ..problem.values.numbers import Numbers
+from ..scenario.interventions import is_a_day
 
 
 class SolverSpec(NamedTuple):
@@ -41,9 +42,10 @@ class SolverSpec(NamedTuple):
 
     @property
     def days_vary(self) -> bool:
-        """Whether a value is the day of a change."""
+        """Whether a value can move a change."""
         keys = [*self.keys, *dict(self.controls)]
-        return any(".days." in key or key.endswith(".day") for key in keys)
+        keys += dict(self.dynamics.computed)
+        return bool(self.dynamics.timeline.jumps) or any(map(is_a_day, keys))
 
     def numbers(self, fixed: Numbers, values: Array) -> Numbers:
         first = len(self.keys)

@@ -53,7 +53,10 @@ class Cases:
     Rows that are `numbered`, in days or weeks, count from `day_zero`. `place` is what messages call
     a zone, and finer ages are taken to their `bands`. `window` keeps only so many days, up to the
     last. Of a table with versions, each date and zone has its newest rows among those of the day
-    `known_on` or before.
+    `known_on` or before. `totals` are expected names that stand for several zones.
+
+    With `repeats`, rows of one date and zone stay apart: the second of each is in a second set of
+    zones, and so on.
     """
 
     def __init__(
@@ -71,7 +74,10 @@ class Cases:
         window: int | None = None,
         known_on: np.datetime64 | None = None,
         bands: Mapping[str, Band] | None = None,
+        totals: Sequence[str] = (),
+        repeats: bool = False,
     ) -> None:
+        self._totals = totals
         self._table, self._spec, self._place, self._bands = table, spec, place, bands
         self.warnings: list[str] = []
         # Whether some date and zone has several rows, which are added up.
@@ -136,6 +142,8 @@ class Cases:
         self._date_of = np.searchsorted(self.dates, dates[inside])
         if (cells := len(self.dates) * len(self.zones)) > MAX_CELLS:
             raise InputError(f"dates × zones come to {cells:,}; the limit is {MAX_CELLS:,}")
+        if repeats and not (spec.sum_rows or self.is_wide or spec.zone == COLUMNS):
+            self._set_repeats_apart()
         if not spec.count_rows:
             self._check_repeats()
 
@@ -149,10 +157,18 @@ class Cases:
         return [table.header[place] for place in places if table.has_numbers(place)]
 
     def counts(
-        self, column: str, running: bool, checked: bool = True, corrected: bool = False
+        self,
+        column: str,
+        running: bool,
+        checked: bool = True,
+        corrected: bool = False,
+        limit: float | None = None,
     ) -> Counts:
         """A `running` total must not fall, nor a count be negative, unless the caller knows what to
-        do with `corrected` ones. A wide table has one measure, whatever its name."""
+        do with `corrected` ones. A wide table has one measure, whatever its name.
+
+        With a detection `limit`, lower numbers and cells such as "<50" are read as that limit.
+        """
         table, shape = self._table, (len(self.dates), len(self.zones))
         excluded = np.isin(self.dates, self._gaps)
         if self._spec.count_rows:
@@ -174,6 +190,11 @@ class Cases:
         cells = []
         for name, date, zone in parts:
             numbers = table.numbers(name, gaps=True)
+            hidden = table.suppressed(name)
+            if limit is not None:
+                is_below = hidden & np.char.startswith(np.asarray(table.text(name), str), "<")
+                numbers = np.where(is_below, limit, np.maximum(numbers, limit))
+                hidden = hidden & ~is_below
             place = tuple(np.broadcast_to(index, numbers.shape) for index in (date, zone))
             if checked and (running or not (self._spec.allow_falls or corrected)):
                 table.require(~(numbers < 0), name, f"is negative. {self._advice(not running)}")
@@ -181,7 +202,7 @@ class Cases:
             if self._has_sums:
                 cells.append((np.arange(len(numbers)), np.ravel_multi_index(place, shape), numbers))
             reported[place] = True
-            if (hidden := table.suppressed(name)).any():
+            if hidden.any():
                 np.logical_or.at(suppressed, place, hidden)
                 marks.append(table.cell(int(hidden.argmax()), name))
             origins[(*place, 0)] = np.arange(len(numbers))
@@ -200,6 +221,38 @@ class Cases:
             self._inspect(values, origins, running, corrected)
         return Counts(values, reported, excluded, suppressed)
 
+    def require(self, holds: np.ndarray, column: str, complaint: str) -> None:
+        """Refuse the first row of a long table for which something does not hold."""
+        self._table.require(holds, column, complaint)
+
+    def by_row(self, column: str) -> np.ndarray:
+        """A column of a long table, with NaN for a gap."""
+        if self.is_wide or self._spec.zone == COLUMNS:
+            raise InputError(f"{column!r} goes with each row's measurement, and this table is wide")
+        return self._table.numbers(column, gaps=True)
+
+    def _set_repeats_apart(self) -> None:
+        keys = pd.Series(self._zone_of + self._date_of * len(self.zones))
+        occurrence = keys.groupby(keys).cumcount().to_numpy()
+        sets = int(occurrence.max(initial=0)) + 1
+        if sets == 1:
+            return
+        if len(self.dates) * len(self.zones) * sets > MAX_CELLS:
+            raise InputError(f"one date has {sets:,} measurements, which is too many")
+        table = self._table
+        later = int(occurrence.argmax())
+        first = int(np.argmax(keys == keys[later]))
+        labels = [x for x in self._label_columns([]) if not table.has_numbers(x)]
+        differing = [x for x in labels if table.peek(x)[first] != table.peek(x)[later]]
+        if differing:
+            self.warnings.append(
+                f"rows {table.rows[first]} and {table.rows[later]} differ in "
+                f"{table.header[differing[0]]!r}, and count as repeated measurements of one "
+                "date. If they are of different things, pick rows with `where`"
+            )
+        self._zone_of = self._zone_of + occurrence * len(self.zones)
+        self.zones = self.zones * sets
+
     def _label_columns(self, parts: Sequence[tuple[Any, ...]]) -> list[int]:
         """Those that may tell apart the rows of one sum, but for any that `where` picks from."""
         table, spec = self._table, self._spec
@@ -217,20 +270,7 @@ class Cases:
         nowhere = np.zeros(len(table.rows), int)
         if spec.zone is None:
             return [""], nowhere
-        if spec.zone == COLUMNS:
-            dated = [table.position(name) for name in (*self._dating, spec.as_of) if name]
-            titles = [name for i, name in enumerate(table.header) if i not in dated]
-            names = np.array(titles, dtype=object)
-        else:
-            # A pattern such as "{fips}000" builds the name from columns and fixed text.
-            pieces = re.split(r"\{(.*?)\}", spec.zone) if "{" in spec.zone else ["", spec.zone]
-            names = np.sum(
-                [
-                    table.text(x) if i % 2 else np.full(len(nowhere), x, object)
-                    for i, x in enumerate(pieces)
-                ],
-                0,
-            )
+        names = names_in(table, spec.zone, [*self._dating, spec.as_of])
         if expected:
             names = np.array(all_spelt_as(names, [*expected, *spec.exclude_zones]), dtype=object)
         if self._bands and spec.zone != COLUMNS:
@@ -246,7 +286,11 @@ class Cases:
                 raise InputError(f"exclude_zones: {unknown('zone', name, distinct)}")
         kept = [name for name in distinct if name not in spec.exclude_zones]
         known = set(expected or filter(None, kept))
-        strangers = [name for name in kept if is_total(name) or name not in known]
+        strangers = [
+            name
+            for name in kept
+            if name not in known or (is_total(name) and name not in self._totals)
+        ]
         if strangers:
             place = (
                 "header"
@@ -385,6 +429,20 @@ class Cases:
         more = len(found) - MOST_WARNINGS
         self.warnings += found[:MOST_WARNINGS]
         self.warnings += [f"{more:,} more values are spikes or falls"] if more > 0 else []
+
+
+def names_in(table: Table, column: str, dating: Sequence[str | None]) -> np.ndarray:
+    """By row, the place that `column` names; or the headings of COLUMNS, but for those `dating`."""
+    if column == COLUMNS:
+        dated = [table.position(name) for name in dating if name]
+        return np.array([x for place, x in enumerate(table.header) if place not in dated], object)
+    # A pattern such as "{fips}000" builds the name from columns and fixed text.
+    pieces = re.split(r"\{(.*?)\}", column) if "{" in column else ["", column]
+    texts = [
+        table.text(piece) if number % 2 else np.full(len(table.rows), piece, object)
+        for number, piece in enumerate(pieces)
+    ]
+    return np.sum(texts, 0)
 
 
 def _every_period(dates: np.ndarray, calendar: str | None) -> np.ndarray:

@@ -11,14 +11,18 @@ import numpy as np
 
 from ..common.errors import InputError, located, require_known
 from ..io.inputs import Inputs
-from ..io.notation.bands import band_of, bands_of, from_lower_limits, groups_of
+from ..io.notation.bands import Band, band_of, bands_of, from_lower_limits, groups_of
 from ..schema.population import AgesSpec
-from .contacts import group_names, read_contacts
+from .contacts import (
+    contact_matrix,
+    group_names,
+    largest_eigenvalue,
+    reciprocity_warnings,
+)
+from .finer_contacts import FineAges, merged_contacts
 from .headcounts import columns_of, named_amounts, sums_among
 from .zones import Zones
 
-# Surveys are this far from reciprocal by chance.
-LEAST_IMBALANCE = 0.1
 DAYS_A_YEAR = 365.25
 ALL_AGES = re.compile(r"totals?|all( ages)?|всього|усього|разом", re.IGNORECASE)
 # Headings of a column that has each band's first age, such as socialmixr's lower.age.limit.
@@ -40,10 +44,24 @@ class Ages(NamedTuple):
     settings: tuple[np.ndarray, ...]
     # By age: the share who pass into the next group each day.
     ageing: np.ndarray | None
+    # By group: its ages in years. Empty unless that is known of all.
+    bands: dict[str, Band]
+
+
+class _Groups(NamedTuple):
+    names: list[str]
+    population: np.ndarray
+    # The bands that they were made of, if any.
+    fine: FineAges | None = None
 
 
 def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
-    names, population = _groups(spec, zones, inputs)
+    names, population, fine = _groups(spec, zones, inputs)
+
+    def matrix(given: Any) -> np.ndarray:
+        merged = merged_contacts(given, fine, inputs) if fine else None
+        return contact_matrix(given, names, inputs) if merged is None else merged
+
     if population.min() < 0:
         raise InputError(
             f"the population of {names[np.argwhere(population < 0)[0, -1]]!r} is negative"
@@ -54,18 +72,31 @@ def read_ages(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> Ages:
             with located(name):
                 if not re.fullmatch(r"\w+", name):
                     raise InputError("name a setting with letters, digits and underscores")
-                settings.append(_matrix(spec.contacts[name], names, inputs))
-        contacts = np.sum(settings, 0) if settings else _matrix(spec.contacts, names, inputs)
-        inputs.scenario_warnings += _on_reciprocity(
-            contacts, population.reshape(-1, len(names)).sum(0)
-        )
+                settings.append(matrix(spec.contacts[name]))
+        contacts = np.sum(settings, 0) if settings else matrix(spec.contacts)
+        people = population.reshape(-1, len(names)).sum(0)
+        inputs.scenario_warnings += reciprocity_warnings("ages", contacts, people)
         if spec.normalise:
-            if not (largest := np.abs(np.linalg.eigvals(contacts)).max()) > 0:
-                raise InputError("a matrix with no chain of contacts cannot be normalised")
-            contacts, settings = contacts / largest, [one / largest for one in settings]
+            largest = largest_eigenvalue(contacts)
+            contacts = contacts / largest
+            settings = [setting / largest for setting in settings]
     with located("years"):
         ageing = _ageing(spec.years, names) if spec.years else None
-    return Ages(names, population * spec.unit, contacts, tuple(settings), ageing)
+    return Ages(
+        names, population * spec.unit, contacts, tuple(settings), ageing, _bands(spec, names)
+    )
+
+
+def _bands(spec: AgesSpec, names: list[str]) -> dict[str, Band]:
+    with suppress(InputError):
+        return bands_of(spec.groups or names)
+    bands = {}
+    for name, labels in (spec.columns or {}).items():
+        parts = sorted(filter(None, map(band_of, labels)))
+        if len(parts) < len(labels) or any(a[1] != b[0] for a, b in pairwise(parts)):
+            return {}
+        bands[name] = parts[0][0], parts[-1][1]
+    return bands
 
 
 def _ageing(years: dict[str, float], names: list[str]) -> np.ndarray:
@@ -78,31 +109,9 @@ def _ageing(years: dict[str, float], names: list[str]) -> np.ndarray:
     return np.array([*(1 / (DAYS_A_YEAR * years[name]) for name in names[:-1]), 0])
 
 
-def _matrix(given: Any, names: list[str], inputs: Inputs) -> np.ndarray:
-    if not isinstance(given, str):
-        return _checked(given, names)
-    with inputs.open(given) as source:
-        return _checked(read_contacts(source, names), names)
-
-
-def _on_reciprocity(contacts: np.ndarray, people: np.ndarray) -> list[str]:
-    """All of group a meet group b as often as b meets a: N_a C_ab = N_b C_ba."""
-
-    def imbalance(matrix: np.ndarray) -> float:
-        meetings = people[:, None] * (matrix - np.diag(matrix.diagonal()))
-        return np.abs(meetings - meetings.T).sum() / (2 * meetings.sum() + 1e-300)
-
-    if imbalance(contacts) < max(LEAST_IMBALANCE, 2 * imbalance(contacts.T)):
-        return []
-    return [
-        "ages.contacts looks transposed: its contacts are far from reciprocal, and those of its "
-        "transpose are not. A row holds the daily contacts of one person of that age."
-    ]
-
-
-def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[str], np.ndarray]:
+def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> _Groups:
     if spec.population is not None:
-        return list(spec.population), np.array(list(spec.population.values()), float)
+        return _Groups(list(spec.population), np.array(list(spec.population.values()), float))
     if spec.table is None:
         if zones is None:
             raise InputError("the groups need `table`, or a table of zones to take them from")
@@ -117,10 +126,8 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
         ):
             if len(table.rows) > 1:
                 raise InputError(f"there are {len(table.rows)} rows; pick one with ages.where")
-            names, people = _summed(
-                spec.columns or _parts(groups or [], table.header, inputs), table.numbers
-            )
-            return names, people[0]
+            parts = spec.columns or _parts(groups or [], table.header, inputs)
+            return _of_one_row(_summed(parts, table.numbers))
         columns = columns_of(table, spec.name_column, spec.population_column, "age")
         if (groups or listed) and (
             totals := np.array([bool(ALL_AGES.fullmatch(x)) for x in table.text(columns[0])])
@@ -135,7 +142,7 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
             labels = from_lower_limits(labels)
         inputs.scenario_warnings += [f"{spec.table}: {note}" for note in sums_among(labels, people)]
         if not (spec.groups or listed or (groups and len(labels) > len(groups))):
-            return labels, people
+            return _Groups(labels, people)
         for label in labels:
             if not (listed or band_of(label)):
                 raise InputError(f"{label!r} is no age, nor a band such as 0-4 or 85+")
@@ -143,8 +150,11 @@ def _groups(spec: AgesSpec, zones: Zones | None, inputs: Inputs) -> tuple[list[s
         if unused := [label for label in labels if listed and label not in listed]:
             table.left_out.append(f"no group takes the ages {', '.join(unused)!s:.200}")
         parts = spec.columns or _parts(groups or [], labels, inputs)
-        names, people = _summed(parts, lambda label: people[[labels.index(label)]])
-        return names, people[0]
+        return _of_one_row(_summed(parts, lambda label: people[[labels.index(label)]]))
+
+
+def _of_one_row(groups: _Groups) -> _Groups:
+    return groups._replace(population=groups.population[0])
 
 
 def _of_the_contacts(spec: AgesSpec, inputs: Inputs) -> list[str]:
@@ -190,23 +200,9 @@ def _parts(
     }
 
 
-def _summed(
-    parts: dict[str, list[str]], column: Callable[[str], np.ndarray]
-) -> tuple[list[str], np.ndarray]:
-    return list(parts), np.stack([np.sum([*map(column, own)], 0) for own in parts.values()], 1)
-
-
-def _checked(rows: Any, names: list[str]) -> np.ndarray:
-    try:
-        contacts = np.array(rows, float)
-    except (TypeError, ValueError):
-        contacts = np.zeros(0)
-    if contacts.shape != (len(names), len(names)):
-        raise InputError(f"give a file, or {len(names)} rows of {len(names)} numbers")
-    is_usable = np.isfinite(contacts) & (contacts >= 0)
-    if not is_usable.all():
-        row, column = np.argwhere(~is_usable)[0]
-        raise InputError(
-            f"{names[row]!r} with {names[column]!r} is {contacts[row, column]}; it must be ≥ 0"
-        )
-    return contacts
+def _summed(parts: dict[str, list[str]], column: Callable[[str], np.ndarray]) -> _Groups:
+    """`column` gives the people of one band, by row."""
+    people = {label: column(label) for own in parts.values() for label in own}
+    population = np.stack([np.sum([people[x] for x in own], 0) for own in parts.values()], 1)
+    fine = FineAges(parts, {label: float(by_row.sum()) for label, by_row in people.items()})
+    return _Groups(list(parts), population, fine)

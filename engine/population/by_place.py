@@ -1,18 +1,18 @@
-"""Values by zone and age that may be traced, as one vector with a key for each entry."""
+"""Values by zone, age or level that may be traced, as one vector with a key for each entry."""
 
-from collections.abc import Mapping
-from itertools import product
+from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..common.errors import InputError, located
+from ..scenario.axes import OTHERS, Axes
 from ..schema.section import flatten, is_labelled
-from .strata import OTHERS, Strata
 
 
-def keyed_by_place(values: Mapping[str, Any], strata: Strata) -> tuple[list[str], list[Any]]:
+def keyed_by_place(values: Mapping[str, Any], axes: Axes) -> tuple[list[str], list[Any]]:
     """Keys such as `beta.north`, and pieces of a vector that has an entry for each key."""
     keys: list[str] = []
     pieces: list[Any] = []
@@ -21,7 +21,7 @@ def keyed_by_place(values: Mapping[str, Any], strata: Strata) -> tuple[list[str]
             if is_labelled(value):
                 value = _as_table(value)
             if isinstance(value, Mapping):
-                table = _with_the_others(flatten(dict(value), set()), strata)
+                table = _with_the_others(flatten(dict(value), set()), axes)
                 keys += [f"{key}.{path}" for path in table]
                 pieces += [_numbers(number, path).reshape(1) for path, number in table.items()]
                 continue
@@ -29,7 +29,7 @@ def keyed_by_place(values: Mapping[str, Any], strata: Strata) -> tuple[list[str]
             if array.size == 1:
                 keys.append(key)
             else:
-                keys += [f"{key}.{path}" for path in _paths_of(array.shape, strata)]
+                keys += [f"{key}.{path}" for path in _paths_of(array.shape, axes)]
             pieces.append(array.ravel())
     return keys, pieces
 
@@ -59,43 +59,42 @@ def _as_table(labelled: Any) -> dict[str, Any]:
     }
 
 
-def _with_the_others(table: dict[str, Any], strata: Strata) -> dict[str, Any]:
+def _with_the_others(table: dict[str, Any], axes: Axes) -> dict[str, Any]:
     """With `*` written out for each place that the table does not name."""
     named = {path: number for path, number in table.items() if path != OTHERS}
-    # This refuses places that overlap, as it does in a scenario.
-    strata.spread(dict.fromkeys(named, 0), 0, people=False)
+    axes.require_apart(named)
     if OTHERS not in table:
         return table
-    axes = strata.axes_of(dict.fromkeys(named, 0)) or set(strata.axes.values())
-    dims = [dim for dim, axis in strata.axes.items() if axis in axes]
-    is_named = strata.mask(named)
-    others = [path for path in _paths(dims, strata) if not is_named[strata.place(path)].any()]
+    if not named:
+        return dict.fromkeys(_paths(axes.cells or axes, axes), table[OTHERS])
+    dims = [axis for path in named for axis in axes.levels_in(path)]
+    counts = axes.coverage(named).ravel()
+    others = [path for path, count in zip(_paths(dims, axes), counts, strict=True) if not count]
     return named | dict.fromkeys(others, table[OTHERS])
 
 
-def _paths_of(shape: tuple[int, ...], strata: Strata) -> list[str]:
-    """The place of each entry of an array, row by row."""
-    sizes = {dim: len(names) for dim, names in strata.labels.items()}
-    if shape == strata.residents.shape or not sizes:
-        return _paths(list(sizes), strata)
-    if len(shape) == 1:
-        dims = [dim for dim, size in sizes.items() if size == shape[0]]
-    elif len(shape) == len(sizes) and 1 in shape:
-        dims = [dim for dim, size in zip(sizes, shape, strict=True) if size == sizes[dim] > 1]
-    else:
-        dims = []
-    if len(dims) > 1:
+def _paths_of(shape: tuple[int, ...], axes: Axes) -> list[str]:
+    """The levels of each entry of an array, row by row."""
+    sizes = {name: len(axis.levels) for name, axis in axes.items()}
+    if not sizes:
+        raise InputError("should be one number, since there are no zones, age groups or axes")
+    broadcasts = all(own in (1, size) for own, size in zip(shape, sizes.values(), strict=False))
+    if broadcasts and len(shape) == len(sizes):
+        return _paths([x for x, own in zip(sizes, shape, strict=True) if own == sizes[x]], axes)
+    fitting = [x for x in combinations(sizes, len(shape)) if tuple(map(sizes.get, x)) == shape]
+    if len(fitting) > 1:
+        shapes = [tuple(sizes[x] if x in dims else 1 for x in sizes) for dims in fitting]
         raise InputError(
-            f"there are {shape[0]} zones and as many age groups, so give the shape "
-            f"({shape[0]}, 1) for values by zone, or (1, {shape[0]}) for values by age"
+            f"several axes are of that size, so give the shape {shapes[0]} for values by "
+            f"{' and '.join(fitting[0])}, or {shapes[1]} for values by {' and '.join(fitting[1])}"
         )
-    if not dims:
+    if not fitting:
         wanted = " by ".join(f"{size} {dim}s" for dim, size in sizes.items())
         raise InputError(f"an array of the shape {shape} does not fit {wanted}")
-    return _paths(dims, strata)
+    return _paths(fitting[0], axes)
 
 
-def _paths(dims: list[str], strata: Strata) -> list[str]:
-    if not dims:
-        raise InputError("should be one number, since there are no zones or age groups")
-    return [".".join(names) for names in product(*(strata.labels[dim] for dim in dims))]
+def _paths(dims: Iterable[str], axes: Axes) -> list[str]:
+    if not axes:
+        raise InputError("should be one number, since there are no zones, age groups or axes")
+    return [axes.path_of(levels) for levels in axes.combinations(dims)]

@@ -1,24 +1,72 @@
-"""Contact matrices from files: bare, with names, or with a row for each pair of groups."""
+"""Contact matrices: typed out, or from files that are bare, named, or by pairs of groups."""
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..common.errors import InputError
-from ..io.inputs import Source
+from ..io.inputs import Inputs, Source
 from ..io.notation.bands import band_of
 from ..io.notation.spelling import normalised
 
 if TYPE_CHECKING:
     from ..io.table import Table
 
+# Surveys are this far from reciprocal by chance.
+LEAST_IMBALANCE = 0.1
 # The headings that R and pandas give to columns without names.
 NAMELESS = re.compile(r"[VX]?\d+|\[,\d+\]")
 MET = re.compile(
     r"contact(?!or)|cnt|var2|^j$|(^|[\W_])(to|met|alter|col|column)($|[\W_])", re.IGNORECASE
 )
+
+
+def contact_matrix(given: Any, names: list[str], inputs: Inputs) -> np.ndarray:
+    """From rows of numbers, or the name of a file. A row has the daily contacts of one person."""
+    if isinstance(given, str):
+        with inputs.open(given) as source:
+            return _checked(read_contacts(source, names), names)
+    return _checked(given, names)
+
+
+def largest_eigenvalue(contacts: np.ndarray) -> float:
+    largest = np.abs(np.linalg.eigvals(contacts)).max()
+    if not largest > 0:
+        raise InputError("a matrix with no chain of contacts cannot be normalised")
+    return largest
+
+
+def reciprocity_warnings(table: str, contacts: np.ndarray, people: np.ndarray) -> list[str]:
+    """All of group a meet group b as often as b meets a: N_a C_ab = N_b C_ba."""
+
+    def imbalance(matrix: np.ndarray) -> float:
+        meetings = people[:, None] * (matrix - np.diag(matrix.diagonal()))
+        return np.abs(meetings - meetings.T).sum() / (2 * meetings.sum() + 1e-300)
+
+    if imbalance(contacts) < max(LEAST_IMBALANCE, 2 * imbalance(contacts.T)):
+        return []
+    return [
+        f"{table}.contacts looks transposed: its contacts are far from reciprocal, and those of "
+        "its transpose are not. A row holds the daily contacts of one person of that group."
+    ]
+
+
+def _checked(rows: Any, names: list[str]) -> np.ndarray:
+    try:
+        contacts = np.array(rows, float)
+    except (TypeError, ValueError):
+        contacts = np.zeros(0)
+    if contacts.shape != (len(names), len(names)):
+        raise InputError(f"give a file, or {len(names)} rows of {len(names)} numbers")
+    is_usable = np.isfinite(contacts) & (contacts >= 0)
+    if not is_usable.all():
+        row, column = np.argwhere(~is_usable)[0]
+        raise InputError(
+            f"{names[row]!r} with {names[column]!r} is {contacts[row, column]}; it must be ≥ 0"
+        )
+    return contacts
 
 
 def read_contacts(source: Source, names: list[str]) -> np.ndarray:
@@ -33,7 +81,7 @@ def read_contacts(source: Source, names: list[str]) -> np.ndarray:
     table.as_matrix(names)
     if len(table.rows) != size or len(table.header) - size not in (0, 1):
         raise InputError(
-            f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {size} age groups "
+            f"it has {len(bare.rows)} rows and {len(bare.header)} columns. The {size} groups "
             "need as many of each, with or without their names; or a row for each pair of names."
         )
     first = len(table.header) - size

@@ -1,4 +1,4 @@
-"""The *cells* that a population is divided into: zones, age groups, or both."""
+"""A scenario's axes, and the *cells* that those with contacts divide its population into."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,18 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.compartmental.mixing import Dense, Folded, Sparse
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located
+from ..common.formatting import listed
 from ..io.inputs import Inputs
 from ..io.objects import is_array
+from ..scenario.axes import AGE, MAX_CELLS, OTHERS, ZONE, Axes, Axis, Levels
 from ..scenario.scenario import Scenario
+from ..schema.axes import AxisSpec
 from ..schema.population import Mobility
 from ..schema.section import flatten
 from .ages import Ages, read_ages
+from .contacts import contact_matrix, largest_eigenvalue, reciprocity_warnings
 from .zones import Zones, read_zones, with_outlines
 
 # With fewer links than this share of all pairs, a list of them is faster than a matrix.
 SPARSE = 1 / 40
-OTHERS = "*"
+MOST_LISTED = 8
 
 # A place is an index into an array over the cells.
 Place = tuple[int | slice, ...]
@@ -35,7 +39,7 @@ class Commuting(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The arrays that kernels need of zones and ages."""
+    """The arrays that kernels need of the cells."""
 
     # People by cell, and their sum.
     residents: Any
@@ -45,19 +49,21 @@ class Cells(NamedTuple):
     commuting: Commuting | None = None
     # The contacts by setting, where each has its own scale.
     settings: tuple[Any, ...] = ()
+    # The contacts along each further axis. These lie between the zone and the age.
+    further: tuple[Any, ...] = ()
 
     @property
     def mix(self) -> bool:
         """Whether people meet anybody from another cell."""
-        return self.contacts is not None or self.commuting is not None
+        return self.contacts is not None or self.commuting is not None or bool(self.further)
 
 
 class Strata:
-    """Without zones and ages there is one cell, and arrays over the cells have no axes."""
+    """Where all meet alike there is one cell, and arrays over the cells have no axes."""
 
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
         spec = scenario.spec
-        self.labels: dict[str, list[str]] = {}
+        self._axes: list[Axis] = []
         self.notes: list[str] = []
         # What was read, as (subject, description) for `epibatch check`.
         self.summary: list[tuple[str, str]] = []
@@ -85,10 +91,14 @@ class Strata:
                 ages = read_ages(spec.ages, self.zones, inputs)
                 self._add("age", ages.names, self._by_age(ages.population))
             self.ages, self.contacts = ages, ages.contacts
-        self._positions = [
-            {name: i for i, name in enumerate(names)} for names in self.labels.values()
-        ]
-        shared = set(self.labels.get("zone", ())) & set(self.labels.get("age", ()))
+        self._further: list[np.ndarray] = []
+        for name, axis in scenario.axes.items():
+            with located(f"axes.{name}"):
+                self._add_declared(name, axis, inputs)
+        self.axes = Axes(self._axes)
+        # By each axis of the cells.
+        self.labels = self.axes.labels(self.axes.cells)
+        shared = set(self.labels.get(ZONE, ())) & set(self.labels.get(AGE, ()))
         if shared:
             raise InputError(f"{min(shared)!r} names both a zone and an age group")
 
@@ -96,47 +106,37 @@ class Strata:
     def cells(self) -> Cells | None:
         if not self.labels:
             return None
-        settings = self.ages.settings if self.ages else ()
-        return Cells(self.residents, self.residents.sum(), self.contacts, self.commuting, settings)
-
-    @property
-    def axes(self) -> dict[str, int]:
-        """Counted from the end, so that they hold for arrays with runs and days in front."""
-        return {dim: axis - len(self.labels) for axis, dim in enumerate(self.labels)}
+        return Cells(
+            residents=self.residents,
+            people=self.residents.sum(),
+            contacts=self.contacts,
+            commuting=self.commuting,
+            settings=self.ages.settings if self.ages else (),
+            further=tuple(self._further),
+        )
 
     def is_column(self, value: Any) -> bool:
         return isinstance(value, str) and self.zones is not None and self.zones.has_column(value)
 
     def axes_of(self, value: Any) -> set[int]:
-        """Those along which a column, or numbers by place, can differ."""
+        """Those of the cells along which a column, or a table of values, can differ."""
+        positions = self.axes.positions
         if not isinstance(value, dict):
-            return {self.axes["zone"]} if self.is_column(value) else set()
-        places = [self.place(path) for path in flatten(value, set()) if path != OTHERS]
-        return {x for x in self.axes.values() if any(type(place[x]) is int for place in places)}
+            return {positions[ZONE]} if self.is_column(value) else set()
+        named = [self.axes.levels_in(path) for path in flatten(value, set()) if path != OTHERS]
+        return {positions[axis] for levels in named for axis in levels if axis in positions}
 
-    def mask(self, paths: Iterable[str]) -> np.ndarray:
-        """1 in the cells that any of `paths` names."""
-        found = np.zeros(self.residents.shape)
-        for path in paths:
-            found[self.place(path)] = 1
-        return found
+    def mask(self, named: Iterable[str | Levels]) -> np.ndarray:
+        """1 in the cells that any of these paths or levels names."""
+        mask = np.zeros(self.residents.shape)
+        for one in named:
+            mask[self.place(one)] = 1
+        return mask
 
-    def place(self, path: str) -> Place:
-        """The cells that `path` names: a zone, an age group, or `zone.age`."""
-        if not self.labels:
-            raise InputError(f"{path!r} would be a zone or an age group, but there are none")
-        everywhere = [slice(None)] * len(self.labels)
-        for axis, positions in enumerate(self._positions):
-            if path in positions:
-                return (*everywhere[:axis], positions[path], *everywhere[axis + 1 :])
-        for cut in (
-            index for index, letter in enumerate(path) if letter == "." and len(self.labels) == 2
-        ):
-            zones, ages = self._positions
-            if path[:cut] in zones and path[cut + 1 :] in ages:
-                return zones[path[:cut]], ages[path[cut + 1 :]]
-        known = [name for names in self.labels.values() for name in names]
-        raise unknown(" or ".join(self.labels), path, known)
+    def place(self, named: str | Levels) -> Place:
+        """The cells of these levels, or of a path such as `north.young`."""
+        levels = self.axes.levels_in(named) if isinstance(named, str) else named
+        return self.axes.index_of(levels, self.axes.cells)
 
     def weights(self, place: Place) -> np.ndarray:
         """How people put in `place` are shared out over its cells: by population."""
@@ -148,29 +148,26 @@ class Strata:
             else np.full_like(residents, 1 / residents.size)
         )
 
-    def spread(self, value: str | dict[str, Any], default: float, people: bool) -> np.ndarray:
-        """An array over the cells, from the name of a column or from numbers by place."""
-        if isinstance(value, str):
-            if self.zones is None:
-                raise InputError(f"should be a number, not {value!r:.60}")
-            entries = {(zone,): x for zone, x in enumerate(self.zones.column(value))}.items()
-        else:
-            flat = flatten(value, set())
-            for path, number in flat.items():
-                if type(number) not in (int, float) or not abs(number) < 1e300:
-                    raise InputError(f"{path}: should be a number, not {number!r:.60}")
-            default = default if people else flat.pop(OTHERS, default)
-            entries = [(self.place(path), number) for path, number in flat.items()]
-            if not self.labels:
-                raise InputError("should be a number, since there are no zones or age groups")
-        cells, taken = (
-            np.full(self.residents.shape, float(default)),
-            np.zeros(self.residents.shape, bool),
-        )
-        for place, number in entries:
-            if taken[place].any():
-                raise InputError("some cells get a value both by zone and by age; use `zone.age`")
-            cells[place], taken[place] = number * (self.weights(place) if people else 1), True
+    def entries(self, table: dict[str, Any]) -> list[tuple[Levels, Any]]:
+        """A table of values, by the levels that each names. No two may name the same people."""
+        flat = flatten(table, set())
+        if not self.axes:
+            raise InputError("should be a number, since there are no zones, age groups or axes")
+        self.axes.require_apart(flat)
+        return [(self.axes.levels_in(path), value) for path, value in flat.items()]
+
+    def column(self, name: str) -> list[tuple[Levels, Any]]:
+        """The same from a column of the zones' table."""
+        assert self.zones
+        pairs = zip(self.zones.names, self.zones.column(name), strict=True)
+        return [({ZONE: zone}, float(number)) for zone, number in pairs]
+
+    def filled(self, entries: list[tuple[Levels, Any]], default: Any, people: bool) -> np.ndarray:
+        """An array over the cells. Numbers of `people` are shared out within their place."""
+        cells = np.full(self.residents.shape, default, float)
+        for levels, number in entries:
+            place = self.place(levels)
+            cells[place] = number * (self.weights(place) if people else 1)
         return cells
 
     def cell_name(self, index: tuple[Any, ...]) -> str:
@@ -180,8 +177,30 @@ class Strata:
     def _add(self, dim: str, names: list[str], residents: np.ndarray) -> None:
         if not residents.sum() > 0:
             raise InputError(f"{dim}s: the population is 0 in all of them")
-        self.labels[dim], self.residents = names, residents
+        self._axes.append(Axis(dim, tuple(names), divides_cells=True))
+        self.residents = residents
         self.summary.append((f"{dim}s", f"{len(names):,}, with {residents.sum():,.10g} people"))
+
+    def _add_declared(self, name: str, spec: AxisSpec, inputs: Inputs) -> None:
+        axis = Axis.declared(name, spec)
+        self._axes.append(axis)
+        holders = f", of {', '.join(axis.of)}" if axis.of else ""
+        self.summary.append((f"axis {name}", f"{listed(axis.levels, MOST_LISTED)}{holders}"))
+        if not axis.divides_cells:
+            return
+        cells = self.residents.size * len(axis.levels)
+        if cells > MAX_CELLS:
+            raise InputError(f"that makes {cells:,} cells; the limit is {MAX_CELLS:,}")
+        shares = np.array([axis.share_of(level) for level in axis.levels])
+        with located("contacts"):
+            contacts = contact_matrix(spec.contacts, list(axis.levels), inputs)
+            inputs.scenario_warnings += reciprocity_warnings(f"axes.{name}", contacts, shares)
+            self._further.append(
+                contacts / largest_eigenvalue(contacts) if spec.normalise else contacts
+            )
+        self.residents = self.residents[..., None] * shares
+        if self.ages:
+            self.residents = np.ascontiguousarray(self.residents.swapaxes(-1, -2))
 
     def _by_age(self, population: np.ndarray) -> np.ndarray:
         """Zones keep their totals, and take only their make-up from the ages."""

@@ -1,6 +1,5 @@
 """A scenario of compartments, made ready to compute: its numbers, structure and outputs."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -13,19 +12,24 @@ from jax.tree_util import tree_map
 
 from ...kernels.compartmental import mixing
 from ...kernels.compartmental.system import Request
-from ..common.errors import InputError, located, unknown
+from ..common.errors import InputError, located, require_known
+from ..expressions import expression
+from ..expressions.definitions import definitions, mentioned_in
+from ..expressions.expression import Expression
 from ..io.inputs import Inputs
 from ..io.schedules import read_schedule
-from ..scenario.definitions import definitions, mentioned_in
-from ..scenario.expression import Expression
-from ..scenario.interventions import timeline_numbers
+from ..scenario.expansion import expand
 from ..scenario.scenario import Scenario
 from . import feasibility
 from .base import BaseProblem
 from .dynamics import MOBILITY_SCALE
 from .idle_keys import check_mixing
-from .numbers import Numbers, Slots
 from .structure import Steering, Structure
+from .values.given_people import GivenPeople
+from .values.given_values import GivenValues
+from .values.namings import namings_of
+from .values.numbers import Numbers
+from .values.starting_state import StartingState
 
 
 class Problem(BaseProblem):
@@ -43,25 +47,30 @@ class Problem(BaseProblem):
         super().__init__(scenario, varied, inputs)
         self.request = request or request_of(scenario)
         self.inputs.scenario_warnings += check_mixing(scenario)
-        self._slots: dict[str, str] = {}
-        steering = steering or Steering()
+        self.steering = steering = steering or Steering()
         self.definitions = self._definitions(steering)
         # The keys of the numbers that were given as dates, and so move with day 0.
         self.dated: list[str] = []
-        numbers = self._fixed_numbers()
-        self._add_timeline(numbers, steering)
-        for key in self.varied.values():
-            with located(key):
-                self._make_room_for(key, numbers)
-        structure = Structure(
-            scenario, self.strata, self.definitions, steering, self.varied.values()
+        strata, keys = self.strata, list(self.varied.values())
+        namings = namings_of(
+            scenario, strata, self.definitions, keys, steering.controls, steering.by
         )
+        self.expansion = expansion = expand(scenario.model, strata.axes, namings)
+        numbers = Numbers(dict(self.sites.keyed), cells=strata.cells, sites=self.sites.data)
+        self._given = given = GivenValues(scenario, strata, expansion.indexer, keys, numbers)
+        start = GivenPeople(
+            scenario, strata, expansion.indexer, keys, given.varied, numbers
+        ).build()
+        self._add_population(numbers, start)
+        self._add_timeline(numbers, steering)
+        self._require_known_keys(numbers)
+        structure = Structure(scenario, strata, expansion, self.definitions, steering, keys)
+        self.dynamics = structure.dynamics(self.request, derived or {}, given, start)
         numbers.named.update(structure.named)
         numbers.queues.update(structure.queues)
-        self.inputs.scenario_warnings += structure.warnings
+        self.inputs.scenario_warnings += [*given.warnings, *structure.warnings]
         # Whether a number for all places together is changed in some of them.
         self.keeps_shares = structure.keeps_shares
-        self.dynamics = structure.dynamics(self.request, derived or {}, self._slots)
         if self.dynamics.folded:
             numbers = self._with_folded_commuting(numbers)
         # Every number, apart from those that each run brings.
@@ -78,18 +87,20 @@ class Problem(BaseProblem):
                 for dim in ("site_row", "site_column")
                 if self.sites.size
             },
-            **{dim: np.array(names, dtype=object) for dim, names in self.strata.labels.items()},
+            **{
+                dim: np.array(names, dtype=object)
+                for dim, names in strata.axes.labels(strata.axes).items()
+            },
         }
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
         request = self.request
-        cells = tuple(dim for dim in self.dynamics.dims if dim not in self.spec.output.sum_over)
-        found = [(name, ("time", *cells)) for name in request.series]
-        found += [
-            (f"{form}_{name}", cells) for name in request.peak for form in ("peak", "peak_day")
-        ]
-        found += [(f"final_{name}", cells) for name in request.final]
+        dims = {output.name: output.dims for output in self.dynamics.outputs}
+        found = [(name, ("time", *dims[name])) for name in request.series]
+        for name in request.peak:
+            found += [(f"{form}_{name}", dims[name]) for form in ("peak", "peak_day")]
+        found += [(f"final_{name}", dims[name]) for name in request.final]
         for name in self.spec.triggers:
             found += [(f"{form}_{name}", ("wave",)) for form in ("on_day", "off_day")]
             found += [(f"{form}_{name}", ()) for form in ("waves", "days_under")]
@@ -109,13 +120,9 @@ class Problem(BaseProblem):
     @property
     def people(self) -> float:
         residents = self.dynamics.residents(self.fixed, np)
-        return float(
-            np.sum(
-                sum(self.dynamics.starting_state(self.fixed, np).values())
-                if residents is None
-                else residents
-            )
-        )
+        if residents is None:
+            residents = sum(self.dynamics.starting_state(self.fixed, np).values())
+        return float(np.sum(residents))
 
     def check(self, varied: dict[str, np.ndarray]) -> None:
         feasibility.check(self, varied)
@@ -125,6 +132,16 @@ class Problem(BaseProblem):
         return super().by_full_key(values) | {
             k: values[k] for k in self.fixed.tables if k in values
         }
+
+    def in_keys(self, tree: Expression) -> Expression:
+        """An expression of parameters, in the full keys of numbers that hold for a whole run."""
+        formulas = dict(self.dynamics.timeline.formulas)
+        changing = sorted(
+            expression.names(self.expansion.indexer.value(tree, {})) & formulas.keys()
+        )
+        if changing:
+            raise InputError(f"{changing[0]} changes with place or time, and here it must not")
+        return self._given.in_keys(tree, dict(self.dynamics.definitions))
 
     def _with_folded_commuting(self, numbers: Numbers) -> Numbers:
         cells = numbers.cells
@@ -156,8 +173,13 @@ class Problem(BaseProblem):
         }
 
     def _add_timeline(self, numbers: Numbers, steering: Steering) -> None:
-        """The numbers of schedules, pulses and triggers. Dates become days."""
-        given, ends = timeline_numbers(self.scenario), {}
+        """The numbers of schedules, pulses, triggers and migration. Dates become days."""
+        given = {key: x for key, x in self.spec.timeline_numbers.items() if not isinstance(x, str)}
+        ends = {}
+        for name, movers in self.spec.migration.items():
+            given |= {
+                f"migration.{name}.drawn_to.{group}": x for group, x in movers.drawn_to.items()
+            }
         for name, one in self.spec.schedules.items():
             if one.file:
                 with located(key := f"schedules.{name}"), self.inputs.open(one.file) as source:
@@ -180,67 +202,27 @@ class Problem(BaseProblem):
                     f"The file of {key} ends on day {last:g}, and its last number then holds."
                 )
 
-    def _fixed_numbers(self) -> Numbers:
-        spec, model, strata = self.spec, self.scenario.model, self.strata
-        keyed: dict[str, Any] = dict(self.sites.keyed)
-        numbers = Numbers(keyed, cells=strata.cells, sites=self.sites.data)
-        for name, movers in spec.migration.items():
-            keyed |= {
-                f"migration.{name}.drawn_to.{group}": x for group, x in movers.drawn_to.items()
-            }
-        for table, given in (("parameters", self.scenario.parameters), ("initial", spec.initial)):
-            for name, value in given.items():
-                key, people = f"{table}.{name}", table == "initial"
-                if isinstance(value, str) and not (people or strata.is_column(value)):
-                    continue
-                if isinstance(value, str | dict):
-                    default = 0 if people else self.scenario.defaults.get(name, math.nan)
-                    default = math.nan if isinstance(default, str) else default
-                    with located(key):
-                        numbers.by_cell[key] = strata.spread(value, default, people)
-                else:
-                    keyed[key] = value
-        if not (spec.initial or any(key.startswith("initial.") for key in self.varied.values())):
-            numbers.shares.update(model.spec.initial)
-        first = model.compartments[0]
-        first_is_given = first in spec.initial or f"initial.{first}" in self.varied.values()
-        if strata.labels:
-            keyed["population"] = spec.population or strata.residents.sum()
-        elif spec.traits.sites:
-            keyed |= {"population": spec.population} if spec.population else {}
+    def _add_population(self, numbers: Numbers, start: StartingState) -> None:
+        population = self.spec.population
+        if self.strata.labels:
+            population = population or self.strata.residents.sum()
         # With every compartment given, the population is their sum unless it is stated too.
-        elif spec.population is not None or not first_is_given:
-            keyed["population"] = spec.population or 1.0
-        return numbers
+        elif not (self.spec.traits.sites or start.is_complete):
+            population = population or 1.0
+        if population:
+            numbers.keyed["population"] = population
+        elif "N" in expression.names(expression.total(start.trees)) and not self.spec.traits.sites:
+            raise InputError("initial: a starting value reads N, so state the `population`")
 
-    def _make_room_for(self, key: str, numbers: Numbers) -> None:
-        """Check that a varied key exists. One that sets some cells gets their slots."""
-        table, _, rest = key.partition(".")
-        if table not in ("parameters", "initial"):
-            optional = [f"triggers.{name}.off" for name in self.spec.triggers]
-            known = ["population", *optional, *(key for key in numbers if key.startswith(table))]
-            if key not in known:
-                raise unknown("key", key, known)
-            return
-        name, _, path = rest.partition(".")
-        known = self.scenario.model.compartments if table == "initial" else self.scenario.parameters
-        if name not in known:
-            raise unknown("compartment" if table == "initial" else "parameter", name, known)
-        if not path:
-            if key in numbers.by_cell:
-                raise InputError(f"it is given by place, so vary one place, as in {key}.NAME")
-            return
-        base, shape = f"{table}.{name}", self.strata.residents.shape
-        place, own = self.strata.place(path), np.zeros(shape)
-        own[place] = self.strata.weights(place) if table == "initial" else 1
-        before = numbers.slots.get(base, Slots(0, 0))
-        if np.any((own > 0) & (before.weights > 0)):
-            self.inputs.scenario_warnings.append(
-                f"{key} shares cells with an earlier key of {name}, and replaces it there."
-            )
-        places = np.where(own > 0, [*self._slots.values()].count(base), before.places)
-        self._slots[key] = base
-        numbers.slots[base] = Slots(np.where(own > 0, own, before.weights), places.astype(np.int32))
+    def _require_known_keys(self, numbers: Numbers) -> None:
+        """Of those that vary, apart from parameters and starting values."""
+        optional = ["population", *(f"triggers.{name}.off" for name in self.spec.triggers)]
+        for key in self.varied.values():
+            table = key.partition(".")[0]
+            if table not in ("parameters", "initial"):
+                own = [x for x in (*numbers, *self.spec.computed) if x.startswith(table)]
+                with located(key):
+                    require_known("key", [key], [*optional, *own])
 
 
 def request_of(scenario: Scenario) -> Request:

@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..scenario import expression
-from ..scenario.expression import Expression
+from ..expressions import expression
+from ..expressions.expression import Expression
+from ..scenario.flow import Flow
 from ..scenario.interventions import Timeline
 from ..scenario.stages import Scheme
-from .flows import Counted
-from .numbers import Numbers
+from . import jumps
+from .flows import AGEING, Counted, Leg
+from .outputs import Output
 from .time_course import can_hide
+from .values.numbers import Numbers, SlotKeys
+from .values.starting_state import People, StartingState
 
 MOBILITY_SCALE = "mobility_scale"
 NEIGHBOURS = "neighbours"
@@ -32,9 +36,7 @@ class Movers(NamedTuple):
 
 class Pulse(NamedTuple):
     key: str
-    # The stages that it takes people from, and the one that it brings them to.
-    sources: tuple[str, ...]
-    target: str | None
+    legs: tuple[Leg, ...]
     # "share" or "count"
     kind: str
 
@@ -45,13 +47,17 @@ class Dynamics:
 
     scheme: Scheme
     parameters: tuple[str, ...]
-    outputs: tuple[tuple[str, Expression], ...]
+    outputs: tuple[Output, ...]
     timeline: Timeline
+    start: StartingState
+    # By each parameter at unrolled levels: its keys, of which the later replace the earlier.
+    sources: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    # The counts of named flows that are read, such as `infection` or `infection[new]`.
+    flow_names: tuple[str, ...] = ()
     # The axes of an array over the cells, and those that outputs are summed over.
     dims: tuple[str, ...] = ()
     summed: tuple[int, ...] = ()
-    # Varied keys that set some cells of an array, each with the key of that array.
-    slots: tuple[tuple[str, str], ...] = ()
+    slots: SlotKeys = ()
     migration: tuple[Movers, ...] = ()
     # Whether commuting is the same for all runs and days, so that it folds into one matrix.
     folded: bool = False
@@ -66,17 +72,14 @@ class Dynamics:
     contact_scales: tuple[Expression, ...] = ()
     # Integrals over time that join the state.
     integrals: tuple[tuple[str, Expression], ...] = ()
-    # The outputs that are one number for all the cells together.
-    overall: tuple[str, ...] = ()
-
-    @cached_property
-    def flow_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(flow.name for flow in self.scheme.flows if flow.name))
+    # By their keys: the numbers of schedules and pulses that are expressions of parameters.
+    computed: tuple[tuple[str, Expression], ...] = ()
 
     @cached_property
     def reported(self) -> set[str]:
         """The names that outputs and triggers read."""
-        trees = [tree for _, tree in (*self.outputs, *self.integrals)]
+        trees = [tree for output in self.outputs for tree in output.trees]
+        trees += [tree for _, tree in self.integrals]
         trees += [measure.watch for measure in self.timeline.measures]
         return set().union(*map(expression.names, trees))
 
@@ -94,11 +97,12 @@ class Dynamics:
 
     @cached_property
     def steady_population(self) -> bool:
-        return self.scheme.closed and not (self.migration or self.ageing)
+        moves = [*self.scheme.flows, *(leg for pulse in self.pulses for leg in pulse.legs)]
+        return self.scheme.closed and not (self.migration or any(x.arrival for x in moves))
 
     @cached_property
     def ageing(self) -> bool:
-        return any(flow.ages for flow in self.scheme.flows)
+        return any(flow.rate == AGEING for flow in self.scheme.flows)
 
     @cached_property
     def counters(self) -> tuple[str, ...]:
@@ -112,6 +116,20 @@ class Dynamics:
         return bool(self.counted or self.pulses)
 
     @cached_property
+    def exits(self) -> dict[str, list[Flow]]:
+        """By compartment: the flows that leave it."""
+        exits: dict[str, list[Flow]] = {name: [] for name in self.scheme.compartments}
+        for flow in self.scheme.flows:
+            if flow.source:
+                exits[flow.source].append(flow)
+        return exits
+
+    @cached_property
+    def contacts(self) -> tuple[Expression, ...]:
+        """Each once, however many flows have it."""
+        return tuple(dict.fromkeys(flow.contact for flow in self.scheme.flows if flow.contact))
+
+    @cached_property
     def skipped(self) -> tuple[str, ...]:
         """Compartments that nothing reads, and that need not be integrated.
 
@@ -120,13 +138,13 @@ class Dynamics:
         """
         flows, (first, *others) = self.scheme.flows, self.scheme.compartments
         read = self.reported.union(*map(expression.names, self.flow_trees))
-        read |= {flow.source for flow in flows if flow.name in read}
+        read |= {flow.source for flow in flows if read.intersection(flow.tallies)}
         unread = [
             name
             for name in others
             if name not in read and self.steady_population and not (self.whole or self.transfers)
         ]
-        exits = {name: {flow.target for flow in flows if flow.source == name} for name in unread}
+        exits = {name: {flow.target for flow in self.exits[name]} for name in unread}
         returning = [name for name in unread if exits[name] == {first} and not self.discrete]
         return tuple([name for name in unread if not exits[name]] or returning[:1])
 
@@ -137,7 +155,11 @@ class Dynamics:
 
     @cached_property
     def mentions_time(self) -> bool:
-        return any("t" in expression.names(tree) for tree in self.flow_trees)
+        return bool(self.timeline.jumps) or any("t" in expression.names(x) for x in self.flow_trees)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return any(flow.noise for flow in self.scheme.flows)
 
     @cached_property
     def courses(self) -> tuple[Expression, ...]:
@@ -155,7 +177,7 @@ class Dynamics:
         """All that the slopes are made of."""
         trees = [tree for flow in self.scheme.flows for tree in (flow.rate, flow.contact or 0.0)]
         trees += [flow.people for flow in self.counted] + [tree for _, tree in self.integrals]
-        return [*trees, self.mobility_scale, *self.contact_scales]
+        return list(dict.fromkeys([*trees, self.mobility_scale, *self.contact_scales]))
 
     def numbers_with(self, fixed: Numbers, keys: Sequence[str], values: Any) -> Numbers:
         """`fixed`, with an entry of the vector `values` for each of the full `keys`.
@@ -180,11 +202,34 @@ class Dynamics:
 
     def parameter_values(self, values: Numbers, xp: Any) -> dict[str, Any]:
         """The parameters before any schedule or trigger."""
-        found = {name: self._placed(f"parameters.{name}", values, xp) for name in self.parameters}
+        sources = dict(self.sources)
+
+        def placed(name: str, value: Any) -> Any:
+            for key in sources.get(name, [f"parameters.{name}"]):
+                value = values.placed(key, self.slots, xp, value)
+            return value
+
+        by_name = {name: placed(name, 0.0) for name in self.parameters}
         for name, tree in self.definitions:
-            own = xp.asarray(expression.evaluate(tree, found, xp))
-            found[name] = self._placed(f"parameters.{name}", values, xp, own)
-        return found
+            own = xp.asarray(expression.evaluate(tree, values.named | by_name, xp))
+            by_name[name] = placed(name, own)
+        return by_name
+
+    def completed(self, values: Numbers, xp: Any) -> Numbers:
+        """With the numbers that are `computed`."""
+        if not self.computed:
+            return values
+        names = self.parameter_values(values, xp) | values.named
+        return values | {
+            key: xp.asarray(expression.evaluate(x, names, xp)) for key, x in self.computed
+        }
+
+    def jump_values(self, names: dict[str, Any], t: Any, xp: Any) -> dict[str, Any]:
+        """Of the timeline's jumps, from `t` on. A daily step reads them at that very time."""
+        if not self.timeline.jumps:
+            return {}
+        time = t if self.discrete else jumps.just_after(t, xp)
+        return jumps.values_at(self.timeline.jumps, names, time, xp)
 
     def residents(self, values: Numbers, xp: Any) -> Any:
         """The population of each cell, or None if it is left to the starting values."""
@@ -193,71 +238,16 @@ class Dynamics:
             return sites.size - xp.round(immune * sites.size)
         if not (cells := values.cells):
             return values.get("population")
-        return self._counted(cells.residents * (values["population"] / cells.people), xp)
+        return self.start.rounded([cells.residents * (values["population"] / cells.people)], xp)[0]
 
-    def wanted_state(self, values: Numbers, xp: Any) -> dict[str, Any]:
+    def wanted_state(self, values: Numbers, xp: Any) -> People:
         """The starting values as asked for, before rounding and before the first takes the rest."""
-        names = [name for name, _ in self.scheme.stages]
-        residents = self.residents(values, xp)
-        state = {name: self._placed(f"initial.{name}", values, xp) for name in names}
-        if values.sites:
-            unit = values.get(
-                "population", sum(state.values()) if self.is_given(names[0], values) else None
-            )
-            # Without a unit, numbers count sites; but less than one can only be a share.
-            state = {
-                name: xp.where(x < 1, x * residents, x) if unit is None else x * residents / unit
-                for name, x in state.items()
-            }
-        for name in (name for name in names if name in values.shares):
-            state[name] = values.shares[name] * residents
-            if self.whole:
-                # A model's own starting share stands for at least one person.
-                state[name] = state[name] / xp.clip(self.in_all_cells(state[name], xp), 1e-300, 1)
-        return state
+        names = {"N": self.residents(values, xp)}
+        if self.start.trees:
+            names |= self.parameter_values(values, xp) | values.named
+        return self.start.wanted(values, self.slots, names, xp)
 
-    def in_all_cells(self, amounts: Any, xp: Any) -> Any:
-        amounts = xp.asarray(amounts)
-        axes = tuple(range(-min(len(self.dims), amounts.ndim), 0))
-        return amounts.sum(axes, keepdims=True)
-
-    def starting_state(self, values: Numbers, xp: Any) -> dict[str, Any]:
-        """People in each declared compartment on day 0. The first is negative if overdrawn."""
-        state = {name: self._counted(x, xp) for name, x in self.wanted_state(values, xp).items()}
-        first, residents = next(iter(state)), self.residents(values, xp)
-        if residents is None or (self.is_given(first, values) and not values.sites):
-            return state
-        del state[first]
-        rest = residents - sum(state.values())
-        # Amounts that fill the population exactly may leave a rounding error below zero.
-        rounding = 8 * xp.finfo(xp.result_type(rest)).eps * residents
-        excess = lax.stop_gradient(rest) if xp is jnp else rest
-        return {first: rest - xp.where((rest < 0) & (rest > -rounding), excess, 0)} | state
-
-    def is_given(self, compartment: str, values: Numbers) -> bool:
-        key = f"initial.{compartment}"
-        return key in values or key in values.by_cell or key in values.slots
-
-    def _counted(self, amounts: Any, xp: Any) -> Any:
-        """Whole people, if need be. Rounding the running sum over the cells keeps the total."""
-        if not self.whole:
-            return amounts
-        amounts = xp.asarray(amounts)
-        flat = amounts.reshape(*amounts.shape[: max(0, amounts.ndim - len(self.dims))], -1)
-        running = xp.floor(xp.cumsum(flat, -1) + 0.5)
-        return xp.diff(running, axis=-1, prepend=0).reshape(amounts.shape)
-
-    def _placed(self, key: str, values: Numbers, xp: Any, otherwise: Any = 0.0) -> Any:
-        """The value of `key` in each cell."""
-        value = values.by_cell.get(key, values.get(key, otherwise))
-        if values.cells and key.startswith("initial.") and key in values:
-            value = value * (values.cells.residents / values.cells.people)
-        if key in values.slots:
-            weights, places, stacked = values.slots[key]
-            # One gather, so that the code does not grow with the number of varied places.
-            if stacked is None:
-                own = [xp.asarray(values[slot]) for slot, base in self.slots if base == key]
-                stacked = xp.stack(own, -1)
-                stacked = stacked.reshape(*stacked.shape[: -1 - len(self.dims)], -1)
-            value = xp.where(weights > 0, stacked[..., places] * weights, value)
-        return value
+    def starting_state(self, values: Numbers, xp: Any) -> People:
+        """People in each member on day 0. A remainder is negative if it is overdrawn."""
+        wanted = self.wanted_state(values, xp)
+        return self.start.completed(wanted, self.residents(values, xp), bool(values.sites), xp)

@@ -14,15 +14,15 @@ from ...kernels.compartmental.triggers import Trigger
 from ...kernels.individual.sites import Transition
 from ...kernels.primitives.random import Key, bits, child, fraction
 from ...kernels.primitives.singularities import FlatAtZero, FlatQuotients
-from ..scenario import expression
-from ..scenario.expression import OLDER, Call, Expression, evaluate, evaluate_or_nan, product, total
-from ..scenario.interventions import TRIGGER_NUMBERS
-from ..scenario.model import Flow
-from . import time_course
+from ..expressions import expression
+from ..expressions.expression import Call, Expression, evaluate, evaluate_or_nan, product, total
+from ..scenario.flow import FLUX, Flow
+from ..schema.interventions import TRIGGER_NUMBERS
+from . import jumps, time_course
 from .dynamics import Dynamics
 from .force_of_infection import ForceOfInfection, Scope
-from .numbers import Numbers
 from .transfers import Transfers
+from .values.numbers import Numbers
 
 
 class Equations:
@@ -33,7 +33,8 @@ class Equations:
     """
 
     def __init__(self, dynamics: Dynamics, values: Numbers, for_linearising: bool = False) -> None:
-        self.dynamics, self.values = dynamics, values
+        self.dynamics = dynamics
+        self.values = values = dynamics.completed(values, jnp)
         self._for_linearising = for_linearising
         scheme, dtype = dynamics.scheme, jnp.result_type(float)
         self.shape = values.cells.residents.shape if values.cells else ()
@@ -56,6 +57,7 @@ class Equations:
         self._transfers = Transfers(dynamics, values)
         self._contacts = ForceOfInfection(dynamics, values)
 
+        self._uniform = {name for name, x in self._parameters.items() if jnp.ndim(x) == 0} - {"N"}
         # A contact is evaluated once for all the flows that have it, under a name of its own.
         contacts = dict.fromkeys(
             self._split(flow.contact)[-1] for flow in scheme.flows if flow.contact
@@ -67,7 +69,9 @@ class Equations:
         self._contact_trees = {
             name: self._tuned(tree) for tree, name in self._contact_names.items()
         }
-        self._rates = [self._tuned(self._rate(flow)) for flow in scheme.flows]
+        rates = [self._rate(flow) for flow in scheme.flows]
+        self._rates = list(map(self._tuned, rates))
+        self._gains, self._exits = _gains_and_exits(scheme.flows, rates)
         given = dict(dynamics.integrals) | {flow.debt: flow.owed for flow in dynamics.counted}
         self._moving |= {*dynamics.flow_names, *dynamics.counters}
         self._slopes = {
@@ -87,15 +91,13 @@ class Equations:
             Trigger(m.name, *(values.get(f"triggers.{m.name}.{key}") for key in TRIGGER_NUMBERS))  # pyright: ignore[reportArgumentType]
             for m in timeline.measures
         )
-        steady = (
-            None if timeline.schedules or timeline.tables or triggers else self.settings((), ())
-        )
-        changes, jumps = (
-            timeline.change_days(values),
-            self.dynamics.transfers and not self.dynamics.whole,
-        )
+        steady = None
+        if not (timeline.schedules or timeline.tables or timeline.jumps or triggers):
+            steady = self.settings((), ())
+        changes = timeline.change_days(values)
+        moves = self.dynamics.transfers and not self.dynamics.whole
         return System(
-            start=self.jump([day <= 0 for day in changes], self.start) if jumps else self.start,
+            start=self.jump([day <= 0 for day in changes], self.start) if moves else self.start,
             population=jnp.max(jnp.asarray(self.population, self.start[0].dtype)),
             changes=tuple(changes),
             triggers=triggers,
@@ -106,10 +108,11 @@ class Equations:
             moving_rates=self.moving_rates,
             migrate=self.migrate,
             course=self.course if self.dynamics.courses else None,
-            partial=tuple(name for name, x in self.dynamics.outputs if expression.is_partial(x)),
+            partial=tuple(output.name for output in self.dynamics.outputs if output.is_partial),
             period=timeline.period,
             signed=len(self.dynamics.integrals),
-            jump=self.jump if jumps else None,
+            jump=self.jump if moves else None,
+            next_change=self.next_change if timeline.jumps else None,
         )
 
     def settings(
@@ -117,13 +120,18 @@ class Equations:
     ) -> Scope:
         """All that holds for a piece of time, which the other functions take as `args`."""
         piece = self.dynamics.timeline.piece(self.values, self._pieces, t, passed, in_force, jnp)
-        args = self._contacts.for_a_piece(self._parameters | piece)
+        names = self._parameters | piece
+        args = self._contacts.for_a_piece(names | self.dynamics.jump_values(names, t, jnp))
         args = args._replace(in_force=tuple(in_force))
         return args.given({name: evaluate(x, args.names, jnp) for x, name in self._hoisted.items()})
 
     def settings_on(self, t: Array, in_force: Sequence[Array | bool]) -> Scope:
         days = self.dynamics.timeline.change_days(self.values)
         return self.settings([t >= day for day in days], in_force, t)
+
+    def next_change(self, t: Array, args: Scope) -> Array:
+        """When an expression next jumps. `args` are the settings from `t` on."""
+        return jumps.next_jump(self.dynamics.timeline.jumps, args.names, t)
 
     def field(self, t: Any, state: State, args: Scope) -> State:
         scope = (self._output_scope if self.dynamics.integrals else self._scope)(t, state, args)
@@ -166,6 +174,15 @@ class Equations:
         """Each flow's rate per person, or in people for a birth."""
         return self._evaluated(self._rates, self._scope(t, state, args))
 
+    def noise_sizes(self, t: Any, args: Scope) -> dict[int, Array]:
+        """By the number of each flow with noise: its σ."""
+        names = args.names | {"t": t}
+        return {
+            number: jnp.asarray(evaluate(flow.noise, names, jnp), float)
+            for number, flow in enumerate(self.dynamics.scheme.flows)
+            if flow.noise
+        }
+
     def rates_around(self, t: Any, state: State, args: Scope, held: State) -> State:
         """The same near the compartments `held`, where only the sources of infection count.
 
@@ -204,20 +221,13 @@ class Equations:
         """The state once each flow has been taken so many times."""
         counts = self._named(state)
         for flow, number in zip(self.dynamics.scheme.flows, events, strict=True):
-            if flow.ages and flow.source:
-                counts[flow.source] += evaluate(Call(OLDER, ("x",)), {"x": number}, jnp) - number
-                continue
-            changes = (
-                (flow.source, -1),
-                (flow.target, 1),
-                (flow.name, 1),
-                (f"total_{flow.name}", 1),
-            )
-            counts |= {
-                name: counts[name] + sign * number
-                for name, sign in changes
-                if name and name in counts
-            }
+            if flow.source:
+                counts[flow.source] = counts[flow.source] - number
+            if flow.arrival:
+                number = evaluate(flow.arrival, self.values.named | {FLUX: number}, jnp)
+            for name in _gaining(flow):
+                if name in counts:
+                    counts[name] = counts[name] + number
         return tuple(counts.values())
 
     def at_dawn(self, state: State) -> State:
@@ -226,13 +236,12 @@ class Equations:
         return tuple(0 * x if name in self.dynamics.daily else x for name, x in pairs)
 
     def observe(self, t: Array, state: State, args: Scope) -> Outputs:
-        trees = dict(self.dynamics.outputs)
-        outputs = self._evaluated(
-            [*trees.values()], self._output_scope(t, state, args), evaluate_or_nan
-        )
+        scope = self._output_scope(t, state, args)
         return {
-            name: _any_cell(x) if name in self.dynamics.overall else x.sum(self.dynamics.summed)
-            for name, x in zip(trees, outputs, strict=True)
+            output.name: output.assembled(
+                self._evaluated(output.trees, scope, evaluate_or_nan, output.shape)
+            )
+            for output in self.dynamics.outputs
         }
 
     def watch(self, t: Array, state: State, args: Scope) -> tuple[Array, ...]:
@@ -297,7 +306,8 @@ class Equations:
             name: evaluate(tree, scope.names, self._arithmetic(tree))
             for name, tree in fluxes.items()
         }
-        if any(flow.name in fluxes for flow in self.dynamics.counted):
+        tallies = {x for flow in self.dynamics.counted for leg in flow.legs for x in leg.tallies}
+        if tallies & fluxes.keys():
             names = [*self.compartments, *(flow.debt for flow in self.dynamics.counted)]
             slopes = self._evaluated([self._slopes[name] for name in names], scope)
             moved = self._transfers.flowing(
@@ -306,10 +316,16 @@ class Equations:
             found = {name: moved[name] for name in fluxes}
         return scope.given(found)
 
-    def _evaluated(self, trees: Sequence[Expression], scope: Scope, by: Any = evaluate) -> State:
+    def _evaluated(
+        self,
+        trees: Sequence[Expression],
+        scope: Scope,
+        by: Any = evaluate,
+        shape: tuple[int, ...] | None = None,
+    ) -> State:
         dtype = scope.names[self.compartments[0]].dtype
         values = (by(tree, scope.names, self._arithmetic(tree)) for tree in trees)
-        return tuple(jnp.broadcast_to(jnp.asarray(x, dtype), self.shape) for x in values)
+        return tuple(jnp.broadcast_to(jnp.asarray(x, dtype), shape or self.shape) for x in values)
 
     def _arithmetic(self, tree: Expression) -> Any:
         """The array library that `tree` is computed with."""
@@ -330,26 +346,15 @@ class Equations:
 
     def _split(self, contact: Expression) -> list[Expression]:
         """Leading factors that all cells share, which can join the rate; and then the rest."""
-        uniform = {name for name, value in self._parameters.items() if jnp.ndim(value) == 0} - {"N"}
         if isinstance(contact, Call) and contact.function == "*":
             factor, rest = contact.arguments
-            if expression.names(factor) <= uniform:
+            if expression.names(factor) <= self._uniform:
                 return [factor, *self._split(rest)]
         return [contact]
 
     def _slope(self, name: str) -> Expression:
         """The derivative of a compartment or a running total, in as few operations as may be."""
-        gains, exits = [], []
-        for flow in self.dynamics.scheme.flows:
-            rate = self._rate(flow)
-            if rate == 0:
-                continue
-            if name == flow.target and flow.ages:
-                gains.append(Call(OLDER, (product(rate, name),)))
-            elif name == flow.target or (flow.name and name == f"total_{flow.name}"):
-                gains.append(product(rate, flow.source) if flow.source else rate)
-            if name == flow.source:
-                exits.append(rate)
+        gains, exits = self._gains.get(name, []), self._exits.get(name, [])
         # Constant exit rates are summed apart, so that their sum leaves the time loop.
         moving = [rate for rate in exits if expression.names(rate) & self._moving]
         steady = [rate for rate in exits if rate not in moving]
@@ -360,7 +365,8 @@ class Equations:
         """Rates and contacts whose sign cannot be known for certain before the run."""
         flows, timeline = self.dynamics.scheme.flows, self.dynamics.timeline
         switched = {f"{key}:level" for measure in timeline.measures for key in measure.settings}
-        switched |= {f"{table.key}:level" for table in timeline.tables}
+        switched |= {f"{x.key}:level{level}" for x in timeline.tables for level in ("", *x.levels)}
+        switched |= {name for name, _ in timeline.jumps}
         rates = [flow.rate for flow in flows] + [flow.people for flow in self.dynamics.counted]
         rates += self.dynamics.contact_scales
         rates = [rate for rate in rates if expression.names(rate) & (self._moving | switched)]
@@ -369,6 +375,29 @@ class Equations:
         ]
         shares = [product(contact, "1/N") for contact in timed]
         return list(dict.fromkeys(rates + shares))
+
+
+def _gaining(flow: Flow) -> list[str]:
+    """What grows as a flow is taken: its target, and its counts for the day and in all."""
+    counts = [*flow.tallies, *(f"total_{name}" for name in flow.tallies)]
+    return [flow.target, *counts] if flow.target else counts
+
+
+def _gains_and_exits(
+    flows: Sequence[Flow], rates: Sequence[Expression]
+) -> tuple[dict[str, list[Expression]], dict[str, list[Expression]]]:
+    """By name: the people who join it a day, and the rates at which they leave it."""
+    gains: dict[str, list[Expression]] = {}
+    exits: dict[str, list[Expression]] = {}
+    for flow, rate in zip(flows, rates, strict=True):
+        if rate == 0:
+            continue
+        flux = product(rate, flow.source) if flow.source else rate
+        for name in _gaining(flow):
+            gains.setdefault(name, []).append(flow.arriving(flux))
+        if flow.source:
+            exits.setdefault(flow.source, []).append(rate)
+    return gains, exits
 
 
 def _any_cell(total: Array) -> Array:

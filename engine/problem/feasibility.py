@@ -3,6 +3,7 @@
 Arrays here have the axes run, time, and then those of the cells.
 """
 
+from collections import ChainMap
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
@@ -13,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from ..common.errors import InputError
+from ..expressions import expression
+from ..expressions.expression import Expression, evaluate
 from ..graphs.neighbourhoods import nearest_sizes
-from ..scenario import expression
-from ..scenario.expression import Expression, evaluate
 from .dynamics import MOBILITY_SCALE, NEIGHBOURS, Dynamics
-from .numbers import Numbers
+from .values.numbers import Numbers
 
 if TYPE_CHECKING:
     from .compartmental import Problem
@@ -41,6 +42,7 @@ def rules(dynamics: Dynamics, values: Numbers, xp: Any, times: Any = None) -> It
 
     Rates are tried at `times`, or else on day 0 and at each change; and under each measure.
     """
+    values = dynamics.completed(values, xp)
     state = dynamics.starting_state(values, xp)
     yield from _starting_rules(dynamics, values, state, xp)
     yield from _timeline_rules(dynamics, values)
@@ -76,21 +78,25 @@ def scopes(
         in_force = [other is measure for other in timeline.measures]
         passed = [times >= day for day in days]
         scope |= timeline.piece(values, timeline.pieces(values, xp), times, passed, in_force, xp)
+        scope |= dynamics.jump_values(scope, times, xp)
         yield measure and measure.name, scope
 
 
 def _starting_rules(
     dynamics: Dynamics, values: Numbers, state: dict[str, Any], xp: Any
 ) -> Iterator[Rule]:
-    (first, *others), people = state, sum(state.values())
-    given, residents = dynamics.is_given(first, values), dynamics.residents(values, xp)
+    people = sum(state.values())
+    first = dynamics.start.seeds[0][0]
+    remainders = [own.member for own in dynamics.start.remainders]
+    given, residents = dynamics.start.is_complete, dynamics.residents(values, xp)
     if (stated := values.get("population")) is not None:
         yield Rule(stated > 0, stated, "population is {}, but must be above 0")
     if dynamics.whole:
-        yield from _counting_rules(dynamics, values, state)
+        yield from _counting_rules(dynamics, values)
         given = given and not values.sites
-    for name in (first, *others) if given else others:
-        yield Rule(state[name] >= 0, state[name], f"initial.{name} is negative ({{}})")
+    for name, own in state.items():
+        if given or name not in remainders:
+            yield Rule(own >= 0, own, f"initial.{name} is negative ({{}})")
     if residents is None:
         return
     shown, added = {"population": residents}, "initial: the starting values add up to {}"
@@ -103,15 +109,13 @@ def _starting_rules(
             if dynamics.dims or values.sites
             else ". They are in the units of `population`, which is 1 unless you set it"
         )
-        yield Rule(
-            state[first] >= 0,
-            people - state[first],
-            f"{added}, more than the population{units}",
-            shown,
-        )
+        for member, share, _ in dynamics.start.remainders:
+            room = "the population" if share == 1 else f"the share of {member} in the population"
+            taken = share * people - state[member]
+            yield Rule(state[member] >= 0, taken, f"{added}, more than {room}{units}", shown)
 
 
-def _counting_rules(dynamics: Dynamics, values: Numbers, state: dict[str, Any]) -> Iterator[Rule]:
+def _counting_rules(dynamics: Dynamics, values: Numbers) -> Iterator[Rule]:
     for key in {"lattice.immune", "network.immune"} & values.keys():
         yield Rule(
             (values[key] >= 0) & (values[key] <= 1),
@@ -125,33 +129,41 @@ def _counting_rules(dynamics: Dynamics, values: Numbers, state: dict[str, Any]) 
             people,
             complaint,
         )
-    for name, wanted in dynamics.wanted_state(values, np).items():
-        key, total = f"initial.{name}", dynamics.in_all_cells(wanted, np)
-        if name in values.shares:
+    wanted = dynamics.wanted_state(values, np)
+    for name, seeds in dynamics.start.seeds:
+        terms = [term for seed in seeds for term in (*seed.terms, *seed.varied)]
+        if any(term.key in values.shares for term in terms):
             continue
-        if values.sites:
-            unit = "population" in values or dynamics.is_given(next(iter(state)), values)
-            given = values.get(key, 0)
-            yield Rule(
-                (total == 0) | (total >= 0.5),
-                total,
-                f"{key} comes to {{}} sites, which rounds to none",
-            )
-            yield Rule(
-                unit | (given < 1) | (given % 1 == 0),
-                given,
-                f"{key} is {{}}, but it counts whole sites",
-            )
+        key = f"initial.{name}"
+        total = sum(dynamics.start.in_all_cells(wanted[seed.member], np) for seed in seeds)
+        # An expression is rounded, since a sweep or a fit of its parameters passes any number.
+        is_rounded = values.sites or any(term.tree is not None for term in terms)
+        if is_rounded:
+            unit = "sites" if values.sites else "people"
+            complaint = f"{key} comes to {{}} {unit}, which rounds to none"
+            yield Rule((total <= 0) | (total >= 0.5), total, complaint)
         else:
-            yield Rule(
-                np.abs(total - np.round(total)) < 1e-6,
-                total,
-                f"{key} is {{}}, but people are whole here",
-            )
+            is_whole = np.abs(total - np.round(total)) < 1e-6
+            yield Rule(is_whole, total, f"{key} is {{}}, but people are whole here")
+        if values.sites and not ("population" in values or dynamics.start.is_complete):
+            for given in (values.get(own, 0) for own in dict.fromkeys(term.key for term in terms)):
+                complaint = f"{key} is {{}}, but it counts whole sites"
+                yield Rule((given < 1) | (given % 1 == 0), given, complaint)
 
 
 def _timeline_rules(dynamics: Dynamics, values: Numbers) -> Iterator[Rule]:
-    for schedule in dynamics.timeline.schedules:
+    computed = dict(dynamics.computed)
+    for key in computed:
+        yield Rule(abs(values[key]) < np.inf, values[key], f"{key} comes to {{}}")
+    for schedule in dynamics.timeline.repeating:
+        days, repeat = schedule.numbers(values, "days"), values[f"{schedule.key}.repeat"]
+        complaint = f"{schedule.key}.repeat is {{}}, but must be longer than its days span"
+        yield Rule(repeat > days[-1] - days[0], repeat, complaint, {"a span": days[-1] - days[0]})
+    for schedule in (*dynamics.timeline.schedules, *dynamics.timeline.repeating):
+        for key in schedule.keys(schedule.kind) if schedule.shape == "exponential" else ():
+            if key in computed:
+                complaint = f"{key} is {{}}, but an exponential shape needs numbers above 0"
+                yield Rule(values[key] > 0, values[key], complaint)
         for earlier, later in pairwise(schedule.numbers(values, "days")):
             rising = later >= earlier if schedule.shape == "steps" else later > earlier
             complaint = f"{schedule.key}: the days must rise, but {{}} comes too early"
@@ -182,6 +194,7 @@ def _rate_rules(
     dynamics: Dynamics, values: Numbers, scope: dict[str, Any], xp: Any
 ) -> Iterator[Rule]:
     compartments, timeline = dynamics.scheme.compartments, dynamics.timeline
+    state, parameters = set(compartments), set(dynamics.parameters)
 
     def shown(tree: Expression) -> dict[str, Any]:
         names = expression.names(tree)
@@ -190,7 +203,7 @@ def _rate_rules(
         ]
         found = {
             name: evaluate(timeline.applied(name), scope, xp)
-            for name in sorted({*changing, *names & {*dynamics.parameters}})
+            for name in sorted({*changing, *names & parameters})
         }
         return found | ({"t": scope["t"]} if changing or "t" in names else {})
 
@@ -203,25 +216,33 @@ def _rate_rules(
         yield Rule(xp.isfinite(scope[name]), scope[name], complaint, shown(tree))
     for counted in dynamics.counted:
         count = evaluate(tree := counted.people, scope, xp)
-        unknown = bool(expression.names(tree) & {*compartments}) & (scope["t"] > 0)
+        unknown = bool(expression.names(tree) & state) & (scope["t"] > 0)
         yield not_negative(count, f"{counted.label}: the count", tree, unknown)
     for tree in dynamics.contact_scales:
         yield not_negative(evaluate(tree, scope, xp), "the scale of a setting's contacts", tree)
     exits: dict[str, list[Expression]] = {}
+    weighed: set[Expression] = set()
     for flow in dynamics.scheme.flows:
         # After day 0 the state is not known, so a rate that reads it is watched as it goes.
-        reads_state = bool(expression.names(flow.rate) & {*compartments})
+        reads_state = bool(expression.names(flow.rate) & state)
         rate, what = evaluate(flow.rate, scope, xp), "rate" if flow.people is None else "count"
         yield not_negative(
             rate, f"{flow.label}: the {what}", flow.rate, reads_state & (scope["t"] > 0)
         )
+        if flow.noise:
+            yield not_negative(
+                evaluate(flow.noise, scope, xp), f"{flow.label}: `noise`", flow.noise
+            )
         if flow.source and not (flow.contact or reads_state):
             exits.setdefault(flow.source, []).append(flow.rate)
         contact = flow.contact or 0.0
-        present = [name for name in compartments if name in expression.names(contact)]
+        if contact in weighed:
+            continue
+        weighed.add(contact)
+        present = sorted(expression.names(contact) & state, key=compartments.index)
         for name in present:
             alone = dict.fromkeys(present, 0.0) | {name: 1.0, "N": 1.0}
-            weight = evaluate(contact, {**scope, **alone}, xp)
+            weight = evaluate(contact, ChainMap(alone, scope), xp)
             yield not_negative(weight, f"{flow.label}: the weight of {name} in `contact`", contact)
     if dynamics.discrete:
         for name, rates in exits.items():
@@ -267,7 +288,7 @@ def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
     """Raise an InputError for the first rule that any of these runs breaks."""
     dynamics, count = problem.dynamics, max(map(len, varied.values()), default=1)
     cells = problem.strata.residents.size
-    moments = 1 + len(dynamics.timeline.change_days(problem.fixed))
+    moments = 1 + dynamics.timeline.change_count
     step = max(1, NUMBERS_AT_ONCE // (cells * moments))
     for first in range(0, count, step):
         _check_at(problem, {key: column[first : first + step] for key, column in varied.items()})
@@ -281,7 +302,8 @@ def check(problem: "Problem", varied: dict[str, np.ndarray]) -> None:
 def as_columns(problem: "Problem", varied: dict[str, np.ndarray]) -> Numbers:
     ones = [1] * (1 + len(problem.dynamics.dims))
     columns = {key: np.asarray(varied[key], float).reshape(-1, *ones) for key in problem.varied}
-    return problem.fixed | problem.by_full_key(columns)
+    with np.errstate(all="ignore"):
+        return problem.dynamics.completed(problem.fixed | problem.by_full_key(columns), np)
 
 
 def _check_at(problem: "Problem", varied: dict[str, np.ndarray], times: Any = None) -> None:

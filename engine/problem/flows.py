@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ..scenario.expression import Call, Expression, product, total
-from ..scenario.model import Flow
+from ..expressions.expression import Call, Expression, product, summed, total
+from ..expressions.syntax import OLDER
+from ..scenario.axes import AGE
+from ..scenario.flow import FLUX, Flow
 from ..scenario.stages import Scheme
-from .totals import Totals, summed
+from .totals import Totals
 
 # The names of arrays over the cells: the rate of ageing, and 1 in the first age group.
 AGEING, NEWBORN = "ages:rate", "ages:first"
@@ -15,16 +17,28 @@ AGE_AXIS = -1
 TINY = 1e-30
 
 
+class Leg(NamedTuple):
+    """One stage of one member that a count or a pulse takes people from, and where they go."""
+
+    source: str | None
+    target: str | None
+    # The outputs that count them.
+    tallies: tuple[str, ...] = ()
+    # 1 in the cells that it acts on; and if it leads to others, who arrives in each.
+    place: Expression = 1.0
+    arrival: Expression | None = None
+    # Of those who come from outside: the share that takes this leg.
+    share: float = 1.0
+
+
 class Counted(NamedTuple):
     """A flow by count out of a compartment. What it is owed joins the state until it is moved."""
 
     number: int
-    # Among the model's flows by count. One of those has two parts if some place has its own count.
+    # Among the model's flows. One has several parts if some places or levels have their own counts.
     declared: int
     label: str
-    name: str | None
-    sources: tuple[str, ...]
-    target: str | None
+    legs: tuple[Leg, ...]
     # People a day: all, and those who are owed because the flow's rate does not take them.
     people: Expression
     owed: Expression
@@ -58,38 +72,48 @@ def over_cells(
 ) -> tuple[Scheme, tuple[Counted, ...]]:
     """The flows as they are computed, if people age or not; and those by count.
 
-    A count is taken from where people are at the end of each step. For the flows whose numbers
+    A count is taken from where people are at the end of each step. For the declared flows that
     are in `smooth`, all but the last day's worth goes by a rate, which shares it out more exactly.
     `own` goes by the expression of the count.
     """
     flows: list[Flow] = []
     counted: list[Counted] = []
-    declared = 0
-    for flow, sources in _declared(scheme):
+    for group in _sharing_a_count(scheme):
+        flow = group[0]
         rates = [flow.rate] if flow.people is None else []
         for people, axes in _parts(flow.people, totals, own):
-            held = summed(total(list(sources or ["N"])), axes)
-            if not sources:
+            held = summed(total([_within(x.place, x.source or "N") for x in group]), axes)
+            if not flow.source:
                 rates.append(product(people, Call("/", ("N", Call("max", (held, TINY))))))
                 continue
             rate, owed = flow.rate, people
-            if axes and declared in smooth:
+            is_shared_out = axes or len({x.label for x in group}) > 1
+            if is_shared_out and flow.declared in smooth:
                 rate = Call("/", (people, Call("max", (held, people, TINY))))
                 owed = Call("max", (Call("-", (people, held)), 0.0))
             rates.append(rate)
-            ends = flow.label, flow.name, sources, flow.target
-            counted.append(Counted(len(counted), declared, *ends, people, owed, axes))
-        if sources and flow.people is not None:
-            declared += 1
+            legs = tuple(Leg(x.source, x.target, x.tallies, x.place, x.arrival) for x in group)
+            counted.append(
+                Counted(len(counted), flow.declared, flow.label, legs, people, owed, axes)
+            )
         rate = total([rate for rate in rates if rate != 0])
-        if ages and not sources:
+        if ages and not flow.source and AGE not in dict(flow.levels):
             born = totals.of if flow.people is None else summed
             rate = product(NEWBORN, born(rate, [AGE_AXIS]))
-        flows += [flow._replace(source=source, rate=rate) for source in sources or [None]]
+        for own_flow in group:
+            is_placed = flow.people is not None and rate != 0
+            flows.append(
+                own_flow._replace(rate=_within(own_flow.place, rate) if is_placed else rate)
+            )
     if ages:
+        older = Call(OLDER, (FLUX,))
         for name in scheme.compartments:
-            flows.append(Flow(f"ageing in {name}", None, name, name, AGEING, None, ages=True))
+            flows.append(Flow(f"ageing in {name}", None, name, name, AGEING, arrival=older))
     return scheme._replace(flows=tuple(flows)), tuple(counted)
+
+
+def _within(place: Expression, tree: Expression) -> Expression:
+    return tree if place == 1 else product(place, tree)
 
 
 def _parts(
@@ -107,12 +131,10 @@ def _parts(
     return [(product(Call("-", (1.0, flag)), shared), axes), (product(flag, apart), own_axes)]
 
 
-def _declared(scheme: Scheme) -> list[tuple[Flow, tuple[str, ...]]]:
-    """Each flow with its source. One by count comes once, with all the stages that it leaves."""
-    chains, found = {stages[0]: stages for _, stages in scheme.stages}, []
-    for flow in scheme.flows:
-        if not flow.source or flow.people is None:
-            found.append((flow, (flow.source,) if flow.source else ()))
-        elif flow.source in chains:
-            found.append((flow, chains[flow.source]))
-    return found
+def _sharing_a_count(scheme: Scheme) -> list[list[Flow]]:
+    """The flows of all stages and levels that one count serves. Any other flow stands alone."""
+    groups: dict[tuple[str, int], list[Flow]] = {}
+    for number, flow in enumerate(scheme.flows):
+        key = ("rate", number) if flow.people is None else ("count", flow.quota)
+        groups.setdefault(key, []).append(flow)
+    return list(groups.values())

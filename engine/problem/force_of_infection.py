@@ -1,4 +1,4 @@
-"""What a flow's `contact` means over zones and ages."""
+"""What a flow's `contact` means over the cells."""
 
 from functools import reduce
 from typing import Any, NamedTuple
@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...kernels.compartmental import mixing
-from ..scenario import expression
-from ..scenario.expression import evaluate
+from ..expressions import expression
+from ..expressions.expression import evaluate
+from ..scenario.axes import ZONE
 from .dynamics import MOBILITY_SCALE, Dynamics
-from .numbers import Numbers
+from .values.numbers import Numbers
 
 
 class Meetings(NamedTuple):
@@ -23,6 +24,8 @@ class Meetings(NamedTuple):
     per_present: Any = None
     # The contacts by setting, in place of their sum.
     settings: tuple[Any, ...] = ()
+    # Those along each axis between the zone and the age.
+    further: tuple[Any, ...] = ()
 
 
 class Scope(NamedTuple):
@@ -48,11 +51,13 @@ class ForceOfInfection:
         self._scale_moves = "t" in expression.names(dynamics.mobility_scale)
         self._meetings, self._away = Meetings(), None
         if cells:
-            self._meetings = Meetings(cells.contacts, settings=cells.settings)
+            self._meetings = Meetings(
+                cells.contacts, settings=cells.settings, further=cells.further
+            )
         if cells and cells.commuting:
             trips = cells.commuting.folded or cells.commuting.trips
             self._meetings = self._meetings._replace(trips=trips)
-            self._away = cells.commuting.away.reshape(-1, *[1] * (cells.contacts is not None))
+            self._away = cells.commuting.away.reshape(-1, *[1] * (len(dynamics.dims) - 1))
 
     def for_a_piece(self, names: dict[str, Any]) -> Scope:
         scope = Scope(names | {"1/N": mixing.inverse(jnp.asarray(names["N"]))}, self._meetings)
@@ -65,20 +70,22 @@ class ForceOfInfection:
 
     def met(self, people: Array, scope: Scope) -> Array:
         """The share of each cell's contacts who are among `people`; if `local`, their number."""
-        contacts, trips, scale, per_present, _ = scope.meetings
+        _, trips, scale, per_present, *_ = scope.meetings
         if self.local:
             return people
         if trips is None:
-            return self._across_ages(people * scope.names["1/N"], scope)
+            return self._across_groups(people * scope.names["1/N"], scope)
         if self._dynamics.folded:
-            shares = trips.met(people)
-            return shares if contacts is None else self._across_ages(shares, scope)
+            return self._across_groups(trips.met(people), scope)
         shares = mixing.present(trips, scale, people) * per_present
-        if contacts is not None:
-            shares = self._across_ages(shares, scope)
-        return mixing.experienced(trips, scale, shares)
+        return mixing.experienced(trips, scale, self._across_groups(shares, scope))
 
-    def _across_ages(self, shares: Array, scope: Scope) -> Array:
+    def _across_groups(self, shares: Array, scope: Scope) -> Array:
+        first = int(ZONE in self._dynamics.dims)
+        for axis, contacts in enumerate(scope.meetings.further, first):
+            shares = mixing.across(contacts, shares, axis)
+        if scope.meetings.contacts is None:
+            return shares
         if not scope.meetings.settings:
             return mixing.across_ages(scope.meetings.contacts, shares)
         pairs = zip(self._dynamics.contact_scales, scope.meetings.settings, strict=True)

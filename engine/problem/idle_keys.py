@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..common.errors import InputError
-from ..scenario import expression
-from ..scenario.definitions import with_what_they_read
-from ..scenario.expression import Call, Expression
+from ..expressions import expression
+from ..expressions.definitions import mentioned_in, with_what_they_read
+from ..expressions.expression import Call, Expression
+from ..expressions.syntax import name_and_labels
+from ..scenario.flow import Flow
 from ..scenario.infected import infected_states, infectious, transmissions_of
-from ..scenario.model import Flow
 from ..scenario.scenario import Scenario
-from ..scenario.stages import staged
+from ..scenario.stages import as_declared
 from ..schema.engines import TRAITS
 from ..schema.scenario import ScenarioSpec
-from ..schema.section import Section
+from ..schema.section import Section, texts_in
 from .dynamics import MOBILITY_SCALE, NEIGHBOURS
 from .feasibility import as_columns
 
@@ -24,19 +25,23 @@ if TYPE_CHECKING:
     from .compartmental import Problem
 
 
-def _mixing(spec: ScenarioSpec) -> list[str]:
+def _mixing(scenario: Scenario) -> list[str]:
     """What the scenario has that acts through a flow's `contact`."""
+    spec = scenario.spec
     found = ["the mobility"] * bool(spec.zones and spec.zones.mobility)
     found += ["the contacts between ages"] * bool(spec.ages)
+    found += [
+        f"the contacts of {x}" for x, axis in scenario.axes.items() if axis.contacts is not None
+    ]
     return found + ([f"the {spec.traits.sites}"] if spec.traits.sites else [])
 
 
 def check_mixing(scenario: Scenario) -> list[str]:
     """Refuse a model whose infection goes past the mixing. Returns warnings for lesser cases."""
-    model, mixing = scenario.model, " and ".join(_mixing(scenario.spec))
+    model, mixing = scenario.model, " and ".join(_mixing(scenario))
     if not (mixing and model.flows):
         return []
-    plain = [flow for flow in transmissions_of(staged(model, {})) if not flow.contact]
+    plain = [flow for flow in transmissions_of(as_declared(model)) if not flow.contact]
     plain = [flow for flow in plain if flow.source]
     if any(flow.contact for flow in model.flows):
         return [
@@ -91,7 +96,8 @@ def outside_the_run(problem: "Problem", varied: dict[str, np.ndarray]) -> dict[s
     spans = {one.key: one.numbers(values, "days") for one in timeline.schedules}
     # A file that ends too early has its own warning.
     spans |= {one.key: [values[f"{one.key}.first"], np.inf] for one in timeline.tables}
-    shapes = {one.key: one.shape for one in (*timeline.schedules, *timeline.tables)}
+    spans |= {one.key: [one.numbers(values, "days")[0], np.inf] for one in timeline.repeating}
+    shapes = {x.key: x.shape for x in (*timeline.schedules, *timeline.tables, *timeline.repeating)}
     warnings = {}
     for key, days in spans.items():
         first, last = np.min(days[0]), np.max(days[-1])
@@ -111,9 +117,9 @@ def _lost_seed(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]
     given = {*spec.initial, *(key.split(".")[1] for key in varied if key.startswith("initial."))}
     seeds = {name for name, share in model.spec.initial.items() if share}
     with suppress(InputError):
-        scheme = staged(model, {})
+        scheme = as_declared(model)
         infected = {*infected_states(scheme, model.spec.infected).infected}
-        sources = given | {pulse.target for pulse in spec.pulses}
+        sources = given | {name_and_labels(pulse.target or "")[0] for pulse in spec.pulses}
         if given and seeds & infected and not sources & infected:
             seed = min(seeds & infected)
             yield (
@@ -167,6 +173,9 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
         if _is_set(spec, name) and not (name == "network" and traits.sites == "graph"):
             yield f"[{name}]", f"the engine is {spec.engine}"
     if not traits.has_spins:
+        for flow in scenario.model.flows:
+            if flow.noise and not traits.is_random:
+                yield f"The `noise` of {flow.label}", alike
         yield from _idle_parameters(scenario, varied)
         yield from _lost_seed(scenario, varied)
 
@@ -174,14 +183,18 @@ def _idle(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
 def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str, str]]:
     spec, model = scenario.spec, scenario.model
     trees = [
-        x for flow in model.flows for x in (flow.rate, flow.contact or 0.0, flow.people or 0.0)
+        x or 0.0 for flow in model.flows for x in (flow.rate, flow.contact, flow.people, flow.noise)
     ]
     texts = [one.watch for one in spec.triggers.values()]
+    texts += [text for key, text in spec.computed.items() if key not in varied]
     texts += spec.fit.expressions.values() if spec.fit else ()
     texts += spec.optimise.expressions.values() if spec.optimise else ()
     texts += [group for movers in spec.migration.values() for group in movers.drawn_to]
     trees += [*model.observables.values(), *map(expression.parse, texts)]
     read = {MOBILITY_SCALE, NEIGHBOURS}.union(*map(expression.names, trees))
+    read |= mentioned_in(
+        texts_in({x: y for x, y in spec.initial.items() if f"initial.{x}" not in varied})
+    )
     read |= {*spec.ages.settings.values()} if spec.ages else set()
     formulas = {
         n: expression.parse(x.expression) for n, x in spec.schedules.items() if x.expression
@@ -206,11 +219,15 @@ def _idle_parameters(scenario: Scenario, varied: set[str]) -> Iterator[tuple[str
         yield name, "no flow or output reads it"
     for number, pulse in enumerate(spec.pulses):
         day = pulse.day
+        if isinstance(day, str):
+            continue
         day = day if isinstance(day, float | int) else (day - (spec.day_zero or day)).days
         if spec.days and day > spec.days and not (f"pulses.{number}.day" in varied or spec.fit):
             yield f"pulses.{number}", f"it comes on day {day:g}, after the run has ended"
     for name, schedule in spec.schedules.items():
         first = schedule.days[0] if schedule.days else 0
+        if isinstance(first, str):
+            first = np.inf
         if not isinstance(first, float | int):
             first = (first - (spec.day_zero or first)).days
         moves = any(key.startswith(f"schedules.{name}.days") for key in varied)

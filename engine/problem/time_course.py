@@ -10,8 +10,8 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from ...kernels.compartmental.system import Course
-from ..scenario.expression import KINKED, SUM, Call, Expression, evaluate, names
-from .totals import ONES
+from ..expressions.expression import KINKED, STEPPED, Call, Expression, evaluate, names
+from ..expressions.syntax import EXTREMES, ONES, SUM
 
 # Whole powers up to this one make polynomials that any step resolves.
 PLAIN_POWER = 4
@@ -42,7 +42,7 @@ def can_hide(tree: Expression) -> bool:
         return tree.arguments[1] not in range(PLAIN_POWER + 1)
     # An exponential schedule only rises or falls between two of its days, where steps end.
     of_knots = tree.function == "exp" and any(name.endswith(":slope") for name in names(tree))
-    return tree.function not in ("+", "-", "*", "neg", SUM) and not of_knots
+    return tree.function not in ("+", "-", "*", "neg", "where", SUM) and not of_knots
 
 
 def _kinks_in_time(tree: Expression) -> bool:
@@ -65,11 +65,18 @@ def course(
     )
 
 
+def steepest(tree: Expression, values: Mapping[str, Any], t0: Any, t1: Any, xp: Any) -> Any:
+    """A bound on how much `tree` changes a day, from `t0` to `t1`."""
+    survey = _Survey(values, t0, t1, xp)
+    return survey.largest(survey.bounds(tree).slope or (0.0, 0.0))
+
+
 class _Survey:
     """`pace` is the most that any function's argument changes a day, on that function's scale."""
 
     def __init__(self, values: Mapping[str, Any], t0: Any, t1: Any, xp: Any) -> None:
         self.xp, self._at_first, self._length = xp, {**values, "t": t0}, t1 - t0
+        self._interval = t0, t1
         self._known: dict[Expression, Bounds] = {"t": Bounds((t0, t1), (1.0, 1.0))}
         self.pace = xp.zeros_like(t0)
         # Beyond this, an exponential is flat: its square must not overflow.
@@ -108,7 +115,15 @@ class _Survey:
 
     def _of_call(self, tree: Call) -> Bounds:
         function, arguments = tree
+        if function == "where":
+            return self._either_branch(*arguments)
         parts = [self.bounds(part) for part in arguments]
+        if function == "abs":
+            return self._kinked("max", arguments[0], Call("neg", arguments))
+        if function in STEPPED:
+            # It reads the state too, so it is held where it is, as the state is.
+            value = evaluate(tree, self._at_first, self.xp)
+            return Bounds((value, value), None)
         if function in KINKED:
             rest = arguments[1] if len(parts) == 2 else Call(function, arguments[1:])
             return self._kinked(function, arguments[0], rest)
@@ -131,6 +146,20 @@ class _Survey:
             "tanh": self._tanh,
         }
         return rules[function](*parts)
+
+    def _either_branch(self, condition: Expression, *branches: Expression) -> Bounds:
+        """The branch that is not taken may be undefined, so its pace does not count."""
+        xp = self.xp
+        holds = evaluate(condition, self._at_first, xp) != 0
+        surveys = [_Survey(self._at_first, *self._interval, xp) for _ in branches]
+        a, b = map(_Survey.bounds, surveys, branches)
+        self.pace = xp.maximum(self.pace, xp.where(holds, surveys[0].pace, surveys[1].pace))
+
+        def chosen(first: Range, second: Range) -> Range:
+            return xp.where(holds, first[0], second[0]), xp.where(holds, first[1], second[1])
+
+        slope = chosen(a.slope or (0.0, 0.0), b.slope or (0.0, 0.0))
+        return Bounds(chosen(a.value, b.value), slope, xp.where(holds, a.kink, b.kink))
 
     def _over_cells(self, a: Bounds, axes: Sequence[Any]) -> Bounds:
         def added(x: Any) -> Any:
@@ -223,7 +252,7 @@ class _Survey:
         def chosen(own: Any, other: Any, both: Any) -> Any:
             return xp.where(depth > 0, both, xp.where(takes_a, own, other))
 
-        pick, slopes = getattr(xp, KINKED[function]), [x.slope or (0.0, 0.0) for x in (a, b)]
+        pick, slopes = getattr(xp, EXTREMES[function]), [x.slope or (0.0, 0.0) for x in (a, b)]
         return Bounds(
             (pick(a.value[0], b.value[0]), pick(a.value[1], b.value[1])),
             tuple(map(chosen, *slopes, self._hull(*slopes[0], *slopes[1]))),  # pyright: ignore[reportArgumentType]

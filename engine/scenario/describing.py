@@ -1,12 +1,13 @@
 """Models and scenarios in words."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..common.printing import table_text
 from ..schema.scenario import ScenarioSpec
+from .axes import Axis
+from .terms import declared_terms, expanded_terms, indexed_terms
 
 if TYPE_CHECKING:
     from .model import Model
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
 MOST_ITEMS = 6
 
 
-def model_text(model: "Model") -> str:
+def model_text(model: "Model", expanded: bool = False) -> str:
+    """Flows and equations have an index for each axis, or else are `expanded` to each level."""
     spec = model.spec
     lines = [f"{model.name}: {spec.description}" if spec.description else model.name]
     lines += [f"Source: {spec.source}"] * bool(spec.source)
@@ -22,25 +24,22 @@ def model_text(model: "Model") -> str:
     def meaning(name: str) -> str:
         return spec.meanings.get(name, "") + " (illustrative value)" * (name in spec.illustrative)
 
-    flows = [
-        (
-            f"{flow.source or '(birth)'} → {flow.target or '(death)'}",
-            (f"rate {flow.rate}" if flow.count is None else f"count {flow.count}")
-            + (f", contact {flow.contact}" if flow.contact else ""),
-            flow.name or "",
-        )
-        for flow in spec.flows
-    ]
+    if expanded:
+        terms = expanded_terms(model)
+    elif spec.axes and not model.foreign_levels:
+        terms = indexed_terms(model)
+    else:
+        terms = declared_terms(model)
     sections = {
         "Compartments": [(name, meaning(name)) for name in model.compartments],
+        "Axes": [(name, _axis_text(axis), meaning(name)) for name, axis in model.axes.items()],
         "Parameters": [
-            (name, x if isinstance(x, str) else f"{x:.6g}", meaning(name))
-            for name, x in model.parameters.items()
+            (name, _value_text(x), meaning(name)) for name, x in model.parameters.items()
         ],
-        "Flows": flows,
-        "Equations": [(f"{name}'", f"= {_equation(model, name)}") for name in model.compartments],
+        "Flows": terms.flow_rows(),
+        "Equations": terms.equation_rows(),
         "Observables": [(name, text, meaning(name)) for name, text in spec.observables.items()],
-        "Starting shares": [(name, f"{share:.6g}") for name, share in spec.initial.items()],
+        "Starting shares": [(name, _value_text(share)) for name, share in spec.initial.items()],
     }
     lines += [f"\n{title}\n{table_text(rows)}" for title, rows in sections.items() if rows]
     return "\n".join(lines)
@@ -75,27 +74,26 @@ def _short(value: Any, most: int = MOST_ITEMS) -> str:
             else json.dumps(value)
         )
     if isinstance(value, dict):
-        items = [f"{key} = {_short(x)}" for key, x in list(value.items())[:most]]
+        items = [
+            f"{key} = {{ {_short(x)} }}" if isinstance(x, dict) else f"{key} = {_short(x)}"
+            for key, x in list(value.items())[:most]
+        ]
     else:
         items = list(map(_short, value[: (most := MOST_ITEMS)]))
     text = ", ".join(items) + f" and {len(value) - most:,} more" * (len(value) > most)
     return text if isinstance(value, dict) else f"[{text}]"
 
 
-def _equation(model: "Model", compartment: str) -> str:
-    """The right-hand side when well mixed, in the words of the model file."""
+def _value_text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else _short(value, 24)
 
-    def factor(text: object) -> str:
-        outside = str(text)
-        while re.search(r"\([^()]*\)", outside):
-            outside = re.sub(r"\([^()]*\)", "x", outside)
-        return f"({text})" if re.search("[-+]", outside) else str(text)
 
-    terms = []
-    for flow in model.spec.flows:
-        if compartment in (flow.source, flow.target):
-            term = factor(flow.rate) + (f" * {flow.source}" if flow.source else "")
-            term += f" * {factor(flow.contact)} / N" if flow.contact else ""
-            term = term if flow.count is None else factor(flow.count)
-            terms.append(f"{'-' if flow.source == compartment else '+'} {term}")
-    return " ".join(sorted(terms, key=lambda term: term[0])).removeprefix("+ ") or "0"
+def _axis_text(axis: Axis) -> str:
+    parts = [", ".join(axis.levels[:MOST_ITEMS]) + ", …" * (len(axis.levels) > MOST_ITEMS)]
+    if axis.of:
+        parts.append(f"of {', '.join(axis.of)}")
+    if axis.is_transmitted:
+        parts.append("transmitted")
+    if axis.divides_cells:
+        parts.append("with contacts")
+    return "; ".join(parts)

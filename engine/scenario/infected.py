@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..common.errors import InputError
-from . import expression
-from .model import Flow
+from ..expressions import expression
+from .flow import Flow
 from .stages import Scheme
 
 Names = tuple[str, ...]
@@ -36,8 +36,9 @@ def transmissions_of(scheme: Scheme) -> list[Flow]:
     found = [flow for flow in driven if flow.contact] or [flow for flow in driven if flow.source]
     # A vector or a reservoir: a flow that needs the infected, and leads to what infects.
     others = [f for f in driven if expression.vanishes_without(f.rate, infectious(f, names))]
-    others = [flow for flow in others if flow not in found]
-    steps: Links = [(f.source, f.target) for f in scheme.flows if f not in found + others]
+    plain = set(scheme.flows).difference(found, others)
+    others = [flow for flow in others if not flow.contact and flow not in found]
+    steps: Links = [(flow.source, flow.target) for flow in scheme.flows if flow in plain]
     links = steps + [(name, f.target) for f in found + others for name in infectious(f, names)]
     after = _reached({flow.target for flow in found}, links)
     drivers = {name for flow in found for name in infectious(flow, names)}
@@ -54,11 +55,12 @@ def transmissions_of(scheme: Scheme) -> list[Flow]:
 def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:
     """The infected lie on a path from a new infection to being infectious, unless `declared`."""
     names, transmissions = scheme.compartments, transmissions_of(scheme)
-    steps: Links = [(f.source, f.target) for f in scheme.flows if f not in transmissions]
+    plain = set(scheme.flows).difference(transmissions)
+    steps: Links = [(flow.source, flow.target) for flow in scheme.flows if flow in plain]
     chains: Links = [(x, flow.target) for flow in transmissions for x in infectious(flow, names)]
     after = _reached({flow.target for flow in transmissions}, steps)
     before = _reached({driver for driver, _ in chains}, [step[::-1] for step in steps])
-    infected = {stage for name in declared for stage in dict(scheme.stages)[name]} or after & before
+    infected = {stage for name in declared for stage in scheme.states_of(name)} or after & before
     sources = {flow.source for flow in scheme.flows if flow.target in infected} - infected - {None}
     if not (infected and sources):
         raise InputError(
@@ -86,7 +88,11 @@ def infected_states(scheme: Scheme, declared: Iterable[str]) -> InfectedStates:
 
 
 def _reached(start: set, steps: Links) -> set:
-    reached = set(start)
-    while more := {end for origin, end in steps if origin in reached} - reached - {None}:
-        reached |= more
+    onward: dict[str | None, list] = {}
+    for origin, end in steps:
+        onward.setdefault(origin, []).append(end)
+    reached, frontier = set(start), set(start)
+    while frontier:
+        frontier = {end for origin in frontier for end in onward.get(origin, ())} - reached - {None}
+        reached |= frontier
     return reached

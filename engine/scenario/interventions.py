@@ -6,14 +6,13 @@ that *piece* of time. So the time loop only swaps those numbers, and knows no ki
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common.errors import InputError, located, unknown
-from . import expression
-from .expression import Call, Expression, product, total
+from ..expressions import expression
+from ..expressions.expression import Call, Expression, product, total
 from .scenario import Scenario
 
 Values = Mapping[str, Any]
@@ -21,7 +20,6 @@ Values = Mapping[str, Any]
 Pieces = dict[str, Any]
 # With more days than these, a piece is looked up, and not chosen by a comparison with each.
 MOST_CHOSEN_AMONG = 8
-TRIGGER_NUMBERS = ("on", "off", "shrink", "delay", "minimum_days")
 
 
 class ScheduleTerms(NamedTuple):
@@ -33,8 +31,11 @@ class ScheduleTerms(NamedTuple):
     # "values" or "factors"
     kind: str
 
+    def keys(self, kind: str) -> list[str]:
+        return [f"{self.key}.{kind}.{index}" for index in range(self.size)]
+
     def numbers(self, values: Values, kind: str) -> list[Any]:
-        return [values[f"{self.key}.{kind}.{index}"] for index in range(self.size)]
+        return [values[key] for key in self.keys(kind)]
 
 
 class TableTerms(NamedTuple):
@@ -46,6 +47,8 @@ class TableTerms(NamedTuple):
     kind: str
     # The day of its first row, if that is compiled in.
     first: int = 0
+    # If a row has a number for each level of an unrolled axis: their brackets.
+    levels: tuple[str, ...] = ()
 
 
 class TriggerTerms(NamedTuple):
@@ -65,6 +68,10 @@ class Timeline(NamedTuple):
     tables: tuple[TableTerms, ...] = ()
     # The key of each pulse.
     pulses: tuple[str, ...] = ()
+    # Schedules that repeat. Their formulas find their own way through the days.
+    repeating: tuple[ScheduleTerms, ...] = ()
+    # Each operation that jumps with `t`, under the name that stands for it; inner ones first.
+    jumps: tuple[tuple[str, Call], ...] = ()
 
     @property
     def period(self) -> int:
@@ -72,8 +79,14 @@ class Timeline(NamedTuple):
         return math.gcd(*(days for table in self.tables for days in (table.every, table.first)))
 
     def applied(self, tree: Expression) -> Expression:
+        if not self.formulas:
+            return tree
         formulas = dict(self.formulas)
         return expression.substitute(tree, lambda name: formulas.get(name, name))
+
+    @property
+    def change_count(self) -> int:
+        return sum(schedule.size for schedule in self.schedules) + len(self.pulses)
 
     def change_days(self, values: Values) -> list[Any]:
         """Those of the pulses come last."""
@@ -86,7 +99,9 @@ class Timeline(NamedTuple):
         for schedule in self.schedules:
             pieces = (_steps if schedule.shape == "steps" else _knots)(schedule, values, xp)
             if _is_looked_up(schedule, xp):
-                pieces = {name: xp.stack(column) for name, column in pieces.items()}
+                pieces = {
+                    name: xp.stack(xp.broadcast_arrays(*column)) for name, column in pieces.items()
+                }
             by_schedule.append(pieces)
         return by_schedule
 
@@ -110,6 +125,10 @@ class Timeline(NamedTuple):
         for table in self.tables:
             found = _row(table, values.tables[table.key], values[f"{table.key}.first"], t, xp)
             numbers |= {f"{table.key}:{name}": number for name, number in found.items()}
+            numbers |= _by_level(table, found, is_level=values.tables[table.key].ndim == 1)
+        for schedule in self.repeating:
+            keys = [*schedule.keys("days"), *schedule.keys(schedule.kind), f"{schedule.key}.repeat"]
+            numbers |= {key: values[key] for key in keys}
         for measure, holds in zip(self.measures, in_force, strict=True):
             for key in measure.settings:
                 setting = values[key]
@@ -126,7 +145,7 @@ def _is_looked_up(schedule: ScheduleTerms, xp: Any) -> bool:
 def _current(schedule: ScheduleTerms, pieces: Pieces, passed: Any, xp: Any) -> dict[str, Any]:
     if _is_looked_up(schedule, xp):
         index = xp.asarray(passed).sum(0, dtype=np.int32)
-        return {name: xp.take(column, index, mode="clip") for name, column in pieces.items()}
+        return {name: xp.take(column, index, 0, mode="clip") for name, column in pieces.items()}
     current = {}
     for name, (number, *later) in pieces.items():
         for has_passed, new in zip(passed, later, strict=True):
@@ -171,6 +190,15 @@ def _row(table: TableTerms, rows: Any, first: Any, t: Any, xp: Any) -> dict[str,
     return {"keep": keep, "level": level, "since": first + place * table.every, "slope": slope}
 
 
+def _by_level(table: TableTerms, row: dict[str, Any], is_level: bool) -> dict[str, Any]:
+    """The last axis of a `row` as a name for each level. A row that `is_level` has no such axis."""
+    numbers = {}
+    for index, bracket in enumerate(table.levels):
+        for name in ("level", "slope"):
+            numbers[f"{table.key}:{name}{bracket}"] = row[name] if is_level else row[name][index]
+    return numbers
+
+
 def timeline_of(
     scenario: Scenario, defined: Mapping[str, Expression], controls: Mapping[str, TableTerms]
 ) -> Timeline:
@@ -183,6 +211,7 @@ def timeline_of(
             terms[key] = ScheduleTerms(f"schedules.{key}", len(one.days), one.shape, kind)
         elif one.file:
             terms[key] = TableTerms(f"schedules.{key}", 1, one.shape, kind)
+    repeating = {key: terms.pop(key) for key, x in spec.schedules.items() if x.repeat is not None}
     formulas: dict[str, Expression] = {}
 
     def formula(name: str, within: tuple[str, ...]) -> Expression:
@@ -215,7 +244,11 @@ def timeline_of(
         for key in keys_of(name, spec.schedules):
             with located(f"schedules.{key}"):
                 # An expression beside days or a file takes their result for the parameter.
-                old, tree = tree, _scheduled(terms[key], tree) if key in terms else tree
+                old = tree
+                if key in terms:
+                    tree = _scheduled(terms[key], tree)
+                if key in repeating:
+                    tree = _repeated(repeating[key], tree)
                 if (text := spec.schedules[key].expression) is not None:
                     tree = expression.substitute(expression.parse(text), meaning)
                 tree = _in_place(key, tree, old)
@@ -246,12 +279,18 @@ def timeline_of(
         tuple((name, x) for name in scenario.parameters if (x := formula(name, ())) != name),
         (*(one for one in terms.values() if isinstance(one, TableTerms)), *controls.values()),
         tuple(f"pulses.{number}" for number in range(len(spec.pulses))),
+        tuple(repeating.values()),
     )
 
 
 def keys_of(name: str, keys: Iterable[str]) -> list[str]:
     """That of the whole parameter, and then those of its places."""
     return sorted((key for key in keys if key.partition(".")[0] == name), key=name.__ne__)
+
+
+def is_a_day(key: str) -> bool:
+    """Whether this full key is that of the day of a schedule's change, or of a pulse."""
+    return ".days." in key or key.endswith(".day")
 
 
 def mask_of(path: str) -> str:
@@ -293,19 +332,45 @@ def _scheduled(schedule: ScheduleTerms | TableTerms, own: Expression) -> Express
     return product(own, line) if schedule.kind == "factors" else line
 
 
-def timeline_numbers(scenario: Scenario) -> dict[str, float | date]:
-    """Every number and date of the schedules, pulses and triggers, under its dotted key."""
-    spec, numbers = scenario.spec, {}
-    for name, schedule in spec.schedules.items():
-        for kind in ("days", "values", "factors"):
-            own = enumerate(getattr(schedule, kind))
-            numbers |= {f"schedules.{name}.{kind}.{index}": x for index, x in own}
-    for index, pulse in enumerate(spec.pulses):
-        own = {"day": pulse.day, "share": pulse.share, "count": pulse.count}
-        numbers |= {f"pulses.{index}.{key}": x for key, x in own.items() if x is not None}
-    for name, trigger in spec.triggers.items():
-        own = {key: getattr(trigger, key) for key in TRIGGER_NUMBERS}
-        for kind in ("values", "factors"):
-            own |= {f"{kind}.{parameter}": x for parameter, x in getattr(trigger, kind).items()}
-        numbers |= {f"triggers.{name}.{key}": x for key, x in own.items() if x is not None}
-    return numbers
+def _repeated(schedule: ScheduleTerms, own: Expression) -> Expression:
+    """From its first day on, the pattern begins anew after each `repeat` days."""
+    repeat = f"{schedule.key}.repeat"
+    days: list[Expression] = [*schedule.keys("days")]
+    levels: list[Expression] = [*schedule.keys(schedule.kind)]
+    cycles = Call("floor", (Call("/", (Call("-", ("t", days[0])), repeat)),))
+    phase = Call("-", ("t", product(repeat, cycles)))
+    pieces = levels
+    if schedule.shape != "steps":
+        # After the last day, the line leads back to the first number.
+        ends = zip([*days[1:], total([days[0], repeat])], [*levels[1:], levels[0]], strict=True)
+        pieces = [
+            _line(phase, start, end, schedule.shape)
+            for start, end in zip(zip(days, levels, strict=True), ends, strict=True)
+        ]
+
+    def among(first: int, last: int) -> Expression:
+        if last - first == 1:
+            return pieces[first]
+        middle = (first + last) // 2
+        is_earlier = Call("<", (phase, days[middle]))
+        return Call("where", (is_earlier, among(first, middle), among(middle, last)))
+
+    before = 1.0 if schedule.kind == "factors" else own
+    if schedule.shape != "steps":
+        before = levels[0]
+    pattern = Call("where", (Call("<", ("t", days[0])), before, among(0, schedule.size)))
+    return product(own, pattern) if schedule.kind == "factors" else pattern
+
+
+def _line(
+    time: Expression,
+    start: tuple[Expression, Expression],
+    end: tuple[Expression, Expression],
+    shape: str,
+) -> Expression:
+    """From one day and number to another."""
+    share = Call("/", (Call("-", (time, start[0])), Call("-", (end[0], start[0]))))
+    if shape == "linear":
+        return total([start[1], product(share, Call("-", (end[1], start[1])))])
+    growth = Call("log", (Call("/", (end[1], start[1])),))
+    return product(start[1], Call("exp", (product(share, growth),)))

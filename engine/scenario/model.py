@@ -2,38 +2,33 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from ..common.errors import InputError, located, require_known, unknown
+from ..expressions import expression, syntax
+from ..expressions.definitions import definitions
+from ..expressions.expression import Expression
 from ..io.toml import read_document
+from ..schema.axes import AxisSpec
 from ..schema.model import SPIN_MODELS, FlowSpec, ModelSpec
 from ..schema.section import plain, validate
-from . import expression
-from .definitions import definitions
+from .axes import Axes, Axis
 from .describing import model_text
-from .expression import Expression
+from .expansion import Expansion, expand, label_of
+from .flow import Flow
+from .value_axes import Naming, paths_in
 
 BUILT_IN = Path(__file__).parent.parent / "models"
 # Names that expressions or the store give a meaning of their own.
 RESERVED = {"N", "t", "pi", "run", "time", "date", "status", "replicate", "zone", "age"}
 RESERVED |= {"wave", "residents", "zone_x", "zone_y", "zone_outline", "mobility_scale"}
 RESERVED |= {"neighbours", "snapshot", "snapshot_day", "site_row", "site_column"}
+# An axis becomes a dimension of the results, beside these.
+DIMENSIONS = {"parameter", "series", "draw", "chain", "start", "path", "state", "cell", "weekday"}
+DIMENSIONS |= {"point", "quantile", "compartment", "equilibrium", "scenario", "model", "other"}
 SPIN_OUTPUTS = ("order", "energy", "susceptibility", "heat_capacity", "binder")
-
-
-class Flow(NamedTuple):
-    label: str
-    name: str | None
-    source: str | None
-    target: str | None
-    rate: Expression
-    contact: Expression | None
-    # People a day in all, in place of a rate.
-    people: Expression | None = None
-    # Whether it leads to the next age group.
-    ages: bool = False
 
 
 class Model:
@@ -60,14 +55,19 @@ class Model:
         totals = [f"total_{name}" for name in self.flow_names]
         self.outputs = (*self.compartments, *spec.observables, *self.flow_names, *totals, "N")
         self._check_names()
-        definitions(self.parameters, [x for x, y in self.parameters.items() if isinstance(y, str)])
+        texts = [name for name, value in self.parameters.items() if isinstance(value, str)]
+        self._definitions = definitions(self.parameters, texts)
         # Observables are written out wherever they are used, so later steps never meet them.
         self.observables: dict[str, Expression] = {}
         for name in self._observables_in_order():
             with located(f"observables.{name}"):
                 self.observables[name] = self.resolve(spec.observables[name])
         self.observables = {name: self.observables[name] for name in spec.observables}
-        self.flows = tuple(self._flow(flow) for flow in spec.flows)
+        self.flows = tuple(self._flow(number, flow) for number, flow in enumerate(spec.flows))
+        self.check_axes(spec.axes)
+        # Where a level is left to the scenario, this waits for it.
+        if not self.foreign_levels:
+            self.expansion()
         self._identity = json.dumps(spec.document())
 
     @classmethod
@@ -104,6 +104,7 @@ class Model:
         model = cls.__new__(cls)
         model.name, model.outputs, model._identity = name, SPIN_OUTPUTS, name
         model.compartments, model.flows, model.flow_names, model.observables = (), (), (), {}
+        model._definitions = {}
         model.parameters = {"T": 1.0, "J": 1.0, "H": 0.0}
         model.spec = ModelSpec.model_construct(
             description=SPIN_MODELS[name],
@@ -119,6 +120,48 @@ class Model:
     def closed(self) -> bool:
         """Whether nobody is born or dies, so that N stays constant."""
         return all(flow.source and flow.target for flow in self.flows)
+
+    @property
+    def axes(self) -> Axes:
+        """Its own. A scenario may add zones, ages and others."""
+        return Axes(Axis.declared(name, spec) for name, spec in self.spec.axes.items())
+
+    @property
+    def foreign_levels(self) -> list[str]:
+        """Those that its flows or tables name, and that none of its own axes has."""
+        axes = self.axes
+        ends = [end for flow in self.spec.flows for end in (flow.source, flow.target) if end]
+        labels = [label for end in ends for label in syntax.name_and_labels(end)[1]]
+        trees = [
+            x for flow in self.flows for x in (flow.rate, flow.contact, flow.people, flow.noise)
+        ]
+        trees += self._definitions.values()
+        for call in (call for tree in trees for call in expression.calls_in(tree or 0.0)):
+            if syntax.is_bracket(call):
+                labels += syntax.labels_in(call.function)
+        foreign = [level for axis, level in labels if not (axis in axes or axes.knows(level))]
+        for path in (path for value in self.parameters.values() for path in paths_in(value)):
+            if not all(part in axes or axes.knows(part) for part in path.split(".")):
+                foreign.append(path)
+        return list(dict.fromkeys(foreign))
+
+    def expansion(self) -> Expansion:
+        """Over its own axes, with its own values."""
+        namings = {name: Naming(values=(value,)) for name, value in self.parameters.items()}
+        for name, tree in self._definitions.items():
+            namings[name] = namings[name]._replace(reads=(tree,))
+        return expand(self, self.axes, namings)
+
+    def check_axes(self, specs: Mapping[str, AxisSpec]) -> None:
+        """Its own, or a scenario's."""
+        for name, spec in specs.items():
+            with located(f"axes.{name}"):
+                if name in ("zone", "age"):
+                    raise InputError(f"give this axis as a scenario's [{name}s]")
+                _require_name(name)
+                if name in DIMENSIONS or name in self.outputs or name in self.parameters:
+                    raise InputError(f"the name {name!r} is taken; choose another")
+                require_known("compartment", spec.of or (), self.compartments)
 
     # Equal models share their compiled code.
     def __eq__(self, other: object) -> bool:
@@ -139,14 +182,11 @@ class Model:
     def _check_names(self) -> None:
         declared = [*self.outputs[:-1], *self.parameters]
         for name, count in Counter(declared).items():
-            if not expression.NAME.fullmatch(name):
-                raise InputError(f"{name!r} is not a name: use letters, digits and underscores")
-            if name in RESERVED or name in expression.FUNCTIONS or name.startswith("__"):
-                raise InputError(f"the name {name!r} is reserved; choose another")
+            _require_name(name)
             if count > 1:
                 raise InputError(f"the name {name!r} is declared twice")
         with located("meanings"):
-            require_known("name", self.spec.meanings, declared)
+            require_known("name", self.spec.meanings, [*declared, *self.spec.axes])
         with located("infected"):
             require_known("compartment", self.spec.infected, self.compartments)
         with located("illustrative"):
@@ -155,7 +195,8 @@ class Model:
             require_known("compartment", self.spec.initial, self.compartments)
             if self.compartments[0] in self.spec.initial:
                 raise InputError(f"leave out {self.compartments[0]}, which takes the rest")
-            if sum(self.spec.initial.values()) > 1 + 1e-12:
+            tables = [x if isinstance(x, dict) else {"": x} for x in self.spec.initial.values()]
+            if sum(sum(table.values()) for table in tables) > 1 + 1e-12:
                 raise InputError("the starting shares add up to more than 1")
 
     def resolve(self, text: str, also: Iterable[str] = ()) -> Expression:
@@ -180,18 +221,24 @@ class Model:
         with located("observables"):
             return expression.in_order(trees)
 
-    def _flow(self, flow: FlowSpec) -> Flow:
-        ends = f"{flow.source or '(birth)'} → {flow.target or '(death)'}"
-        label = f"flow {flow.name} ({ends})" if flow.name else f"flow {ends}"
+    def _flow(self, number: int, flow: FlowSpec) -> Flow:
+        label = label_of(flow.name, flow.source, flow.target)
         state = {*self.compartments, "N"}
         with located(label):
-            ends = [end for end in (flow.source, flow.target) if end is not None]
+            source, target = (
+                None if end is None else syntax.name_and_labels(end)[0]
+                for end in (flow.source, flow.target)
+            )
+            ends = [end for end in (source, target) if end is not None]
             require_known("compartment", ends, self.compartments)
             if flow.source == flow.target:
                 raise InputError("a flow needs `from`, `to` or both, and they must differ")
             rate = self.resolve(str(flow.rate or 0))
             people = None if flow.count is None else self.resolve(str(flow.count))
             contact = None if flow.contact is None else self.resolve(flow.contact)
+            noise = None if flow.noise is None else self.resolve(str(flow.noise))
+            if not expression.names(noise or 0.0) <= {*self.parameters, "t"}:
+                raise InputError("`noise` is an expression of parameters, and reads no people")
             used = expression.names(expression.total([rate, contact or 0.0, people or 0.0]))
             for name in sorted(used):
                 if name not in {*self.parameters, *state, "t"}:
@@ -203,7 +250,14 @@ class Model:
                     f"contact = {flow.contact!r} is not a weighted sum of compartments, such as "
                     "'I + 0.5 * A'. The engine divides by N; other factors belong in `rate`."
                 )
-        return Flow(label, flow.name, flow.source, flow.target, rate, contact, people)
+        return Flow(label, flow.name, source, target, rate, contact, people, noise, number)
+
+
+def _require_name(name: str) -> None:
+    if not expression.NAME.fullmatch(name):
+        raise InputError(f"{name!r} is not a name: use letters, digits and underscores")
+    if name in RESERVED or name in syntax.RESERVED_FUNCTIONS or name.startswith("__"):
+        raise InputError(f"the name {name!r} is reserved; choose another")
 
 
 def built_in_models() -> list[str]:

@@ -10,22 +10,24 @@ from typing import Any, Self
 
 from ..common.errors import InputError, located, unknown
 from ..common.files import find_input
+from ..expressions import expression, syntax
+from ..expressions.definitions import mentioned_in
 from ..graphs.graph import Graph, as_bytes, digest, from_file, from_networkx
 from ..io.objects import kept
 from ..io.toml import SAVED_MODEL, read_document
 from ..schema import solvers
+from ..schema.axes import MAX_AXES, AxisSpec
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
-from ..schema.section import Document, assign, plain, texts_in, unquoted, validate
-from . import describing, expression
-from .definitions import mentioned_in
+from ..schema.section import Document, assign, flatten, plain, texts_in, unquoted, validate
+from . import describing
 from .frozen import NAME, freeze, thaw
 from .model import RESERVED, Model, built_in_models
 from .objects import take_objects
 
 # Models may have had parameters of these names before the tables existed.
-LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise")
+LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise", "axes")
 
 
 class Scenario:
@@ -151,7 +153,7 @@ class Scenario:
         """Names that may be those of folders."""
         names = {self.spec.sweep.fit, self.spec.network.file}
         if fit := self.spec.fit:
-            names.add(fit.data)
+            names.update(fit.files)
             if isinstance(fit.start_from, str):
                 names.add(fit.start_from)
         return names
@@ -187,11 +189,13 @@ class Scenario:
 
     @property
     def defaults(self) -> dict[str, Any]:
-        """The model's parameters, and those that mobility, settings and a lattice bring."""
+        """The model's parameters, and those that mobility, settings, a lattice and priors bring."""
         spec, found = self.spec, dict(self.model.parameters)
         if spec.ages:
             for name in spec.ages.settings.values():
                 found.setdefault(name, 1.0)
+        for name in self._of_priors:
+            found.setdefault(name, 1.0)
         if spec.zones and spec.zones.mobility:
             found["mobility_scale"] = 1.0
         if spec.traits.sites == "lattice":
@@ -205,6 +209,24 @@ class Scenario:
         return self.defaults | self.spec.parameters
 
     @property
+    def axes(self) -> dict[str, AxisSpec]:
+        """The model's and its own, apart from zones and ages. Its own replace the model's."""
+        return self.model.spec.axes | self.spec.axes
+
+    @property
+    def _of_priors(self) -> list[str]:
+        """The free keys that priors read. They need no value of their own in [parameters]."""
+        fit = self._document.get("fit")
+        free = fit.get("free") if isinstance(fit, dict) else None
+        if not isinstance(free, dict):
+            return []
+        priors = [
+            x.get("prior") for x in flatten(free, {"min", "max"}).values() if isinstance(x, dict)
+        ]
+        taken = {*ScenarioSpec.model_fields, *self.model.outputs, *RESERVED}
+        return sorted(mentioned_in(texts_in(priors)) & free.keys() - taken)
+
+    @property
     def _parameter_names(self) -> list[str]:
         """Known before the scenario is validated, so that changes can be applied first."""
         own = self._document.get("parameters")
@@ -214,6 +236,7 @@ class Scenario:
             ages.get("contacts") if isinstance(ages := self._document.get("ages"), dict) else 0
         )
         brought += [f"{CONTACT_SCALE}{x}" for x in settings] if isinstance(settings, dict) else []
+        brought += self._of_priors
         return [*self.model.parameters, *brought, *(own if isinstance(own, dict) else ())]
 
     def __repr__(self) -> str:
@@ -287,10 +310,14 @@ class Scenario:
         spec, model = self.spec, self.model
         texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
         texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
+        texts |= spec.computed
         texts |= spec.fit.expressions if spec.fit else {}
         texts |= spec.optimise.expressions if spec.optimise else {}
         others = (mentioned_in([x]) - {name} for name, x in spec.parameters.items())
-        mentioned = set().union(*others) - {*model.outputs, *RESERVED}
+        # A text among the starting values may be a column's name, so it is not parsed here.
+        starting = mentioned_in(texts_in(spec.initial))
+        mentioned = starting.union(*others) - {*model.outputs, *RESERVED}
+        self._check_axes()
         for key, text in texts.items():
             with located(key):
                 mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
@@ -319,7 +346,7 @@ class Scenario:
             *(
                 (
                     f"pulses.{n}",
-                    filter(None, [x.source, x.target]),
+                    [syntax.name_and_labels(end)[0] for end in (x.source, x.target) if end],
                     "compartment",
                     model.compartments,
                 )
@@ -351,6 +378,20 @@ class Scenario:
                 for name in names:
                     if name not in known:
                         raise unknown(kind, name, known)
+
+    def _check_axes(self) -> None:
+        spec = self.spec
+        self.model.check_axes(spec.axes)
+        if len(self.axes) > MAX_AXES:
+            raise InputError(f"there are {len(self.axes)} axes; the limit is {MAX_AXES}")
+        for name, axis in self.axes.items():
+            if name in spec.parameters:
+                raise InputError(f"{name!r} names both an axis and a parameter")
+            if spec.traits.sites and axis.contacts is not None:
+                raise InputError(
+                    f"axes.{name}: on the {spec.engine} engine people meet their neighbours, so it "
+                    "cannot honour `contacts`; the stochastic one can"
+                )
 
     def check_swept(self, keys: Iterable[str]) -> None:
         with located("sweep"):

@@ -1,15 +1,19 @@
 """The keys of a scenario that act during a run: schedules, triggers and pulses."""
 
 import datetime
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
 from .files import Column, Dating
 from .section import Day, Listed, Section, dotted
 
 MAX_CHANGES = 400
 MAX_PULSES = 100
+# Each is compared with the time in every stride.
+MAX_REPEATED_CHANGES = 64
+TRIGGER_NUMBERS = ("on", "off", "shrink", "delay", "minimum_days")
 
 Moment = Annotated[
     Annotated[float, Tag("<day>")] | Annotated[Day, Tag("<date>")],
@@ -17,10 +21,30 @@ Moment = Annotated[
 ]
 
 
+def _kind_of_number(value: Any) -> str:
+    """Text is an expression only if it names something: 1/3/2021 is a mistyped date."""
+    has_a_name = isinstance(value, str) and re.search(r"(?<![\w.])[^\W\d]", value)
+    return "<text>" if has_a_name and not re.match(r"\d{4}-?W\d", value) else "<plain>"
+
+
+# A number or a date; or an expression of parameters, which follows a sweep or a fit.
+Computed = Annotated[
+    Annotated[float, Tag("<plain>")] | Annotated[str, Tag("<text>")],
+    Discriminator(lambda value: "<text>" if isinstance(value, str) else "<plain>"),
+]
+ComputedMoment = Annotated[
+    Annotated[Moment, Tag("<plain>")] | Annotated[str, Tag("<text>")],
+    Discriminator(_kind_of_number),
+    # Text that is a date is also text, so a schema of alternatives would match it twice.
+    WithJsonSchema({"type": ["number", "string"]}),
+]
+
+
 class ScheduleSpec(Section):
-    days: list[Moment] = Field([], max_length=MAX_CHANGES)
-    values: list[float] = []
-    factors: list[float] = []
+    days: list[ComputedMoment] = Field([], max_length=MAX_CHANGES)
+    values: list[Computed] = []
+    factors: list[Computed] = []
+    repeat: Computed | None = None
     shape: Literal["steps", "linear", "exponential"] = "steps"
     expression: str | None = None
     file: str | None = None
@@ -45,8 +69,10 @@ class ScheduleSpec(Section):
             )
         elif len(self.days) != len(levels := self.values or self.factors):
             raise ValueError(f"there are {len(self.days)} days but {len(levels)} numbers for them")
-        elif self.shape == "exponential" and min(levels) <= 0:
+        elif self.shape == "exponential" and any(not isinstance(x, str) and x <= 0 for x in levels):
             raise ValueError("an exponential shape needs numbers above 0")
+        if self.repeat is not None and not 0 < len(self.days) <= MAX_REPEATED_CHANGES:
+            raise ValueError(f"`repeat` goes with a list of at most {MAX_REPEATED_CHANGES} `days`")
         return self
 
 
@@ -80,11 +106,11 @@ class TriggerSpec(Section):
 
 
 class PulseSpec(Section):
-    day: Moment
+    day: ComputedMoment
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
-    share: float | None = None
-    count: float | None = None
+    share: Computed | None = None
+    count: Computed | None = None
     zone: Listed = []
     age: Listed = []
 

@@ -1,6 +1,6 @@
 """The keys of a scenario's [optimise] table."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -13,7 +13,7 @@ class Control(Section):
     min: float
     max: float
     every: int | None = Field(None, ge=1)
-    by: Literal["zone", "age"] | None = None
+    by: str | None = None
     first: Moment | None = Field(None, alias="from")
 
     @model_validator(mode="after")

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from .axes import AxisSpecs
 from .engines import (
     FILE_KEYS,
     GRAPH_KEYS,
@@ -21,11 +22,11 @@ from .engines import (
 from .files import Files
 from .fit import Fit
 from .forecast import Forecast
-from .interventions import MAX_PULSES, PulseSpec, Schedules, TriggerSpec
-from .model import SPIN_MODELS
+from .interventions import MAX_PULSES, TRIGGER_NUMBERS, PulseSpec, Schedules, TriggerSpec
+from .model import SPIN_MODELS, ByLevel
 from .optimise import Optimise
 from .population import AgesSpec, MigrationSpec, ZonesSpec
-from .section import Day, Listed, Section, dotted
+from .section import Day, Listed, Section, dotted, table_or_plain
 from .slurm import SlurmSpec
 from .solvers import SOLVERS, checked_name
 
@@ -38,10 +39,6 @@ SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - 
 def _one_of(names: Iterable[str]) -> Any:
     """What an editor may offer."""
     return Annotated[str, Field(json_schema_extra={"enum": [*names]})]
-
-
-def table_or_plain(value: Any) -> str:
-    return "<table>" if isinstance(value, dict | Section) else "<plain>"
 
 
 class Range(Section):
@@ -59,18 +56,9 @@ class Range(Section):
         return self
 
 
-Axis = Annotated[
+SweptValues = Annotated[
     Annotated[Range, Tag("<table>")] | Annotated[list[Any], Field(min_length=1), Tag("<plain>")],
     Discriminator(table_or_plain),
-]
-
-
-# A number; a column of the zones' table, or a parameter's expression; or numbers by zone or age.
-ByPlace = Annotated[
-    Annotated[float, Tag("<plain>")]
-    | Annotated[str, Tag("<text>")]
-    | Annotated[dict[str, Any], Tag("<table>")],
-    Discriminator(lambda value: "<text>" if isinstance(value, str) else table_or_plain(value)),
 ]
 
 
@@ -81,7 +69,7 @@ class SweepSpec(Section):
     table: str | None = None
     fit: str | None = None
     draws: int | None = Field(default=None, ge=1)
-    values: Annotated[dict[str, Axis], dotted(Axis, "from", "to")] = {}
+    values: Annotated[dict[str, SweptValues], dotted(SweptValues, "from", "to")] = {}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -130,11 +118,12 @@ class ScenarioSpec(Section):
     solver: Annotated[str, BeforeValidator(checked_name, _one_of(SOLVERS))] = "auto"
     backend: Literal["auto", "fused", "xla"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
-    parameters: dict[str, ByPlace] = {}
-    initial: dict[str, ByPlace] = {}
+    parameters: dict[str, ByLevel] = {}
+    initial: dict[str, ByLevel] = {}
     stages: dict[str, Annotated[int, Field(ge=1, le=100)]] = {}
     zones: ZonesSpec | None = None
     ages: AgesSpec | None = None
+    axes: AxisSpecs = {}
     migration: dict[str, MigrationSpec] = {}
     stochastic: StochasticSpec = Field(default_factory=StochasticSpec)
     lattice: LatticeSpec = Field(default_factory=LatticeSpec)
@@ -195,6 +184,31 @@ class ScenarioSpec(Section):
     @property
     def traits(self) -> Traits:
         return TRAITS[self.engine]
+
+    @property
+    def timeline_numbers(self) -> dict[str, float | date | str]:
+        """Every number, date and expression of schedules, pulses and triggers, by dotted key."""
+        numbers = {}
+        for name, schedule in self.schedules.items():
+            for kind in ("days", "values", "factors"):
+                for index, number in enumerate(getattr(schedule, kind)):
+                    numbers[f"schedules.{name}.{kind}.{index}"] = number
+            numbers[f"schedules.{name}.repeat"] = schedule.repeat
+        for index, pulse in enumerate(self.pulses):
+            for key in ("day", "share", "count"):
+                numbers[f"pulses.{index}.{key}"] = getattr(pulse, key)
+        for name, trigger in self.triggers.items():
+            for key in TRIGGER_NUMBERS:
+                numbers[f"triggers.{name}.{key}"] = getattr(trigger, key)
+            for kind in ("values", "factors"):
+                for parameter, number in getattr(trigger, kind).items():
+                    numbers[f"triggers.{name}.{kind}.{parameter}"] = number
+        return {key: number for key, number in numbers.items() if number is not None}
+
+    @property
+    def computed(self) -> dict[str, str]:
+        """Those of them that are expressions of parameters."""
+        return {key: x for key, x in self.timeline_numbers.items() if isinstance(x, str)}
 
     @property
     def lattice_side(self) -> int:

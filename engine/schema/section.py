@@ -47,6 +47,10 @@ class Section(BaseModel):
 Schema = TypeVar("Schema", bound=Section)
 
 
+def table_or_plain(value: Any) -> str:
+    return "<table>" if isinstance(value, dict | Section) else "<plain>"
+
+
 def validate(schema: type[Schema], document: Document) -> Schema:
     try:
         return schema.model_validate(document)

@@ -14,10 +14,10 @@ from ...kernels.primitives.indexing import put
 from ..common import hardware
 from ..common.errors import InputError
 from ..common.seeds import Use
+from ..expressions.expression import evaluate
 from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.dynamics import NEIGHBOURS
-from ..scenario.expression import evaluate
 from .base import Engine, Results
 from .monte_carlo import (
     ON_SITES,
@@ -104,11 +104,12 @@ def _kernel(run: Run, settings: Settings) -> Solution:
     def snapshots(hidden: Any) -> Outputs:
         if not settings.snapshots:
             return {}
-        # Stages show as their compartment, and immune sites as one past the last.
+        # Stages and levels show as their compartment, and immune sites as one past the last.
+        names = dict(dynamics.scheme.members)
         declared = [
-            index for index, (_, stages) in enumerate(dynamics.scheme.stages) for _ in stages
+            code for code, name in enumerate(names) for _ in dynamics.scheme.states_of(name)
         ]
-        beyond = len(dynamics.scheme.stages)
+        beyond = len(names)
         codes = beyond + looked_up(
             {state: jnp.int8(code - beyond) for state, code in enumerate(declared)}, hidden[1][:-1]
         )

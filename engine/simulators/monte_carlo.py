@@ -127,20 +127,27 @@ def check_fixed_sites(problem: Problem) -> None:
             raise InputError(
                 f"{flow.label}: the {engine} engine cannot honour `count`; the stochastic one can"
             )
+        if flow.noise:
+            raise InputError(
+                f"{flow.label}: the {engine} engine cannot honour `noise`, since its sites change "
+                "at times of their own, and share no step; the stochastic one can"
+            )
         if not (flow.source and flow.target):
             raise InputError(
                 f"{flow.label}: the {engine} engine has a fixed number of sites, so it cannot "
                 "honour births and deaths. Use the stochastic engine."
             )
     if len(scheme.compartments) >= IMMUNE:
-        raise InputError(f"the {engine} engine takes {IMMUNE - 1} compartments and stages at most")
+        raise InputError(
+            f"the {engine} engine takes {IMMUNE - 1} compartments at most, with levels and stages"
+        )
 
 
 def states_of(problem: Problem, names: list[str]) -> tuple[int, ...]:
     """The states of these declared compartments and their stages."""
     scheme = problem.dynamics.scheme
     return tuple(
-        scheme.compartments.index(stage) for name in names for stage in dict(scheme.stages)[name]
+        scheme.compartments.index(stage) for name in names for stage in scheme.states_of(name)
     )
 
 

@@ -4,8 +4,8 @@ from graphlib import CycleError, TopologicalSorter
 
 from ...kernels.individual.network_exact import NaturalHistory
 from ..common.errors import InputError
+from ..expressions import expression
 from ..problem.compartmental import Problem
-from ..scenario import expression
 from .monte_carlo import states_of
 
 
@@ -20,7 +20,7 @@ def natural_history_of(problem: Problem) -> NaturalHistory | None:
     if obstacle:
         return None
     susceptible = next(flow.source for flow in scheme.flows if flow.contact)
-    if susceptible in spec.fixed_stays:
+    if scheme.compartments.index(susceptible or "") in states_of(problem, spec.fixed_stays):
         raise InputError(
             f"network.fixed_stays: the stay in {susceptible} ends by infection, so it is not fixed"
         )
@@ -47,6 +47,8 @@ def _obstacle(problem: Problem) -> str:
     flows, moving = dynamics.scheme.flows, {*dynamics.scheme.compartments, "t"}
     if dynamics.timeline.formulas:
         return "schedules and triggers"
+    if dynamics.timeline.jumps:
+        return "a rate that jumps in time"
     try:
         _order(problem)
     except CycleError as error:
@@ -66,7 +68,7 @@ def _obstacle(problem: Problem) -> str:
         if expression.names(flow.contact or 0.0) & {first.source, "N"}:
             return f"{flow.label}, in which the susceptible are infectious"
     # Which flow infected a node is drawn from the rates alone, and not from who infected it.
-    alike = len({(flow.target, flow.name) for flow in infections}) == 1
+    alike = len({(flow.target, flow.name, flow.tallies) for flow in infections}) == 1
     if not alike and len({flow.contact for flow in infections}) > 1:
         return "infections that differ both in their contact and in their outcome"
     return ""

@@ -20,10 +20,10 @@ from ..common.errors import InputError, located
 from ..common.seeds import Use
 from ..compiling.layout import BatchShape
 from ..compiling.lone_kernel import LoneKernel
+from ..expressions import expression
 from ..graphs.graph import Graph
 from ..problem import coarse_steps, feasibility
 from ..problem.compartmental import Problem
-from ..scenario import expression
 from ..schema.engines import USUAL_STEPS
 from .base import Engine, Results
 from .monte_carlo import ON_SITES, RandomRuns, Run, as_counts, check_fixed_sites, drawing_layout
@@ -115,12 +115,20 @@ def _links(given: Graph) -> Links:
 
 def _check_types(problem: Problem) -> None:
     typed, dynamics = problem.sites.typed, problem.dynamics
-    elsewhere = [f.contact or 0.0 for f in dynamics.scheme.flows] + [
-        tree for _, tree in dynamics.outputs
+    elsewhere = [
+        *dynamics.contacts,
+        *(tree for output in dynamics.outputs for tree in output.trees),
     ]
-    elsewhere += [tree for _, tree in dynamics.definitions]
+    elsewhere += [
+        tree for _, tree in (*dynamics.definitions, *dynamics.timeline.jumps, *dynamics.computed)
+    ]
+    elsewhere += dynamics.start.trees
     elsewhere += [measure.watch for measure in dynamics.timeline.measures]
     for name in typed:
+        if name not in dynamics.parameters:
+            raise InputError(
+                f"{name} has a value for each level, so it cannot have one by type too"
+            )
         if any(name in expression.names(tree) for tree in elsewhere):
             raise InputError(f"{name} differs between nodes, so it may stand only in rates")
         if f"parameters.{name}" in problem.varied.values() or name in problem.spec.parameters:

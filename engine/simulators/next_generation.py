@@ -16,12 +16,14 @@ from ..common import hardware
 from ..common.errors import InputError
 from ..compiling.batching import as_floats, tiled
 from ..compiling.layout import BatchShape, gpu_layout
+from ..expressions.expression import evaluate
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
 from ..problem.flows import AGEING
 from ..problem.force_of_infection import Scope
-from ..problem.numbers import Numbers
+from ..problem.values.numbers import Numbers
+from ..scenario.flow import FLUX
 from ..scenario.infected import InfectedStates, infected_states
 from .base import Results
 
@@ -43,7 +45,7 @@ def checked_infected_states(problem: Problem) -> InfectedStates:
         )
     roles = infected_states(scheme, problem.scenario.model.spec.infected)
     for flow in problem.dynamics.counted:
-        if {*flow.sources, flow.target} & {*roles.infected}:
+        if {end for leg in flow.legs for end in (leg.source, leg.target)} & {*roles.infected}:
             raise InputError(
                 f"R0 is not defined with {flow.label}: its `count` moves the infected, and does "
                 "not fall with their number"
@@ -61,6 +63,7 @@ class NextGeneration:
             # Without births everybody would end in the last group, so ages stay as on day 0.
             still = replace(values, named=values.named | {AGEING: 0 * values.named[AGEING]})
             self._settling = Equations(dynamics, still, for_linearising=True)
+        self._named = values.named
         self.roles, self.flows = roles, dynamics.scheme.flows
         self.names = self.equations.compartments
         self.zero = jnp.zeros((), self.equations.start[0].dtype)
@@ -142,12 +145,13 @@ class NextGeneration:
             new, lost = (dict.fromkeys(group, 0 * ill[0]) for group in (entries, infected))
             for flow, rate in zip(self.flows, rates, strict=True):
                 flux = rate * now[flow.source] if flow.source else rate
+                arrivals = evaluate(flow.arriving(FLUX), self._named | {FLUX: flux}, jnp)
                 if flow.source in lost:
                     lost[flow.source] += flux
                     if flow.target in lost:
-                        lost[flow.target] -= jnp.roll(flux, 1, -1) if flow.ages else flux
+                        lost[flow.target] -= arrivals
                 elif flow.target in new:
-                    new[flow.target] += flux
+                    new[flow.target] += arrivals
             return jnp.stack([*new.values()]), jnp.stack([*lost.values()])
 
         ill = jnp.stack([people[name] for name in infected])

@@ -110,17 +110,17 @@ class Tsit5Ladder(Ladder):
     def suits(cls, problem: Problem) -> bool:
         dynamics = problem.dynamics
         cells = problem.fixed.cells
-        changes = len(dynamics.timeline.change_days(problem.fixed))
+        changes = dynamics.timeline.change_count
         if not (cells and cells.mix) or changes * cls.LEAST_PIECE > problem.request.days:
             return False
         needs_short_steps = dynamics.courses or dynamics.timeline.tables or problem.spec.triggers
-        return dynamics.smooth and not needs_short_steps
+        return dynamics.smooth and not (needs_short_steps or dynamics.timeline.jumps)
 
     def first(self, varied: dict[str, np.ndarray]) -> np.ndarray:
         """A guess. It decides how soon a run is settled, and the error estimate whether it is."""
         reach = self.REACH * (self._problem.spec.tolerance / 1e-4) ** (1 / 5)
         wanted = PairedTsit5.CYCLE * fastest_flow(self._problem, varied) / reach
-        if self._problem.dynamics.timeline.change_days(self._problem.fixed):
+        if self._problem.dynamics.timeline.change_count:
             wanted = np.maximum(wanted, self.FEWEST_WITH_CHANGES)
         # A fast flow of few people often needs no short steps, so a day is tried in any case.
         return self._rung_from(np.minimum(wanted, PairedTsit5.CYCLE))

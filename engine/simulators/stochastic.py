@@ -24,8 +24,9 @@ from ..problem import coarse_steps
 from ..problem.compartmental import Problem
 from ..problem.dynamics import Dynamics
 from ..problem.equations import Equations
-from ..problem.feedback import feedback_of
+from ..scenario.axes import ZONE
 from .base import Engine, Results
+from .feedback import feedback_of
 from .monte_carlo import RandomRuns, Run, drawing_layout
 
 CELLS_PER_TILE = 256
@@ -62,6 +63,11 @@ class StochasticEngine(Engine):
         self.method = f"{spec.steps} steps a day" if spec.steps else "leaps of second order"
         if spec.method == "exact":
             days, self.method = _event_by_event, "exact"
+            if problem.dynamics.is_noisy:
+                raise InputError(
+                    'stochastic.method = "exact" takes one event at a time, and `noise` makes many '
+                    'at once. Use "auto".'
+                )
             if problem.people > MAX_EXACT_PEOPLE:
                 raise InputError(
                     f'stochastic.method = "exact" takes {MAX_EXACT_PEOPLE:,} people at most, and '
@@ -116,21 +122,34 @@ class StochasticEngine(Engine):
 
 def _chain(equations: Equations) -> Chain:
     names, dynamics = equations.compartments, equations.dynamics
-    system = equations.system()
+    flows, system = dynamics.scheme.flows, equations.system()
 
     def settings(t: Array, at_dawn: Any) -> Any:
-        return equations.settings_on(t, at_dawn.in_force) if system.changes else at_dawn
+        if system.changes or system.next_change:
+            return equations.settings_on(t, at_dawn.in_force)
+        return at_dawn
 
+    # All ages and levels of a zone share the noise of one declared flow.
+    zones = dict(zip(dynamics.dims, equations.shape, strict=True)).get(ZONE, 1)
+    by_zone = np.arange(zones, dtype=np.uint32).reshape([-1, *[1] * len(dynamics.dims)][:-1])
+
+    def noise(t: Array, args: Any) -> dict[int, tuple[Array, np.ndarray]]:
+        sizes = equations.noise_sizes(t, args)
+        return {flow: (sd, flows[flow].declared * zones + by_zone) for flow, sd in sizes.items()}
+
+    places = {name: place for place, name in enumerate(names)}
     return Chain(
-        [names.index(flow.source) if flow.source else None for flow in dynamics.scheme.flows],
-        # Those who age arrive in another cell, and stay there for the rest of the step.
-        [names.index(x.target) if x.target and not x.ages else None for x in dynamics.scheme.flows],
-        equations.rates,
-        equations.after,
-        system.changes,
-        settings,
-        system.course,
-        equations.transfer if dynamics.transfers else None,
+        sources=[places[flow.source] if flow.source else None for flow in flows],
+        # Those who arrive in another cell stay there for the rest of the step.
+        targets=[places[x.target] if x.target and not x.arrival else None for x in flows],
+        rates=equations.rates,
+        after=equations.after,
+        changes=system.changes,
+        settings=settings,
+        course=system.course,
+        transfer=equations.transfer if dynamics.transfers else None,
+        next_change=system.next_change,
+        noise=noise if dynamics.is_noisy else None,
     )
 
 

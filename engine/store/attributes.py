@@ -57,6 +57,11 @@ class StoreMetadata:
         return self._parsed("schedules", "{}")
 
     @property
+    def groups(self) -> dict[str, dict[str, dict[str, list[str]]]]:
+        """Of a fit, by series and axis: the levels under each label that is coarser than they."""
+        return self._parsed("groups", "{}")
+
+    @property
     def swept(self) -> list[str]:
         return self._parsed("swept", "[]")
 

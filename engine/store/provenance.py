@@ -12,7 +12,6 @@ from ..common.files import sha256
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
 from ..schema.engines import USUAL_STEPS
-from ..schema.scenario import ScenarioSpec
 from .attributes import FORMAT, FORMAT_VERSION, LIBRARIES, as_attributes
 
 
@@ -48,7 +47,7 @@ def provenance(
         own,
         of_model,
         # Sorting the keys would hide the order of these tables, which matters.
-        [list(table) for table in _ordered_tables(spec)],
+        [list(table) for table in _ordered_tables(scenario)],
         hashes,
         *objects,
     ]
@@ -76,9 +75,11 @@ def writer(method: str, backend: str) -> dict[str, Any]:
     }
 
 
-def _ordered_tables(spec: ScenarioSpec) -> list[Mapping[str, Any]]:
+def _ordered_tables(scenario: Scenario) -> list[Mapping[str, Any]]:
+    spec = scenario.spec
     zones, ages = spec.zones, spec.ages
     named = [zones and zones.population, ages and (ages.population or ages.columns)]
+    named += [scenario.axes, *(axis.shares for axis in scenario.axes.values())]
     return [table for table in (spec.sweep.values, spec.triggers, *named) if table]
 
 

@@ -12,7 +12,7 @@ from .attributes import FORMAT, StoreMetadata
 from .damage import CheckedStore, Inspection
 from .publish import checked_attributes
 
-DATES = ("date", "curve_date", "origin", "target_end_date")
+DATES = ("date", "curve_date", "point_date", "origin", "target_end_date")
 
 
 def open_results(path: str | Path, *, unstack: bool = False) -> xr.Dataset:
@@ -53,8 +53,8 @@ def as_results(results: xr.Dataset | str | Path) -> xr.Dataset:
 def open_location(location: Any) -> xr.Dataset:
     options: dict[str, Any] = {"consolidated": False, "chunks": None, "zarr_format": 3}
     results = xr.open_zarr(location, drop_variables=["run"], decode_times=False, **options)
-    for name in [name for name in DATES if name in results.coords]:
-        results = results.assign_coords({name: _as_dates(results[name].variable)})
+    for name in [name for name in DATES if name in results.variables]:
+        results[name] = _as_dates(results[name].variable)
     # The runs count from 0, so their index need not be read into memory.
     return (
         results.assign_coords(run=pd.RangeIndex(results.sizes["run"]))

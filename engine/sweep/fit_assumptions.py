@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..common.files import sha256
+from ..expressions.definitions import mentioned_in
 from ..io.inputs import Inputs
 from ..problem.dynamics import MOBILITY_SCALE
-from ..scenario.definitions import mentioned_in
 from ..scenario.scenario import Scenario
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.section import flatten, texts_in
 from ..store.attributes import StoreMetadata
 
-CELLS = ("zones", "ages")
+CELLS = ("zones", "ages", "axes")
 # These change no number.
 DECORATIVE = ("zones.outlines",)
 
@@ -48,9 +48,7 @@ def taken_over(about: StoreMetadata, scenario: Scenario, free: list[str]) -> dic
         values["pulses"] = fitted["pulses"]
 
     # A parameter that is none of the model's must be read by something that was taken over.
-    texts = [
-        x.get("expression") if key.startswith("schedules.") else x for key, x in values.items()
-    ]
+    texts = list(texts_in(list(values.values())))
     unread_names = known - brought - mentioned_in(texts)
     unread = {f"parameters.{name}" for name in unread_names}
     unread |= {k for k in values if k.startswith("schedules.") and k.split(".")[1] in unread_names}
@@ -87,10 +85,12 @@ def _of_the_cells(about: StoreMetadata, joined: Scenario) -> Iterator[str]:
         if bool(fitted.get(table)) != bool(ours.get(table)):
             changed.append(table)
             continue
+        if not fitted.get(table):
+            continue
         changed += [key for key in theirs | own if theirs.get(key) != own.get(key)]
         # A matrix without names goes by the order of the groups.
-        if table == "ages" and theirs == own and list(theirs) != list(own):
-            changed.append("the order of the ages")
+        if table in ("ages", "axes") and theirs == own and list(theirs) != list(own):
+            changed.append(f"the order of the {table}")
     changed = [key for key in changed if not key.startswith(DECORATIVE)]
     if changed:
         yield (

@@ -4,7 +4,8 @@ from datetime import date
 from typing import Any, NamedTuple
 
 from ..common.errors import InputError
-from ..scenario import expression
+from ..expressions import expression
+from ..expressions.definitions import mentioned_in
 from ..scenario.scenario import Scenario
 from ..schema.interventions import PulseSpec, ScheduleSpec
 from ..schema.section import validate
@@ -16,8 +17,8 @@ class Measure(NamedTuple):
 
     # All that says what it does, but for its day and its size.
     kind: tuple[Any, ...]
-    day: float
-    size: float
+    day: float | str
+    size: float | str
     # The keys of those two numbers.
     day_key: str
     size_key: str
@@ -95,7 +96,7 @@ class FitMeasures:
         has_its_size = measure.day_key in self._free and measure.size == other.size
         return measure.kind == other.kind and (measure.day == other.day or has_its_size)
 
-    def _carry_over(self, key: str, value: float, own_key: str, own_value: float) -> None:
+    def _carry_over(self, key: str, value: Any, own_key: str, own_value: Any) -> None:
         if key in self._free and key != own_key:
             self.moved[key] = own_key
         if value == own_value:
@@ -103,11 +104,13 @@ class FitMeasures:
         if key in self._free:
             self.warnings.append(f"{own_key} has no effect: the fit's estimate replaces it.")
         else:
-            self.warnings.append(f"{own_key} is {own_value:g}, where the fit had {value:g}.")
+            self.warnings.append(
+                f"{own_key} is {_shown(own_value)}, where the fit had {_shown(value)}."
+            )
 
     def _described(self, measure: Measure) -> str:
-        size = "as fitted" if measure.size_key in self._free else f"{measure.size:g}"
-        day = "a fitted day" if measure.day_key in self._free else f"day {measure.day:g}"
+        size = "as fitted" if measure.size_key in self._free else _shown(measure.size)
+        day = "a fitted day" if measure.day_key in self._free else f"day {_shown(measure.day)}"
         return f"{measure.size_key} ({size}, on {day})"
 
     def _of_schedule(self, key: str, schedule: ScheduleSpec) -> list[Measure]:
@@ -115,7 +118,7 @@ class FitMeasures:
         changes = zip(schedule.days, getattr(schedule, kind), strict=True)
         return [
             Measure(
-                kind=(kind, schedule.shape),
+                kind=(kind, schedule.shape, schedule.repeat),
                 day=self._day_number(day),
                 size=size,
                 day_key=f"{key}.days.{index}",
@@ -139,7 +142,7 @@ class FitMeasures:
             )
         return measures
 
-    def _day_number(self, day: float | date) -> float:
+    def _day_number(self, day: float | date | str) -> float | str:
         return (day - self._day_zero).days if isinstance(day, date) else day
 
 
@@ -152,8 +155,24 @@ def _knots(about: StoreMetadata, scenario: Scenario) -> dict[str, Any]:
                 f"the fit gives {name} a schedule, so this scenario can only add an "
                 f'expression, such as "{name} * factor", and schedule that factor.'
             )
-        changes[f"schedules.{name}"] = table | ({"expression": own.expression} if own else {})
+        changes[f"schedules.{name}"] = table | (_composed(name, own, table) if own else {})
+        # A curve for each zone is made of parameters, whose values the fit brings.
+        brought = mentioned_in([*table.get("factors", ()), table.get("expression")]) - {name}
+        changes |= {f"parameters.{parameter}": 1.0 for parameter in sorted(brought)}
     return changes
+
+
+def _composed(name: str, own: ScheduleSpec, table: dict[str, Any]) -> dict[str, Any]:
+    """The scenario's expression, which takes that of the fit's `table` for the parameter."""
+    if "expression" not in table:
+        return {"expression": own.expression}
+    fitted = _parsed(table["expression"])
+    tree = expression.substitute(_parsed(own.expression), lambda x: fitted if x == name else x)
+    return {"expression": expression.text(tree)}
+
+
+def _shown(number: float | str) -> str:
+    return f'"{number}"' if isinstance(number, str) else f"{number:g}"
 
 
 def _parsed(text: str | None) -> expression.Expression:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..common.errors import InputError, located
+from ..expressions.expression import NAME
 from ..io.inputs import Inputs
-from ..scenario.expression import NAME
 from ..scenario.scenario import Scenario
 from ..schema.fit import Fit
 from ..schema.section import validate

@@ -128,7 +128,8 @@ def _cell_coordinates(
     """The population and the place of each cell, so that a store can be mapped by itself."""
     strata, found = problem.strata, {}
     if dims := tuple(dim for dim in strata.labels if dim in used):
-        residents = problem.dynamics.residents(problem.fixed, np).sum(problem.dynamics.summed)
+        unused = tuple(axis for axis, dim in enumerate(strata.labels) if dim not in used)
+        residents = problem.dynamics.residents(problem.fixed, np).sum(unused)
         found["residents"] = dims, residents, {}
     if (zones := strata.zones) and zones.centres is not None and "zone" in used:
         units = ("degrees_east", "degrees_north")

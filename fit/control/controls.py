@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
     spec: Control
     numbers: slice
-    # Knots, and then the axes of the cells if it is given by place.
+    # Knots; and then its levels, or all axes of the cells, if it has a value for each.
     shape: tuple[int, ...]
     # None for a key that is no whole parameter, such as the day of a pulse.
     table: TableTerms | None
@@ -104,8 +104,9 @@ def _laid_out(
         return scenario.full_key(key), None, (1,)
     if name not in scenario.parameters:
         raise unknown("parameter", name, scenario.parameters)
-    if spec.by and spec.by not in strata.labels:
-        raise InputError(f'by = "{spec.by}" needs [{spec.by}s]')
+    axes = strata.axes
+    if spec.by:
+        axes.require("by", spec.by)
     first = spec.first or 0
     if isinstance(first, date):
         if scenario.spec.day_zero is None:
@@ -114,6 +115,14 @@ def _laid_out(
     if first % 1 or not 0 <= first < days:
         raise InputError(f"`from` is day {first:g}, but must be a whole day from 0 to {days - 1:,}")
     knots = 1 + -(-(days - int(first)) // spec.every) if spec.every else 1
-    cells = [len(names) if dim == spec.by else 1 for dim, names in strata.labels.items()]
     terms = TableTerms(f"controls.{name}", spec.every or FOREVER, "linear", "values", int(first))
-    return name, terms, (knots, *(cells if spec.by else ()))
+    if spec.by is None:
+        return name, terms, (knots,)
+    if spec.by in axes.cells:
+        return (
+            name,
+            terms,
+            (knots, *(axes.size([dim] if dim == spec.by else []) for dim in axes.cells)),
+        )
+    levels = tuple(axes.name_at("", own) for own in axes.combinations([spec.by]))
+    return name, terms._replace(levels=levels), (knots, len(levels))

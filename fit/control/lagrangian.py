@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ...engine.distributions.arrays import array_namespace
 from ...engine.gradients.reverse_mode import OneRun, ReverseMode
-from ...engine.problem.numbers import Numbers
+from ...engine.problem.values.numbers import Numbers
 from ...kernels.compartmental.system import Status
 from ..optimisers.coordinates import Box
 from ..optimisers.first_order import lbfgs

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.common.errors import InputError, located, unknown
+from ...engine.expressions import expression
+from ...engine.expressions.expression import Expression
 from ...engine.gradients.single_run import NO_GRADIENT
 from ...engine.io.inputs import Inputs
 from ...engine.population.strata import Strata
 from ...engine.problem.compartmental import Problem, request_of
 from ...engine.problem.idle_keys import idle_keys
 from ...engine.problem.structure import Steering
-from ...engine.scenario import expression
-from ...engine.scenario.expression import Expression
 from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.registry import engine_for
 from ...engine.store.provenance import provenance
@@ -123,9 +123,10 @@ class ControlProblem:
         """At both bounds of the controls, since a search goes there."""
         box = self.controls.box
         dynamics = self.searched.dynamics
-        read = set().union(*map(expression.names, dynamics.flow_trees))
+        trees = [*dynamics.flow_trees, *(call for _, call in dynamics.timeline.jumps)]
+        read = set().union(*map(expression.names, trees))
         for name, table in self.controls.tables.items():
-            if f"{table.key}:level" not in read | dynamics.reported:
+            if not any(x.startswith(f"{table.key}:level") for x in read | dynamics.reported):
                 raise InputError(f"optimise.controls.{name}: no flow, cost or limit reads it")
         for side, bound in (("min", box.lower), ("max", box.upper)):
             problem = copy.copy(self.reported)
@@ -141,7 +142,8 @@ class ControlProblem:
     @property
     def cost_varies_by_draw(self) -> bool:
         dynamics = self.searched.dynamics
-        trees = dict(dynamics.outputs)[FINAL_COST], dict(dynamics.integrals)[RUNNING_COST]
+        (final,) = (output.trees[0] for output in dynamics.outputs if output.name == FINAL_COST)
+        trees = final, dict(dynamics.integrals)[RUNNING_COST]
         names = set().union(*map(expression.names, trees))
         return any(not name.startswith(("controls.", "cells:")) for name in names)
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.formatting import counted, number_text, settings_text
-from ...engine.scenario.expression import NAME
+from ...engine.expressions.expression import NAME
 from ...engine.store.attributes import as_attributes
 from ...engine.store.names import array_names
 from .problem import ControlProblem
@@ -29,9 +29,9 @@ def as_dataset(problem: ControlProblem, values: np.ndarray, converged: np.ndarra
     days = np.arange(problem.days + 1)
     coordinates: dict[str, Any] = {swept_names[key]: ("run", x) for key, x in problem.swept.items()}
     coordinates["time"] = days
-    for dim, labels in problem.reported.strata.labels.items():
+    for dim, axis in problem.reported.strata.axes.items():
         if dim in plans.dims:
-            coordinates[dim] = np.array(labels, object)
+            coordinates[dim] = np.array(axis.levels, object)
     if start := problem.scenario.spec.day_zero:
         dates = np.datetime64(start) + days * ONE_DAY
         coordinates["date"] = "time", dates.astype("datetime64[s]")

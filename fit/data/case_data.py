@@ -1,17 +1,18 @@
 """What was read from a case table: the observations, and the reports that they were made from."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...engine.common.days import ONE_DAY
-from ...engine.store.places import joined
+from ...engine.population.resolution import Groups, Resolution, locations_of
 from .observations import NO_DAY, Observations
 from .pooling import Correction
 
 
 class LastReports(NamedTuple):
-    """By series and zone."""
+    """By series and location."""
 
     day: np.ndarray
     # The level or running total. NaN where nothing has been reported.
@@ -22,11 +23,12 @@ class CaseData(NamedTuple):
     day_zero: np.datetime64
     # The days to simulate, which reach the end of the window even if the data stop before it.
     span: int
+    # Those of any table.
     dates: np.ndarray
-    # The labels of each dimension that the data tell apart: "zone", "age", both or none.
-    places: dict[str, list[str]]
+    # By series: what it tells apart.
+    resolutions: dict[str, Resolution]
     observations: Observations
-    # By series, date and zone: the level or the running total, as reported. NaN marks a gap.
+    # By series, date and location: the level or the running total, as reported. NaN marks a gap.
     reported: np.ndarray
     # An observation for each report, before any was pooled or left out as a correction.
     unpooled: Observations
@@ -36,9 +38,18 @@ class CaseData(NamedTuple):
     warnings: list[str]
 
     @property
-    def zones(self) -> list[str]:
-        """An observation's `zone` is a place in these. With ages too, a label is "north.young"."""
-        return joined(self.places)
+    def locations(self) -> list[str]:
+        """Those of any series, such as "north", "north.young" or "total"; or none at all."""
+        return locations_of(self.resolutions.values())
+
+    @property
+    def coarse(self) -> dict[str, dict[str, Groups]]:
+        """By each series that has any: its own groups of levels."""
+        return {name: own.coarse for name, own in self.resolutions.items() if own.coarse}
+
+    @property
+    def leading_dates(self) -> np.ndarray:
+        return leading(self.dates, np.any(np.isfinite(self.reported), axis=2))
 
     @property
     def days(self) -> np.ndarray:
@@ -51,41 +62,47 @@ class CaseData(NamedTuple):
         return self.day_zero + day * ONE_DAY
 
     def on_dates(self, values: np.ndarray, series: int) -> np.ndarray:
-        """One series' `values`, which are by observation, laid out by date and any zone."""
+        """One series' `values`, which are by observation, laid out by date and any cells.
+
+        Repeated measurements give their mean.
+        """
         is_own = self.observations.series == series
-        rows = np.searchsorted(self.days, self.observations.day[is_own])
-        table = np.full(self.reported.shape[1:], np.nan)
-        table[rows, self.observations.zone[is_own]] = values[is_own]
-        return table if self.zones else table[:, 0]
+        own = self.observations.take(is_own)
+        shape = list(self.resolutions.values())[series].shape
+        place = np.searchsorted(self.days, own.day), own.cell
+        totals, weights = np.zeros((2, len(self.dates), math.prod(shape)))
+        np.add.at(totals, place, values[is_own] * own.trials)
+        np.add.at(weights, place, own.trials)
+        return (totals / np.where(weights > 0, weights, np.nan)).reshape(-1, *shape)
 
     def of_zone(self, zone: int) -> Self:
         """As if there were no other."""
 
         def only_its(observations: Observations) -> Observations:
-            own = observations.take(observations.zone == zone)
-            return own._replace(zone=np.zeros_like(own.zone))
+            own = observations.take(observations.cell == zone)
+            return own._replace(cell=0 * own.cell, location=0 * own.location)
 
         return self._replace(
-            places={},
+            resolutions=dict.fromkeys(self.resolutions, Resolution()),
             observations=only_its(self.observations),
             unpooled=only_its(self.unpooled),
             reported=self.reported[..., zone : zone + 1],
         )
 
     def daily(self, last_day: int) -> np.ndarray:
-        """By series, day from 0 to `last_day`, and zone. NaN on a day that no report covers.
+        """By series, day from 0 to `last_day`, and location. NaN on a day that no report covers.
 
         A count is spread evenly over its days, and a level lies on a line between its reports.
         """
-        series, _, zones = self.reported.shape
-        daily = np.full((series, last_day + 1, zones), np.nan)
+        series, _, locations = self.reported.shape
+        daily = np.full((series, last_day + 1, locations), np.nan)
         known = self.unpooled.take(self.unpooled.day <= last_day)
         if not known.size:
             return daily
         group_starts = 1 + np.flatnonzero(np.diff(known.group))
         for rows in np.split(np.arange(known.size), group_starts):
             group = known.take(rows)
-            daily[group.series[0], :, group.zone[0]] = _on_every_day(group, last_day)
+            daily[group.series[0], :, group.location[0]] = _on_every_day(group, last_day)
         return daily
 
     def last_reports(self, day: int) -> LastReports:
@@ -94,6 +111,14 @@ class CaseData(NamedTuple):
         last_row = len(self.dates) - 1 - is_known[:, ::-1].argmax(1)
         values = np.take_along_axis(self.reported, last_row[:, None], 1)[:, 0]
         return LastReports(day=self.days[last_row], value=np.where(is_known.any(1), values, np.nan))
+
+
+def leading(dates: np.ndarray, has_report: np.ndarray) -> np.ndarray:
+    """The dates whose rhythm a forecast follows: all but those of later series alone.
+
+    `has_report` is by series and date.
+    """
+    return dates[has_report[0] | ~has_report.any(0)]
 
 
 def _on_every_day(group: Observations, last_day: int) -> np.ndarray:

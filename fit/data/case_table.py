@@ -1,7 +1,7 @@
-"""A fit's table of cases, as it stands today or as it stood on some day."""
+"""A fit's tables of cases, as they stand today or as they stood on some day."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import NamedTuple
@@ -12,24 +12,43 @@ from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, located
 from ...engine.io.cases import COLUMNS, Cases
 from ...engine.io.inputs import Inputs
-from ...engine.io.notation.bands import bands_of
+from ...engine.io.inputs import Source as File
+from ...engine.io.notation.bands import Band
 from ...engine.io.table import Table
+from ...engine.population.resolution import Resolution, locations_of, places_among
 from ...engine.population.strata import Strata
+from ...engine.scenario.axes import AGE, ZONE
 from ...engine.scenario.scenario import Scenario
-from ...engine.schema.fit import Fit, Observed
+from ...engine.schema.fit import Fit, Observed, TableSpec
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
-from ...engine.store.places import joined
 from . import series as one_series
 from .case_data import CaseData
+from .groups import coarse_groups
 from .observations import Observations
 from .pooling import Correction, correction_warnings, pool
 from .series import Rows
+
+# With these, two rows of one date are more likely a mistake than two measurements.
+LOSSES_WITHOUT_REPEATS = ("squares", "poisson", "negative_binomial")
+
+
+class Source(NamedTuple):
+    """One table, parsed, with the series that are read from it."""
+
+    spec: TableSpec
+    series: dict[str, Observed]
+    resolution: Resolution
+    table: Table
+    # The model's ages, into which finer ones are gathered.
+    bands: dict[str, Band] | None
 
 
 class _Column(NamedTuple):
     """One series' part of a `CaseData`."""
 
     observations: Observations
+    # By its own dates within the window, and its own cells.
+    dates: np.ndarray
     reported: np.ndarray
     unpooled: Observations
     corrections: list[Correction]
@@ -37,60 +56,94 @@ class _Column(NamedTuple):
 
 @dataclass(frozen=True)
 class CaseTable:
-    """The file that `fit.data` names. It is parsed once, and can then be read for any origin."""
+    """The files of a fit's data. They are parsed once, and can then be read for any origin."""
 
     spec: ScenarioSpec
     fit: Fit
     inputs: Inputs
-    # The labels of each dimension that the data tell apart.
-    places: dict[str, list[str]]
-    table: Table
+    strata: Strata
+    sources: list[Source]
+
+    @property
+    def resolutions(self) -> dict[str, Resolution]:
+        """By series, in the order of [fit.observe]."""
+        by_name = {name: source.resolution for source in self.sources for name in source.series}
+        return {name: by_name[name] for name in self.fit.observe}
 
     def read(self, known_on: np.datetime64 | None = None, whole: bool = False) -> CaseData:
         """Day 0 is the scenario's `start`, or else `run_in` days before the window.
 
         The `whole` past has no window, and is read to be scored and not to be fitted.
         """
-        fit = self.fit
-        with self.inputs.open(fit.data):
-            cases = self._cases(None if whole else fit.window, known_on)
-            day_zero = self._day_zero(cases)
+        every_cases = self._every_cases(None if whole else self.fit.window, known_on)
+        first = min(cases.first for cases in every_cases)
+        day_zero = self._day_zero(first)
+        by_name = {}
+        warnings = []
+        for source, cases in zip(self.sources, every_cases, strict=True):
             rows = Rows(
                 day_zero=day_zero,
                 days=(cases.dates - day_zero).astype(int),
                 is_in_window=cases.dates >= cases.first,
-                first_counts=bool(fit.run_in) or self.spec.traits.is_random,
+                first_counts=bool(self.fit.run_in) or self.spec.traits.is_random,
             )
-            columns = [
-                self._column(cases, rows, number, is_fitted=not whole, must_vary=known_on is None)
-                for number in range(len(fit.observe))
-            ]
-        if day_zero > cases.first:
+            for name in source.series:
+                with _reading(self.fit, self.inputs, source.spec, [name]):
+                    by_name[name] = self._column(source, name, cases, rows, whole, known_on)
+            warnings += [f"{source.spec.data}: {warning}." for warning in cases.warnings]
+        if day_zero > first:
             raise InputError(
-                f"fit.from ({cases.first}) lies before the scenario's start ({self.spec.start})"
+                f"fit.from ({first}) lies before the scenario's start ({self.spec.start})"
             )
-        span = int((cases.last - day_zero).astype(int))
+        span = int((max(cases.last for cases in every_cases) - day_zero).astype(int))
         if span > MAX_DAYS:
             raise InputError(f"the fit covers {span:,} days; the limit is {MAX_DAYS:,}")
+
+        columns = [by_name[name] for name in self.fit.observe]
         corrections = [correction for column in columns for correction in column.corrections]
-        warnings = list(cases.warnings)
         if not whole:
             warnings += correction_warnings(corrections)
+        resolutions = self.resolutions
+        locations = locations_of(resolutions.values())
+        dates = np.unique(np.concatenate([column.dates for column in columns]))
+        reported = np.full((len(columns), len(dates), len(locations) or 1), np.nan)
+        observations, unpooled = [], []
+        for number, (column, own) in enumerate(zip(columns, resolutions.values(), strict=True)):
+            places = places_among(own, locations)
+            reported[number][np.ix_(np.searchsorted(dates, column.dates), places)] = column.reported
+            observations.append(
+                column.observations._replace(location=places[column.observations.cell])
+            )
+            unpooled.append(column.unpooled._replace(location=places[column.unpooled.cell]))
         return CaseData(
             day_zero=day_zero,
             span=span,
-            dates=cases.dates[rows.is_in_window],
-            places=self.places,
-            observations=Observations.joined([column.observations for column in columns]),
-            reported=np.array([column.reported for column in columns]),
-            unpooled=Observations.joined([column.unpooled for column in columns]),
+            dates=dates,
+            resolutions=resolutions,
+            observations=Observations.joined(observations),
+            reported=reported,
+            unpooled=Observations.joined(unpooled),
             corrections=corrections,
-            versions=cases.versions,
-            warnings=[f"{fit.data}: {warning}." for warning in warnings],
+            versions=np.unique(np.concatenate([cases.versions for cases in every_cases])),
+            warnings=warnings,
         )
 
-    def _day_zero(self, cases: Cases) -> np.datetime64:
-        run_in_begins = cases.first - (self.fit.run_in or 0) * ONE_DAY
+    def _every_cases(self, window: int | None, known_on: np.datetime64 | None) -> list[Cases]:
+        """A `window` ends with the table that goes on longest."""
+
+        def read(source: Source, first: date | None = None) -> Cases:
+            with _reading(self.fit, self.inputs, source.spec, list(source.series)):
+                return self._cases(source, window, known_on, first)
+
+        every_cases = [read(source) for source in self.sources]
+        if not window or len(every_cases) == 1:
+            return every_cases
+        last = max(cases.last for cases in every_cases)
+        opens = date.fromisoformat(str(last - (window - 1) * ONE_DAY))
+        return [read(source, opens) for source in self.sources]
+
+    def _day_zero(self, first: np.datetime64) -> np.datetime64:
+        run_in_begins = first - (self.fit.run_in or 0) * ONE_DAY
         day_zero = np.datetime64(str(self.spec.start or run_in_begins), "D")
         if self.fit.run_in is not None and day_zero != run_in_begins:
             raise InputError(
@@ -100,26 +153,48 @@ class CaseTable:
         return day_zero
 
     def _column(
-        self, cases: Cases, rows: Rows, number: int, is_fitted: bool, must_vary: bool
+        self,
+        source: Source,
+        name: str,
+        cases: Cases,
+        rows: Rows,
+        whole: bool,
+        known_on: np.datetime64 | None,
     ) -> _Column:
-        series = list(self.fit.series.values())[number]
-        name = series.column or ""
-        is_running_total = series.kind in ("cumulative", "increments")
-        counts = cases.counts(name, is_running_total, corrected=bool(series.negative))
-        with located(f"from {cases.first} to {cases.last}, column {name!r}"):
+        series = source.series[name]
+        column = series.column or ""
+        measured = one_series.measured(cases, series)
+        counts = measured.counts
+        cells = len(source.resolution.locations) or 1
+        with located(f"from {cases.first} to {cases.last}, column {column!r}"):
             if series.kind == "new" and not series.gaps:
-                cases.warnings += one_series.gap_warnings(counts, name, rows)
-            unpooled = one_series.observations_of(counts, series, number, rows)
-            observations, corrections = self._pooled(unpooled, series, rows, cases.zones)
-            if is_fitted:
+                cases.warnings += one_series.gap_warnings(counts, column, rows)
+            number = list(self.fit.observe).index(name)
+            unpooled = measured.describing(
+                one_series.observations_of(counts, series, number, rows), rows
+            )
+            # Repeated measurements have come as further sets of cells.
+            unpooled = unpooled._replace(cell=unpooled.cell % cells)
+            unpooled = unpooled.take(np.lexsort((unpooled.day, unpooled.cell)))
+            observations, corrections = self._pooled(unpooled, source, series, rows, cases.zones)
+            if not whole:
                 one_series.require_possible(observations, series, rows)
-            if is_fitted and must_vary:
+            if not whole and known_on is None and self.fit.must_vary(name):
                 one_series.require_varying(observations, counts.values[rows.is_in_window])
         reported = one_series.running_total(counts) if series.kind == "new" else counts.values
-        return _Column(observations, reported[rows.is_in_window], unpooled, corrections)
+        reported = _mean_of_repeats(reported, cells)[rows.is_in_window]
+        cases.warnings += _double_count_warnings(source, column, counts.values[:, :cells])
+        return _Column(
+            observations, cases.dates[rows.is_in_window], reported, unpooled, corrections
+        )
 
     def _pooled(
-        self, counts: Observations, series: Observed, rows: Rows, zones: Sequence[str]
+        self,
+        counts: Observations,
+        source: Source,
+        series: Observed,
+        rows: Rows,
+        zones: Sequence[str],
     ) -> tuple[Observations, list[Correction]]:
         if not (series.is_count and counts.size and (self.fit.pool or series.negative)):
             return counts, []
@@ -128,56 +203,62 @@ class CaseTable:
             return pooled, []
         corrections = [
             Correction(
+                file=source.spec.data or "",
                 column=series.column or "",
                 date=rows.date_of(counts.day[row]),
-                zone=zones[int(counts.zone[row])],
+                zone=zones[int(counts.cell[row])],
                 is_left_out=bool(is_left_out[row]),
             )
             for row in np.flatnonzero(counts.observed < 0)
         ]
         return pooled, corrections
 
-    def _cases(self, window: int | None, known_on: np.datetime64 | None) -> Cases:
-        spec = self.spec
-        fit = self.fit
-        every_series = fit.series.values()
-        bands = None
-        if list(self.places) == ["age"]:
-            with suppress(InputError):
-                bands = bands_of((spec.ages and spec.ages.groups) or self.places["age"])
-        place_column = fit.zone or fit.age
-        if fit.zone and fit.age:
-            patterns = [name if "{" in name else f"{{{name}}}" for name in (fit.zone, fit.age)]
-            place_column = ".".join(patterns)
+    def _cases(
+        self, source: Source, window: int | None, known_on: np.datetime64 | None, opens: date | None
+    ) -> Cases:
+        spec = source.spec
+        every_series = source.series.values()
+        columns = [spec.columns[axis] for axis in source.resolution.labels]
+        place_column = columns[0] if columns else None
+        if len(columns) > 1:
+            place_column = ".".join(name if "{" in name else f"{{{name}}}" for name in columns)
+        first = max(filter(None, [spec.first, opens]), default=None)
+        may_repeat = all(
+            series.kind == "level" and series.loss not in LOSSES_WITHOUT_REPEATS
+            for series in every_series
+        )
         cases = Cases(
-            self.table.copy(),
-            fit.model_copy(update={"zone": place_column}),
-            joined(self.places) or None,
-            None if fit.run_in else spec.start,
-            self._earliest_row(window),
-            next((series.dated for series in every_series if series.dated), None),
-            any(series.gaps == "accumulate" for series in every_series),
-            fit.numbered,
-            spec.start,
-            " and ".join(self.places),
-            window,
-            known_on,
-            bands,
+            source.table.copy(),
+            spec.model_copy(update={"zone": place_column, "first": first}),
+            zones=source.resolution.locations or None,
+            first=None if self.fit.run_in else self.spec.start,
+            earlier=self._earliest_row(source, window),
+            dated=next((series.dated for series in every_series if series.dated), None),
+            accumulate=any(series.gaps == "accumulate" for series in every_series),
+            numbered=spec.numbered,
+            day_zero=self.spec.start,
+            place=" and ".join(source.resolution.labels),
+            window=window,
+            known_on=known_on,
+            bands=source.bands,
+            totals=source.resolution.locations if source.resolution.coarse else (),
+            repeats=may_repeat,
         )
         if len(every_series) > 1 and (cases.is_wide or place_column == COLUMNS):
             raise InputError("a wide table holds one series, so observe only one")
         return cases
 
-    def _earliest_row(self, window: int | None) -> date | None:
+    def _earliest_row(self, source: Source, window: int | None) -> date | None:
         """A row before the window tells when the first interval of new counts began."""
         fit = self.fit
-        has_new_counts = any(series.kind == "new" for series in fit.series.values())
+        has_new_counts = any(series.kind == "new" for series in source.series.values())
         if fit.run_in and not has_new_counts:
             return None
         if window:
             has_a_past = fit.run_in or self.spec.start
             return date.min if has_new_counts and has_a_past else None
-        return self.spec.start or (fit.first and fit.first - timedelta(fit.run_in or 0))
+        first = source.spec.first
+        return self.spec.start or (first and first - timedelta(fit.run_in or 0))
 
 
 def open_case_table(scenario: Scenario) -> CaseTable:
@@ -188,23 +269,70 @@ def open_case_table(scenario: Scenario) -> CaseTable:
     if spec.precision != "float64":
         raise InputError("precision: a fit needs float64")
     inputs = Inputs(scenario.find, spec.files)
-    labels = Strata(scenario, inputs).labels
-    with located("fit.data"):
-        scenario.find(spec.fit.data)
-    return parse_case_table(spec, spec.fit, inputs, labels)
+    strata = Strata(scenario, inputs)
+    for name, series in spec.fit.series.items():
+        with located(f"fit.observe.{name}.data" if series.data else "fit.data"):
+            scenario.find(spec.fit.table_of(name).data or "")
+    return parse_case_table(spec, spec.fit, inputs, strata)
 
 
-def parse_case_table(
-    spec: ScenarioSpec, fit: Fit, inputs: Inputs, labels: Mapping[str, Sequence[str]]
-) -> CaseTable:
-    """`labels` are those of the model's zones and ages."""
-    columns = {dim: column for dim, column in (("zone", fit.zone), ("age", fit.age)) if column}
-    for dim in columns:
-        if dim not in labels:
-            raise InputError(f"fit.{dim}: data by {dim} need a scenario with [{dim}s]")
-    if len(columns) == 2 and COLUMNS in columns.values():
-        raise InputError("data by both zone and age need a column that names each")
-    with inputs.open(fit.data) as source:
-        table = source.table(fit.where, header=None)
-    places = {dim: list(labels[dim]) for dim in columns}
-    return CaseTable(spec=spec, fit=fit, inputs=inputs, places=places, table=table)
+def parse_case_table(spec: ScenarioSpec, fit: Fit, inputs: Inputs, strata: Strata) -> CaseTable:
+    sources = []
+    for table_spec, names in fit.tables:
+        owner = "fit" if table_spec.columns == fit.columns else f"fit.observe.{names[0]}"
+        for axis in table_spec.columns:
+            if axis in (ZONE, AGE) and axis not in strata.axes:
+                raise InputError(f"{owner}.{axis}: data by {axis} need a scenario with [{axis}s]")
+            strata.axes.require(f"{owner}.axes", axis)
+        if len(table_spec.columns) > 1 and COLUMNS in table_spec.columns.values():
+            raise InputError(
+                f"data by both {' and '.join(table_spec.columns)} need a column that names each"
+            )
+        with _reading(fit, inputs, table_spec, names) as file:
+            table = file.table(table_spec.where, header=None)
+            coarse = {} if fit.separately else coarse_groups(table, table_spec, strata)
+        resolution = Resolution.of(strata.axes, table_spec.columns, coarse)
+        bands = strata.ages.bands if strata.ages and list(resolution.labels) == [AGE] else None
+        series = {name: fit.series[name] for name in names}
+        sources.append(Source(table_spec, series, resolution, table, bands or None))
+    return CaseTable(spec=spec, fit=fit, inputs=inputs, strata=strata, sources=sources)
+
+
+@contextmanager
+def _reading(fit: Fit, inputs: Inputs, spec: TableSpec, names: list[str]) -> Iterator[File]:
+    """An error names the file, and the series too unless all share one table of plain counts."""
+    is_plain = len(fit.tables) == 1 and not any(
+        fit.series[x].data or fit.series[x].out_of for x in names
+    )
+    naming = nullcontext() if is_plain else located(f"fit.observe.{', '.join(names)}")
+    with naming, inputs.open(spec.data or "") as file:
+        yield file
+
+
+def _mean_of_repeats(values: np.ndarray, cells: int) -> np.ndarray:
+    """By date and cell."""
+    by_set = values.reshape(len(values), -1, cells)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(by_set, 1) / np.isfinite(by_set).sum(1)
+
+
+def _double_count_warnings(source: Source, column: str, values: np.ndarray) -> list[str]:
+    """A row that is only the sum of others says the same twice. `values` are by date and cell."""
+    resolution = source.resolution
+    by_cell = values.reshape(len(values), *resolution.shape)
+    warnings = []
+    for position, (axis, labels) in enumerate(resolution.labels.items(), 1):
+        groups = resolution.coarse.get(axis, {})
+        by_label = dict(zip(labels, np.moveaxis(by_cell, position, 0), strict=True))
+        for label, levels in groups.items():
+            parts = [x for x, own in groups.items() if x != label and {*own} <= {*levels}]
+            if not parts:
+                continue
+            differences = by_label[label] - sum(by_label[part] for part in parts)
+            is_known = np.isfinite(differences) & (by_label[label] > 0)
+            if is_known.any() and np.mean(differences[is_known] == 0) > 0.5:
+                warnings.append(
+                    f"in {column}, {label!r} is the sum of the other rows, so its people count "
+                    f'twice and the intervals are too narrow. Set exclude_zones = ["{label}"]'
+                )
+    return warnings

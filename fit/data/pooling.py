@@ -15,6 +15,7 @@ MOST_NAMED = 4
 class Correction(NamedTuple):
     """A count below zero."""
 
+    file: str
     column: str
     date: np.datetime64
     zone: str
@@ -43,7 +44,7 @@ def _pool_beginnings(counts: Observations, days: int) -> np.ndarray:
     begins_a_pool = np.full(counts.size, True)
     if days == 1:
         return begins_a_pool
-    follows_on = (np.diff(counts.zone) == 0) & (counts.since[1:] == counts.day[:-1])
+    follows_on = (np.diff(counts.cell) == 0) & (counts.since[1:] == counts.day[:-1])
     pool_end = counts.day[-1]
     for row in range(counts.size - 1, 0, -1):
         is_long_enough = pool_end - counts.since[row] >= days
@@ -56,15 +57,16 @@ def _pool_beginnings(counts: Observations, days: int) -> np.ndarray:
 
 def correction_warnings(corrections: Iterable[Correction]) -> list[str]:
     """One for each column and treatment."""
-    places: dict[tuple[str, bool], list[str]] = {}
+    places: dict[tuple[str, str, bool], list[str]] = {}
     for correction in sorted(set(corrections)):
         place = str(correction.date)
         if correction.zone:
             place += f" in {correction.zone}"
-        places.setdefault((correction.column, correction.is_left_out), []).append(place)
+        kind = correction.file, correction.column, correction.is_left_out
+        places.setdefault(kind, []).append(place)
     warnings = []
-    for (column, is_left_out), where in places.items():
+    for (file, column, is_left_out), where in places.items():
         treatment = "left out with the report around it" if is_left_out else "taken off its report"
         count = counted(len(where), "negative correction")
-        warnings.append(f"{column} has {count}, {treatment}: {listed(where, MOST_NAMED)}")
+        warnings.append(f"{file}: {column} has {count}, {treatment}: {listed(where, MOST_NAMED)}.")
     return warnings

@@ -7,7 +7,7 @@ import numpy as np
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.io import periods
-from ...engine.io.cases import Counts
+from ...engine.io.cases import Cases, Counts
 from ...engine.schema.fit import Observed
 from ...engine.schema.scenario import MAX_DAYS
 from .observations import NO_DAY, Observations
@@ -65,11 +65,14 @@ def _in_zone(counts: Counts, series: Observed, number: int, zone: int, rows: Row
 
     observations = Observations(
         series=np.full(len(now), number),
-        zone=np.full(len(now), zone),
+        cell=np.full(len(now), zone),
+        location=np.full(len(now), zone),
         day=days[now],
         since=np.full(len(now), NO_DAY) if series.kind == "level" else since,
         offset=values[before] if series.kind == "cumulative" else np.zeros(len(now)),
         observed=values[now] - values[before] if series.kind == "increments" else values[now],
+        trials=np.ones(len(now)),
+        spread=np.ones(len(now)),
     )
     return observations.take(rows.is_in_window[now] & np.isfinite(values[now]) & (since >= 0))
 
@@ -84,6 +87,56 @@ def _report_rows(counts: Counts, series: Observed, zone: int, rows: Rows) -> np.
     if series.gaps == "accumulate":
         return np.flatnonzero(is_known | counts.excluded | counts.suppressed[:, zone])
     return np.flatnonzero(counts.reported[:, zone])
+
+
+class Measured(NamedTuple):
+    """A column with those that describe it. Arrays are by date and zone."""
+
+    # With `out_of`, its values are shares.
+    counts: Counts
+    trials: np.ndarray
+    spread: np.ndarray
+
+    def describing(self, observations: Observations, rows: Rows) -> Observations:
+        place = np.searchsorted(rows.days, observations.day), observations.cell
+        return observations._replace(trials=self.trials[place], spread=self.spread[place])
+
+
+def measured(cases: Cases, series: Observed) -> Measured:
+    column = series.column or ""
+    # Such a number rises and falls with its sample's size, or may well be below 0.
+    is_a_count = not (series.out_of or series.sd_column or series.detection_limit is not None)
+    counts = cases.counts(
+        column,
+        running=series.kind in ("cumulative", "increments"),
+        checked=is_a_count and series.loss != "student_t",
+        corrected=bool(series.negative),
+        limit=series.detection_limit,
+    )
+    trials = spread = np.ones(counts.values.shape)
+    if series.out_of:
+        _require_trials(cases, column, series.out_of)
+        trials = cases.counts(series.out_of, running=False, checked=False).values
+        # A date on which nobody was tested tells nothing.
+        counts = counts._replace(values=counts.values / np.where(trials > 0, trials, np.nan))
+    if series.sd_column:
+        is_described = np.isnan(cases.by_row(column)) | (cases.by_row(series.sd_column) > 0)
+        cases.require(is_described, series.sd_column, "is no standard deviation above 0")
+        spread = cases.counts(series.sd_column, running=False, checked=False).values
+        is_lacking = np.isfinite(counts.values) & ~(spread > 0)
+        if is_lacking.any():
+            date = cases.dates[is_lacking.any(1).argmax()]
+            raise InputError(f"on {date}, {series.sd_column!r} has no standard deviation above 0")
+    return Measured(counts, trials, spread)
+
+
+def _require_trials(cases: Cases, column: str, out_of: str) -> None:
+    positive, tested = cases.by_row(column), cases.by_row(out_of)
+    for name, numbers in ((column, positive), (out_of, tested)):
+        is_whole = np.isnan(numbers) | ((numbers >= 0) & (numbers % 1 == 0))
+        cases.require(is_whole, name, "is no whole number of people")
+    cases.require(np.isnan(positive) | ~np.isnan(tested), column, f"has no {out_of!r} beside it")
+    cases.require(~(positive > tested), column, f"is more than those in {out_of!r}")
 
 
 def gap_warnings(counts: Counts, column: object, rows: Rows) -> list[str]:

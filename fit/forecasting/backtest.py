@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ...engine.common.errors import located, require_known
+from ...engine.common.errors import InputError, located, require_known
 from ...engine.jobs.runner import SHARED, Runner
 from ...engine.jobs.whole import Computed, WholeJob
+from ...engine.population.resolution import EVERYWHERE
 from ...engine.scenario.scenario import Scenario, as_scenario
 from ...engine.schema.forecast import Forecast
 from ...engine.store.attributes import as_attributes
@@ -88,7 +89,7 @@ class BacktestJob(WholeJob):
             require_forecastable(scenario)
             table = open_case_table(scenario)
             data = table.read(whole=True)
-        targets = build_targets(table.fit, spec, horizon, data.dates, is_scored=True)
+        targets = build_targets(table.fit, spec, horizon, data.leading_dates, is_scored=True)
         origins, origin_warnings = origins_of(data, first, last, every, horizon)
         self.batch = build_batch(scenario, table, targets, origins, is_past=True)
         self._fit = table.fit
@@ -100,7 +101,7 @@ class BacktestJob(WholeJob):
             with located("forecast.truth"):
                 self._final_data = _read_like(table, spec.truth)
         self._truth = truth_of(self._final_data, table.fit, targets, origins)
-        cells = rivals.Cells(targets, origins, self.batch.locations or [quantiles.EVERYWHERE])
+        cells = rivals.Cells(targets, origins, self.batch.locations or [EVERYWHERE])
         self._rivals: list[str] = []
         self._rivals_values = None
         if spec.against:
@@ -183,6 +184,16 @@ class BacktestJob(WholeJob):
 
 
 def _read_like(table: CaseTable, name: str) -> CaseData:
-    """The file `name`, read as `table` is, but without versions or an end."""
-    fit = table.fit.model_copy(update={"data": name, "as_of": None, "last": None})
-    return parse_case_table(table.spec, fit, table.inputs, table.places).read(whole=True)
+    """With the file `name` for `fit.data`, and without versions or an end."""
+    fit = table.fit
+    if not fit.data:
+        raise InputError("it stands in for fit.data, and here each series has a table of its own")
+    endless = {"as_of": None, "last": None}
+    series = {
+        x: own if own.data else own.model_copy(update=endless) for x, own in fit.series.items()
+    }
+    fit = fit.model_copy(update={"data": name, "observe": series, **endless})
+    final = parse_case_table(table.spec, fit, table.inputs, table.strata)
+    if final.resolutions != table.resolutions:
+        raise InputError("its zones or bands of age are not those of fit.data")
+    return final.read(whole=True)

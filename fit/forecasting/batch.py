@@ -74,7 +74,7 @@ class Batch:
 
     @property
     def locations(self) -> list[str]:
-        return self.problem.posterior.data.zones
+        return self.problem.posterior.data.locations
 
     @property
     def zones(self) -> list[int | None]:
@@ -90,8 +90,7 @@ class Batch:
     def warnings(self) -> list[str]:
         usable = [data for data in self.data if isinstance(data, CaseData)]
         corrections = [correction for data in usable for correction in data.corrections]
-        name = self.problem.posterior.fit.data
-        return [f"{name}: {warning}." for warning in correction_warnings(corrections)]
+        return correction_warnings(corrections)
 
     def forecast(self, stage: Stage) -> BatchForecast:
         """From all the origins. None depends on which others are made with it."""
@@ -226,7 +225,7 @@ def build_batch(
     every = Observations.joined([data.observations for data in usable])
     _, first_of_each_kind = np.unique([every.series, every.interval], True, axis=1)
     if table.fit.separately:
-        most = max(np.bincount(data.observations.zone, minlength=1).max() for data in usable)
+        most = max(np.bincount(data.observations.cell, minlength=1).max() for data in usable)
     else:
         most = max(data.observations.size for data in usable)
     batch = Batch(

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...engine.distributions.base import Measurements
+from ...engine.population.resolution import places_among
 from ...engine.schema.forecast import PATHS
 from ...engine.schema.scenario import ScenarioSpec
 from ..methods.inference import Paths
@@ -87,7 +89,8 @@ def _futures(
         values = model.space.walked_on(start.draws, origin, start.walks, rng)
         outputs = model.simulator.run(values)
     curves = model.reported(outputs, values)
-    return _Futures(draw, [x.reshape(*x.shape[:2], -1)[:, : last_day + 1] for x in curves])
+    by_location = map(model.by_location, model.observation.names, curves)
+    return _Futures(draw, [curve[:, : last_day + 1] for curve in by_location])
 
 
 def _carried_on(
@@ -105,7 +108,9 @@ def _carried_on(
     for name, room in simulator.init(len(path)).items():
         by_cell = paths.state[name][path].reshape(len(path), -1)
         state[name] = by_cell[:, : room[0].size].reshape(room.shape)
-    curves = {name: [past[path]] for name, past in paths.curves.items()}
+    curves = {}
+    for name, past in paths.curves.items():
+        curves[name] = [past[path][..., places_among(model.resolutions[name], model.locations)]]
     is_usable = np.full(len(path), True)
     for day in range(paths.day, last_day):
         key = tuple(rng.integers(2**32, size=2, dtype=np.uint32))
@@ -138,7 +143,8 @@ def _courses(
         if start.scale_by_draw is not None:
             scale = start.scale_by_draw[futures.draw[rows], number, None]
         scale = np.where(np.isnan(scale), 1, scale)
-        noise = series.noise
+        trials = np.nan_to_num(start.trials[number], nan=1)
+        noise = series.noise.given(Measurements(trials, reported=np.inf))
 
         first = int(last_report[is_seen].min(initial=origin))
         is_after = np.arange(first + 1, origin + days + 1)[:, None] > last_report

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...engine.population.resolution import EVERYWHERE
 from ...engine.store.attributes import StoreMetadata, as_attributes
 from .targets import ForecastTargets
 
 # The 23 levels of the COVID-19 forecast hubs.
 LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
 DIMS = ("model", "origin", "target", "horizon", "location")
-EVERYWHERE = "total"
 # What a forecast takes over from the attributes of its fit.
 INHERITED = ("format", "format_version", "title", "notes", "fingerprint", "scenario", "model")
 

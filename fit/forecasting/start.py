@@ -1,6 +1,6 @@
 """All that a forecast needs of a fit, and how a fit's store holds it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ RECENT = 126
 
 
 class ForecastStart(NamedTuple):
-    """Arrays are by series and zone, unless they say more."""
+    """Arrays are by series and location, unless they say more."""
 
     # By draw and key.
     draws: np.ndarray
@@ -28,6 +28,8 @@ class ForecastStart(NamedTuple):
     scale_by_draw: np.ndarray | None
     # The mean number of days that a report of new counts covers.
     interval: np.ndarray
+    # For a share: the mean number of those who were tested.
+    trials: np.ndarray
     # By series, day and zone: counts or levels on the RECENT days up to the origin.
     daily: np.ndarray
     # By parameter: the walk of its knots in each draw, where that was learnt.
@@ -41,7 +43,7 @@ def start_of(inference: Inference, day: int) -> ForecastStart:
     posterior = inference.posterior
     observations = posterior.observations
     last = posterior.data.last_reports(day)
-    place = observations.series, observations.zone
+    place = observations.series, observations.location
     counts = np.zeros(last.day.shape)
     np.add.at(counts, place, 1)
     counts[counts == 0] = np.nan
@@ -63,7 +65,9 @@ def start_of(inference: Inference, day: int) -> ForecastStart:
     paths = inference.paths
     if paths:
         series = {name: paths.curves[name][:, : paths.day + 1] for name in posterior.fit.series}
-        paths = paths._replace(curves={n: x.reshape(*x.shape[:2], -1) for n, x in series.items()})
+        paths = paths._replace(
+            curves={n: posterior.model.by_location(n, x) for n, x in series.items()}
+        )
     return ForecastStart(
         draws=inference.draws,
         day=last.day,
@@ -71,30 +75,34 @@ def start_of(inference: Inference, day: int) -> ForecastStart:
         scale=mean_by_place(inference.report_scales(inference.optima.scales[0])),
         scale_by_draw=scale_by_draw,
         interval=mean_by_place(observations.interval),
+        trials=mean_by_place(observations.trials).round(),
         daily=np.pad(daily, padding, constant_values=np.nan),
         walks=inference.walks,
         paths=paths,
     )
 
 
-def as_variables(start: ForecastStart, has_zones: bool) -> dict[str, Any]:
-    """As a fit's store holds it, beside the draws."""
-    by_zone = {
+def as_variables(start: ForecastStart, places: Mapping[str, Sized]) -> dict[str, Any]:
+    """As a fit's store holds it, beside the draws. `places` are the dimensions of the locations."""
+    by_location = {
         "basis_day": (("series",), start.day),
         "basis_value": (("series",), start.value),
         "basis_noise": (("series",), start.scale),
         "basis_interval": (("series",), start.interval),
         "basis_daily": (("series", "recent_day"), start.daily),
     }
+    if np.any(start.trials > 1):
+        by_location["basis_trials"] = ("series",), start.trials
     if start.scale_by_draw is not None:
-        by_zone["basis_noise_draws"] = ("draw", "series"), start.scale_by_draw
+        by_location["basis_noise_draws"] = ("draw", "series"), start.scale_by_draw
     variables: dict[str, Any] = {}
     if start.paths:
         curves = np.stack(list(start.paths.curves.values()), 1)
-        by_zone["basis_path"] = ("path", "series", "path_day"), curves
+        by_location["basis_path"] = ("path", "series", "path_day"), curves
         variables = _state_variables(start.paths)
-    for name, (dims, array) in by_zone.items():
-        variables[name] = ((*dims, "zone"), array) if has_zones else (dims, array[..., 0])
+    for name, (dims, array) in by_location.items():
+        shape = *array.shape[:-1], *map(len, places.values())
+        variables[name] = (*dims, *places), array.reshape(shape)
     for name, walk in start.walks.items():
         variables |= {f"law_{part}_{name}": ("draw", x) for part, x in walk._asdict().items()}
     return variables
@@ -111,22 +119,22 @@ def _state_variables(paths: Paths) -> dict[str, Any]:
 
 
 def stored_start(fit: xr.Dataset, model: FitModel) -> ForecastStart:
-    """From a fit with one axis of places. Knots that it did not reach are NaN in the draws."""
+    """Knots that the fit did not reach are NaN in the draws."""
 
-    def by_zone(name: str, *dims: str) -> np.ndarray:
+    def by_location(name: str, *dims: str) -> np.ndarray:
         stored = fit[name].transpose(*dims, ...)
         return stored.values.reshape(*stored.shape[: len(dims)], -1)
 
     columns = dict(zip(fit["parameter"].values.tolist(), fit["draws"].values.T, strict=True))
     absent = np.full(fit.sizes["draw"], np.nan)
-    day = by_zone("basis_day", "series")
+    day = by_location("basis_day", "series")
     # Format 1 kept no recent days.
     daily = np.full((len(day), RECENT, day.shape[1]), np.nan)
     if "basis_daily" in fit:
-        daily = by_zone("basis_daily", "series", "recent_day")
+        daily = by_location("basis_daily", "series", "recent_day")
     scale_by_draw = None
     if "basis_noise_draws" in fit:
-        scale_by_draw = by_zone("basis_noise_draws", "draw", "series")
+        scale_by_draw = by_location("basis_noise_draws", "draw", "series")
     walks = {
         name: RandomWalk._make(fit[f"law_{part}_{name}"].values for part in RandomWalk._fields)
         for name in model.space.knots
@@ -134,7 +142,7 @@ def stored_start(fit: xr.Dataset, model: FitModel) -> ForecastStart:
     }
     paths = None
     if "basis_state" in fit:
-        curves = by_zone("basis_path", "series", "path", "path_day")
+        curves = by_location("basis_path", "series", "path", "path_day")
         states = fit["basis_state"].values.swapaxes(0, 1)
         paths = Paths(
             draw=fit["basis_path_draw"].values,
@@ -145,10 +153,13 @@ def stored_start(fit: xr.Dataset, model: FitModel) -> ForecastStart:
     return ForecastStart(
         draws=np.column_stack([columns.get(key, absent) for key in model.space.keys]),
         day=day,
-        value=by_zone("basis_value", "series"),
-        scale=by_zone("basis_noise", "series"),
+        value=by_location("basis_value", "series"),
+        scale=by_location("basis_noise", "series"),
         scale_by_draw=scale_by_draw,
-        interval=by_zone("basis_interval", "series"),
+        interval=by_location("basis_interval", "series"),
+        trials=by_location("basis_trials", "series")
+        if "basis_trials" in fit
+        else np.ones(day.shape),
         daily=daily,
         walks=walks,
         paths=paths,

@@ -20,10 +20,10 @@ from ...engine.jobs.runner import SHARED, Runner, Stage
 from ..model.build import Search
 from ..model.posterior import Posterior
 from ..model.trajectories import central_quantiles
-from .chains import Diagnosis
 from .descent import Optima
 from .inference import Inference, misweighting_at
-from .sampler_space import SamplerSpace
+from .sampling.chains import Diagnosis
+from .sampling.sampler_space import SamplerSpace
 
 # An unknown is a key or a fitted scale. The regressions need some particles for each.
 PARTICLES = 400
@@ -148,7 +148,7 @@ def _log_variance_range(posterior: Posterior) -> np.ndarray:
 def _sample_prior(
     posterior: Posterior, space: SamplerSpace, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Positions, which are NaN where a random walk has left its bounds."""
+    """Positions, which are NaN where a random walk or a pooled key has left its bounds."""
     values = posterior.space.sample_prior(count, rng)
     positions = space.position(values, np.ones((count, space.fitted_scales.shape[1])), edge=1e-12)
     shape = count, len(space.is_dispersion)
@@ -156,8 +156,7 @@ def _sample_prior(
     lowest, highest = _log_variance_range(posterior)
     log_variances = rng.uniform(lowest, highest, shape)
     positions[:, space.keys :] = np.where(space.is_dispersion, log_dispersions, log_variances)
-    is_outside = (values < space.box.lower) | (values > space.box.upper)
-    positions[is_outside.any(1)] = np.nan
+    positions[~posterior.space.contains(values)] = np.nan
     return positions
 
 

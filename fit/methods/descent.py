@@ -70,7 +70,7 @@ def minimise(
     optimiser: Optimiser = GAUSS_NEWTON,
     stage: Stage | None = None,
 ) -> Optima:
-    """Descend from each row of `starts`. Where `held` is true, a key stays at its start."""
+    """Descend from each row of `starts`. A spread stays at its start, as any `held` key does."""
     count = len(starts)
     observations = posterior.observations.size
     targets = targets or posterior.targets(count)
@@ -78,7 +78,8 @@ def minimise(
     batch = Start(
         values=starts,
         targets=targets._replace(observed=posterior.likelihood.padded(targets.observed, size)),
-        held=np.full(starts.shape, False) if held is None else held,
+        held=np.broadcast_to(posterior.space.is_spread, starts.shape)
+        | (False if held is None else held),
         own_numbers=posterior.simulator.own_columns(count),
     )
     optima = _minimise(_padded(posterior), batch, tolerance, optimiser, stage or Stage())
@@ -120,7 +121,7 @@ def _with_own_likelihood(posterior: Posterior, values: np.ndarray) -> Start:
     return Start(
         values=values,
         targets=posterior.targets(count),
-        held=np.full(values.shape, False),
+        held=np.broadcast_to(posterior.space.is_spread, values.shape),
         own_numbers=posterior.simulator.own_columns(count),
         likelihood=tree_map(lambda x: np.repeat(x[None], count, 0), posterior.likelihood),
     )

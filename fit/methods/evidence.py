@@ -14,6 +14,7 @@ from ..model.likelihood import Likelihood
 from ..model.posterior import Posterior
 from ..model.random_walk import RandomWalk
 from .descent import Optima
+from .linear_model import LinearModel
 
 FIRST_DISPERSION = 30.0
 # The evidence is computed at a few values of each hyperparameter, and interpolated between them.
@@ -68,15 +69,13 @@ class Linearised:
         self._values = optima.values[0]
         self._expected = optima.expected[0]
         self._scales = optima.scales[0]
-        unit = np.where(space.is_log_scaled, self._values, 1)[:, None]
-        slopes = posterior.predict(optima.values[:1], with_slopes=True).slopes
-        assert slopes is not None
-        self._slopes = slopes[0] * unit
+        self._model = LinearModel.around(posterior, optima)
+        self._slopes = self._model.slopes
+        unit = self._model.unit[:, None]
         self._prior_residuals = space.prior.residuals(self._values) - space.centres
         self._prior_jacobian = space.prior.jacobian(self._values) * unit.T
-        # The bounds hold a key that nothing else does, as a uniform distribution's variance would.
-        self._curvature = np.diag(12 / np.ptp(space.scaled_bounds, axis=0) ** 2)
-        self._gradient = np.zeros(len(space.keys))
+        self._curvature = np.diag(self._model.curvature_of_bounds)
+        self._gradient = space.prior.remainder_gradient(self._values) * self._model.unit
         observed = posterior.observations.observed
         terms = self._likelihood.scale_terms(self._values, observed, self._expected, self._scales)
         if terms:
@@ -153,18 +152,10 @@ class Linearised:
         step = -np.linalg.solve(precision, gradient[..., None])[..., 0]
 
         prior_residuals += (prior_jacobian @ step[..., None])[..., 0]
-        log_evidence += likelihood.log_prob(observed, self._expected_after(step), scales)
+        log_evidence += likelihood.log_prob(observed, self._model.expected_after(step), scales)
         log_evidence -= (prior_residuals**2).sum(1) / 2
         log_evidence -= np.log(np.diagonal(root, 0, 1, 2)).sum(1)
         return Conditionals(step, root, log_evidence)
-
-    def _expected_after(self, step: np.ndarray) -> np.ndarray:
-        """A mean that must be positive moves along a line in its logarithm."""
-        change = step @ self._slopes
-        mean = self._expected - self._likelihood.observations.offset
-        is_in_logs = self._likelihood.where_noise(lambda noise: noise.is_positive) & (mean > 0)
-        log_change = np.clip(change / np.where(is_in_logs, mean, 1), -30, 30)
-        return self._expected + np.where(is_in_logs, mean * np.expm1(log_change), change)
 
     @property
     def _learnt_walks(self) -> dict[str, RandomWalk]:

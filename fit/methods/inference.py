@@ -6,8 +6,8 @@ import numpy as np
 
 from ..model.posterior import Posterior
 from ..model.random_walk import RandomWalk
-from .chains import Diagnosis
 from .descent import Optima
+from .sampling.chains import Diagnosis
 
 # Residuals with this autocorrelation, and Poisson counts with this many times their variance.
 CORRELATED = 0.5

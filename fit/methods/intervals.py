@@ -5,18 +5,20 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...engine.common.formatting import listed
 from ...engine.jobs.runner import Runner
 from ..model.parameters import ParameterSpace
 from ..model.random_walk import RandomWalk
 from ..model.trajectories import central_quantiles
-from . import bootstrap, chains, laplace, nuts, profile
+from . import bootstrap, laplace, profile
 from .descent import Optima
 from .identifiability import judge
 from .inference import Inference, misweighting_at, residual_warnings
 from .laplace import Gaussian
 from .restarts import agreeing
+from .sampling import chains, nuts
 from .search import Optimum
 
 MANY_MISSED = 0.1
@@ -41,6 +43,8 @@ class _Intervals(NamedTuple):
 
 def by_laplace(optimum: Optimum, rng: np.random.Generator, runner: Runner) -> Inference:
     def intervals(best: Optima, gaussian: Gaussian) -> _Intervals:
+        if optimum.spreads:
+            return _averaged_over_spreads(optimum, best, gaussian, rng)
         ends = laplace.intervals(optimum.posterior.space, [gaussian])[0]
         draws = _gaussian_draws(optimum, best, gaussian, rng)
         return _Intervals(ends, draws.values, draws.missed, know_bounds=False)
@@ -138,6 +142,23 @@ def _gaussian_draws(
     return laplace.draw(optimum.posterior, best, gaussian, optimum.posterior.fit.draws, propose)
 
 
+def _averaged_over_spreads(
+    optimum: Optimum, best: Optima, gaussian: Gaussian, rng: np.random.Generator
+) -> _Intervals:
+    assert optimum.spreads
+    posterior = optimum.posterior
+    space = posterior.space
+    shares = central_quantiles(posterior.fit.level)
+    mixture = optimum.spreads.mixture(rng)
+    deviations = gaussian.deviations * gaussian.quantile / special.ndtri(shares[1])
+    ends = space.from_scale(gaussian.centre + mixture.quantiles(shares, deviations))
+    draws = laplace.draw(
+        posterior, best, gaussian, posterior.fit.draws, partial(mixture.draw, rng=rng)
+    )
+    values = np.where(space.is_spread, draws.beside, draws.values)
+    return _Intervals(ends, values, draws.missed, know_bounds=False)
+
+
 def _around_the_optimum(
     optimum: Optimum, method: Callable[[Optima, Gaussian], _Intervals]
 ) -> Inference:
@@ -147,6 +168,9 @@ def _around_the_optimum(
     best = optimum.optima.take([0])
     (gaussian,) = laplace.gaussians(posterior, best, posterior.targets(1), posterior.fit.level)
     intervals = method(best, gaussian)
+    if optimum.spreads:
+        shares = central_quantiles(posterior.fit.level)
+        intervals = intervals._replace(ends=optimum.spreads.with_own_ends(intervals.ends, shares))
     verdict = judge(posterior, optimum.optima, gaussian, intervals.ends)
 
     has_no_interval = verdict.undetermined
@@ -213,6 +237,8 @@ def _search_warnings(optimum: Optimum) -> list[str]:
     warnings = []
     if not optima.converged[0]:
         warnings.append("The best start had not converged when the optimiser stopped.")
+    if optimum.spreads and not optimum.spreads.is_settled:
+        warnings.append('The spread of the pooled values has not settled. Use intervals = "nuts".')
     if agreed == 1 < starts:
         warnings.append(
             "Only one start reached this optimum, so a better one may exist. Raise fit.starts."

@@ -76,8 +76,11 @@ def _gaussian(
     space = posterior.space
     observations = len(misweighting)
     unit = np.where(space.is_log_scaled, values, 1)
-    jacobian = jacobian * unit[:, None]
+    # This is the Gaussian at given spreads.
+    jacobian = jacobian * (unit * ~space.is_spread)[:, None]
     influence, flat = _pseudo_inverse(jacobian)
+    flat = flat * ~space.is_spread
+    flat = flat[np.linalg.norm(flat, axis=1) > 1e-6]
 
     freedom = observations
     quantile = special.ndtri((1 + level) / 2)
@@ -226,12 +229,15 @@ def _bend(
         """What the weighted residuals are differences of."""
         of_reports = likelihood.stabilised(expected, best.expected, best.scales)
         of_scales = likelihood.stabilised_scales(values, best.expected, best.scales)
-        return np.hstack([of_reports, space.prior.residuals(values), of_scales])
+        # The residual of a prior's remainder has no weight.
+        weightless = np.zeros((len(values), int(space.prior.has_remainder)))
+        return np.hstack([of_reports, space.prior.residuals(values), of_scales, weightless])
 
     def stabilised_at(scaled: np.ndarray) -> np.ndarray:
         values = space.from_scale(scaled)
         return stabilised(values, posterior.predict(values).expected)
 
+    steps = steps * ~space.is_spread
     scaled = _within(gaussian.centre + steps, covariance, space.scaled_bounds)
     aims = stabilised(best.values, best.expected) + (scaled - gaussian.centre) @ gaussian.jacobian
     misses = stabilised_at(scaled) - aims

@@ -43,7 +43,7 @@ def profile(
     inside = _Trials(np.zeros(len(fit)), np.zeros(len(fit)))
     outside = _Trials(np.full(len(fit), np.inf), np.full(len(fit), np.inf))
     last_inside = best.values[fit]
-    rows = np.flatnonzero(room > 0)
+    rows = np.flatnonzero((room > 0) & ~posterior.space.is_spread[key])
     for number in range(ROUNDS):
         if not len(rows):
             break

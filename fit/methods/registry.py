@@ -10,9 +10,10 @@ from ...engine.jobs.runner import Runner
 from ...engine.schema.scenario import ScenarioSpec
 from ..model.build import Search
 from ..model.simulator import Ability, why_it_lacks
-from . import abc, intervals, nuts
+from . import abc, intervals
 from .inference import Inference
 from .particles.inference import by_particles
+from .sampling import nuts
 from .search import Optimum, find_optimum, require_success, screen
 
 Rng = np.random.Generator

@@ -121,7 +121,7 @@ def _proposals(
     one_for_sure = rng.integers(shape[2], size=(*shape[:2], 1))
     np.put_along_axis(is_mutated, one_for_sure, True, axis=2)
     coordinates = np.where(is_mutated, rng.random(shape) * box.width, mixed)
-    values = box.values(box.projected(coordinates))
+    values = np.where(posterior.space.is_spread, elite[0], box.values(box.projected(coordinates)))
 
     flat = values.reshape(-1, shape[2])
     prediction = posterior.predict(flat)

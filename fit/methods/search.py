@@ -12,10 +12,11 @@ from ...engine.jobs.runner import SHARED, Runner, Stage
 from ..model.build import Search
 from ..model.posterior import Posterior
 from ..optimisers.choice import Optimiser
-from . import evidence
+from . import evidence, pooling
 from .descent import Optima, minimise, minimise_each
 from .evidence import HyperPosterior
-from .restarts import AGREEMENT, restart
+from .pooling import Spreads
+from .restarts import AGREEMENT, agreeing, restart
 
 # Far from the optimum, a curve needs only be roughly right.
 ROUGH_ERROR = 0.1
@@ -24,6 +25,7 @@ SCREENED_AT_ONCE = 256
 MANY_SUBSTEPS = 16
 # From so many keys on, a stiff start gives way to a tame one, out of so many for each start.
 MANY_KEYS, CONSIDERED = 64, 4
+MOST_POOLING_ROUNDS = 6
 
 
 class MultiStart(NamedTuple):
@@ -45,6 +47,7 @@ class Optimum(NamedTuple):
     restarts: int = 0
     restart_gain: float = 0.0
     hyper_posterior: HyperPosterior | None = None
+    spreads: Spreads | None = None
 
 
 def screen(search: Search, runner: Runner) -> MultiStart:
@@ -68,6 +71,7 @@ def screen(search: Search, runner: Runner) -> MultiStart:
     starts = ranked[:wanted]
     if search.own_start:
         own_start = search.own_start.completed_by(posterior.model, starts[0])
+        own_start = posterior.space.with_first_spreads(own_start)
         starts = np.vstack([own_start, starts[: wanted - 1]])
     return MultiStart(_resolving(posterior, starts, substeps), starts, search.optimiser)
 
@@ -149,6 +153,8 @@ def _conclude(
     fits = _refine([fit for group in groups for fit in group], optimiser, runner, "refining")
     fits = [_restarted(*own, optimiser, runner) for own in zip(fits, starts, strict=True)]
     fits = _refine(fits, optimiser, runner, "refining-restarts")
+    if fits[0].posterior.space.is_spread.any():
+        fits = _with_settled_spreads(fits, optimiser, runner)
     if fits[0].posterior.fit.intervals != "evidence":
         return fits
 
@@ -167,6 +173,44 @@ def _conclude(
     stage = runner.stage("held", "descending with the dispersions at their means")
     fits = _descend_again(held, optimiser, stage)
     return weigh(_refine(fits, optimiser, runner, "refining-held"))
+
+
+def _with_settled_spreads(
+    fits: list[Optimum], optimiser: Optimiser, runner: Runner
+) -> list[Optimum]:
+    """Put each spread at its median, and descend again, until it stays there."""
+
+    def marginal(fit: Optimum) -> Spreads | None:
+        has_run = np.isfinite(fit.optima.objective[0])
+        return pooling.marginalise(fit.posterior, fit.optima) if has_run else None
+
+    fits = list(fits)
+    moving = list(range(len(fits)))
+    for round_number in range(MOST_POOLING_ROUNDS):
+        runner.announce("integrating the pooled values out")
+        marginals = hardware.in_threads(marginal, [fits[number] for number in moving])
+        for number, spreads in zip(moving, marginals, strict=True):
+            fits[number] = fits[number]._replace(spreads=spreads)
+        is_last = round_number == MOST_POOLING_ROUNDS - 1
+        moving = [n for n, x in zip(moving, marginals, strict=True) if x and not x.is_settled]
+        if is_last or not moving:
+            break
+        stage = runner.stage(
+            f"pooling-{round_number}", "descending with the spreads at their medians"
+        )
+        again = _descend_again([_at_medians(fits[number]) for number in moving], optimiser, stage)
+        again = _refine(again, optimiser, runner, f"refining-pooled-{round_number}")
+        for number, fit in zip(moving, again, strict=True):
+            fits[number] = fit
+    return fits
+
+
+def _at_medians(fit: Optimum) -> Optimum:
+    """All starts that agree with the best go on from where that is expected to end."""
+    assert fit.spreads
+    values = np.where(fit.posterior.space.is_spread, fit.spreads.mode, fit.optima.values)
+    values[agreeing(fit.optima)] = fit.spreads.mode
+    return fit._replace(optima=fit.optima._replace(values=values))
 
 
 def _restarted(fit: Optimum, starts: np.ndarray, optimiser: Optimiser, runner: Runner) -> Optimum:

@@ -1,6 +1,6 @@
 """From a scenario to its `Posterior`. All is checked here, before anything is computed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.common.errors import InputError, located
+from ...engine.expressions import expression
+from ...engine.expressions.expression import Expression
 from ...engine.io.inputs import Inputs
 from ...engine.io.objects import is_object
+from ...engine.population.resolution import Groups, Resolution
 from ...engine.population.strata import Strata
 from ...engine.problem.compartmental import Problem
 from ...engine.problem.idle_keys import idle_keys, outside_the_run
-from ...engine.scenario import expression
-from ...engine.scenario.expression import Expression
+from ...engine.problem.structure import Steering
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.scenario import MAX_DAYS
 from ...engine.store.attributes import as_attributes
@@ -25,10 +27,10 @@ from ..data.case_table import CaseTable
 from ..data.observations import Observations
 from ..optimisers import choice
 from ..optimisers.choice import Optimiser
-from .checks import require_enough_data
+from .checks import hand_pooling_warnings, require_enough_data, require_spreads_in_priors_only
+from .free_keys import build_space
 from .likelihood import build_likelihood
 from .observation import build_observation_model
-from .parameters import build_space
 from .posterior import FitModel, Posterior
 from .priors import prior_warnings
 from .separate_zones import numbers_by_zone, without_zones
@@ -41,19 +43,27 @@ def build_model(
     days: int,
     inputs: Inputs,
     day_zero: np.datetime64,
+    coarse: Mapping[str, Mapping[str, Groups]],
     keys: Sequence[str] | None = None,
 ) -> FitModel:
-    """Over so many `days`. `keys` are those whose values will be given, if not the free ones."""
+    """Over so many `days`. `keys` are those whose values will be given, if not the free ones.
+
+    `coarse` has, by series and axis, the groups of levels that its table reports on.
+    """
     spec = scenario.spec
     assert spec.fit
     if days > MAX_DAYS:
         raise InputError(f"that comes to {days:,} days; the limit is {MAX_DAYS:,}")
     derived = _derived_outputs(scenario)
-    labels = Strata(scenario, inputs).labels
+    axes = Strata(scenario, inputs).axes
+    resolutions = {
+        name: Resolution.of(axes, spec.fit.table_of(name).columns, coarse.get(name, {}))
+        for name in spec.fit.observe
+    }
     with located("fit.free"):
-        space = build_space(scenario, days, labels, day_zero)
-        # Outputs are summed over whatever the data do not tell apart.
-        summed = [dim for dim in labels if not getattr(spec.fit, dim)]
+        space = build_space(scenario, days, axes, day_zero, None)
+        # Other outputs are summed over whatever no series tells apart.
+        summed = [x for x in axes if not any(x in own.labels for own in resolutions.values())]
         changes: dict[str, Any] = {"output": {"sum_over": summed}}
         if spec.fit.window or not spec.day_zero:
             changes["start"] = day_zero.item()
@@ -63,14 +73,19 @@ def build_model(
             Request(days, tuple(spec.fit.series), max_waves=spec.output.max_waves),
             derived,
             inputs,
+            Steering(resolutions=resolutions),
         )
-    return FitModel(
+        if keys is None and spec.fit.prior_expressions:
+            space = build_space(scenario, days, axes, day_zero, problem)
+    model = FitModel(
         scenario=scenario,
         day_zero=day_zero,
         space=space,
         simulator=Simulator(problem, derived),
         observation=build_observation_model(spec.fit, problem, day_zero),
     )
+    require_spreads_in_priors_only(model)
+    return model
 
 
 def build_posterior(model: FitModel, data: CaseData) -> Posterior:
@@ -128,13 +143,15 @@ class FitProblem:
         tables = {
             name: [path.name, path.read_text("utf-8")]
             for name, path in paths.items()
-            if is_object(path) and name != model.fit.data
+            if is_object(path) and name not in model.fit.files
         }
         attrs |= as_attributes(
             paths={name: str(path.absolute()) for name, path in paths.items()},
             schedules=model.space.schedules,
             objects=tables,
         )
+        if self.posterior.data.coarse:
+            attrs |= as_attributes(groups=self.posterior.data.coarse)
         if self.zone is not None:
             scenario = model.scenario.spec.document() | {"parameters": model.scenario.parameters}
             attrs |= as_attributes(scenario=scenario)
@@ -154,10 +171,10 @@ def build_problem(
     modelled = scenario
     zone_numbers = []
     if fit.separately:
-        zone_numbers = numbers_by_zone(scenario, Strata(scenario, inputs))
+        zone_numbers = numbers_by_zone(scenario, inputs)
         largest = max(zone_numbers, key=lambda numbers: numbers["population"])
         modelled = without_zones(scenario, largest)
-    model = build_model(modelled, data.span + days_ahead, inputs, data.day_zero)
+    model = build_model(modelled, data.span + days_ahead, inputs, data.day_zero, data.coarse)
     require_enough_data(model, data.observations, in_batch=False)
     chosen = choice.choose(fit.optimiser if optimiser is None else optimiser, len(model.space.keys))
     own_start, start_warnings = read_own_start(model, inputs)
@@ -169,7 +186,11 @@ def build_problem(
     )
 
     problem = model.simulator.problem
-    warnings = [*prior_warnings(fit), *idle_keys([modelled], problem.varied.values())]
+    own_keys = [
+        x for key, x in problem.varied.items() if key.split(".")[0] not in model.space.brought
+    ]
+    warnings = [*prior_warnings(fit), *idle_keys([modelled], own_keys)]
+    warnings += hand_pooling_warnings(scenario)
     # A window moves over the schedules, and a forecast may yet reach them.
     if not (fit.window or days_ahead):
         warnings += outside_the_run(problem, model.space.columns(search.candidates)).values()
@@ -189,21 +210,21 @@ def as_one_fit(problem: FitProblem) -> FitProblem:
     if not (fit and fit.separately):
         return problem
     data = problem.posterior.data
-    zone, *others = np.unique(data.observations.zone)
+    zone, *others = np.unique(data.observations.cell)
     if others:
         raise InputError(
             "fit.separately gives each zone a fit of its own, and a store holds one. Forecast "
             "them all with `epibatch forecast`, or pick one with --set "
-            f"fit.where.{fit.zone}={data.zones[zone]}"
+            f"fit.where.{fit.zone}={data.locations[zone]}"
         )
     warnings = [warning for warning in data.warnings if "there are no data on" not in warning]
     scenario = without_zones(problem.declared, problem.zone_numbers[zone])
-    model = build_model(scenario, data.span, problem.inputs, data.day_zero)
+    model = build_model(scenario, data.span, problem.inputs, data.day_zero, {})
     search = problem.search._replace(
         posterior=build_posterior(model, data.of_zone(zone)._replace(warnings=warnings)),
         candidates=spread_candidates(model),
     )
-    return replace(problem, search=search, zone=data.zones[zone])
+    return replace(problem, search=search, zone=data.locations[zone])
 
 
 def build_member(
@@ -227,7 +248,7 @@ def build_member(
         model = replace(
             model,
             day_zero=data.day_zero,
-            space=build_space(model.scenario, days, template.strata.labels, data.day_zero),
+            space=build_space(model.scenario, days, template.strata.axes, data.day_zero, template),
             observation=build_observation_model(model.fit, template, data.day_zero),
         )
     model = replace(model, simulator=model.simulator.with_numbers(numbers))

@@ -4,12 +4,17 @@ import numpy as np
 
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
+from ...engine.expressions import expression
+from ...engine.expressions.definitions import mentioned_in, with_what_they_read
+from ...engine.scenario.scenario import Scenario
 from ..data.observations import Observations
 from .delays import GivenDelay
-from .posterior import FitModel
+from .posterior import FitModel, Posterior
 
 # The share of the first reports that may stem from before day 0 without a warning.
 FROM_BEFORE = 0.1
+# A share may pass 0 or 1 by this much without a warning.
+ROUNDING = 1e-6
 
 
 def can_be_reported(model: FitModel, values: np.ndarray) -> np.ndarray:
@@ -58,6 +63,43 @@ def run_in_warnings(model: FitModel, observations: Observations, values: np.ndar
     return warnings
 
 
+def share_warnings(posterior: Posterior, expected: np.ndarray) -> list[str]:
+    """One for each series of shares whose output, as `expected` of its reports, is no share."""
+    is_share = posterior.likelihood.where_noise(lambda noise: noise.has_trials)
+    excess = np.where(is_share, np.maximum(expected - 1, -expected), 0)
+    warnings = []
+    for number, name in enumerate(posterior.model.observation.names):
+        own = np.where(posterior.observations.series == number, excess, 0)
+        if own.max() > ROUNDING:
+            warnings.append(
+                f"The output of {name} must be a share from 0 to 1, and at the estimate it reaches "
+                f"{expected[own.argmax()]:.4g}. Such reports say nothing of the keys. Should it be "
+                "divided by N?"
+            )
+    return warnings
+
+
+def hand_pooling_warnings(scenario: Scenario) -> list[str]:
+    """One for each free spread that multiplies free deviations by place, as in exp(tau * z)."""
+    assert scenario.spec.fit
+    free = scenario.spec.fit.free
+    deviations = {key for key, x in free.items() if x.by and x.prior and x.min < 0}
+    spreads = {key for key, x in free.items() if not (x.by or x.every)}
+    texts = [value for value in scenario.parameters.values() if isinstance(value, str)]
+    trees = [*map(expression.parse, texts), *(flow.rate for flow in scenario.model.flows)]
+    pairs = set()
+    for call in (call for tree in trees for call in expression.calls_in(tree)):
+        factors = {part for part in call.arguments if isinstance(part, str)}
+        if call.function == "*" and factors & deviations and factors & spreads:
+            pairs.add((min(factors & spreads), min(factors & deviations)))
+    return [
+        f"{spread} × {deviation} pools the places by hand. The estimate is then a joint optimum, "
+        f"where {spread} can be several times too large. Free the value of each place, and name "
+        'the spread in its prior, as in prior = { median = "typical", factor = "spread" }.'
+        for spread, deviation in sorted(pairs)
+    ]
+
+
 def require_enough_data(model: FitModel, observations: Observations, in_batch: bool) -> None:
     """A key with a prior, or a knot that follows another, needs no observation of its own."""
     keys = max(len(model.space.keys) - len(model.space.centres), 1)
@@ -71,6 +113,26 @@ def require_enough_data(model: FitModel, observations: Observations, in_batch: b
         if not distinct:
             raise InputError(f"there are no data on {series.name}")
         # In a quiet spell a count may well stay at 0, and its forecast is wanted all the same.
-        may_stand_still = in_batch and series.noise.is_count
+        may_stand_still = (in_batch and series.noise.is_count) or not model.fit.must_vary(
+            series.name
+        )
         if distinct == 1 and not may_stand_still:
             raise InputError(f"the data on {series.name} do not vary, so there is nothing to fit")
+
+
+def require_spreads_in_priors_only(model: FitModel) -> None:
+    """A spread is estimated with the keys under it integrated out, and the model as it is."""
+    problem = model.simulator.problem
+    dynamics = problem.dynamics
+    trees = [*dynamics.flow_trees, *dynamics.start.trees, *dict(dynamics.computed).values()]
+    read = dynamics.reported.union(*map(expression.names, trees))
+    for name, tree in reversed(dynamics.definitions):
+        read |= expression.names(tree) if name in read else set()
+    of_reports = {x: y for x, y in model.fit.expressions.items() if x.startswith("fit.observe.")}
+    read |= with_what_they_read(mentioned_in(of_reports.values()), model.scenario.parameters)
+    for key in np.array(model.space.keys)[model.space.is_spread]:
+        if problem.varied[key].split(".")[1] in read:
+            raise InputError(
+                f"fit.free.{key}: it is the spread of a prior, so the model and its reports cannot "
+                "read it too. Give them a parameter of their own."
+            )

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
 from ...engine.distributions.arrays import array_namespace, special_functions
-from ...engine.scenario.expression import Call
+from ...engine.expressions.expression import Call
 from ...kernels.primitives.loops import bounded_while
 from .formulas import Formula
 

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...engine.common.errors import InputError, unknown
+import numpy as np
+
+from ...engine.common.errors import require_known
 from ...engine.distributions.arrays import array_namespace
+from ...engine.expressions import expression
+from ...engine.expressions.expression import Call, Expression
 from ...engine.problem.compartmental import Problem
-from ...engine.scenario import expression
-from ...engine.scenario.expression import Expression
 
 # The days that a report covers.
 INTERVAL = "interval"
@@ -24,22 +26,21 @@ class Formula(NamedTuple):
         parameters = problem.scenario.parameters
         free_keys = list(problem.varied.values())
 
-        def meaning(name: str) -> Expression:
-            if name not in parameters:
-                if name in also:
-                    return name
-                raise unknown("parameter", name, [*parameters, *also])
-            key = f"parameters.{name}"
-            is_by_place = key in problem.fixed.by_cell or key in problem.fixed.slots
-            if is_by_place or name in dict(problem.dynamics.timeline.formulas):
-                raise InputError(f"{name} changes with place or time, and here it must not")
-            if name in problem.definitions:
-                return expression.substitute(problem.definitions[name], meaning)
-            if key in free_keys:
-                return f"#{free_keys.index(key)}"
-            return float(parameters[name])
+        tree = expression.parse(text)
+        require_known("parameter", sorted(expression.names(tree)), [*parameters, *also])
 
-        return cls(expression.substitute(expression.parse(text), meaning))
+        def written(part: Expression) -> Expression:
+            """`also` may stand anywhere outside a bracket."""
+            if not (expression.names(part) - parameters.keys()):
+                return expression.substitute(problem.in_keys(part), number_or_place)
+            if isinstance(part, Call):
+                return Call(part.function, tuple(map(written, part.arguments)))
+            return part
+
+        def number_or_place(key: str) -> Expression:
+            return f"#{free_keys.index(key)}" if key in free_keys else float(problem.fixed[key])
+
+        return cls(written(tree))
 
     @property
     def reads(self) -> list[int]:
@@ -48,8 +49,12 @@ class Formula(NamedTuple):
 
     def __call__(self, values: Any, interval: Any = 1.0) -> Any:
         """`values` have the keys as their last axis. NaN where the result is not above 0."""
+        result = self.signed(values, interval)
+        return array_namespace(values).where(result > 0, result, np.nan)
+
+    def signed(self, values: Any, interval: Any = 1.0) -> Any:
+        """The same, of any sign."""
         xp = array_namespace(values)
         names = {f"#{place}": values[..., place] for place in self.reads}
         result = expression.evaluate(self.tree, names | {INTERVAL: interval}, xp)
-        result = result + xp.zeros(values.shape[:-1])
-        return xp.where(result > 0, result, xp.nan)
+        return result + xp.zeros(values.shape[:-1])

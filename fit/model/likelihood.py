@@ -107,10 +107,15 @@ class Likelihood:
         """The log-likelihood, with all its constants."""
         return self._log_prob_by_scale(observed, expected, scales).sum(-1)
 
+    def log_probs(self, expected: Any, scales: Any) -> Any:
+        """The same by observation, of the real data."""
+        observed = self.observations.observed
+        return self._by_noise(_log_prob, observed, expected, self.at_observations(scales))
+
     def log_prob_of(self, rows: np.ndarray, changes: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """The same for these `rows` of one series alone, from their `changes` in its output."""
         observations = self.observations.take(rows)
-        noise = self.model.series[observations.series[0]].noise
+        noise = self.model.series[observations.series[0]].noise.given(observations.measurements)
         own_scales = scales[..., self.scale_index[rows]] * self.scale_factor[rows]
         reports = observations.observed - observations.offset
         return noise.log_prob(reports, noise.mean(changes), own_scales).sum(-1)
@@ -139,7 +144,7 @@ class Likelihood:
         scales = xp.full_like(mean_scatter, np.inf)
         for noise in dict.fromkeys(self.noises):
             if noise.scale_key:
-                is_own = np.array([other is noise for other in self.noises])
+                is_own = np.array([other == noise for other in self.noises])
                 scales = xp.where(is_own, noise.scale_from_scatter(mean_scatter), scales)
         return scales
 
@@ -200,9 +205,10 @@ class Likelihood:
         offset = self.observations.offset
         reports = np.empty(expected.shape)
         for noise in dict.fromkeys(series.noise for series in self.model.series):
-            is_own = self.where_noise(lambda other, noise=noise: other is noise)
+            is_own = self.where_noise(lambda other, noise=noise: other == noise)
             mean = noise.mean((expected - offset)[..., is_own])
-            reports[..., is_own] = noise.sample(rng, mean, own_scales[..., is_own])
+            own = noise.given(self.observations.take(is_own).measurements)
+            reports[..., is_own] = own.sample(rng, mean, own_scales[..., is_own])
         return reports + offset
 
     def misweighting(self, observed: np.ndarray, expected: np.ndarray, scales: Any) -> np.ndarray:
@@ -251,10 +257,7 @@ class Likelihood:
         return self._log_stated(values) * self._root_information(near, scales)
 
     def _log_prob_by_scale(self, observed: Any, expected: Any, scales: Any) -> Any:
-        def log_prob(noise: Noise, report: Any, mean: Any, scale: Any) -> Any:
-            return noise.log_prob(report, mean, scale)
-
-        log_probs = self._by_noise(log_prob, observed, expected, self.at_observations(scales))
+        log_probs = self._by_noise(_log_prob, observed, expected, self.at_observations(scales))
         return log_probs @ self._members
 
     def _newton_step(
@@ -315,15 +318,22 @@ class Likelihood:
         reports = observed - self.observations.offset
         changes = expected - self.observations.offset
         by_series = [series.noise for series in self.model.series]
+        measurements = self.observations.measurements
         if len(set(by_series)) == 1:
-            return function(by_series[0], reports, by_series[0].mean(changes), own_scales)
+            noise = by_series[0].given(measurements)
+            return function(noise, reports, noise.mean(changes), own_scales)
         result = 0
         for noise in dict.fromkeys(by_series):
-            is_own = xp.asarray([other is noise for other in by_series])[self.observations.series]
-            # At the others' observations each noise sees 1, which all can take.
-            arguments = (xp.where(is_own, x, 1) for x in (reports, noise.mean(changes), own_scales))
-            result = xp.where(is_own, function(noise, *arguments), result)
+            is_own = xp.asarray([other == noise for other in by_series])[self.observations.series]
+            # At the others' observations each noise sees 1, or the nearest mean that it allows.
+            report, change, scale = (xp.where(is_own, x, 1) for x in (reports, changes, own_scales))
+            own = function(noise.given(measurements), report, noise.mean(change), scale)
+            result = xp.where(is_own, own, result)
         return result
+
+
+def _log_prob(noise: Noise, report: Any, mean: Any, scale: Any) -> Any:
+    return noise.log_prob(report, mean, scale)
 
 
 def build_likelihood(
@@ -348,6 +358,7 @@ def build_likelihood(
         series_and_interval, scale_index = np.unique(pairs, axis=0, return_inverse=True)
         scale_index = scale_index.ravel()[: observations.size]
         scale_factor = _zone_factors(model, observations, squares, scale_index)
+        scale_factor = scale_factor * observations.spread**2
     return Likelihood(
         model=model,
         series_of=tuple(series_and_interval[:, 0].tolist()),

@@ -204,7 +204,7 @@ def _series(fit: Fit, name: str, problem: Problem) -> Series:
         ratios.insert(WEEKDAYS.index(REFERENCE_DAY), "1")
 
     stated_scale = None
-    if text := spec.sd or spec.dispersion:
+    if text := spec.stated_scale:
         with located(f"fit.observe.{name}.{spec.noise.scale_key}"):
             stated_scale = Formula.of(text, problem, also=[INTERVAL])
     return Series(

@@ -3,12 +3,14 @@
 values ─ Simulator ─→ curves ─ ObservationModel ─→ expected ─ Likelihood, JointPrior ─→ density
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...engine.distributions.arrays import array_namespace
+from ...engine.population.resolution import Resolution, locations_of, places_among
 from ...engine.scenario.scenario import Scenario
 from ...engine.schema.fit import Fit
 from ..data.case_data import CaseData
@@ -19,6 +21,10 @@ from .parameters import ParameterSpace
 from .priors import JointPrior
 from .simulator import Simulator
 
+# A prior's remainder joins least squares as the residual WEIGHTLESS + remainder / WEIGHTLESS. Its
+# square then has the remainder's gradient, and next to no curvature.
+WEIGHTLESS = 1e6
+
 
 class Targets(NamedTuple):
     """What each fit of a batch aims at. A bootstrap gives each its own."""
@@ -27,7 +33,7 @@ class Targets(NamedTuple):
     observed: Any
     centres: Any
 
-    def take(self, which: np.ndarray) -> Self:
+    def take(self, which: np.ndarray | int) -> Self:
         return self._make(part[which] for part in self)
 
 
@@ -61,6 +67,8 @@ class Objective(NamedTuple):
         residuals = likelihood.residuals(targets.observed, expected, scales)
         by_expected = likelihood.weights(expected, scales) * residuals
         by_key = (self.prior.residuals(values) - targets.centres) @ self.prior.jacobian(values)
+        if self.prior.has_remainder:
+            by_key += self.prior.remainder_gradient(values)
         if terms := likelihood.scale_terms(values, targets.observed, expected, scales):
             by_key += terms.jacobian @ terms.residuals
         return by_expected, by_key
@@ -70,8 +78,8 @@ class Objective(NamedTuple):
     ) -> tuple[Any, Any]:
         """Weighted residuals, and their Jacobian by key and residual.
 
-        They are those of the observations, the prior and the stated scales, in turn. Least squares
-        on them is a step of Fisher scoring, whatever the loss.
+        They are those of the observations, the prior, the stated scales and any remainder. Least
+        squares on them is a step of Fisher scoring, whatever the loss.
         """
         xp = array_namespace(expected)
         likelihood = self.likelihood
@@ -87,6 +95,9 @@ class Objective(NamedTuple):
         if terms := likelihood.scale_terms(values, targets.observed, expected, scales):
             residuals.append(terms.residuals)
             jacobians.append(terms.jacobian)
+        if self.prior.has_remainder:
+            residuals.append(xp.full_like(values[..., :1], WEIGHTLESS))
+            jacobians.append(self.prior.remainder_gradient(values)[..., None] / WEIGHTLESS)
         return xp.concatenate(residuals, -1), xp.concatenate(jacobians, -1)
 
 
@@ -99,6 +110,31 @@ class FitModel:
     space: ParameterSpace
     simulator: Simulator
     observation: ObservationModel
+
+    @property
+    def resolutions(self) -> Mapping[str, Resolution]:
+        """By series."""
+        return self.simulator.problem.steering.resolutions
+
+    @property
+    def locations(self) -> list[str]:
+        return locations_of(self.resolutions.values())
+
+    def by_location(self, series: str, curves: np.ndarray) -> np.ndarray:
+        """From a series by run, day and its own cells. Other series' locations hold 0."""
+        by_cell = curves.reshape(*curves.shape[:2], -1)
+        spread_out = np.zeros((*by_cell.shape[:2], len(self.locations) or 1))
+        spread_out[..., places_among(self.resolutions[series], self.locations)] = by_cell
+        return spread_out
+
+    def dims_of(self, output: str) -> dict[str, list[str]]:
+        """In a fit's store, with their labels. Any other output is as fine as some series is."""
+        if output in self.resolutions:
+            return self.resolutions[output].dims(output)
+        problem = self.simulator.problem
+        tree = self.scenario.model.observables.get(output, output)
+        dims = problem.expansion.indexer.dims_of(tree)
+        return problem.strata.axes.labels(set(dims).difference(problem.spec.output.sum_over))
 
     @property
     def fit(self) -> Fit:

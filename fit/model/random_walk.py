@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...engine.common.errors import InputError, located, require_known
-from ...engine.scenario import expression
+from ...engine.expressions import expression
 from ...engine.scenario.scenario import Scenario
 
 DAY_OF_YEAR = "day_of_year"

@@ -1,30 +1,33 @@
 """Zones that are fitted each by itself: one scenario without zones, and each zone's numbers."""
 
-import numpy as np
-
-from ...engine.common.errors import InputError, located
+from ...engine.common.errors import InputError
+from ...engine.expressions.definitions import mentioned_in, with_what_they_read
+from ...engine.io.inputs import Inputs
 from ...engine.population.strata import Strata
-from ...engine.scenario.definitions import mentioned_in, with_what_they_read
+from ...engine.problem.compartmental import Problem
+from ...engine.scenario.axes import ZONE
 from ...engine.scenario.scenario import Scenario
+from ...kernels.compartmental.system import Request
 
 
-def numbers_by_zone(scenario: Scenario, strata: Strata) -> list[dict[str, float]]:
+def numbers_by_zone(scenario: Scenario, inputs: Inputs) -> list[dict[str, float]]:
     """What sets each zone apart, by full key."""
-    _require_separable(scenario, strata)
-    spec = scenario.spec
+    _require_separable(scenario, Strata(scenario, inputs))
+    problem = Problem(scenario, (), Request(1, final=("N",)), inputs=inputs)
+    fixed, strata = problem.fixed, problem.strata
     shares = strata.residents / strata.residents.sum()
-    columns = {"population": shares * spec.population if spec.population else strata.residents}
-    for table, values in (("parameters", spec.parameters), ("initial", spec.initial)):
-        counts_people = table == "initial"
-        for name, value in values.items():
-            key = f"{table}.{name}"
-            if isinstance(value, dict) or (isinstance(value, str) and strata.is_column(value)):
-                default = 0 if counts_people else scenario.defaults.get(name, np.nan)
-                with located(key):
-                    columns[key] = strata.spread(value, default, counts_people)
-            elif counts_people:
-                columns[key] = value * shares
+    population = scenario.spec.population
+    columns = {"population": shares * population if population else strata.residents}
+    columns |= fixed.by_cell
+    for key in fixed.keyed:
+        if key.startswith("initial."):
+            columns[key] = fixed[key] * shares
     _require_shared_reports(scenario, set(columns))
+    if problem.dynamics.start.trees or any("[" in key for key in columns):
+        raise InputError(
+            "fit.separately gives each zone plain numbers, so a starting value cannot be an "
+            "expression, and what differs between zones cannot be given by level too"
+        )
     zones = range(len(shares))
     return [{key: float(column[zone]) for key, column in columns.items()} for zone in zones]
 
@@ -32,13 +35,15 @@ def numbers_by_zone(scenario: Scenario, strata: Strata) -> list[dict[str, float]
 def _require_separable(scenario: Scenario, strata: Strata) -> None:
     spec = scenario.spec
     assert spec.fit and spec.zones
-    if spec.zones.mobility or spec.migration or spec.ages:
-        raise InputError("fit.separately is for zones without mobility, migration or ages")
+    if spec.zones.mobility or spec.migration or len(strata.labels) > 1:
+        raise InputError(
+            "fit.separately is for zones without mobility, migration, ages or other contacts"
+        )
     has_counts = any(flow.people for flow in scenario.model.flows)
     if has_counts or any(pulse.zone or pulse.count for pulse in spec.pulses):
         raise InputError("fit.separately cannot share a `count`, or a pulse, out over the zones")
     for key, free in spec.fit.free.items():
-        if free.by:
+        if free.by == ZONE:
             raise InputError(
                 f"fit.free.{key}: each zone has its own value already, so leave out `by`"
             )
@@ -65,9 +70,10 @@ def without_zones(scenario: Scenario, numbers: dict[str, float]) -> Scenario:
     """The scenario of the one zone that has these numbers."""
     spec = scenario.spec
     assert spec.fit
-    still_read: set[str | None] = {spec.fit.data}
+    still_read: set[str | None] = {*spec.fit.files}
     if spec.forecast:
         still_read |= {spec.forecast.truth, spec.forecast.against, spec.forecast.unscored}
     files = {name: file.document() for name, file in spec.files.items() if name in still_read}
     removed = dict.fromkeys(["zones", "fit.zone", "fit.separately"])
+    removed |= {f"fit.observe.{x}.zone": None for x, own in spec.fit.series.items() if own.zone}
     return scenario.replace(removed | {"files": files, "output": {}} | numbers)

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...engine.expressions.expression import Expression
 from ...engine.gradients.reverse_mode import OneRun, ReverseMode, build_reverse_mode
 from ...engine.problem import feasibility
 from ...engine.problem.compartmental import Problem
-from ...engine.scenario.expression import Expression
 from ...engine.schema.scenario import ScenarioSpec
 from ...engine.simulators.base import Engine
 from ...engine.simulators.registry import engine_for
@@ -167,14 +167,18 @@ class Simulator:
         own = {key: number for key, number in numbers.items() if key not in varied}
         return replace(self, problem=_with_fixed(self.problem, own), own_numbers=own)
 
-    def with_outputs(self, names: Iterable[str], by_cell: bool = False) -> Self:
-        """The same runs with other outputs. Unless `by_cell`, they are summed as the data are."""
+    def with_outputs(self, names: Iterable[str]) -> Self:
+        """The same runs with other outputs, which are summed as the data are."""
         problem = self.problem
-        scenario = problem.scenario
-        if by_cell:
-            scenario = scenario.replace({"output.sum_over": []})
         request = problem.request._replace(series=tuple(dict.fromkeys(names)))
-        other = Problem(scenario, problem.varied, request, self.derived, problem.inputs)
+        other = Problem(
+            problem.scenario,
+            problem.varied,
+            request,
+            self.derived,
+            problem.inputs,
+            problem.steering,
+        )
         return replace(self, problem=_with_fixed(other, self.own_numbers))
 
 

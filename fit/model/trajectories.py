@@ -8,12 +8,12 @@ import numpy as np
 from ...engine.common.errors import InputError
 from ...engine.jobs.runner import Stage
 from ...engine.problem.compartmental import Problem
-from ...engine.scenario.expression import is_weighted_sum
+from ...engine.problem.outputs import STATE
 from ...engine.scenario.infected import InfectedStates
 from ...engine.scenario.scenario import Scenario
 from ...engine.simulators.next_generation import along_runs, checked_infected_states, days_in_force
 from ...kernels.compartmental.system import Request
-from .posterior import FitModel
+from .posterior import FitModel, Posterior
 from .simulator import Simulator
 
 RT = "Rt"
@@ -27,9 +27,9 @@ def shown_outputs(model: FitModel) -> list[str]:
     """The compartments, the observables that can be added up as the data are, and the series."""
     disease = model.scenario.model
     names = list(disease.compartments)
-    is_summed = bool(model.simulator.problem.dynamics.summed)
+    problem = model.simulator.problem
     for name, tree in disease.observables.items():
-        if not is_summed or is_weighted_sum(tree, set(disease.outputs)):
+        if problem.expansion.indexer.can_be_summed(tree, problem.spec.output.sum_over):
             names.append(name)
     return list(dict.fromkeys([*names, *model.observation.names]))
 
@@ -70,15 +70,12 @@ def simulate_curves(model: FitModel, values: np.ndarray, stage: Stage) -> dict[s
     """By row of `values`, day and any cells. Row 0 must be the estimate."""
     names = shown_outputs(model)
     roles = infected_states(model)
-    dynamics = model.simulator.problem.dynamics
-    compartments = dynamics.scheme.compartments if roles else ()
-    simulator = model.simulator.with_outputs([*names, *compartments], by_cell=True)
+    simulator, compartments = _simulator_of_curves(model, roles)
     problem = simulator.problem
-    summed_axes = tuple(2 + axis for axis in dynamics.summed)
 
     def compute(rows: np.ndarray) -> dict[str, np.ndarray]:
         results = simulator.run(values[rows], rows)
-        curves = {name: results[name].sum(summed_axes) for name in names}
+        curves = {name: results[name] for name in names}
         if roles:
             states = [results[name] for name in compartments]
             in_force = list(days_in_force(problem, results).values())
@@ -90,11 +87,33 @@ def simulate_curves(model: FitModel, values: np.ndarray, stage: Stage) -> dict[s
     return stage.map(len(values), max(1, BYTES_AT_ONCE // problem.bytes_per_run), compute)
 
 
+def simulate_reports(posterior: Posterior, values: np.ndarray, stage: Stage) -> np.ndarray:
+    """What is expected by row of `values` and observation. It shares the code of the curves."""
+    model = posterior.model
+    simulator, _ = _simulator_of_curves(model, infected_states(model))
+
+    def compute(rows: np.ndarray) -> dict[str, np.ndarray]:
+        reported = model.reported(simulator.run(values[rows], rows), values[rows])
+        return {"expected": posterior.observations.expected_from(reported)}
+
+    at_once = max(1, BYTES_AT_ONCE // simulator.problem.bytes_per_run)
+    return stage.map(len(values), at_once, compute)["expected"]
+
+
+def _simulator_of_curves(
+    model: FitModel, roles: InfectedStates | None
+) -> tuple[Simulator, list[str]]:
+    """It also gives each state that R_t needs, under the names that come second."""
+    dynamics = model.simulator.problem.dynamics
+    compartments = [STATE + name for name in dynamics.scheme.compartments] if roles else []
+    return model.simulator.with_outputs([*shown_outputs(model), *compartments]), compartments
+
+
 def published_curves(model: FitModel) -> dict[str, np.ndarray]:
     """The curves of the model's own values, if they are a published fit of the same days."""
     problem = model.simulator.problem
     published = model.scenario.model.spec.published
-    if not published or published.start != model.day_zero.item() or problem.dynamics.dims:
+    if not published or published.start != model.day_zero.item() or problem.strata.axes:
         return {}
     levels = [name for name, x in model.fit.series.items() if x.kind == "level" and not x.output]
     if not levels or problem.spec.traits.sites:

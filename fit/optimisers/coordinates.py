@@ -50,6 +50,9 @@ class Box(NamedTuple):
             bottom=np.ones(len(lower)),
         )
 
+    def of_keys(self, places: Any) -> "Box":
+        return self._make(by_key[places] for by_key in self)
+
     def values(self, coordinates: Any) -> Any:
         xp = array_namespace(coordinates)
         even = self.lower + (self.upper - self.lower) * coordinates / EVEN_WIDTH

@@ -59,8 +59,8 @@ class _Adjoint(NamedTuple):
 
 def taped_run(system: System, grid: Grid) -> tuple[Solution, Tape]:
     stepper, request, tolerance, substeps = grid
-    most_strides = time_loop.most_strides(system, stepper, request.days, substeps)
-    tape = Tape.at_the_start(system.start, most_strides)
+    count = time_loop.counted_strides if system.next_change else time_loop.most_strides
+    tape = Tape.at_the_start(system.start, count(system, stepper, request.days, substeps))
     last = time_loop.to_the_end(system, stepper, request, tolerance, substeps, tape=tape)
     assert last.tape
     return time_loop.solution_of(system, stepper, request, tolerance, last), last.tape
@@ -98,7 +98,7 @@ def _stride(system: System, grid: Grid, t0: Array, state: State) -> tuple[_Strod
     """As the time loop takes it. Also gives the times of the outputs."""
     zero = jnp.zeros_like(t0)
     args = time_loop.settings_from(system, t0, ())
-    stop = time_loop.next_stop(system, grid.stepper, t0, zero + grid.request.days)
+    stop = time_loop.next_stop(system, grid.stepper, t0, zero + grid.request.days, args)
     t1 = grid.stepper.stride_end(t0, stop, 1 / (zero + grid.substeps))
     step = grid.stepper.advance(system, t0, t1, state, (), args)
     step = time_loop.jumped(system, grid.stepper, t0, t1, step)

@@ -1,4 +1,4 @@
-"""Who meets whom: commuting between zones, and contacts between ages.
+"""Who meets whom: commuting between zones, and contacts between ages or other groups.
 
 Arrays have the zone as their first axis and the age as their last, where they have them.
 With T[i, j] the share of zone i's residents who spend the day in j, and X the infectious, a
@@ -89,3 +89,8 @@ def across_ages(
 ) -> Float[Array, "*zone age"]:
     """Σ_b C[a, b] X[b] / N[b]: the daily contacts of one person with the infectious."""
     return jnp.einsum("...b,ab->...a", shares, contacts, precision="highest")
+
+
+def across(contacts: Float[Array, "level met"], shares: Array, axis: int) -> Array:
+    """The same along any `axis`. One after another, these are the Kronecker product's mixing."""
+    return jnp.moveaxis(across_ages(contacts, jnp.moveaxis(shares, axis, -1)), -1, axis)

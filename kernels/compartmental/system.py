@@ -76,6 +76,8 @@ class System(NamedTuple):
     period: int = 0
     # The state at the end of a stride, given which of the changes lay within it.
     jump: Callable[[tuple[Array, ...], State], State] | None = None
+    # From a time and its settings to when those next change, apart from `changes` and `period`.
+    next_change: Callable[[Array, Any], Array] | None = None
 
     # So many of the state's last arrays count no people, and may turn negative.
     signed: int = 0
@@ -85,7 +87,7 @@ class System(NamedTuple):
 
     @property
     def needs_restarts(self) -> bool:
-        return bool(self.triggers or self.period or self.jump)
+        return bool(self.triggers or self.period or self.jump or self.next_change)
 
 
 class Request(NamedTuple):

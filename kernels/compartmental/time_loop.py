@@ -34,6 +34,9 @@ MANY_CHANGES = 8
 # A run fails once it has taken more strides than these: for each interval of the grid, and for each
 # switch or change. Locating a crossing takes about ten.
 STRIDES_PER_INTERVAL, STRIDES_PER_EVENT = 16, 1024
+# A loop that XLA reverses has a fixed length, and so room for only so many unlisted changes:
+# for each day, and besides.
+CHANGES_PER_DAY, FURTHER_CHANGES = 1, 16
 
 
 class LoopState(NamedTuple):
@@ -81,7 +84,28 @@ def most_strides(system: System, stepper: Stepper, days: int, substeps: Any) -> 
     """Of a run without triggers."""
     period = min(system.period or days, days) or 1
     on_the_grid = stepper.strides(period * substeps) * -(-days // period)
-    return on_the_grid + stepper.strides_per_change * len(system.changes)
+    changes = len(system.changes)
+    if system.next_change:
+        changes += CHANGES_PER_DAY * days + FURTHER_CHANGES
+    return on_the_grid + stepper.strides_per_change * changes
+
+
+def counted_strides(system: System, stepper: Stepper, days: int, substeps: Array) -> Array:
+    """The same exactly, by going through their times."""
+    zero = jnp.zeros((), system.start[0].dtype)
+
+    def stride(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, count = carry
+        stop = next_stop(system, stepper, t, zero + days, settings_from(system, t, ()))
+        return stepper.stride_end(t, stop, 1 / (zero + substeps)), count + 1
+
+    most = _allowed_strides(zero + days, substeps, len(system.changes))
+    return bounded_while(lambda carry: carry[0] < days, stride, (zero, zero), most)[1]
+
+
+def _allowed_strides(end: Array, substeps: int | Array, events: int) -> Array:
+    allowed = STRIDES_PER_INTERVAL * end * substeps + STRIDES_PER_EVENT * events
+    return jnp.minimum(allowed, 2.0**30).astype(jnp.int32)
 
 
 def to_the_end(
@@ -107,11 +131,16 @@ def to_the_end(
     switches = tuple(switching.begin(one, request.max_waves, zero) for one in system.triggers)
     first = _loop_state(system, stepper, request, zero, system.start, switches)
     first = first._replace(tape=tape)
-    if system.triggers or (system.changes and not isinstance(substeps, int)):
+    is_traced = not isinstance(substeps, int)
+    if system.triggers or (system.changes and is_traced):
+        return _strides_until(system, stride, first, end, substeps, batch_axis, burst)
+    # A batch is never reversed.
+    if system.next_change and (is_traced or batch_axis):
         return _strides_until(system, stride, first, end, substeps, batch_axis, burst)
     # Strides that are not needed have no length.
     strides = most_strides(system, stepper, request.days, substeps)
-    return lax.fori_loop(0, strides, lambda _, x: stride(x), first)
+    last = lax.fori_loop(0, strides, lambda _, x: stride(x), first)
+    return last._replace(solved=last.solved & (last.t == end)) if system.next_change else last
 
 
 def solution_of(
@@ -204,8 +233,7 @@ def _strides_until(
         return lax.pmax(is_going(now).astype(jnp.int32), batch_axis) > 0
 
     events = len(system.changes) + sum(len(switch.log) - 1 for switch in first.switches)
-    allowed = STRIDES_PER_INTERVAL * end * substeps + STRIDES_PER_EVENT * events
-    most = jnp.minimum(allowed, 2.0**30).astype(jnp.int32)
+    most = _allowed_strides(end, substeps, events)
     last = bounded_while(any_is_going, stride, first, most, burst)
     return last._replace(solved=last.solved & ~is_going(last))
 
@@ -226,7 +254,11 @@ def nudged(system: System) -> System:
     """
     hair = 4 * float(jnp.finfo(system.start[0].dtype).eps)
     changes = (day * (1 - hair * number) for number, day in enumerate(system.changes, 1))
-    return system._replace(changes=tuple(changes))
+    system = system._replace(changes=tuple(changes))
+    next_change = system.next_change
+    if not next_change:
+        return system
+    return system._replace(next_change=lambda t, args: next_change(t, args) * (1 - hair / 2))
 
 
 def settings_from(system: System, t: Array, switches: tuple[switching.Switch, ...]) -> Any:
@@ -238,9 +270,12 @@ def settings_from(system: System, t: Array, switches: tuple[switching.Switch, ..
 
 
 def next_stop(
-    system: System, stepper: Stepper, t0: Array, end: Array, others: Iterable[Array] = ()
+    system: System, stepper: Stepper, t0: Array, end: Array, args: Any, others: Iterable[Array] = ()
 ) -> Array:
-    """The first time after `t0` that no stride may pass: a change, the end, or one of `others`."""
+    """The first time after `t0` that no stride may pass: a change, the end, or one of `others`.
+
+    `args` are the settings from `t0` on.
+    """
     stop = end
     if system.period:
         stop = jnp.minimum(end, (jnp.floor(t0 / system.period) + 1) * system.period)
@@ -250,6 +285,8 @@ def next_stop(
     if len(changes) > MANY_CHANGES:
         days = jnp.stack(changes)
         changes = [jnp.where(days > t0, days, jnp.inf).min()]
+    if system.next_change:
+        others = [*others, system.next_change(t0, args)]
     for day in (*changes, *others):
         stop = jnp.where((day > t0) & (day < stop), day, stop)
     return stop
@@ -263,7 +300,7 @@ def _stride(
     deadlines = []
     for trigger, switch in zip(system.triggers, now.switches, strict=True):
         deadlines += [*switching.deadlines(trigger, switch), t0 + now.reach]
-    t1 = stepper.stride_end(t0, next_stop(system, stepper, t0, end, deadlines), spacing)
+    t1 = stepper.stride_end(t0, next_stop(system, stepper, t0, end, args, deadlines), spacing)
     # After a failure the solver gets nothing more to do, so it cannot stall its batch.
     target = t1 if stepper.paired else jnp.where(now.solved, t1, t0)
     step = stepper.advance(system, t0, target, now.state, now.memory, args)

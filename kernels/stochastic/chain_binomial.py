@@ -11,10 +11,11 @@ from jax import Array, lax
 from ..compartmental.resolution import resolved_step
 from ..compartmental.system import Course, State
 from ..primitives.binomial import binomial, poisson
+from ..primitives.gamma import unit_gamma
 from ..primitives.random import Key, child
 
-# The children of a key from this one on serve transfers, far above any stream of a flow.
-TRANSFERS = 2**32 - 2
+# These children of a key serve noise and, from there on, transfers. No flow's stream is so high.
+NOISE, TRANSFERS = 2**32 - 3, 2**32 - 2
 
 
 class Chain(NamedTuple):
@@ -33,6 +34,20 @@ class Chain(NamedTuple):
     course: Callable[..., Course] | None
     # Moves those whom counts and pulses take between two times, given the state and the settings.
     transfer: Callable[[Key, Array, Array, State, Any], State] | None = None
+    next_change: Callable[[Array, Any], Array] | None = None
+    # At a time and its settings, by each flow with noise: σ, and a stream for each cell.
+    noise: Callable[[Array, Any], dict[int, tuple[Array, np.ndarray]]] | None = None
+
+    def noise_factors(self, key: Key, middle: Array, length: Any, args: Any) -> dict[int, Array]:
+        """By flow: the mean of its gamma white noise over a step (Bretó et al. 2009).
+
+        The noise's integral over a time h has the mean h and the variance σ² h.
+        """
+        if not self.noise:
+            return {}
+        by_flow = self.noise(middle, args)
+        own = child(key, NOISE)
+        return {f: unit_gamma(own, stream, length / sd**2) for f, (sd, stream) in by_flow.items()}
 
     def transferred(self, key: Key, use: int, t0: Any, t1: Any, state: State, args: Any) -> State:
         """Each `use` of one key draws other numbers."""
@@ -43,8 +58,12 @@ class Chain(NamedTuple):
     @property
     def exits(self) -> dict[int, list[int]]:
         """The flows out of each compartment that has any."""
-        sources = sorted({source for source in self.sources if source is not None})
-        return {one: [f for f, x in enumerate(self.sources) if x == one] for one in sources}
+        return _flows_by_end(self.sources)
+
+    @property
+    def entries(self) -> dict[int, list[int]]:
+        """The flows into each compartment that has any."""
+        return _flows_by_end(self.targets)
 
     def checked_rates(
         self, t: Array, state: State, args: Any, flows: Sequence[int] | None = None
@@ -73,9 +92,24 @@ class Chain(NamedTuple):
             course = partial(self.course, state=state, args=args)
             longest = resolved_step(course, t, longest, 1e-3 * phase, phase)
         stop = jnp.minimum((jnp.floor(t / longest) + 1) * longest, end)
-        for day in self.changes:
+        upcoming = [self.next_change(t, args)] if self.next_change else []
+        for day in (*self.changes, *upcoming):
             stop = jnp.where((day > t) & (day < stop), day, stop)
         return stop
+
+
+def _flows_by_end(ends: Sequence[int | None]) -> dict[int, list[int]]:
+    flows: dict[int, list[int]] = {}
+    for flow, end in enumerate(ends):
+        if end is not None:
+            flows.setdefault(end, []).append(flow)
+    return dict(sorted(flows.items()))
+
+
+def with_noise(rates: State, factors: dict[int, Array]) -> State:
+    return tuple(
+        rate * factors[flow] if flow in factors else rate for flow, rate in enumerate(rates)
+    )
 
 
 def streams(number: int, like: Array) -> np.ndarray:
@@ -134,6 +168,7 @@ def day_in_equal_steps(
         own, middle = child(key, number), t + (number + 0.5) / steps
         state = chain.transferred(own, 0, t + (number + 0.0) / steps, middle, state, args)
         rates, also = chain.checked_rates(middle, state, args)
+        rates = with_noise(rates, chain.noise_factors(own, middle, 1 / steps, args))
         state = chain.after(state, _drawn_events(own, chain, state, rates, 1 / steps))
         end = jnp.where(number == steps - 1, t + 1, t + (number + 1.0) / steps)
         return chain.transferred(own, 1, middle, end, state, args), usable & also

@@ -29,7 +29,7 @@ from ..compartmental.system import State
 from ..primitives.binomial import COUNTERS, binomial, poisson
 from ..primitives.loops import any_run, bounded_while
 from ..primitives.random import Key, bits, child, fraction
-from .chain_binomial import Chain, leaving_by, streams
+from .chain_binomial import Chain, leaving_by, streams, with_noise
 
 # In one step, at most this share leaves a compartment, and no total changes by more.
 LEAP = 0.1
@@ -85,7 +85,9 @@ def day(
         end = chain.step_end(t, _longest_step(pace), dusk, state, args, 0.5)
         # Steps shorter than a tick, around a change, count on from the last one.
         tick = jnp.maximum(((t - dawn) * 2.0**24).astype(jnp.int32), tick + 1)
-        step = _Step(child(key, tick), chain, feedback, (t + end) / 2, end - t, args)
+        own, middle = child(key, tick), (t + end) / 2
+        noise = chain.noise_factors(own, middle, end - t, args)
+        step = _Step(own, chain, feedback, middle, end - t, args, noise)
         state = chain.transferred(step.key, 0, t, step.middle, state, args)
         events, has_rates = step.events(state, rates)
         state = chain.transferred(step.key, 1, step.middle, end, chain.after(state, events), args)
@@ -107,6 +109,8 @@ class _Step(NamedTuple):
     # In days.
     length: Array
     args: Any
+    # By each flow with noise: the factor on its rate.
+    noise: dict[int, Array]
 
     def events(self, state: State, at_start: State) -> tuple[State, Array]:
         """How many take each flow, and whether the rates were usable. `at_start` are rates."""
@@ -130,6 +134,9 @@ class _Step(NamedTuple):
             for flow in late:
                 # With this weight, the state halfway has the mean that the first rates foresee.
                 so_far[flow] = counts[flow] * weights[flow] * at_start[flow] * inverse(rates[flow])
+            for flow in set(self.noise).intersection(early, self.feedback.dependent):
+                # Noise comes in jumps, within which no event can change its own rate.
+                so_far[flow] = so_far[flow] * inverse(self.noise[flow])
             final, final_usable = self._rates_halfway(state, so_far, self.feedback.dependent, rates)
             earlier = self._rates_without_own_event(state, so_far, final)
             counts = self._corrected(counts, state, rates, final, earlier)
@@ -145,6 +152,7 @@ class _Step(NamedTuple):
         halfway = self.chain.after(state, tuple(count / 2 for count in events))
         halfway = tuple(jnp.maximum(people, 0) for people in halfway)
         rates, usable = self.chain.checked_rates(self.middle, halfway, self.args, flows)
+        rates = with_noise(rates, self.noise)
         return tuple(rates[f] if f in flows else rate for f, rate in enumerate(others)), usable
 
     def _rates_without_own_event(
@@ -195,11 +203,12 @@ class _Step(NamedTuple):
     ) -> Counts:
         """More events where the `final` rate is higher, fewer where that `met` is lower."""
         counts = dict(counts)
+        exits = self.chain.exits
         for flow in self.feedback.dependent:
             source = self.chain.sources[flow]
             more, room = jnp.maximum(final[flow] - drawn_at[flow], 0) * self.length, jnp.inf
             if source is not None:
-                room = state[source] - _sum(counts, self.chain.exits[source])
+                room = state[source] - _sum(counts, exits[source])
                 more = more * room
             fall = jnp.maximum(drawn_at[flow] - met[flow], 0) * inverse(drawn_at[flow])
             change = more - fall * counts[flow]
@@ -214,8 +223,9 @@ class _Step(NamedTuple):
         """Who arrives at a time that is uniform within the step leaves again with the chance
         1 − (1 − exp(−x)) / x. That keeps the mean stay at 1 / k."""
         counts = dict(counts)
+        by_target = self.chain.entries
         for source, exits in self.chain.exits.items():
-            entries = [flow for flow, target in enumerate(self.chain.targets) if target == source]
+            entries = by_target.get(source)
             if not entries:
                 continue
             x = _sum(rates, exits) * self.length
@@ -265,10 +275,11 @@ def _pace(chain: Chain, state: State, rates: State) -> Array:
     """Per day: the fastest that people leave any compartment, or that any total grows."""
     fluxes = chain.fluxes(rates, state)
     pace = jnp.zeros(())
+    by_target = chain.entries
     for source, exits in chain.exits.items():
         leaving = _sum(rates, exits)
         pace = jnp.maximum(pace, jnp.max(jnp.where(state[source] > 0, leaving, 0)))
-        entries = [flow for flow, target in enumerate(chain.targets) if target == source]
+        entries = by_target.get(source)
         if entries:
             people = jnp.sum(state[source])
             losses = jnp.where(people < FEW, 0, jnp.sum(leaving * state[source]))
@@ -285,10 +296,10 @@ def _pace_ahead(
     While only the exposed are there, nothing shows how fast they will infect and recover.
     """
     fluxes = chain.fluxes(rates, state)
+    by_target = chain.entries
     ahead, is_awaited = list(state), jnp.array(False)
     for compartment in awaited:
-        entries = [flow for flow, target in enumerate(chain.targets) if target == compartment]
-        arrivals = _sum(fluxes, entries)
+        arrivals = _sum(fluxes, by_target[compartment])
         will_fill = (jnp.sum(state[compartment]) == 0) & (jnp.sum(arrivals) > 0)
         ahead[compartment] += jnp.where(will_fill, arrivals * inverse(jnp.sum(arrivals)), 0)
         is_awaited |= will_fill

@@ -84,7 +84,7 @@ def test_restarts_leave_a_local_optimum(write):
     freed = calibrate(rippled(write, restarts=8, **keys))
     assert freed["estimate"].item() == pytest.approx(0.9, abs=0.005)
     assert freed["start_loss"][0] < trapped["start_loss"][0] / 10
-    assert "restarts  32, which gained" in summary(freed)
+    assert "restarts    32, which gained" in summary(freed)
 
 
 @pytest.mark.slow

@@ -1,61 +1,69 @@
 """The figures of a fit: data, curves and bands, with residuals below and R_t beside them."""
 
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ....engine.common.errors import InputError, unknown
+from ....engine.common.errors import InputError, require_known
 from ....engine.common.formatting import number_text
 from ....engine.store.attributes import StoreMetadata, titled
-from ....engine.store.places import flattened
+from ....engine.store.series import cells_of, r2_by_cell
 from ...sweeps.selection import View
 from .. import style
 from ..style import COLOURS, DOTS
 from ..wording import explained, unit_of
 
-MOST_ZONES = 30
+# Of each series.
+MOST_CELLS = 30
+
+
+class _SeriesView(NamedTuple):
+    """One series in one of its cells, or in total."""
+
+    # Narrowed to that cell.
+    fit: xr.Dataset
+    name: str
+    cell: str
+    r2: float
 
 
 def fit(result: xr.Dataset, view: View) -> Figure:
-    result, observed = flattened(result), StoreMetadata(result).observed
-    for name in view.show:
-        if name not in observed:
-            raise unknown("observed output", name, observed)
+    observed = StoreMetadata(result).observed
+    require_known("observed output", view.show, observed)
     names, title = view.show or observed, titled(result)
-    zones = result["zone"].values.tolist() if "zone" in result.dims else []
+    views = [one for name in names for one in _views_of(result, name)]
     if view.zone:
-        if view.zone not in zones:
-            raise unknown("zone", view.zone, zones)
-        result, title = result.sel(zone=view.zone), titled(result, f": {view.zone}")
-    elif zones:
-        return _by_zone(result, names[0], zones)
+        require_known("zone", [view.zone], [one.cell for one in views if one.cell])
+        views = [one for one in views if one.cell == view.zone]
+        title = titled(result, f": {view.zone}")
+    elif any(one.cell for one in views):
+        return _by_cell(result, views)
     # A running total flatters any fit, so its rises are shown too.
-    totals = [x for x in names if result[f"observed_{x}"].attrs.get("kind") == "cumulative"]
-    others = [partial(_rises, result, name) for name in totals]
+    others = [partial(_rises, one.fit, one.name) for one in views if _is_total(result, one.name)]
     others += [partial(_reproduction, result)] * ("curve_Rt" in result)
-    count = len(names) + len(others)
+    count = len(views) + len(others)
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     figure = style.new_figure(title, max(7.5, 5.2 * columns), 4 * rows + 0.4)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3.5, 1] * rows)
     for index in range(count):
         row, column = divmod(index, columns)
-        if index >= len(names):
-            others[index - len(names)](figure.add_subplot(grid[2 * row : 2 * row + 2, column]))
+        if index >= len(views):
+            others[index - len(views)](figure.add_subplot(grid[2 * row : 2 * row + 2, column]))
             continue
+        one = views[index]
         above = figure.add_subplot(grid[2 * row, column])
-        keys = _curves(result, names[index], above)
+        keys = _curves(one, above)
         style.legend(above, [*keys.values()], [*keys], loc="upper left")
         above.set_ylim(top=above.get_ylim()[1] + np.ptp(above.get_ylim()) * 0.09 * len(keys))
-        above.set(title=explained(result, names[index], 60), ylabel=_unit(result, names[index]))
+        above.set(title=explained(result, one.name, 60), ylabel=unit_of_reports(result, one.name))
         above.tick_params(labelbottom=False)
-        _residuals(
-            result, names[index], figure.add_subplot(grid[2 * row + 1, column], sharex=above)
-        )
+        _residuals(one.fit, one.name, figure.add_subplot(grid[2 * row + 1, column], sharex=above))
         above.xaxis.get_offset_text().set_visible(False)
     return figure
 
@@ -66,29 +74,50 @@ def reproduction(result: xr.Dataset, view: View) -> Figure:
     return style.panel_figure(titled(result), [partial(_reproduction, result)], (7, 3.4))
 
 
-def _unit(result: xr.Dataset, name: str) -> str:
+def unit_of_reports(result: xr.Dataset, name: str) -> str:
+    about = result[f"observed_{name}"].attrs
+    if "out_of" in about:
+        return f"share of {about['out_of']}"
     if f"interval_{name}" in result:
         return "reported a day"
-    is_total = result[f"observed_{name}"].attrs.get("kind") == "cumulative"
-    return "reported so far" if is_total else unit_of(result, name)
+    if _is_total(result, name):
+        return "reported so far"
+    return unit_of(result, name) or about["column"]
 
 
-def _by_zone(result: xr.Dataset, name: str, zones: list[str]) -> Figure:
-    def draw(zone: str, axes: Axes) -> dict[str, Any]:
-        one = result.sel(zone=zone)
-        data, curve, *_ = _curves(one, name, axes).values()
-        axes.set_title(
-            f"{style.shortened(zone)}: R² = {float(one[f'zone_r2_{name}']):.2f}", fontsize=9
-        )
+def _is_total(result: xr.Dataset, name: str) -> bool:
+    return result[f"observed_{name}"].attrs.get("kind") == "cumulative"
+
+
+def _views_of(result: xr.Dataset, name: str) -> list[_SeriesView]:
+    by_cell = r2_by_cell(result, name)
+    if by_cell is None:
+        return [_SeriesView(result, name, "", float(result[f"r2_{name}"]))]
+    return [
+        _SeriesView(result.sel(where), name, label, float(by_cell.sel(where)))
+        for label, where in cells_of(result, name)
+    ]
+
+
+def _by_cell(result: xr.Dataset, views: list[_SeriesView]) -> Figure:
+    """A panel for each series in each of its cells."""
+
+    def draw(one: _SeriesView, axes: Axes) -> dict[str, Any]:
+        handles = _curves(one, axes).values()
+        where = f", {style.shortened(one.cell)}" * bool(one.cell)
+        axes.set_title(f"{style.shortened(one.name)}{where}: R² = {one.r2:.2f}", fontsize=8.5)
+        axes.set_ylabel(unit_of_reports(result, one.name))
         style.time_axis(axes, result["date"].values)
-        return {
-            f"data: {result[f'observed_{name}'].attrs['column']}": data,
-            f"fit of {explained(result, name, 200)}": curve,
-        }
+        level = f"{100 * result['lower'].attrs['level']:.4g}%"
+        labels = "data", f"fit, with its {level} band", f"{level} band of the reports"
+        return dict(zip(labels, handles, strict=False))
 
-    some = f" (the first {MOST_ZONES} of {len(zones)} zones)" * (len(zones) > MOST_ZONES)
-    panels = [partial(draw, zone) for zone in zones[:MOST_ZONES]]
-    return style.panel_figure(titled(result, some), panels, (2.9, 2), most_columns=5)
+    by_series = [list(own) for _, own in groupby(views, lambda one: one.name)]
+    shown = [one for own in by_series for one in own[:MOST_CELLS]]
+    most = max(map(len, by_series))
+    some = f" (the first {MOST_CELLS} of {most} places; choose with --zone)" * (most > MOST_CELLS)
+    panels = [partial(draw, one) for one in shown]
+    return style.panel_figure(titled(result, some), panels, (3.1, 2), most_columns=5)
 
 
 def _banded(result: xr.Dataset, name: str, axes: Axes) -> tuple[Any, str]:
@@ -104,7 +133,8 @@ def _banded(result: xr.Dataset, name: str, axes: Axes) -> tuple[Any, str]:
     return (style.band(axes, days, low, high, COLOURS[0]), curve), words
 
 
-def _curves(result: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
+def _curves(one: _SeriesView, axes: Axes) -> dict[str, Any]:
+    result, name, _, r2 = one
     observed, dates = result[f"observed_{name}"], result["date"].values
     if (interval := result.get(f"interval_{name}")) is not None:
         # A count over several days stands, per day, in their middle.
@@ -115,7 +145,6 @@ def _curves(result: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
     curve, words = _banded(
         result, f"{'expected' if f'expected_{name}' in result else 'curve'}_{name}", axes
     )
-    r2 = float(result.get(f"zone_r2_{name}", result[f"r2_{name}"]))
     rmse = number_text(float(np.sqrt(((observed - result[f"fitted_{name}"]) ** 2).mean())))
     each = "" if interval is None else " a report"
     keys = {
@@ -132,7 +161,9 @@ def _curves(result: xr.Dataset, name: str, axes: Axes) -> dict[str, Any]:
         label = f"{published.attrs['source']}: R² = {published.attrs['r2']:.2f}"
         days = result["curve_date"].values
         keys[label] = style.line(axes, days, published.values, c=COLOURS[1], ls="--")
-    if observed.attrs.get("kind") != "cumulative":
+    if (limit := observed.attrs.get("detection_limit")) is not None:
+        axes.axhline(limit, color="0.6", lw=0.8, ls=":")
+    if not _is_total(result, name):
         axes.set_ylim(bottom=min(0, np.nanmin(per_day, initial=0)))
     style.plain_ticks(axes.yaxis)
     return keys

@@ -41,7 +41,7 @@ def plan(found: xr.Dataset, view: View) -> Figure:
     return style.panel_figure(
         title,
         panels,
-        (7, 3 if {"zone", "age"} & {*found.dims} else 2.3),
+        (7, 3 if _is_by_level(found) else 2.3),
         1 if len(panels) <= 3 else 2,
     )
 
@@ -53,13 +53,19 @@ def _points(found: xr.Dataset, view: View) -> dict[str, xr.Dataset]:
     if "run" not in found.dims:
         return {"": found}
     runs = np.unique(np.linspace(0, count - 1, MOST_POINTS).round().astype(int))
-    if view.run is not None or {"zone", "age"} & {*found.dims}:
+    if view.run is not None or _is_by_level(found):
         runs = [view.run or 0]
     points = (found.isel(run=run) for run in runs)
     return {
         settings_text({_short(x): one[x].item() for x in StoreMetadata(found).swept}): one
         for one in points
     }
+
+
+def _is_by_level(found: xr.Dataset) -> bool:
+    """Whether a control differs by zone, age or another axis."""
+    controls = [found[f"control_{name}"] for name in StoreMetadata(found).controls]
+    return any({*control.dims} - {"run", "time"} for control in controls)
 
 
 def _short(key: str) -> str:

@@ -7,10 +7,10 @@ from ....engine.jobs.runner import SHARED, Runner, Stage
 from ...model.build import Search
 from ...model.posterior import Posterior
 from ...model.trajectories import central_quantiles
-from .. import chains
 from ..descent import Optima
 from ..inference import Inference
-from ..sampler_space import SamplerSpace
+from ..sampling import chains
+from ..sampling.sampler_space import SamplerSpace
 from . import pmcmc
 from .filter import PARTICLES, REPEATS, ParticleFilter, averaged, collapse_warnings
 from .iterated import iterated_filter
@@ -69,6 +69,9 @@ def by_particles(search: Search, rng: np.random.Generator, runner: Runner) -> In
     )
     diagnosis = chains.diagnose(sampled)
     draws, draw_scales, _ = sampled.flat()
+
+    # The search left the spreads of pooled keys where they began.
+    values[0] = np.where(posterior.space.is_spread, np.median(draws, 0), values[0])
 
     stage = runner.stage("paths", "drawing paths that follow the reports")
     paths = draw_paths(posterior, draws, draw_scales, few_particles, tracing, stage)

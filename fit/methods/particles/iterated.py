@@ -12,7 +12,7 @@ from ....engine.common import hardware
 from ....engine.jobs.parts import Arrays
 from ....engine.jobs.runner import Stage
 from ...model.parameters import STARTING
-from ..sampler_space import SamplerSpace
+from ..sampling.sampler_space import SamplerSpace
 from .filter import ParticleFilter
 from .swarm import Streams, Swarm
 

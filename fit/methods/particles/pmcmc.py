@@ -8,8 +8,8 @@ import numpy as np
 
 from ....engine.jobs.parts import Arrays
 from ....engine.jobs.runner import Runner, Stage
-from ..chains import Chains
-from ..sampler_space import SamplerSpace, pooled_root
+from ..sampling.chains import Chains
+from ..sampling.sampler_space import SamplerSpace, pooled_root
 from .filter import ParticleFilter
 
 # The steps in each window of the warm-up.

@@ -21,7 +21,7 @@ OutputsOf = Callable[[RunState, int], dict[str, np.ndarray]]
 
 
 class ParticleReports:
-    """For one pass of a filter. Its arrays are by particle of all the filters, and by zone.
+    """For one pass of a filter. Its arrays are by particle of all the filters, and by cell.
 
     Where the values wander, a rise is the difference of two states' outputs under the same values.
     Otherwise a change in the share that is reported would apply to the whole running total.
@@ -74,10 +74,10 @@ class ParticleReports:
             if since != NO_DAY and swarm.wanders and series.is_direct:
                 if since not in seen_anew:
                     seen_anew[since] = outputs_of(self._earlier[since][1], since)
-                changes = changes - _by_zone(seen_anew[since][series.name])
+                changes = changes - _by_cell(seen_anew[since][series.name])
             elif since != NO_DAY:
                 changes = changes - self._earlier[since][0][number]
-            changes = changes.reshape(*self._shape, -1)[..., observations.zone[rows]]
+            changes = changes.reshape(*self._shape, -1)[..., observations.cell[rows]]
             log_probs += self._likelihood.log_prob_of(rows, changes, swarm.scales)
         self._earlier = {
             x: kept for x, kept in self._earlier.items() if self._needed_until[x] > day
@@ -97,7 +97,7 @@ class ParticleReports:
         self, day: int, stretch: Stretch, swarm: Swarm, outputs_of: OutputsOf
     ) -> list[np.ndarray]:
         """By series: today's level or running total, after any delay and weekday pattern."""
-        outputs = [_by_zone(stretch.outputs[series.name]) for series in self._model.series]
+        outputs = [_by_cell(stretch.outputs[series.name]) for series in self._model.series]
         if self._model.is_direct:
             return outputs
         seen_anew = None
@@ -118,7 +118,7 @@ class ParticleReports:
             else:
                 yesterday = self._yesterday[number]
                 if seen_anew and series.is_total:
-                    yesterday = _by_zone(seen_anew[series.name])
+                    yesterday = _by_cell(seen_anew[series.name])
                 rise = output - yesterday
                 buffer = series.step(self._buffers[number], rise, self._shares[number], factor)
             self._buffers[number] = buffer
@@ -148,5 +148,5 @@ class ParticleReports:
         return np.repeat(shares.T, particles // len(rows), 1)[..., None]
 
 
-def _by_zone(output: np.ndarray) -> np.ndarray:
+def _by_cell(output: np.ndarray) -> np.ndarray:
     return output.reshape(len(output), -1)

@@ -13,12 +13,12 @@ import pytest
 from epibatch.analysis import plot
 from epibatch.engine import InputError, Scenario, run
 from epibatch.engine.common.files import MAX_BYTES
-from epibatch.engine.scenario import expression
+from epibatch.engine.expressions import expression
 from epibatch.engine.sweep.sweep import Sweep
 from epibatch.fit.calibration import check_fit
 
 PIECES = ["x", "y", "2", "0.5", "1e3", "9", *"+-*/(),", "**", "exp(", "min(", "sqrt(", " "]
-HOSTILE = ["__import__('os')", "x.real", "[1]", "lambda: 1", "1e999", "\0", "٣", "'", "$", "x;y"]
+HOSTILE = ["__import__('os')", "x.real", "[]", "lambda: 1", "1e999", "\0", "٣", "'", "$", "x;y"]
 FUNCTIONS = {"exp": math.exp, "sqrt": math.sqrt, "min": min}
 
 

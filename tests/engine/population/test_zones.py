@@ -187,7 +187,7 @@ def test_an_edited_input_file_is_not_mixed_into_a_store(write):
         ),
         ({"sweep": {"values": {"initial.E": [1, 2]}}}, "given by place"),
         ({"output": {"sum_over": "age"}}, "unknown dimension 'age'"),
-        ({"zones": None}, "initial.E: .* there are none"),
+        ({"zones": None}, "initial.E: .* there are no zones"),
     ],
 )
 def test_a_mistake_names_the_zone(write, keys, message):

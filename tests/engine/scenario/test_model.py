@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from epibatch.engine import InputError, Model, Scenario, run
-from epibatch.engine.scenario.expression import evaluate, parse
+from epibatch.engine.expressions.expression import evaluate, parse
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,8 @@ def test_arithmetic(text, value):
         "__import__('os')",
         "exp(1, 2)",
         "min(1)",
-        "x[0]",
+        "x[0][1]",
+        "x[]",
         "(" * 5000,
     ],
     ids=lambda text: text[:20],

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...engine.common.formatting import listed
+from ....engine.common.formatting import listed
 
 # The largest R-hat and the fewest effective draws that pass (Vehtari et al. 2021). A random walk
 # mixes far more slowly, and is held to what gives an interval two digits.

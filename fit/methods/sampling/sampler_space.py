@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...engine.distributions.arrays import array_namespace
-from ..model.likelihood import Likelihood
-from ..model.posterior import Posterior
-from ..model.priors import JointPrior
-from ..optimisers.coordinates import Box
+from ....engine.distributions.arrays import array_namespace
+from ...model.likelihood import Likelihood
+from ...model.posterior import Posterior
+from ...model.priors import JointPrior
+from ...optimisers.coordinates import Box
 
 # A value on a bound is taken this share of the way in.
 EDGE = 1e-3

@@ -1,137 +1,32 @@
-"""Arithmetic expressions: parsed into trees, never passed to `eval`."""
+"""Trees of arithmetic: their values, what they depend on, and how they are rewritten."""
 
-import math
 import operator
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Set as AbstractSet
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError, unknown
+from ..common.errors import InputError
+from .syntax import COMPARISONS, EXTREMES, GROUPED, OLDER, ONES, SUM, is_bracket
+from .syntax import NAME as NAME
+from .syntax import Call as Call
+from .syntax import Expression as Expression
+from .syntax import parse as parse
+from .syntax import text as text
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 150
 MAX_EXPANDED_SIZE = 20_000
 MAX_EXPANDED_DEPTH = 300
 
-
-class Call(NamedTuple):
-    function: str
-    arguments: tuple["Expression", ...]
-
-
-# A number, a name, or an operation on expressions.
-Expression = float | str | Call
-
-UNARY = ("exp", "log", "sqrt", "sin", "cos", "tanh")
-KINKED = {"min": "minimum", "max": "maximum"}
-FUNCTIONS = (*UNARY, *KINKED)
-# No user can type these. One adds up its first argument over the axes of the cells that follow it,
-# and the other moves its argument on to the next age group.
-SUM, OLDER = ":sum", ":older"
 OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "neg": operator.neg}
-BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
-
-NAME = re.compile(r"[^\W\d]\w*")
-NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-TOKEN = re.compile(rf"{NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
-
-
-def parse(text: str) -> Expression:
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}"
-        )
-    parser = _Parser(text)
-    tree, _ = parser.expression(0, 0)
-    if parser.peek():
-        raise parser.unexpected("an operator such as *")
-    return tree
-
-
-class _Parser:
-    """Precedence climbing. Each method returns a tree and its height."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = ["**" if token == "^" else token for token in TOKEN.findall(text)][::-1]
-
-    def peek(self) -> str:
-        return self.tokens[-1] if self.tokens else ""
-
-    def unexpected(self, wanted: str) -> InputError:
-        found = repr(self.peek()) if self.peek() else "the end"
-        return InputError(f"cannot read {self.text[:80]!r}: expected {wanted}, found {found}")
-
-    def expect(self, token: str) -> None:
-        if self.peek() != token:
-            raise self.unexpected(repr(token))
-        self.tokens.pop()
-
-    def limit(self, depth: int) -> int:
-        if depth > MAX_DEPTH:
-            raise InputError(f"the expression is more than {MAX_DEPTH} operations deep")
-        return depth
-
-    def expression(self, binding: int, depth: int) -> tuple[Expression, int]:
-        left, height = self.operand(self.limit(depth))
-        while self.peek() != "neg" and BINDING.get(self.peek(), 0) > binding:
-            symbol = self.tokens.pop()
-            # Powers group to the right.
-            right, other = self.expression(BINDING[symbol] - (symbol == "**"), depth + 1)
-            left, height = Call(symbol, (left, right)), self.limit(max(height, other) + 1)
-        return left, height
-
-    def operand(self, depth: int) -> tuple[Expression, int]:
-        token = self.peek()
-        if not (token in ("(", "-", "+") or NUMBER.fullmatch(token) or NAME.fullmatch(token)):
-            raise self.unexpected("a number, a name or '('")
-        self.tokens.pop()
-        if token == "(":
-            inner = self.expression(0, depth + 1)
-            self.expect(")")
-            return inner
-        if token in ("-", "+"):
-            tree, height = self.expression(BINDING["neg"], depth + 1)
-            return (Call("neg", (tree,)) if token == "-" else tree), height + 1
-        if NUMBER.fullmatch(token):
-            return float(token), 0
-        if self.peek() == "(":
-            return self.call(token, depth)
-        return (math.pi if token == "pi" else token), 0
-
-    def call(self, function: str, depth: int) -> tuple[Expression, int]:
-        if function not in FUNCTIONS:
-            raise unknown("function", function, FUNCTIONS)
-        parsed = []
-        while not parsed or self.peek() == ",":
-            self.tokens.pop()
-            parsed.append(self.expression(0, depth + 1))
-        self.expect(")")
-        if (len(parsed) == 1) != (function in UNARY):
-            wanted = "one argument" if function in UNARY else "two or more arguments"
-            raise InputError(f"{function}() takes {wanted}")
-        trees, heights = zip(*parsed, strict=True)
-        return Call(function, trees), max(heights) + 1
-
-
-def text(tree: Expression, binding: int = 0) -> str:
-    """`tree` as it could be typed."""
-    if not isinstance(tree, Call):
-        return tree if isinstance(tree, str) else "pi" if tree == math.pi else f"{tree:.15g}"
-    function, parts = tree
-    if function not in BINDING:
-        return f"{function}({', '.join(map(text, parts))})"
-    own = BINDING[function]
-    if function == "neg":
-        written = f"-{text(parts[0], own)}"
-    else:
-        left, right = text(parts[0], own - (function != "**")), text(parts[1], own)
-        written = f"{left} {function} {right}"
-    return written if own > binding else f"({written})"
+RELATIONS = dict(
+    zip(COMPARISONS, (operator.lt, operator.le, operator.gt, operator.ge), strict=True)
+)
+KINKED = (*EXTREMES, "abs")
+# These jump as their arguments change. So does `where`, as its first one does.
+STEPPED = (*COMPARISONS, "floor", "mod")
 
 
 def evaluate(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any:
@@ -140,12 +35,36 @@ def evaluate(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any:
         return values[tree]
     if not isinstance(tree, Call):
         return tree
+    if tree.function == "where":
+        return _chosen(tree, values, xp, evaluate)
     arguments = [evaluate(argument, values, xp) for argument in tree.arguments]
     if all(type(argument) is float for argument in arguments):
         # Plain floats stay plain, so they adopt the precision of whatever they meet.
         with np.errstate(all="ignore"):
             return float(_apply(tree.function, arguments, np))
     return _apply(tree.function, arguments, xp)
+
+
+def _chosen(tree: Call, values: Mapping[str, Any], xp: Any, value_of: Callable[..., Any]) -> Any:
+    """A branch that is not taken may be undefined. It then reads 1, and spoils no gradient."""
+    condition, *branches = tree.arguments
+    truth = value_of(condition, values, xp)
+    if type(truth) is float:
+        return value_of(branches[truth == 0], values, xp)
+    outcomes = []
+    for branch, is_taken in zip(branches, (truth != 0, truth == 0), strict=True):
+        seen = values
+        if is_partial(branch):
+            seen = {name: xp.where(is_taken, values[name], 1) for name in sorted(names(branch))}
+        outcomes.append(value_of(branch, seen, xp))
+    # An undefined condition chooses nothing.
+    return xp.where(truth != 0, *outcomes) + 0 * truth
+
+
+def floor(number: Any, xp: Any) -> Any:
+    """A quotient such as 49 / 7 may be rounded to just under 7, and counts as 7."""
+    rounding = 4 * xp.finfo(xp.result_type(number, 1.0)).eps
+    return xp.floor(number + rounding * xp.abs(number))
 
 
 def _apply(function: str, arguments: list[Any], xp: Any) -> Any:
@@ -159,10 +78,27 @@ def _apply(function: str, arguments: list[Any], xp: Any) -> Any:
         return xp.power(base, int(power) if whole else power)
     if function == SUM:
         return xp.sum(arguments[0], tuple(map(int, arguments[1:])), keepdims=True)
+    if function == GROUPED:
+        people, membership, axis = arguments
+        last = xp.moveaxis(people, int(axis), -1)
+        return xp.moveaxis((last[..., None, :] * membership).sum(-1), -1, int(axis))
     if function == OLDER:
         return xp.concatenate([0 * arguments[0][..., :1], arguments[0][..., :-1]], -1)
-    if function in KINKED:
-        return reduce(getattr(xp, KINKED[function]), arguments)
+    if function in EXTREMES:
+        return reduce(getattr(xp, EXTREMES[function]), arguments)
+    if function in RELATIONS:
+        left, right = arguments
+        is_undefined = xp.isnan(left - right) & (left != right)
+        truth = RELATIONS[function](left, right)
+        return xp.where(is_undefined, xp.nan, truth).astype(xp.result_type(left, right, 1.0))
+    if function == "floor":
+        return floor(arguments[0], xp)
+    if function == "mod":
+        number, period = arguments
+        rest = number - period * floor(xp.divide(number, period), xp)
+        return xp.where(rest * period < 0, 0, rest)
+    if function.startswith("["):
+        raise InputError(f"a bracket such as {function:.60} has no meaning here")
     return getattr(xp, function)(*arguments)
 
 
@@ -170,10 +106,13 @@ def is_partial(tree: Expression) -> bool:
     """Whether there are finite values for which `tree` is undefined or overflows."""
     if not isinstance(tree, Call):
         return False
-    plain = tree.function in ("/", "**") and isinstance(second := tree.arguments[1], float)
-    plain = plain and (second != 0 if tree.function == "/" else second in range(5))  # pyright: ignore[reportPossiblyUnboundVariable]
-    risky = tree.function in ("/", "**", "log", "sqrt", "exp") and not plain
-    return risky or any(map(is_partial, tree.arguments))
+    function, arguments = tree
+    is_risky = function in ("log", "sqrt", "exp")
+    if function in ("/", "mod"):
+        is_risky = not isinstance(arguments[1], float) or arguments[1] == 0
+    if function == "**":
+        is_risky = not isinstance(arguments[1], float) or arguments[1] not in range(5)
+    return is_risky or any(map(is_partial, arguments))
 
 
 def evaluate_or_nan(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any:
@@ -184,6 +123,10 @@ def evaluate_or_nan(tree: Expression, values: Mapping[str, Any], xp: Any) -> Any
         nonlocal defined
         if not (isinstance(part, Call) and is_partial(part)):
             return evaluate(part, values, xp)
+        if part.function == "where":
+            chosen = _chosen(part, values, xp, evaluate_or_nan)
+            defined &= xp.isfinite(chosen)
+            return xp.where(xp.isfinite(chosen), chosen, 1)
         arguments = [guarded(argument) for argument in part.arguments]
         finite = xp.isfinite(_apply(part.function, arguments, xp))
         defined &= finite
@@ -207,13 +150,13 @@ def vanishes_without(tree: Expression, variables: set[str]) -> bool:
     if not isinstance(tree, Call):
         return tree in variables or tree == 0
     zero = [vanishes_without(part, variables) for part in tree.arguments]
-    if tree.function in ("/", "**"):
+    if tree.function in ("/", "**", "mod", SUM):
         return zero[0]
-    return (
-        any(zero)
-        if tree.function in ("*", "min")
-        else all(zero) and tree.function not in ("exp", "log", "cos")
-    )
+    if tree.function in ("*", "min"):
+        return any(zero)
+    if tree.function == "where":
+        return zero[1] and zero[2]
+    return all(zero) and tree.function not in ("exp", "log", "cos", "<=", ">=")
 
 
 def with_divisors(tree: Expression, replace: Callable[[str], Expression]) -> Expression:
@@ -230,6 +173,21 @@ def names(tree: Expression) -> set[str]:
     if isinstance(tree, Call):
         return set().union(*map(names, tree.arguments))
     return {tree} if isinstance(tree, str) else set()
+
+
+def calls_in(tree: Expression) -> Iterator[Call]:
+    """Each operation, after those within it."""
+    if isinstance(tree, Call):
+        for part in tree.arguments:
+            yield from calls_in(part)
+        yield tree
+
+
+def jumps_with(call: Call, variables: AbstractSet[str]) -> bool:
+    """Whether this very operation can jump as one of the `variables` changes."""
+    if call.function == "where":
+        return bool(names(call.arguments[0]) & variables)
+    return call.function in STEPPED and bool(names(call) & variables)
 
 
 def in_order(trees: Mapping[str, Expression]) -> list[str]:
@@ -279,7 +237,13 @@ def product(*factors: Expression) -> Expression:
     return reduce(lambda left, right: Call("*", (left, right)), factors)
 
 
-def is_weighted_sum(tree: Expression, variables: set[str]) -> bool:
+def summed(tree: Expression, axes: Iterable[int]) -> Expression:
+    """The sum over these axes of the cells, which are counted from the end."""
+    axes = sorted(axes)
+    return Call(SUM, (product(tree, ONES), *map(float, axes))) if axes else tree
+
+
+def is_weighted_sum(tree: Expression, variables: AbstractSet[str]) -> bool:
     """Whether every term of `tree` is one of `variables` times something free of them."""
     if not isinstance(tree, Call):
         return tree in variables
@@ -289,7 +253,7 @@ def is_weighted_sum(tree: Expression, variables: set[str]) -> bool:
         return (linear[0] and free[1]) or (free[0] and linear[1])
     if tree.function == "/":
         return linear[0] and free[1]
-    return tree.function in ("+", "-", "neg") and all(linear)
+    return (tree.function in ("+", "-", "neg") or is_bracket(tree)) and all(linear)
 
 
 def hoist(tree: Expression, moving: set[str], hoisted: dict[Expression, str]) -> Expression:
@@ -301,6 +265,9 @@ def hoist(tree: Expression, moving: set[str], hoisted: dict[Expression, str]) ->
         return tree
     if not names(tree) & moving:
         return hoisted.setdefault(tree, f"#{len(hoisted)}")
+    if tree.function == "where" and is_partial(tree):
+        # Outside their branch, its parts would be computed even where they are undefined.
+        return tree
     if tree.function == "/" and not names(tree.arguments[1]) & moving:
         tree = Call("*", (tree.arguments[0], Call("/", (1.0, tree.arguments[1]))))
     return Call(tree.function, tuple(hoist(part, moving, hoisted) for part in tree.arguments))

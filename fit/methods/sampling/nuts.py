@@ -14,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine.common import hardware
-from ...engine.compiling.layout import BatchShape
-from ...engine.compiling.lone_kernel import LoneKernel
-from ...engine.compiling.programs import program
-from ...engine.gradients.reverse_mode import FusedAdjoint, OneRun, ReverseMode
-from ...engine.jobs.parts import Arrays
-from ...engine.jobs.runner import Runner
-from ..model.likelihood import Likelihood
-from ..model.posterior import Posterior, Targets
-from ..model.traced import expected_in_reverse_mode
+from ....engine.common import hardware
+from ....engine.compiling.layout import BatchShape
+from ....engine.compiling.lone_kernel import LoneKernel
+from ....engine.compiling.programs import program
+from ....engine.gradients.reverse_mode import FusedAdjoint, OneRun, ReverseMode
+from ....engine.jobs.parts import Arrays
+from ....engine.jobs.runner import Runner
+from ...model.likelihood import Likelihood
+from ...model.posterior import Posterior, Targets
+from ...model.traced import expected_in_reverse_mode
+from ..descent import Optima
 from .chains import Chains
-from .descent import Optima
+from .recentring import Recentring
 from .sampler_space import SamplerSpace, pooled_root
 
 # The draws of one call, between two reports of progress.
@@ -55,7 +56,8 @@ class _Shared(NamedTuple):
 
 class _Chain(NamedTuple):
     observed: Any
-    # Positions are `root` times the coordinates that the sampler sees.
+    recentring: Recentring
+    # Recentred positions are `root` times the coordinates that the sampler sees.
     root: Any
     coordinates: Any
     step: Any
@@ -77,8 +79,14 @@ def sample(
     space = SamplerSpace.of(posterior)
     fits = len(best.values)
     observed = np.repeat(targets.observed, chains, 0)
-    centre, root = _at_the_optimum(posterior, space, best, targets)
-    position = _first_positions(posterior, space, centre, root, chains, rng)
+    centre, root, by_fit = _at_the_optimum(posterior, space, best, targets)
+    recentring = jax.tree.map(lambda x: np.repeat(x, chains, 0), by_fit)
+
+    def positions_of(recentred: np.ndarray) -> np.ndarray:
+        """By chain and draw."""
+        return jax.tree.map(lambda x: x[:, None], recentring).position(space, recentred)[0]
+
+    position = _first_positions(posterior, space, centre, root, chains, rng, positions_of)
     step = np.full(fits * chains, FIRST_STEP)
     key = rng.integers(2**32, size=(fits * chains, 2), dtype=np.uint32)
 
@@ -95,7 +103,7 @@ def sample(
         }
         tuning = jax.vmap(_step_tuner()[0])(step)
         state |= {name: np.array(part) for name, part in tuning._asdict().items()}
-        fixed_part = _Chain(observed, roots, None, step, tuning, None)
+        fixed_part = _Chain(observed, recentring, roots, None, step, tuning, None)
         title = f"warming up, window {window + 1} of {len(WINDOWS)}" if adapts else "sampling"
         advance = _advancing(posterior, fixed_part, adapts)
         state = runner.stage(f"nuts-{window}", title).iterate(blocks, state, advance)
@@ -108,9 +116,10 @@ def sample(
             dimensions = position.shape[1]
             seen = state["positions"].reshape(fits, -1, dimensions)
             root = pooled_root(root, seen, 5 * dimensions)
-            posterior = _resolving(posterior, space.values(seen.reshape(-1, dimensions)))
+            seen = positions_of(state["positions"]).reshape(-1, dimensions)
+            posterior = _resolving(posterior, space.values(seen))
 
-    positions = state["positions"][:, :draws].reshape(fits, chains, draws, -1)
+    positions = positions_of(state["positions"][:, :draws]).reshape(fits, chains, draws, -1)
     values = space.values(positions)
     return Chains(
         values=values,
@@ -228,7 +237,8 @@ def _block(density: _Density, shared: _Shared, chain: _Chain) -> tuple[_Chain, A
 
     @jax.jit
     def log_density(coordinates: Array) -> Array:
-        return density(shared, chain.observed, chain.root @ coordinates)
+        position, log_jacobian = chain.recentring.position(shared.space, chain.root @ coordinates)
+        return density(shared, chain.observed, position) + log_jacobian
 
     kernel = blackjax.nuts.build_kernel()
     tune = _step_tuner()[1]
@@ -257,8 +267,8 @@ def _blocks(density: _Density, shared: _Shared, chains: _Chain) -> tuple[_Chain,
 
 def _at_the_optimum(
     posterior: Posterior, space: SamplerSpace, best: Optima, targets: Targets
-) -> tuple[np.ndarray, np.ndarray]:
-    """By fit: the position, and a square root of the covariance that the curvature implies."""
+) -> tuple[np.ndarray, np.ndarray, Recentring]:
+    """By fit: the recentred position, and a root of the covariance that the curvature implies."""
     likelihood = posterior.likelihood
     centre = space.position(best.values, best.scales)
     _, jacobian = posterior.linearised(best.values, best.scales, targets)
@@ -268,8 +278,13 @@ def _at_the_optimum(
     diagonal = OF_BOUNDS + np.r_[np.zeros(space.keys), reports[likelihood.is_fitted] / 2]
     precision = np.tile(np.diag(diagonal), (len(centre), 1, 1))
     precision[:, : space.keys, : space.keys] += jacobian @ jacobian.mT
+    recentrings = [Recentring.around(space, *own) for own in zip(centre, precision, strict=True)]
+    for fit, recentring in enumerate(recentrings):
+        precision[fit] = recentring.precision_of(space, centre[fit], precision[fit])
+        centre[fit] = recentring.recentred(space, centre[fit])
     eigenvalues, eigenvectors = np.linalg.eigh(precision)
-    return centre, eigenvectors / np.sqrt(np.maximum(eigenvalues, OF_BOUNDS))[:, None]
+    root = eigenvectors / np.sqrt(np.maximum(eigenvalues, OF_BOUNDS))[:, None]
+    return centre, root, jax.tree.map(lambda *by_fit: np.stack(by_fit), *recentrings)
 
 
 def _first_positions(
@@ -279,12 +294,16 @@ def _first_positions(
     root: np.ndarray,
     chains: int,
     rng: np.random.Generator,
+    positions_of: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """Apart, so that R-hat can tell; but at the optimum where the model would not run."""
     centre = np.repeat(centre, chains, 0)
     root = np.repeat(root, chains, 0)
     apart = centre + (root @ rng.standard_normal((*centre.shape, 1)))[..., 0]
-    runs_well = np.isfinite(posterior.predict(space.values(apart)).expected).all(1, keepdims=True)
+    values = space.values(positions_of(apart[:, None])[:, 0])
+    runs_well = np.isfinite(posterior.predict(values).expected).all(1, keepdims=True)
+    with np.errstate(all="ignore"):
+        runs_well &= np.isfinite(space.penalty(values))[:, None]
     return np.where(runs_well, apart, centre)
 
 

@@ -1,9 +1,9 @@
 """Which flows' rates read the state, and which flows change what they read."""
 
 from ...kernels.stochastic.leaps import Feedback
-from ..scenario import expression
-from ..scenario.expression import product
-from .dynamics import Dynamics
+from ..expressions import expression
+from ..expressions.expression import product
+from ..problem.dynamics import Dynamics
 
 
 def feedback_of(dynamics: Dynamics) -> Feedback:
@@ -36,7 +36,7 @@ def feedback_of(dynamics: Dynamics) -> Feedback:
     has_early_readers = len(late) < len(read)
 
     filled_early = {
-        flow.target for number, flow in enumerate(flows) if number not in late and not flow.ages
+        flow.target for number, flow in enumerate(flows) if number not in late and not flow.arrival
     }
     awaited = filled_early & set().union(*(drivers[number] for number in late))
     return Feedback(

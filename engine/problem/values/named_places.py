@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..population.strata import OTHERS, Strata
-from ..scenario import expression
-from ..scenario.expression import Call, Expression, product
-from ..scenario.interventions import between, keys_of, mask_of, places_of
-from ..scenario.scenario import Scenario
-from ..schema.section import flatten
+from ...common.errors import InputError
+from ...expressions import expression
+from ...expressions.expression import Call, Expression, product
+from ...population.strata import Strata
+from ...scenario.axes import OTHERS
+from ...scenario.indexing import Indexer
+from ...scenario.interventions import between, keys_of, mask_of, places_of
+from ...scenario.scenario import Scenario
+from ...scenario.value_axes import paths_in
+from ...schema.section import flatten
 
 
 class Own(NamedTuple):
@@ -51,6 +54,7 @@ class NamedPlaces:
         strata: Strata,
         definitions: Mapping[str, Expression],
         varied: Iterable[str],
+        indexer: Indexer,
     ) -> None:
         self._scenario = scenario
         self._strata = strata
@@ -66,6 +70,16 @@ class NamedPlaces:
             for other in expression.names(tree):
                 self.declared[name] |= self.declared[other]
                 self.named[name] |= self.named[other]
+            # A bracket in it leaves one number.
+            varying = self._positions(indexer.value_axes.varying[name])
+            self.declared[name] &= varying
+            self.named[name] &= varying
+        for name in filter(indexer.unrolled_axes, scenario.parameters):
+            partly = self._positions(indexer.value_axes.partly_named[name])
+            for levels in strata.axes.combinations(indexer.unrolled_axes(name)):
+                member = strata.axes.name_at(name, levels)
+                self.declared[member] = self._positions(indexer.value_axes.varying[name]) - partly
+                self.named[member] = partly
         for path in places_of(scenario).values():
             self.named[mask_of(path)] = self._axes([path])
 
@@ -95,10 +109,14 @@ class NamedPlaces:
         paths = [key.removeprefix(prefix) for key in self._varied if key.startswith(prefix)]
         self.declared[name] = self._strata.axes_of(value)
         elsewhere = value
+        default = self._scenario.defaults.get(name)
         if isinstance(value, dict) and OTHERS not in value:
             self.declared[name] = set()
             paths += flatten(value, set())
-            elsewhere = self._scenario.defaults.get(name)
+            elsewhere = default
+            if isinstance(default, dict):
+                paths += paths_in(default)
+                self.declared[name] = self._strata.axes_of(default) if OTHERS in default else set()
         # With 0 everywhere else, there is nothing to share out.
         is_zero_elsewhere = elsewhere == 0 and f"parameters.{name}" not in self._varied
         if paths and (is_zero_elsewhere or self._strata.mask(paths).all()):
@@ -129,6 +147,10 @@ class NamedPlaces:
                 after = own.until(f"triggers.{title}.values.{key}:keep", _given_by(key))
                 own = _in_place(key, after, own)
         return own
+
+    def _positions(self, axes: Iterable[str]) -> set[int]:
+        positions = self._strata.axes.positions
+        return {positions[axis] for axis in axes if axis in positions}
 
     def _axes(self, paths: Iterable[str]) -> set[int]:
         return self._strata.axes_of(dict.fromkeys(paths, 0))

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-from ...kernels.compartmental.transfers import Queue
-from ..population.sites import SiteData
-from ..population.strata import Cells
+from ....kernels.compartmental.transfers import Queue
+from ...population.sites import SiteData
+from ...population.strata import Cells
+
+# Varied keys that set some cells of an array, each with the key of that array.
+SlotKeys = tuple[tuple[str, str], ...]
 
 
 class Slots(NamedTuple):
@@ -30,7 +33,7 @@ class Numbers(Mapping[str, Any]):
     keyed: dict[str, Any]
     # Parameters and starting values that were given by place, under their dotted keys.
     by_cell: dict[str, Any] = field(default_factory=dict)
-    # The model's starting shares by compartment, if the scenario starts nobody itself.
+    # The model's starting shares by dotted key, if the scenario starts nobody itself.
     shares: dict[str, Any] = field(default_factory=dict)
     # By the dotted key of the array that they fill.
     slots: dict[str, Slots] = field(default_factory=dict)
@@ -53,6 +56,24 @@ class Numbers(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self.keyed)
+
+    def placed(self, key: str, slots: SlotKeys, xp: Any, otherwise: Any, share: float = 1) -> Any:
+        """The value of `key` in each cell, times a `share`; and `otherwise` where it has none."""
+        value = otherwise
+        if key in self.by_cell or key in self.keyed:
+            value = self.by_cell[key] if key in self.by_cell else self.keyed[key]
+            if self.cells and key.startswith("initial.") and key not in self.by_cell:
+                value = value * (self.cells.residents / self.cells.people)
+            value = value if share == 1 else share * value
+        if key not in self.slots:
+            return value
+        weights, places, stacked = self.slots[key]
+        # One gather, so that the code does not grow with the number of varied places.
+        if stacked is None:
+            stacked = xp.stack([xp.asarray(self[slot]) for slot, base in slots if base == key], -1)
+            stacked = stacked.reshape(*stacked.shape[: -1 - weights.ndim], -1)
+        own = stacked[..., places] * weights
+        return xp.where(weights > 0, own if share == 1 else share * own, value)
 
     def __or__(self, varied: Mapping[str, Any]) -> Self:
         """With new values under dotted keys, as a sweep or a fit gives them."""

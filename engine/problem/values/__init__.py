@@ -1,0 +1,1 @@
+"""The values that a scenario gives, as arrays over the cells."""

@@ -1,0 +1,1 @@
+"""Markov chains: the space that they move in, NUTS, and their diagnosis."""
