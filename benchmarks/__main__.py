@@ -14,7 +14,7 @@ from .support.harness import describe_machine
 
 # `fit` times a cold start, so nothing may have compiled before it.
 SECTIONS = ("fit", "optimisers", "coverage", "posterior", "particles", "plans", "ode", "packages")
-SECTIONS += ("abc_coverage", "hard_fits", "cells", "gradients")
+SECTIONS += ("abc_coverage", "hard_fits", "cells", "gradients", "axes")
 SECTIONS += ("interventions", "stiff", "ages", "zones", "stochastic", "lattice", "network", "spin")
 SECTIONS += ("reading", "host", "scale", "whole_command", "first_call")
 

@@ -13,7 +13,7 @@ import numpyro
 import pandas as pd
 from epibatch.engine import Scenario, run
 from epibatch.fit import calibrate
-from epibatch.fit.methods.chains import Chains, diagnose
+from epibatch.fit.methods.sampling.chains import Chains, diagnose
 from numpyro import distributions as laws
 from numpyro.infer import NUTS, init_to_value
 

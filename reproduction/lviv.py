@@ -120,18 +120,32 @@ def backtested(page: Page) -> None:
 
 def regions(page: Page) -> None:
     fit, work = _timed_fit("ukraine_regions")
+    estimate = fit["estimate"].to_series()
+    fatality = estimate.filter(regex=r"^fatality\.")
     page.say(
-        f"The example `ukraine_regions` fits {fit.sizes['zone']} regions over the spring wave, "
-        f"with generated mobility, and estimates {work}."
+        f"The example `ukraine_regions` fits weekly cases and deaths in {fit.sizes['zone']} "
+        f"regions over the spring wave, with generated mobility, and estimates {work}. Each region "
+        "has its own curve of transmission around a shared one. Deaths per confirmed case are "
+        f"pooled around {estimate['typical_fatality']:.1%}, and run from {fatality.min():.1%} to "
+        f"{fatality.max():.1%}. They are reported after {estimate['death_delay']:.0f} days."
     )
-    rows = [
-        (
-            fit[f"observed_{name}"].attrs["column"],
-            number(fit[f"r2_{name}"], 3),
-            f"{number(fit[f'zone_r2_{name}'].min(), 3)} ({fit[f'zone_r2_{name}'].idxmin().item()})",
-        )
-        for name in fit["series"].values
-    ]
-    page.table(("series", "median R²", "lowest R²"), rows)
-    page.figure("regions", "Active cases in each region", fit, show="U")
+    rows = []
+    for name in fit["series"].values:
+        by_zone = fit[f"zone_r2_{name}"]
+        lowest = f"{number(by_zone.min(), 2)} ({by_zone.idxmin().item()})"
+        correlation = number(lag_one_correlation(fit, name), 2)
+        held = f"{float(fit[f'coverage_{name}']):.0%}"
+        rows.append((name, number(fit[f"r2_{name}"], 2), lowest, correlation, held))
+    header = "median R²", "lowest R²", "lag-one correlation", "in the 90% band"
+    page.table(("series", *header), rows)
+    page.figure("regions", "Confirmed cases in each region", fit, show="confirmed")
+    page.figure("pooling", "Each region's fatality, beside their common law", fit, kind="pooling")
     _caveats(page, fit)
+
+
+def lag_one_correlation(fit: xr.Dataset, name: str) -> float:
+    """Of the scaled residuals of negative binomial counts, over all zones."""
+    mean = fit[f"fitted_{name}"]
+    scaled = (fit[f"observed_{name}"] - mean) / (mean + mean**2 / fit[f"dispersion_{name}"]) ** 0.5
+    by_zone = scaled.to_series().dropna()
+    return float((by_zone * by_zone.groupby("zone").shift()).sum() / (by_zone**2).sum())

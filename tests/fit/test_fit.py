@@ -18,6 +18,8 @@ from scipy import optimize, stats
 from scipy.optimize import curve_fit
 from scipy.stats import t as student
 
+from reproduction.lviv import lag_one_correlation
+
 NOISY = curve(0.12, 800) + np.random.default_rng(1).normal(0, 4, len(DAYS))
 COUNTS = np.random.default_rng(2).negative_binomial(8, 8 / (8 + curve(0.12, 800)))
 
@@ -185,7 +187,7 @@ def test_zones_have_shared_and_own_parameters(write):
     result = calibrate(decay(free, zone="columns").replace({"zones": zones}))
     expected = {"k.north": 0.1, "k.south": 0.3, "initial.A": 500}
     assert result["estimate"].to_series().to_dict() == pytest.approx(expected, rel=1e-3)
-    assert [axes.get_title("left")[:5] for axes in plot(result).axes] == ["north", "south"]
+    assert [x.get_title("left")[:8] for x in plot(result).axes] == ["A, north", "A, south"]
 
 
 @pytest.mark.parametrize(
@@ -232,8 +234,10 @@ def test_lviv_wave_meets_active_and_confirmed_cases_together(reference_data):
 def test_the_regions_fit_together(reference_data):
     result = calibrate(oracles.EXAMPLES / "ukraine_regions.toml")
     assert result.sizes["zone"] == 25
-    assert result["r2_U"] > 0.9
-    assert result["r2_confirmed"] > 0.98
+    assert not result["on_bound"].any()
+    for name in ("confirmed", "deaths"):
+        assert abs(lag_one_correlation(result, name)) < 0.4
+        assert 0.85 < result[f"coverage_{name}"] < 0.98
     assert "not measured" in result.attrs["notes"]
 
 

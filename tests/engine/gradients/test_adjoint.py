@@ -18,7 +18,7 @@ from epibatch.engine.problem.compartmental import Problem
 from epibatch.engine.simulators.ode import adaptive_steppers
 from epibatch.fit import calibrate, log_density
 from epibatch.fit.calibration import check_fit
-from epibatch.fit.methods import nuts
+from epibatch.fit.methods.sampling import nuts
 from epibatch.kernels.compartmental import tape
 from epibatch.kernels.compartmental.steppers import PairedRK4
 from random_models import RandomModel

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 from epibatch.engine import Model, Scenario, run, simulate
+from epibatch.engine.expressions.expression import evaluate, parse
 from epibatch.engine.problem import time_course
-from epibatch.engine.scenario.expression import evaluate, parse
 from epibatch.engine.simulators import ode
 from oracles import error
 from scipy.integrate import odeint
