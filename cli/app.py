@@ -118,7 +118,8 @@ def forecast(
             "--out",
             "-o",
             metavar="FILE",
-            help="A table of quantiles, a figure, or a backtest's .zarr store. Repeatable.",
+            help="A table of quantiles, a figure, a backtest's .zarr store, or a folder for a "
+            "hub's submissions. Repeatable.",
         ),
     ] = None,
     horizon: Horizon = 14,

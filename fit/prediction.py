@@ -26,6 +26,7 @@ from .data.case_data import leading
 from .data.case_table import open_case_table
 from .forecasting import quantiles
 from .forecasting.batch import build_batch, require_forecastable
+from .forecasting.hubs import read_tasks
 from .forecasting.origins import by_date
 from .forecasting.predictive import BLEND, sample_forecasts, why_no_forecast
 from .forecasting.start import stored_start
@@ -77,7 +78,7 @@ def forecast(
         with located(scenario.origin):
             require_forecastable(scenario)
         spec = scenario.spec.fit
-        if spec and (spec.separately or any(table.as_of for table, _ in spec.tables)):
+        if spec and (spec.separately or any(table.has_versions for table, _ in spec.tables)):
             with listening(progress) as listener, hardware.computing("float64"):
                 return _as_a_batch(scenario, horizon, Runner(listener=listener))
         fit = calibrate(scenario, progress=progress)
@@ -95,9 +96,10 @@ def _as_a_batch(scenario: Scenario, horizon: int, runner: Runner) -> xr.Dataset:
     with located(scenario.origin):
         table = open_case_table(scenario)
         data = table.read()
-    targets = build_targets(
-        table.fit, scenario.spec.forecast or Forecast(), horizon, data.leading_dates
-    )
+        spec = scenario.spec.forecast or Forecast()
+        tasks = read_tasks(spec.hub, table.inputs)
+    levels = tasks and tasks.levels
+    targets = build_targets(table.fit, spec, horizon, data.leading_dates, levels=levels)
     origins = data.day_zero + data.unpooled.day.max(keepdims=True) * ONE_DAY
     batch = build_batch(scenario, table, targets, origins, is_past=False)
     values, failures = batch.forecast(runner.unkept_stage("fitting and forecasting"))
@@ -114,6 +116,7 @@ def _as_a_batch(scenario: Scenario, horizon: int, runner: Runner) -> xr.Dataset:
         history=by_date(data, table.fit, targets),
         fit_attrs=batch.problem.attrs,
         warnings=warnings,
+        tasks=tasks,
     )
 
 
@@ -139,10 +142,12 @@ def _from_fit(fit: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> xr.D
     has_report = [
         fit[f"observed_{x}"].notnull().values.reshape(len(dates), -1).any(1) for x in about.observed
     ]
-    targets = build_targets(scenario.spec.fit, spec, horizon, leading(dates, np.array(has_report)))
+    tasks = read_tasks(spec.hub, Inputs(scenario.find, scenario.spec.files))
+    rhythm = leading(dates, np.array(has_report))
+    targets = build_targets(scenario.spec.fit, spec, horizon, rhythm, levels=tasks and tasks.levels)
     last_day = int(fit["basis_day"].values[np.isfinite(fit["basis_value"].values)].max())
     origin = day_zero + last_day * ONE_DAY
-    is_week_under_way = targets.ends(origin)[0] < targets.length
+    is_week_under_way = targets.ends(origin)[targets.past] < targets.length
     if "basis_daily" not in fit and (spec.blend or is_week_under_way):
         raise InputError(
             "this fit keeps no recent reports, which a blend and a week under way need. "
@@ -153,7 +158,10 @@ def _from_fit(fit: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> xr.D
     rng = np.random.default_rng(scenario.spec.seed)
     with hardware.computing("float64"):
         by_model = sample_forecasts(model, stored_start(fit, model), targets, origin, rng)
-    values = [[quantiles.summarised(x, spec.samples) for x in by_target] for by_target in by_model]
+    values = [
+        [quantiles.summarised(x, targets.levels, spec.samples) for x in by_target]
+        for by_target in by_model
+    ]
     raise_warnings(targets.warnings)
     return quantiles.as_dataset(
         "forecast",
@@ -166,6 +174,7 @@ def _from_fit(fit: xr.Dataset, horizon: int, changes: Mapping[str, Any]) -> xr.D
         history=np.array([_history(fit, model, target, targets) for target in targets.targets]),
         fit_attrs=fit.attrs,
         warnings=about.warnings,
+        tasks=tasks,
     )
 
 

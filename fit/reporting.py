@@ -85,7 +85,8 @@ def _estimates_text(result: xr.Dataset) -> str:
         header += ["R-hat", "effective draws"]
     fit = validate(Fit, StoreMetadata(result).scenario["fit"])
     # These are shown as the factors that they make.
-    weekday_ratios = {key for name in fit.series for key in fit.weekday_keys(name)}
+    factors = {key for name in fit.series for key in fit.weekday_keys(name)}
+    factors |= set(filter(None, map(fit.completeness_key, fit.series)))
     labels = parameter_labels(result)
     drifting = {
         key.removeprefix("parameters."): x.by for key, x in fit.free.items() if x.zone_drift
@@ -94,7 +95,7 @@ def _estimates_text(result: xr.Dataset) -> str:
     hidden = 0
     rows = [tuple(header)]
     for place, key in enumerate(result["parameter"].values):
-        if key in weekday_ratios:
+        if key in factors:
             continue
         if key.startswith(own_curves):
             hidden += 1
@@ -145,6 +146,9 @@ def _score_rows(result: xr.Dataset, name: str) -> list[Row]:
             lines.append(f"{key} {number_text(float(scale))}")
     if (factors := result.get(f"weekday_{name}")) is not None:
         lines.append(f"from Monday to Sunday: {', '.join(f'{x:.2f}' for x in factors.values)}")
+    if (completeness := result.get(f"completeness_{name}")) is not None:
+        last = completeness.dropna("date", how="all").isel(date=-1)
+        lines.append(f"the last report is {float(last.mean()):.0%} of what it will become")
     if (published := result.get(f"published_{name}")) is not None:
         lines.append(f"R² {published.attrs['r2']:.2f} with {published.attrs['source']}")
     explained = f", R² {r2:.4f}" if np.isfinite(r2) else ""

@@ -273,7 +273,7 @@ def _observed(inference: Inference, runs: Runs) -> Variables:
     observations = data.observations
     published = published_curves(posterior.model)
     reported = posterior.model.reported(runs.curves, runs.values)
-    expected = observations.expected_from(reported)
+    expected = posterior.likelihood.expected_from(reported, runs.values)
     low, high = _report_band(inference, expected[1:], runs.scales[1:])
     is_covered = (low <= observations.observed) & (observations.observed <= high)
 
@@ -289,6 +289,9 @@ def _observed(inference: Inference, runs: Runs) -> Variables:
         variables[f"lower_report_{name}"] = dims, data.on_dates(low, number)
         variables[f"upper_report_{name}"] = dims, data.on_dates(high, number)
         variables[f"coverage_{name}"] = (), coverage if np.isfinite(low).all() else np.nan
+        if series.truncation:
+            completeness = posterior.likelihood.completeness(runs.values[0])
+            variables[f"completeness_{name}"] = dims, data.on_dates(completeness, number)
         if series.is_count:
             fitted = data.on_dates(expected[0], number)
             curves = np.diff(reported[number], axis=1, prepend=np.nan)

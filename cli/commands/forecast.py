@@ -17,6 +17,7 @@ from ...fit import forecast
 from ...fit.forecasting.backtest import BacktestJob
 from ...fit.forecasting.quantiles import hub_table
 from ...fit.forecasting.scores import PARTS, score_table
+from ...fit.forecasting.submission import submissions
 from ...fit.forecasting.targets import check_horizon
 from ..arguments import load_scenario, parse_settings, parse_shard
 from ..stopping import Stop
@@ -46,11 +47,16 @@ def run_forecast(
     stores = [out for out in outs if out.suffix == STORE and past.origins]
     files = [out for out in outs if out not in stores[:1]]
     for out in files:
-        if out.suffix.lower() not in TABLES + FIGURES:
+        if out.suffix.lower() not in ("", *TABLES, *FIGURES):
             kinds = f"{', '.join(TABLES + FIGURES)}, or for one store of a backtest in {STORE}"
             raise InputError(f"{out}: the name must end in {kinds}")
         if out.suffix.lower() in TABLES and out.exists() and not (overwrite and out.is_file()):
             raise InputError(f"{out} exists already. Replace a file with --overwrite.")
+        if not out.suffix and not _has_a_hub(target, settings):
+            raise InputError(
+                f"{out}: a folder takes a hub's submissions, so it needs [forecast.hub]. "
+                f"For a file, end its name in {', '.join(TABLES + FIGURES)}"
+            )
     if (shard := parse_shard(past.shard)) and (files or not stores):
         raise InputError(f"--shard goes with --backtest, and writes only -o NAME{STORE}")
     with stage_progress(stop) as show:
@@ -71,17 +77,52 @@ def run_forecast(
     (_say_scores if "wis" in found else _say_forecast)(found)
     for out in stores[:1]:
         say(f"Wrote {out}")
+    is_for_a_hub = bool(StoreMetadata(found).hub)
     for out in files:
-        if out.suffix.lower() in TABLES:
-            write_table([hub_table(found)], out)
-        else:
+        if out.suffix.lower() in FIGURES:
             from ...analysis import plot
 
             plot(found, out)
-        say(f"Wrote {out}")
-    if not outs:
+            say(f"Wrote {out}")
+        elif is_for_a_hub:
+            _write_submissions(found, out, overwrite)
+        else:
+            write_table([hub_table(found)], out)
+            say(f"Wrote {out}")
+    if is_for_a_hub and not outs:
+        say("For the hub's files add -o model-output, and for a figure -o forecast.png.")
+    elif not outs:
         say("For all the quantiles add -o forecast.csv, and for a figure -o forecast.png.")
     print_warnings(StoreMetadata(found).warnings)
+
+
+def _has_a_hub(target: Path, settings: list[str]) -> bool:
+    if not target.is_dir():
+        spec = load_scenario(target, settings).spec.forecast
+        return bool(spec and spec.hub and spec.hub.folder)
+    stored = StoreMetadata(open_results(target)).scenario.get("forecast") or {}
+    return "hub" in stored or any(
+        key.startswith("forecast.hub") for key in parse_settings(settings)
+    )
+
+
+def _write_submissions(found: xr.Dataset, out: Path, overwrite: bool) -> None:
+    """Into one file; or into a folder, as the hub lays them out. All are checked first."""
+    tables = submissions(found)
+    if out.suffix:
+        write_table(tables.values(), out)
+        say(f"Wrote {out}, which meets the hub's tasks")
+        if len(tables) == 1 and out.stem not in tables:
+            say(f"The hub wants it named {next(iter(tables))}{out.suffix}; -o FOLDER does that.")
+        return
+    model_id = StoreMetadata(found).hub["keys"]["model_id"]
+    paths = {out / model_id / f"{name}.csv": table for name, table in tables.items()}
+    existing = [path for path in paths if path.exists()]
+    if existing and not overwrite:
+        raise InputError(f"{existing[0]} exists already. Replace a file with --overwrite.")
+    for path, table in paths.items():
+        write_table([table], path)
+        say(f"Wrote {path}, which meets the hub's tasks")
 
 
 def _from_store(path: Path, settings: list[str], horizon: int, past: Past) -> xr.Dataset:
@@ -97,12 +138,13 @@ def _from_store(path: Path, settings: list[str], horizon: int, past: Past) -> xr
 
 
 def _say_forecast(found: xr.Dataset) -> None:
-    origin, horizon = found["origin"].values[0].astype("datetime64[D]"), found.sizes["horizon"]
+    origin, horizon = found["origin"].values[0].astype("datetime64[D]"), int(found["horizon"][-1])
     is_weekly, model = found.attrs["period"] == "week", found["model"].values[-1]
     which = f", by {model}" * (found.sizes["model"] > 1)
     say(f"Forecast from {origin}{', in weeks by their last day' * is_weekly}{which}")
     step = 1 if is_weekly else 7
-    ahead = sorted({1, *range(step, horizon, step), horizon})
+    nowcast = {0} & set(found["horizon"].values.tolist())
+    ahead = sorted({*nowcast, 1, *range(step, horizon, step), horizon})
     table = found["value"][-1, 0].sel(horizon=ahead, quantile=[0.5, 0.05, 0.95])
     dates = table["target_end_date"].values.astype("datetime64[D]")
     rows = [
@@ -121,7 +163,8 @@ def _say_forecast(found: xr.Dataset) -> None:
 def _say_scores(found: xr.Dataset) -> None:
     first, last = found["origin"].values[[0, -1]].astype("datetime64[D]")
     origins, baseline = counted(found.sizes["origin"], "origin"), found.attrs["baseline"]
-    ahead = f"1 to {counted(found.sizes['horizon'], found.attrs['period'])} ahead"
+    nearest, furthest = found["horizon"].values[[0, -1]].tolist()
+    ahead = f"{nearest} to {counted(furthest, found.attrs['period'])} ahead"
     say(f"Backtest: {origins} from {first} to {last}, {ahead}. A low WIS is good.")
     rows = [
         (

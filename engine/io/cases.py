@@ -1,5 +1,6 @@
 """Case tables, long or wide, as counts by date and zone."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -56,7 +57,8 @@ class Cases:
     `known_on` or before. `totals` are expected names that stand for several zones.
 
     With `repeats`, rows of one date and zone stay apart: the second of each is in a second set of
-    zones, and so on.
+    zones, and so on. With `every_version` all of them stay, for `by_version`. The rows of `dropped`
+    zones are passed over.
     """
 
     def __init__(
@@ -76,7 +78,10 @@ class Cases:
         bands: Mapping[str, Band] | None = None,
         totals: Sequence[str] = (),
         repeats: bool = False,
+        every_version: bool = False,
+        dropped: Sequence[int] = (),
     ) -> None:
+        self._dropped = dropped
         self._totals = totals
         self._table, self._spec, self._place, self._bands = table, spec, place, bands
         self.warnings: list[str] = []
@@ -90,11 +95,17 @@ class Cases:
         if spec.count_rows:
             self._keep_dated_rows()
         self.zones, self._zone_of = self._zones(zones)
+        if dropped and spec.zone != COLUMNS:
+            is_kept = ~np.isin(self._zone_of, dropped)
+            if not is_kept.any():
+                raise InputError("it has no rows on this place")
+            table.keep(is_kept)
+            self._zone_of = self._zone_of[is_kept]
         dates = written = self._all_dates(numbered, day_zero)
         excluded = np.array(spec.exclude, "datetime64[D]")
         # The days on which the table was published.
         self.versions = np.zeros(0, "datetime64[D]")
-        if spec.as_of:
+        if spec.as_of and not every_version:
             dates = written = self._newest(dates, known_on)
         distinct, places = np.unique(written, return_inverse=True)
         if table.calendar:
@@ -108,6 +119,9 @@ class Cases:
                     f"the column {heading!r} seems to date each row by its first day, but is read "
                     'as its last. Say which in [fit.observe], with dated = "start" or "end"'
                 )
+        earlier_versions = self.versions[self.versions <= known_on] if known_on else self.versions
+        # The day on which these rows were known. Without versions, that of the table's last row.
+        self.published = earlier_versions[-1] if len(earlier_versions) else dates.max()
         # In a line list, a day without a row has had no case.
         listed = _every_period(distinct, table.calendar) if spec.count_rows else dates[:0]
         absent = np.setdiff1d(excluded, np.r_[written, dates, listed])
@@ -144,7 +158,7 @@ class Cases:
             raise InputError(f"dates × zones come to {cells:,}; the limit is {MAX_CELLS:,}")
         if repeats and not (spec.sum_rows or self.is_wide or spec.zone == COLUMNS):
             self._set_repeats_apart()
-        if not spec.count_rows:
+        if not (spec.count_rows or every_version):
             self._check_repeats()
 
     @property
@@ -178,12 +192,7 @@ class Cases:
             return Counts(
                 np.where(excluded[:, None], np.nan, rows), everywhere, excluded, ~everywhere
             )
-        if self.is_wide:
-            parts = [(c, d, self._zone_of) for c, d in zip(self._days, self._date_of, strict=True)]
-        elif self._spec.zone == COLUMNS:
-            parts = [(n, self._date_of, z) for z, n in enumerate(self.zones) if table.has(n)]
-        else:
-            parts = [(column, self._date_of, self._zone_of)]
+        parts = self._parts(column)
         values, (reported, suppressed), marks = np.zeros(shape), np.zeros((2, *shape), bool), []
         # For each date and zone, the row and the column that messages name.
         origins = np.zeros((*shape, 2), np.int32)
@@ -220,6 +229,32 @@ class Cases:
         if checked:
             self._inspect(values, origins, running, corrected)
         return Counts(values, reported, excluded, suppressed)
+
+    def by_version(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """The days of the versions; and by those, date and zone, what each of them lists."""
+        versions, version_of = np.unique(
+            self._table.dates(self._spec.as_of or ""), return_inverse=True
+        )
+        shape = len(versions), len(self.dates), len(self.zones)
+        if (cells := math.prod(shape)) > MAX_CELLS:
+            raise InputError(
+                f"versions × dates × zones come to {cells:,}; the limit is {MAX_CELLS:,}"
+            )
+        values = np.zeros(shape)
+        is_listed = np.zeros(shape, bool)
+        for name, date, zone in self._parts(column):
+            np.add.at(values, (version_of, date, zone), self._table.numbers(name, gaps=True))
+            is_listed[version_of, date, zone] = True
+        return versions, np.where(is_listed, values, np.nan)
+
+    def _parts(self, column: str) -> list[tuple[Any, Any, Any]]:
+        """Each column that holds counts, with the date and the zone of its rows."""
+        if self.is_wide:
+            return [(c, d, self._zone_of) for c, d in zip(self._days, self._date_of, strict=True)]
+        if self._spec.zone != COLUMNS:
+            return [(column, self._date_of, self._zone_of)]
+        kept = [(x, zone) for zone, x in enumerate(self.zones) if zone not in self._dropped]
+        return [(name, self._date_of, zone) for name, zone in kept if self._table.has(name)]
 
     def require(self, holds: np.ndarray, column: str, complaint: str) -> None:
         """Refuse the first row of a long table for which something does not hold."""

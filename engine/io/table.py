@@ -98,6 +98,11 @@ class Table:
         """The columns that nobody has asked for."""
         return [name for name in self.header if name and name not in self._read]
 
+    @property
+    def files(self) -> np.ndarray:
+        """By row: the name of its file within a folder, or else nothing."""
+        return np.array([str(row).partition(" of ")[2] for row in self.rows], object)
+
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
 
@@ -133,6 +138,15 @@ class Table:
 
     def keep(self, wanted: np.ndarray) -> None:
         self.rows, self._cells = self.rows[wanted], self._cells[wanted]
+
+    def stacked(self, rows: np.ndarray, columns: Mapping[str, Sequence[str]]) -> "Table":
+        """One of these `rows`, which may repeat, with further `columns` of text."""
+        table = self.copy()
+        table.keep(rows)
+        table.header = [*self.header, *columns]
+        added = np.array(list(columns.values()), object).T
+        table._cells = np.concatenate([table._cells, added], 1)
+        return table
 
     def copy(self) -> "Table":
         """One whose rows can be narrowed apart from these."""

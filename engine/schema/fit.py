@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
+from itertools import accumulate
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -35,6 +36,8 @@ WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", 
 # The other days' factors are fitted as ratios to this one's.
 REFERENCE_DAY = "wednesday"
 NUTS_DRAWS = 4000
+FROM_VERSIONS = "from_versions"
+TrianglePattern = Annotated[str, Field(pattern=r"^[^{}]*\{\}[dw][^{}]*$")]
 
 
 def own_factor_of(parameter: str, axis: str) -> str:
@@ -162,6 +165,25 @@ class Delay(Section):
         return self
 
 
+class Truncation(Section):
+    """How late a row's count is completed, in days: gamma with `mean` and `sd`, or `shares`."""
+
+    mean: Amount | None = None
+    sd: Amount | None = None
+    # A share below 0 is a revision downwards.
+    shares: list[float] | None = Field(None, min_length=1, max_length=1000)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.document().keys() not in ({"mean", "sd"}, {"shares"}):
+            raise ValueError("give `mean` and `sd`, or `shares`")
+        if self.shares and abs(sum(self.shares) - 1) > 0.01:
+            raise ValueError(f"the shares add up to {sum(self.shares):g}, not 1")
+        if self.shares and min(accumulate(self.shares)) <= 0:
+            raise ValueError("something of a row must be known on each day, from the first on")
+        return self
+
+
 class FromColumn(Section):
     column: Column
 
@@ -176,6 +198,12 @@ class TableSpec(CasesSpec):
     # The name, among the zones, of a row for all of them together.
     all_zones: Column | None = None
     numbered: Literal["days", "weeks"] | None = None
+    # The headings of a reporting triangle, such as "value_{}w".
+    triangle: TrianglePattern | None = None
+
+    @property
+    def has_versions(self) -> bool:
+        return bool(self.as_of or self.triangle)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -202,6 +230,7 @@ class Observed(Section):
     as_of: Column | None = None
     count_rows: bool | None = None
     numbered: Literal["days", "weeks"] | None = None
+    triangle: TrianglePattern | None = None
 
     column: Column | None = None
     output: str | None = None
@@ -211,6 +240,14 @@ class Observed(Section):
     dated: Literal["start", "end"] | None = None
     negative: Literal["subtract", "missing"] | None = None
     delay: Delay | None = None
+    truncation: (
+        Annotated[
+            Annotated[Literal["from_versions"], Tag("<plain>")]
+            | Annotated[Truncation, Tag("<table>")],
+            Discriminator(table_or_plain),
+        ]
+        | None
+    ) = None
     weekday: bool | None = None
     loss: LossName | None = None
     dispersion: Amount | None = None
@@ -236,6 +273,11 @@ class Observed(Section):
         if self.gaps and self.kind != "new":
             raise ValueError(
                 '`gaps` is for kind = "new": in a level or a total, a gap loses nothing'
+            )
+        if self.truncation and not self.is_count:
+            raise ValueError(
+                '`truncation` says how a period\'s count fills up, so it is for kind = "new" or '
+                '"increments"'
             )
         if self.negative and not self.is_count:
             raise ValueError('`negative` is for kind = "new" or "increments"')
@@ -349,6 +391,10 @@ class Fit(TableSpec):
             one.check_loss(name)
             if not (one.data or self.data):
                 raise ValueError(f"`data` is required: {name} has no table of its own")
+            if one.truncation == FROM_VERSIONS and not self.table_of(name).has_versions:
+                raise ValueError(
+                    f'{name}: truncation = "from_versions" needs `as_of` or `triangle`'
+                )
             if self.separately and list(self.table_of(name).columns) != ["zone"]:
                 raise ValueError(
                     "`separately` fits each zone by itself, so it needs `zone`, and no other axis"
@@ -361,6 +407,11 @@ class Fit(TableSpec):
                 )
             if table.count_rows and [one.kind for one in own] != ["new"]:
                 raise ValueError('`count_rows` makes one series, so observe one, with kind = "new"')
+            if table.triangle and (table.as_of or table.count_rows or len(own) > 1):
+                raise ValueError(
+                    "a `triangle` holds the versions of one series, so observe one, and give "
+                    "neither `as_of` nor `count_rows`"
+                )
             if table.all_zones and not table.zone:
                 raise ValueError("`all_zones` names a row among the zones, so it needs `zone`")
         if self.data and all(one.data for one in self.series.values()):
@@ -423,6 +474,10 @@ class Fit(TableSpec):
             own = {"output": one.output, str(one.noise.scale_key): one.stated_scale}
             own |= {"delay.mean": one.delay.mean, "delay.sd": one.delay.sd} if one.delay else {}
             own |= {f"weekday.{key}": key for key in self.weekday_keys(name)}
+            own["truncation"] = self.completeness_key(name)
+            if isinstance(one.truncation, Truncation):
+                own["truncation.mean"] = one.truncation.mean
+                own["truncation.sd"] = one.truncation.sd
             found |= {f"fit.observe.{name}.{key}": text for key, text in own.items() if text}
         return found | self.prior_expressions
 
@@ -443,6 +498,10 @@ class Fit(TableSpec):
     def chain_count(self, of_particles: bool = False) -> int:
         """More filters at once cost little more, and teach a random walk its steps sooner."""
         return self.chains or (8 if of_particles else 4)
+
+    def completeness_key(self, name: str) -> str | None:
+        """The parameter that says how far the newest version lies from a learnt `truncation`."""
+        return f"completeness_{name}" if self.series[name].truncation == FROM_VERSIONS else None
 
     def weekday_keys(self, name: str) -> list[str]:
         """The parameters that a series' weekday pattern brings."""

@@ -16,6 +16,29 @@ def _as_share(value: Any) -> Any:
     return USUAL_BLEND * value if isinstance(value, bool) else value
 
 
+class Hub(Section):
+    """A hubverse hub. With `lag` alone, it only says how other people's forecasts are dated."""
+
+    # From the last day of data to the hub's reference date.
+    lag: int = Field(ge=0, le=60)
+    folder: str | None = None
+    model_id: str | None = Field(None, pattern=r"^[A-Za-z0-9_+]+-[A-Za-z0-9_+]+$")
+    # By series, or by one of our targets: the hub's name for it.
+    targets: dict[str, str] = {}
+    # The hub's name for a fit without zones.
+    location: str | None = None
+    # The hub's horizon for the first period after the data, where its dates do not tell.
+    first_horizon: int | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.folder and not (self.model_id and self.targets):
+            raise ValueError("a submission to the hub in `folder` needs `model_id` and `targets`")
+        if not self.folder and (self.model_id or self.first_horizon is not None):
+            raise ValueError("`model_id` and `first_horizon` go with the hub's `folder`")
+        return self
+
+
 class Forecast(Section):
     period: Literal["day", "week"] | None = None
     week_ends: (
@@ -28,6 +51,9 @@ class Forecast(Section):
     against: str | None = None
     baseline: str = "flat"
     unscored: str | None = None
+    # How far a nowcast reaches into the past.
+    days_back: int = Field(default=28, ge=0, le=112)
+    hub: Hub | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

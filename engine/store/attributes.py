@@ -103,6 +103,11 @@ class StoreMetadata:
         return self._parsed("rivals", "[]")
 
     @property
+    def hub(self) -> dict[str, Any]:
+        """Of forecasts for a hub: what that hub asks of a submission."""
+        return self._parsed("hub", "{}")
+
+    @property
     def notes(self) -> list[str]:
         """What every report of the results must say, such as that an input is generated."""
         return self._parsed("notes", "[]")

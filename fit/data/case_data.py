@@ -105,6 +105,21 @@ class CaseData(NamedTuple):
             daily[group.series[0], :, group.location[0]] = _on_every_day(group, last_day)
         return daily
 
+    def by_period(self, series: int, is_new: bool, length: int) -> np.ndarray:
+        """By day and location: what was reported then. If it `is_new`, that is the total of the
+        `length` days up to it, where reports mark both ends."""
+        reported = np.full((self.span + 1, self.reported.shape[2]), np.nan)
+        reported[self.days] = self.reported[series]
+        if not is_new:
+            return reported
+        daily = self.daily(self.span)[series]
+        is_report = np.isfinite(reported)
+        padded = np.pad(daily, [(length, 0), (0, 0)], constant_values=np.nan)
+        totals = np.lib.stride_tricks.sliding_window_view(padded[1:], length, 0).sum(-1)
+        # A day that no report covers ends where the next report begins.
+        began = np.pad(is_report | np.isnan(daily), [(length, 0), (0, 0)])[: len(daily)]
+        return np.where(is_report & began, totals.round(6), np.nan)
+
     def last_reports(self, day: int) -> LastReports:
         """The last up to this `day`."""
         is_known = np.isfinite(self.reported) & (self.days <= day)[:, None]

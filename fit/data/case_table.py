@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,19 @@ from ...engine.io.inputs import Inputs
 from ...engine.io.inputs import Source as File
 from ...engine.io.notation.bands import Band
 from ...engine.io.table import Table
+from ...engine.io.triangles import KNOWN, VERSION, as_versions
 from ...engine.population.resolution import Resolution, locations_of, places_among
 from ...engine.population.strata import Strata
 from ...engine.scenario.axes import AGE, ZONE
 from ...engine.scenario.scenario import Scenario
-from ...engine.schema.fit import Fit, Observed, TableSpec
+from ...engine.schema.fit import FROM_VERSIONS, Fit, Observed, TableSpec
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from . import series as one_series
 from .case_data import CaseData
 from .groups import coarse_groups
 from .observations import Observations
 from .pooling import Correction, correction_warnings, pool
+from .revisions import Revisions
 from .series import Rows
 
 # With these, two rows of one date are more likely a mistake than two measurements.
@@ -41,6 +43,11 @@ class Source(NamedTuple):
     table: Table
     # The model's ages, into which finer ones are gathered.
     bands: dict[str, Band] | None
+    # By series, once they have been asked for.
+    revisions: dict[str, Revisions]
+
+    def column_of(self, name: str) -> str:
+        return KNOWN if self.spec.triangle else self.series[name].column or ""
 
 
 class _Column(NamedTuple):
@@ -63,6 +70,8 @@ class CaseTable:
     inputs: Inputs
     strata: Strata
     sources: list[Source]
+    # The places among the zones of those whose rows are passed over.
+    dropped: tuple[int, ...] = ()
 
     @property
     def resolutions(self) -> dict[str, Resolution]:
@@ -86,6 +95,7 @@ class CaseTable:
                 days=(cases.dates - day_zero).astype(int),
                 is_in_window=cases.dates >= cases.first,
                 first_counts=bool(self.fit.run_in) or self.spec.traits.is_random,
+                published=int((cases.published - day_zero).astype(int)),
             )
             for name in source.series:
                 with _reading(self.fit, self.inputs, source.spec, [name]):
@@ -163,11 +173,16 @@ class CaseTable:
     ) -> _Column:
         series = source.series[name]
         column = series.column or ""
-        measured = one_series.measured(cases, series)
+        skips_errors = whole and not source.spec.allow_falls
+        measured = one_series.measured(cases, series, source.column_of(name), skips_errors)
         counts = measured.counts
         cells = len(source.resolution.locations) or 1
         with located(f"from {cases.first} to {cases.last}, column {column!r}"):
-            if series.kind == "new" and not series.gaps:
+            is_unsaid = series.kind == "new" and not series.gaps
+            if is_unsaid and whole and one_series.seems_to_lose_rows(counts, rows):
+                # Only the origins that see the gap are refused.
+                series = series.model_copy(update={"gaps": "missing"})
+            elif is_unsaid:
                 cases.warnings += one_series.gap_warnings(counts, column, rows)
             number = list(self.fit.observe).index(name)
             unpooled = measured.describing(
@@ -176,6 +191,7 @@ class CaseTable:
             # Repeated measurements have come as further sets of cells.
             unpooled = unpooled._replace(cell=unpooled.cell % cells)
             unpooled = unpooled.take(np.lexsort((unpooled.day, unpooled.cell)))
+            unpooled = self._with_completeness(source, name, cases, unpooled, rows, known_on)
             observations, corrections = self._pooled(unpooled, source, series, rows, cases.zones)
             if not whole:
                 one_series.require_possible(observations, series, rows)
@@ -187,6 +203,44 @@ class CaseTable:
         return _Column(
             observations, cases.dates[rows.is_in_window], reported, unpooled, corrections
         )
+
+    def _with_completeness(
+        self,
+        source: Source,
+        name: str,
+        cases: Cases,
+        counts: Observations,
+        rows: Rows,
+        known_on: np.datetime64 | None,
+    ) -> Observations:
+        """As the versions teach it. Without `truncation`, they can only give a warning."""
+        series = source.series[name]
+        is_learnt = series.truncation == FROM_VERSIONS
+        may_warn = source.spec.has_versions and not series.truncation and known_on is None
+        if not (series.is_count and counts.size and (is_learnt or may_warn)):
+            return counts
+        found = self._revisions(source, name).completeness(cases.published, cases.dates)
+        if found is None and is_learnt:
+            raise InputError(
+                f"there is no version before {cases.published} to learn `truncation` from"
+            )
+        if found is None:
+            return counts
+        place = np.searchsorted(rows.days, counts.day), counts.cell
+        learnt = counts._replace(completeness=found.share[place], doubt=found.doubt[place])
+        if is_learnt:
+            return learnt
+        cases.warnings += one_series.truncation_warnings(learnt, series)
+        return counts
+
+    def _revisions(self, source: Source, name: str) -> Revisions:
+        if name not in source.revisions:
+            cases = replace(self, dropped=())._cases(source, None, None, None, every_version=True)
+            versions, values = cases.by_version(source.column_of(name))
+            revisions = Revisions(versions, cases.dates, values)
+            is_total = source.series[name].kind == "increments"
+            source.revisions[name] = revisions.of_increments() if is_total else revisions
+        return source.revisions[name]
 
     def _pooled(
         self,
@@ -214,7 +268,12 @@ class CaseTable:
         return pooled, corrections
 
     def _cases(
-        self, source: Source, window: int | None, known_on: np.datetime64 | None, opens: date | None
+        self,
+        source: Source,
+        window: int | None,
+        known_on: np.datetime64 | None,
+        opens: date | None,
+        every_version: bool = False,
     ) -> Cases:
         spec = source.spec
         every_series = source.series.values()
@@ -227,11 +286,17 @@ class CaseTable:
             series.kind == "level" and series.loss not in LOSSES_WITHOUT_REPEATS
             for series in every_series
         )
+        changes: dict[str, Any] = {"zone": place_column, "first": first}
+        if spec.triangle:
+            changes["as_of"] = VERSION
+        if every_version:
+            changes |= {"first": None, "last": None}
+        has_a_start = not (self.fit.run_in or every_version)
         cases = Cases(
             source.table.copy(),
-            spec.model_copy(update={"zone": place_column, "first": first}),
+            spec.model_copy(update=changes),
             zones=source.resolution.locations or None,
-            first=None if self.fit.run_in else self.spec.start,
+            first=self.spec.start if has_a_start else None,
             earlier=self._earliest_row(source, window),
             dated=next((series.dated for series in every_series if series.dated), None),
             accumulate=any(series.gaps == "accumulate" for series in every_series),
@@ -243,6 +308,8 @@ class CaseTable:
             bands=source.bands,
             totals=source.resolution.locations if source.resolution.coarse else (),
             repeats=may_repeat,
+            every_version=every_version,
+            dropped=self.dropped,
         )
         if len(every_series) > 1 and (cases.is_wide or place_column == COLUMNS):
             raise InputError("a wide table holds one series, so observe only one")
@@ -290,11 +357,14 @@ def parse_case_table(spec: ScenarioSpec, fit: Fit, inputs: Inputs, strata: Strat
             )
         with _reading(fit, inputs, table_spec, names) as file:
             table = file.table(table_spec.where, header=None)
+            if table_spec.triangle:
+                is_dated_by_start = fit.series[names[0]].dated == "start"
+                table = as_versions(table, table_spec.triangle, table_spec.date, is_dated_by_start)
             coarse = {} if fit.separately else coarse_groups(table, table_spec, strata)
         resolution = Resolution.of(strata.axes, table_spec.columns, coarse)
         bands = strata.ages.bands if strata.ages and list(resolution.labels) == [AGE] else None
         series = {name: fit.series[name] for name in names}
-        sources.append(Source(table_spec, series, resolution, table, bands or None))
+        sources.append(Source(table_spec, series, resolution, table, bands or None, {}))
     return CaseTable(spec=spec, fit=fit, inputs=inputs, strata=strata, sources=sources)
 
 

@@ -14,7 +14,7 @@ NO_DAY = -1
 class Observations(NamedTuple):
     """Each field has an entry for each observation. What the model expects of one is
 
-        offset + output(day) − output(since)
+        offset + (output(day) − output(since)) × the share that is reported so far
 
     where the output is that of its `series` in its `cell`. For a level, `since` is NO_DAY.
     """
@@ -31,6 +31,10 @@ class Observations(NamedTuple):
     # Those of whom it is a share, and the factor on its standard deviation. Most have 1 for both.
     trials: np.ndarray
     spread: np.ndarray
+    # The days from its last row to the table's version; and that row's learnt `Completeness`.
+    age: np.ndarray
+    completeness: np.ndarray
+    doubt: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["Observations"]) -> Self:
@@ -77,7 +81,3 @@ class Observations(NamedTuple):
             return outputs[:, place * (day != NO_DAY)]
 
         return output_on(self.day) - output_on(self.since)
-
-    def expected_from(self, curves: Sequence[Any]) -> Any:
-        """What the reported `curves` expect, by run and observation."""
-        return self.changes_in(curves) + self.offset

@@ -14,6 +14,8 @@ from .observations import NO_DAY, Observations
 
 # Fewer cases than these beside the gaps do not show what the gaps mean.
 MANY_CASES = 20
+# In the logarithm of the last row.
+NOTABLE_REVISION = 0.05
 GAPS_ADVICE = (
     'gaps = "accumulate" if the next report holds its cases, or "missing" if they are lost'
 )
@@ -27,6 +29,8 @@ class Rows(NamedTuple):
     is_in_window: np.ndarray
     # Whether the model has a past in which the first row's new cases arose.
     first_counts: bool
+    # The day on which they were known.
+    published: int
 
     def date_of(self, day: int) -> np.datetime64:
         return self.day_zero + day * ONE_DAY
@@ -73,6 +77,9 @@ def _in_zone(counts: Counts, series: Observed, number: int, zone: int, rows: Row
         observed=values[now] - values[before] if series.kind == "increments" else values[now],
         trials=np.ones(len(now)),
         spread=np.ones(len(now)),
+        age=np.maximum(rows.published - days[now], 0),
+        completeness=np.ones(len(now)),
+        doubt=np.zeros(len(now)),
     )
     return observations.take(rows.is_in_window[now] & np.isfinite(values[now]) & (since >= 0))
 
@@ -102,17 +109,25 @@ class Measured(NamedTuple):
         return observations._replace(trials=self.trials[place], spread=self.spread[place])
 
 
-def measured(cases: Cases, series: Observed) -> Measured:
-    column = series.column or ""
+def measured(cases: Cases, series: Observed, column: str, is_scored: bool) -> Measured:
+    """In a table that `is_scored` against, a negative count only spoils its own period."""
     # Such a number rises and falls with its sample's size, or may well be below 0.
     is_a_count = not (series.out_of or series.sd_column or series.detection_limit is not None)
+    skips_negatives = is_scored and series.kind == "new" and not series.negative
     counts = cases.counts(
         column,
         running=series.kind in ("cumulative", "increments"),
         checked=is_a_count and series.loss != "student_t",
-        corrected=bool(series.negative),
+        corrected=bool(series.negative) or skips_negatives,
         limit=series.detection_limit,
     )
+    if skips_negatives and (is_negative := counts.values < 0).any():
+        cases.warnings.append(
+            f"{column} is negative on {cases.dates[is_negative.any(1).argmax()]}, so such periods "
+            "are not scored. See `negative` in [fit.observe]"
+        )
+        values = np.where(is_negative, np.nan, counts.values)
+        counts = counts._replace(values=values, suppressed=counts.suppressed | is_negative)
     trials = spread = np.ones(counts.values.shape)
     if series.out_of:
         _require_trials(cases, column, series.out_of)
@@ -137,6 +152,10 @@ def _require_trials(cases: Cases, column: str, out_of: str) -> None:
         cases.require(is_whole, name, "is no whole number of people")
     cases.require(np.isnan(positive) | ~np.isnan(tested), column, f"has no {out_of!r} beside it")
     cases.require(~(positive > tested), column, f"is more than those in {out_of!r}")
+
+
+def seems_to_lose_rows(counts: Counts, rows: Rows) -> bool:
+    return _absent_days(counts, rows.days)[1]
 
 
 def gap_warnings(counts: Counts, column: object, rows: Rows) -> list[str]:
@@ -195,6 +214,24 @@ def _absent_days(counts: Counts, days: np.ndarray) -> tuple[list[int], bool]:
             if_accumulated += usual_count * lengths[gap] / usual_length
     is_nearer_to_lost = reported**2 < if_lost * if_accumulated
     return absent, bool(if_lost > MANY_CASES and is_nearer_to_lost)
+
+
+def truncation_warnings(learnt: Observations, series: Observed) -> list[str]:
+    """For a series without `truncation`, if its newest rows are far from what they will become."""
+    newest = learnt.take((learnt.day == learnt.day.max()) & (learnt.observed >= 0))
+    counts = newest.observed + 0.5
+    if not newest.size:
+        return []
+    share = counts.sum() / (counts / newest.completeness).sum()
+    if abs(np.log(share)) < max(NOTABLE_REVISION, float(np.mean(newest.doubt)) / 2):
+        return []
+    fate = (
+        f"grow by about {1 / share - 1:.0%}" if share < 1 else f"fall by about {1 - 1 / share:.0%}"
+    )
+    return [
+        f"its versions show that the last row of {series.column} will {fate}, and the fit takes it "
+        'as final. Set truncation = "from_versions" in [fit.observe]'
+    ]
 
 
 def running_total(counts: Counts) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..data.case_table import CaseTable, open_case_table, parse_case_table
 from ..methods.registry import backend_of, method_name, search_name
 from . import quantiles, rivals, scores
 from .batch import BatchForecast, build_batch, require_forecastable
+from .hubs import read_tasks
 from .origins import by_date, origins_of, truth_of
 from .targets import TOTAL, build_targets, check_horizon
 
@@ -89,7 +90,9 @@ class BacktestJob(WholeJob):
             require_forecastable(scenario)
             table = open_case_table(scenario)
             data = table.read(whole=True)
-        targets = build_targets(table.fit, spec, horizon, data.leading_dates, is_scored=True)
+            self._tasks = read_tasks(spec.hub, table.inputs)
+        levels = self._tasks and self._tasks.levels
+        targets = build_targets(table.fit, spec, horizon, data.leading_dates, True, levels)
         origins, origin_warnings = origins_of(data, first, last, every, horizon)
         self.batch = build_batch(scenario, table, targets, origins, is_past=True)
         self._fit = table.fit
@@ -101,12 +104,12 @@ class BacktestJob(WholeJob):
             with located("forecast.truth"):
                 self._final_data = _read_like(table, spec.truth)
         self._truth = truth_of(self._final_data, table.fit, targets, origins)
-        cells = rivals.Cells(targets, origins, self.batch.locations or [EVERYWHERE])
+        cells = rivals.Cells(targets, origins, self.batch.locations or [EVERYWHERE], spec.hub)
         self._rivals: list[str] = []
         self._rivals_values = None
         if spec.against:
             with located("forecast.against"), table.inputs.open(spec.against) as source:
-                names, self._rivals_values, warnings = rivals.read_forecasts(source.table(), cells)
+                names, self._rivals_values, warnings = rivals.read_forecasts(source, cells)
             self._rivals = [f"{x} (given)" if x in self.batch.models else x for x in names]
             self._warnings += [f"{spec.against}: {warning}." for warning in warnings]
         with located("forecast.baseline"):
@@ -155,6 +158,7 @@ class BacktestJob(WholeJob):
             history=by_date(self._final_data, self._fit, batch.targets),
             fit_attrs=self._attrs,
             warnings=[*batch.problem.input_warnings, *self._warnings, *failures],
+            tasks=self._tasks,
         )
         result.attrs = self._attrs | result.attrs | as_attributes(rivals=self._rivals)
         result.attrs["baseline"] = batch.spec.baseline
@@ -188,9 +192,10 @@ def _read_like(table: CaseTable, name: str) -> CaseData:
     fit = table.fit
     if not fit.data:
         raise InputError("it stands in for fit.data, and here each series has a table of its own")
-    endless = {"as_of": None, "last": None}
+    endless = {"as_of": None, "triangle": None, "last": None}
+    complete = endless | {"truncation": None}
     series = {
-        x: own if own.data else own.model_copy(update=endless) for x, own in fit.series.items()
+        x: own if own.data else own.model_copy(update=complete) for x, own in fit.series.items()
     }
     fit = fit.model_copy(update={"data": name, "observe": series, **endless})
     final = parse_case_table(table.spec, fit, table.inputs, table.strata)

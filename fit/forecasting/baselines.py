@@ -62,10 +62,13 @@ def continued(
     origin: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The baseline `name`, by path, period and zone. NaN for a zone with too short a past."""
+    """The baseline `name`, by path, period and zone. NaN for a zone with too short a past.
+
+    It takes the counts of the past as final.
+    """
     is_past = data.days <= origin
     last = data.last_reports(origin)
-    end_days = origin + targets.ends(data.date_of(origin))
+    end_days = origin + targets.ends(data.date_of(origin))[targets.past :]
     zones = []
     for zone, values in enumerate(data.reported[series, is_past].T):
         days_ahead = end_days - last.day[series, zone]
@@ -82,4 +85,12 @@ def continued(
         if form == TOTAL:
             samples = samples + last.value[series, zone]
         zones.append(samples)
-    return np.stack(zones, -1)
+    ahead = np.stack(zones, -1)
+    past_days = origin + targets.ends(data.date_of(origin))[: targets.past]
+    reported = np.full((targets.past, ahead.shape[2]), np.nan)
+    if targets.past:
+        is_known = past_days >= 0
+        reported[is_known] = data.by_period(series, form == NEW, targets.length)[
+            past_days[is_known]
+        ]
+    return np.concatenate([np.broadcast_to(reported, (PATHS, *reported.shape)), ahead], 1)

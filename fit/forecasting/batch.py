@@ -1,7 +1,8 @@
 """Forecasts from many origins and zones. Fits with derivatives descend as one batch."""
 
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..methods.search import Optimum, find_optima, require_success, screen
 from ..model.build import FitProblem, Search, build_member, build_problem
 from . import baselines
 from .predictive import BLEND, sample_forecasts, why_no_forecast
-from .quantiles import LEVELS, summarised
+from .quantiles import summarised
 from .start import start_of
 from .targets import ForecastTargets
 
@@ -63,6 +64,8 @@ class Batch:
     origins: np.ndarray
     # By origin: its data, or why there are none.
     data: list[CaseData | InputError]
+    # By origin and zone, where that zone's rows alone could not be read: why not.
+    spoilt: dict[tuple[int, int | None], InputError]
     baselines: list[str]
     # Each kind of observation that any fit has, and the most that any has.
     kinds: Observations
@@ -120,7 +123,7 @@ class Batch:
         """The forecasts from the origins with these `numbers`."""
         shape = len(numbers), len(self.models), len(self.targets.targets), self.targets.periods
         locations = len(self.locations) or 1
-        values = np.full((*shape, locations, len(LEVELS) + self.spec.samples), np.nan)
+        values = np.full((*shape, locations, len(self.targets.levels) + self.spec.samples), np.nan)
         failures = np.full((len(numbers), len(self.zones)), "", object)
         method = METHODS[method_name(self.problem.declared.spec)]
 
@@ -129,6 +132,8 @@ class Batch:
             data = self.data[numbers[row]]
             for zone in self.zones:
                 try:
+                    if error := self.spoilt.get((int(numbers[row]), zone)):
+                        raise error
                     if isinstance(data, InputError):
                         raise data
                     search = build_member(self.problem, data, zone, self.kinds, self.padded_size)
@@ -178,17 +183,18 @@ class Batch:
         model = inference.posterior.model
         data = inference.posterior.data
         day = data.day_of(origin)
+        levels = self.targets.levels
         by_model = []
         for by_target in sample_forecasts(
             model, start_of(inference, day), self.targets, origin, rng
         ):
-            by_model.append(np.array([summarised(x, self.spec.samples) for x in by_target]))
+            by_model.append(np.array([summarised(x, levels, self.spec.samples) for x in by_target]))
         for baseline in self.baselines:
             by_target = []
             for name, form in self.targets.targets:
                 series = model.observation.names.index(name)
                 samples = baselines.continued(baseline, data, series, form, self.targets, day, rng)
-                by_target.append(summarised(samples, 0))
+                by_target.append(summarised(samples, levels, 0))
             by_model.append(np.array(by_target))
         return by_model
 
@@ -198,6 +204,26 @@ def require_forecastable(scenario: Scenario) -> None:
     require_method(scenario.spec)
     if reason := why_no_forecast(scenario.spec):
         raise InputError(reason)
+
+
+def _read_what_can_be(
+    table: CaseTable, known_on: np.datetime64 | None
+) -> tuple[CaseData | InputError, dict[int, InputError]]:
+    """The data; and of zones that are fitted separately, those whose errors were left out."""
+
+    def read(dropped: Iterable[int]) -> CaseData | InputError:
+        try:
+            return replace(table, dropped=tuple(dropped)).read(known_on)
+        except InputError as error:
+            return error
+
+    data = read(())
+    if isinstance(data, CaseData) or not table.fit.separately:
+        return data, {}
+    zones = range(len(table.sources[0].resolution.locations))
+    alone = {zone: read(other for other in zones if other != zone) for zone in zones}
+    errors = {zone: own for zone, own in alone.items() if isinstance(own, InputError)}
+    return (read(errors), errors) if 0 < len(errors) < len(zones) else (data, {})
 
 
 def build_batch(
@@ -210,17 +236,22 @@ def build_batch(
     """A batch that `is_past` has baselines. Otherwise its one origin sees the newest version."""
     with located(scenario.origin):
         by_origin: list[CaseData | InputError] = []
-        for origin in origins:
-            try:
-                by_origin.append(table.read(origin if is_past else None))
-            except InputError as error:
-                by_origin.append(error)
+        spoilt = {}
+        for number, origin in enumerate(origins):
+            data, errors = _read_what_can_be(table, origin if is_past else None)
+            by_origin.append(data)
+            spoilt |= {(number, zone): error for zone, error in errors.items()}
         usable = [data for data in by_origin if isinstance(data, CaseData)]
         if not usable:
             raise InputError(f"at the first origin, {origins[0]}: {by_origin[0]}")
+        try:
+            latest = table.read()
+        except InputError:
+            # The table as it stands today is no origin's.
+            latest = usable[-1]
         # An origin may lie after the last row of its version.
-        lag = max(0, max(data.span for data in usable) - table.read().span)
-        problem = build_problem(scenario, table, days_ahead=lag + targets.days)
+        lag = max(0, max(data.span for data in usable) - latest.span)
+        problem = build_problem(scenario, table, days_ahead=lag + targets.days, data=latest)
 
     every = Observations.joined([data.observations for data in usable])
     _, first_of_each_kind = np.unique([every.series, every.interval], True, axis=1)
@@ -233,6 +264,7 @@ def build_batch(
         targets=targets,
         origins=origins,
         data=by_origin,
+        spoilt=spoilt,
         baselines=list(baselines.BASELINES) if is_past else [],
         kinds=every.take(first_of_each_kind),
         padded_size=PADDING_STEP * max(1, -(-int(most) // PADDING_STEP)),

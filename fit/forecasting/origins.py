@@ -75,26 +75,11 @@ def _on_reports(
 
 def by_date(data: CaseData, fit: Fit, targets: ForecastTargets) -> np.ndarray:
     """By target, date of `data` and zone: what was reported for the period that ends then."""
-    daily = data.daily(data.span)
-    reported = np.full(daily.shape, np.nan)
-    reported[:, data.days] = data.reported
     by_target = []
     for name, form in targets.targets:
-        series = list(fit.series).index(name)
-        values = reported[series]
-        if form == NEW:
-            values = period_totals(daily[series], np.isfinite(values), targets.length)
-        by_target.append(values[data.days])
+        by_day = data.by_period(list(fit.series).index(name), form == NEW, targets.length)
+        by_target.append(by_day[data.days])
     return np.array(by_target)
-
-
-def period_totals(daily: np.ndarray, is_report: np.ndarray, length: int) -> np.ndarray:
-    """By day and zone: the total of the `length` days up to it, where reports mark both ends."""
-    padded = np.pad(daily, [(length, 0), (0, 0)], constant_values=np.nan)
-    totals = np.lib.stride_tricks.sliding_window_view(padded[1:], length, 0).sum(-1)
-    # A day that no report covers ends where the next report begins.
-    began = np.pad(is_report | np.isnan(daily), [(length, 0), (0, 0)])[: len(daily)]
-    return np.where(is_report & began, totals.round(6), np.nan)
 
 
 def truth_of(data: CaseData, fit: Fit, targets: ForecastTargets, origins: np.ndarray) -> np.ndarray:

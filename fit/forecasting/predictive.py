@@ -1,7 +1,7 @@
 """The posterior predictive distribution: what will be reported in the coming days, with its noise.
 
-A *course* is by path, day and zone, and begins a week before the origin. It holds a level, or else
-how far a running total lies above its last report.
+A *course* is by path, day and zone, and begins at least a week before the origin. It holds a
+level, or else how far a running total lies above its last report.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from ...engine.schema.forecast import PATHS
 from ...engine.schema.scenario import ScenarioSpec
 from ..methods.inference import Paths
 from ..model.posterior import FitModel
-from . import trend
+from . import nowcast, trend
 from .start import RECENT, ForecastStart
 from .targets import TOTAL, WEEK, ForecastTargets
 
@@ -26,8 +26,18 @@ class _Futures(NamedTuple):
 
     # By run: the number of its draw.
     draw: np.ndarray
+    # By run and key.
+    values: np.ndarray
     # For each series: its curve as it would be reported, by run, day and zone.
     curves: list[np.ndarray]
+
+
+class _Course(NamedTuple):
+    """Of one series."""
+
+    course: np.ndarray
+    # By path, day up to the origin, and zone: what will yet be added. None without a truncation.
+    additions: np.ndarray | None
 
 
 def why_no_forecast(spec: ScenarioSpec) -> str | None:
@@ -52,24 +62,30 @@ def sample_forecasts(
 ) -> list[list[np.ndarray]]:
     """For the model and any blend, and for each target: samples by path, period and zone."""
     day = int((origin - model.day_zero).astype(int))
-    courses = _courses(model, start, day, targets.days, rng)
+    courses = _courses(model, start, day, targets, rng)
     spec = model.scenario.spec.forecast
     trend_share = spec.blend if spec else 0
     trends = []
     if trend_share:
-        trends = [_trend(model, start, n, day, x.shape, rng) for n, x in enumerate(courses)]
+        trends = [_trend(model, start, n, day, targets, x, rng) for n, x in enumerate(courses)]
 
     own = []
     blended = []
     for name, form in targets.targets:
         number = model.observation.names.index(name)
         base = start.value[number] if form == TOTAL else 0
-        samples = targets.read_off(form, courses[number], origin)
+        samples = targets.read_off(form, courses[number].course, origin)
+        if courses[number].additions is None:
+            samples[:, : targets.past] = np.nan
         own.append(base + samples)
         if trend_share:
             of_trend = targets.read_off(form, trends[number], origin)
             offset = trend.offset_of(start.daily[number])
-            blended.append(base + trend.blended(samples, of_trend, trend_share, offset))
+            of_trend[:, : targets.past] = np.nan
+            # A total may lie below its last report: in the past, or after a revision downwards.
+            below = np.minimum(samples, 0)
+            mixed = trend.blended(samples - below, np.maximum(of_trend, 0), trend_share, offset)
+            blended.append(base + below + mixed)
     return [own, blended] if trend_share else [own]
 
 
@@ -90,7 +106,7 @@ def _futures(
         outputs = model.simulator.run(values)
     curves = model.reported(outputs, values)
     by_location = map(model.by_location, model.observation.names, curves)
-    return _Futures(draw, [curve[:, : last_day + 1] for curve in by_location])
+    return _Futures(draw, values, [curve[:, : last_day + 1] for curve in by_location])
 
 
 def _carried_on(
@@ -124,9 +140,14 @@ def _carried_on(
 
 
 def _courses(
-    model: FitModel, start: ForecastStart, origin: int, days: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """One for each series, until so many `days` after the origin."""
+    model: FitModel,
+    start: ForecastStart,
+    origin: int,
+    targets: ForecastTargets,
+    rng: np.random.Generator,
+) -> list[_Course]:
+    """One for each series."""
+    days = targets.days
     futures = _futures(model, start, origin, origin + days, rng)
     has_run = np.all([np.isfinite(curve).all((1, 2)) for curve in futures.curves], 0)
     if not has_run.any():
@@ -160,21 +181,36 @@ def _courses(
             ahead = ahead * is_after
         if series.is_count:
             ahead = ahead.cumsum(1)
-        course = _after_the_past(ahead, start.daily[number], last_report - origin, days)
-        courses.append(np.where(is_seen, course, np.nan))
+        course = _after_the_past(ahead, start.daily[number], last_report - origin, targets)
+        additions = None
+        if series.truncation:
+            rises = np.diff(curve[:, max(origin - RECENT, 0) : origin + 1], axis=1)[rows]
+            own = model.observation.series[number]
+            values = futures.values[rows]
+            of_a_day = scale / days_in_a_report
+            additions = nowcast.additions(own, start, number, values, rises, of_a_day, rng)
+            course = course + _added_so_far(additions, targets)
+        courses.append(_Course(np.where(is_seen, course, np.nan), additions))
     return courses
 
 
+def _added_so_far(additions: np.ndarray, targets: ForecastTargets) -> np.ndarray:
+    """As a course."""
+    earlier = np.pad(additions, [(0, 0), (targets.days_back + 1, targets.days), (0, 0)])
+    return earlier.cumsum(1)[:, -(targets.days_back + 1 + targets.days) :]
+
+
 def _after_the_past(
-    ahead: np.ndarray, daily: np.ndarray, last_report: np.ndarray, days: int
+    ahead: np.ndarray, daily: np.ndarray, last_report: np.ndarray, targets: ForecastTargets
 ) -> np.ndarray:
-    """A course from `ahead`, which ends so many `days` after the origin.
+    """A course from `ahead`, which ends on the last day of the `targets`.
 
     Up to each zone's `last_report`, which counts from the origin, it has what was reported: a week
     under way has those counts already.
     """
-    offsets = np.arange(-WEEK, days + 1)[:, None]
-    counted = np.where(offsets[1 : WEEK + 1] <= last_report, daily[-WEEK:], 0)
+    back, days = targets.days_back, targets.days
+    offsets = np.arange(-back, days + 1)[:, None]
+    counted = np.where(offsets[1 : back + 1] <= last_report, daily[-back:], 0)
     still_to_come = counted[::-1].cumsum(0)[::-1]
     past = np.pad(-still_to_come, [(0, days + 1), (0, 0)])
     ahead = np.pad(ahead, [(0, 0), (max(0, len(offsets) - ahead.shape[1]), 0), (0, 0)])
@@ -186,17 +222,28 @@ def _trend(
     start: ForecastStart,
     number: int,
     origin: int,
-    shape: tuple[int, ...],
+    targets: ForecastTargets,
+    like: _Course,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The damped trend of one series, as a course of that `shape`."""
+    """The damped trend of one series, from its counts as they will finally stand."""
     is_total = model.observation.series[number].is_total
-    paths = shape[0]
-    days = shape[1] - WEEK - 1
+    paths = len(like.course)
+    final = start.daily[number].copy()
+    if like.additions is not None:
+        final[-like.additions.shape[1] :] += like.additions.mean(0)
     zones = []
-    for daily, lag in zip(start.daily[number].T, origin - start.day[number], strict=True):
-        ahead = trend.continued(daily[: max(0, RECENT - lag)], is_total, lag + days, paths, rng)
+    for zone, lag in enumerate(origin - start.day[number]):
+        past = final[: max(0, RECENT - lag), zone]
+        ahead = trend.continued(past, is_total, lag + targets.days, paths, rng)
+        if like.additions is not None:
+            # Each path goes on from its own nowcast of the last week.
+            last_week = like.additions[:, -lag - WEEK :, zone].sum(1)
+            change = (last_week - last_week.mean()) / (np.nansum(past[-WEEK:]) + 0.5)
+            ahead = ahead * np.maximum(1 + change, 0)[:, None]
         if is_total:
             ahead = ahead.cumsum(1)
-        zones.append(_after_the_past(ahead[..., None], daily[:, None], np.array([-lag]), days))
-    return np.concatenate(zones, 2)
+        daily = start.daily[number][:, zone, None]
+        zones.append(_after_the_past(ahead[..., None], daily, np.array([-lag]), targets))
+    course = np.concatenate(zones, 2)
+    return course if like.additions is None else course + _added_so_far(like.additions, targets)

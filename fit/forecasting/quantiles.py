@@ -9,18 +9,17 @@ import xarray as xr
 
 from ...engine.population.resolution import EVERYWHERE
 from ...engine.store.attributes import StoreMetadata, as_attributes
+from .hubs import HubTasks
 from .targets import ForecastTargets
 
-# The 23 levels of the COVID-19 forecast hubs.
-LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
 DIMS = ("model", "origin", "target", "horizon", "location")
 # What a forecast takes over from the attributes of its fit.
 INHERITED = ("format", "format_version", "title", "notes", "fingerprint", "scenario", "model")
 
 
-def summarised(samples: np.ndarray, paths: int) -> np.ndarray:
+def summarised(samples: np.ndarray, levels: np.ndarray, paths: int) -> np.ndarray:
     """The first axis, of paths, becomes the last: the quantiles, and then so many of the paths."""
-    return np.moveaxis(np.r_[np.quantile(samples, LEVELS, axis=0), samples[:paths]], 0, -1)
+    return np.moveaxis(np.r_[np.quantile(samples, levels, axis=0), samples[:paths]], 0, -1)
 
 
 def as_dataset(
@@ -35,6 +34,7 @@ def as_dataset(
     history: np.ndarray,
     fit_attrs: Mapping[str, Any],
     warnings: Sequence[str],
+    tasks: HubTasks | None,
 ) -> xr.Dataset:
     """`values` are by DIMS, and then as `summarised` gives them. `history` holds the data, by
     target, date and location."""
@@ -43,22 +43,24 @@ def as_dataset(
         "model": np.array(models, dtype=object),
         "origin": origins.astype("datetime64[s]"),
         "target": np.array([*map(str, targets.targets)], dtype=object),
-        "horizon": np.arange(1, targets.periods + 1),
+        "horizon": np.arange(1, targets.periods + 1) - targets.past,
         "target_end_date": (("origin", "horizon"), ends),
         "location": np.array(list(locations) or [EVERYWHERE], dtype=object),
-        "quantile": LEVELS,
+        "quantile": targets.levels,
         "date": history_dates.astype("datetime64[s]"),
     }
     variables = {
-        "value": ((*DIMS, "quantile"), values[..., : len(LEVELS)]),
+        "value": ((*DIMS, "quantile"), values[..., : len(targets.levels)]),
         "history": (("target", "date", "location"), history),
     }
-    if (paths := values.shape[-1] - len(LEVELS)) > 0:
-        variables["sample"] = (*DIMS, "path"), values[..., len(LEVELS) :]
+    if (paths := values.shape[-1] - len(targets.levels)) > 0:
+        variables["sample"] = (*DIMS, "path"), values[..., len(targets.levels) :]
         coordinates["path"] = np.arange(1, paths + 1)
     attributes = {key: fit_attrs[key] for key in INHERITED}
     attributes |= {"kind": kind, "period": "day" if targets.length == 1 else "week"}
     attributes |= as_attributes(warnings=list(dict.fromkeys([*warnings, *targets.warnings])))
+    if tasks:
+        attributes |= as_attributes(hub=tasks._asdict())
     return xr.Dataset(variables, coordinates, attributes)
 
 

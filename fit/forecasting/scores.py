@@ -45,7 +45,8 @@ def summary(forecasts: xr.Dataset, by: Sequence[str] = ()) -> xr.Dataset:
     """Means over the cells that a model shares with the baseline, but for the dimensions `by`.
 
     `relative` is the ratio of the sums of their scores in each location, and then the geometric
-    mean of those, so that no large place decides it alone.
+    mean of those, so that no large place decides it alone. A location in which either sum is 0 has
+    no such ratio, and is left out; if all are, it is the ratio of the sums over them all.
     """
     base = forecasts["wis"].sel(model=forecasts.attrs["baseline"], drop=True)
     scores = forecasts[["wis", *PARTS, "coverage_50", "coverage_90"]].where(base.notnull())
@@ -53,8 +54,11 @@ def summary(forecasts: xr.Dataset, by: Sequence[str] = ()) -> xr.Dataset:
     within_location = {*over} - {"location"}
     own = scores["wis"].sum(within_location)
     other = base.where(scores["wis"] >= 0).sum(within_location)
-    logs = np.log((own / other.where(other > 0)).clip(1e-300))
-    relative = np.exp(logs.mean({*over} & {"location"}))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    places = [dim for dim in over if dim == "location"]
+    ratios = own.where(own > 0) / other.where(other > 0)
+    relative = np.exp(xr.DataArray(np.log(ratios)).mean(places))
+    in_all = other.sum(places)
+    relative = xr.DataArray(relative).fillna(own.sum(places) / in_all.where(in_all > 0))
     return scores.mean(over).assign(reports=scores["wis"].count(over), relative=relative)
 
 

@@ -13,6 +13,7 @@ from ..model.random_walk import RandomWalk
 
 # The days of data that a trend is taken from.
 RECENT = 126
+LATENESS = ("age", "completeness", "doubt")
 
 
 class ForecastStart(NamedTuple):
@@ -32,6 +33,8 @@ class ForecastStart(NamedTuple):
     trials: np.ndarray
     # By series, day and zone: counts or levels on the RECENT days up to the origin.
     daily: np.ndarray
+    # If any series has a truncation. By `LATENESS` first, and then as `daily`, for each day's row.
+    lateness: np.ndarray | None
     # By parameter: the walk of its knots in each draw, where that was learnt.
     walks: Mapping[str, RandomWalk]
     # Of a particle filter. Its curves are the series', by path, day up to its own, and zone.
@@ -77,9 +80,25 @@ def start_of(inference: Inference, day: int) -> ForecastStart:
         interval=mean_by_place(observations.interval),
         trials=mean_by_place(observations.trials).round(),
         daily=np.pad(daily, padding, constant_values=np.nan),
+        lateness=_lateness(inference, day),
         walks=inference.walks,
         paths=paths,
     )
+
+
+def _lateness(inference: Inference, day: int) -> np.ndarray | None:
+    if inference.posterior.likelihood.lateness is None:
+        return None
+    data = inference.posterior.data
+    rows = data.unpooled.take((data.unpooled.day <= day) & (data.unpooled.day > day - RECENT))
+    series, _, locations = data.reported.shape
+    lateness = np.full((len(LATENESS), series, RECENT, locations), np.nan)
+    fields = np.array([getattr(rows, name) for name in LATENESS])
+    ends = RECENT + rows.day - day
+    for row, (end, length) in enumerate(zip(ends, rows.interval, strict=True)):
+        days = slice(max(end - length, 0), end)
+        lateness[:, rows.series[row], days, rows.location[row]] = fields[:, row, None]
+    return lateness
 
 
 def as_variables(start: ForecastStart, places: Mapping[str, Sized]) -> dict[str, Any]:
@@ -93,6 +112,9 @@ def as_variables(start: ForecastStart, places: Mapping[str, Sized]) -> dict[str,
     }
     if np.any(start.trials > 1):
         by_location["basis_trials"] = ("series",), start.trials
+    if start.lateness is not None:
+        for name, array in zip(LATENESS, start.lateness, strict=True):
+            by_location[f"basis_{name}"] = ("series", "recent_day"), array
     if start.scale_by_draw is not None:
         by_location["basis_noise_draws"] = ("draw", "series"), start.scale_by_draw
     variables: dict[str, Any] = {}
@@ -140,6 +162,9 @@ def stored_start(fit: xr.Dataset, model: FitModel) -> ForecastStart:
         for name in model.space.knots
         if f"law_drift_{name}" in fit
     }
+    lateness = None
+    if "basis_age" in fit:
+        lateness = np.array([by_location(f"basis_{x}", "series", "recent_day") for x in LATENESS])
     paths = None
     if "basis_state" in fit:
         curves = by_location("basis_path", "series", "path", "path_day")
@@ -161,6 +186,7 @@ def stored_start(fit: xr.Dataset, model: FitModel) -> ForecastStart:
         if "basis_trials" in fit
         else np.ones(day.shape),
         daily=daily,
+        lateness=lateness,
         walks=walks,
         paths=paths,
     )

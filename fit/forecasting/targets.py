@@ -12,6 +12,8 @@ from ...engine.schema.forecast import Forecast
 
 WEEK = 7
 MAX_HORIZON = 1000
+# The 23 levels of the COVID-19 forecast hubs.
+LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
 HUBS_WEEK_ENDS = "saturday"
 # The forms of a target, as the hubs write them.
 LEVEL, NEW, TOTAL = "", "inc", "cum"
@@ -44,31 +46,48 @@ class ForecastTargets(NamedTuple):
     # The weekday on which weeks end.
     ends_on: int
     warnings: list[str]
+    # How many of the periods have ended by the origin. They are nowcast.
+    past: int
+    # Those of the quantiles.
+    levels: np.ndarray
 
     @property
     def days(self) -> int:
         """No period ends later than this after its origin."""
-        return self.length * self.periods
+        return self.length * (self.periods - self.past)
+
+    @property
+    def days_back(self) -> int:
+        """No period begins earlier than this before its origin."""
+        return WEEK + self.length * self.past
 
     def ends(self, origin: np.datetime64) -> np.ndarray:
-        """The days from `origin` to the end of each period. The first is the next to end."""
+        """The days from `origin` to the end of each period. The `past` ones come first."""
         first = 1 + (self.ends_on - weekday_of(origin) - 1) % self.length
-        return first + self.length * np.arange(self.periods)
+        return first + self.length * (np.arange(self.periods) - self.past)
 
     def end_dates(self, origin: np.datetime64) -> np.ndarray:
         return origin + self.ends(origin) * ONE_DAY
 
     def read_off(self, form: str, course: np.ndarray, origin: np.datetime64) -> np.ndarray:
-        """By path, period and zone, from a `course` that begins a week before the origin."""
-        ends = WEEK + self.ends(origin)
+        """By path, period and zone, from a `course` that begins `days_back` before the origin."""
+        ends = self.days_back + self.ends(origin)
         values = course[:, ends]
         if form == NEW:
             values = values - course[:, ends - self.length]
+        if form == TOTAL and self.past:
+            # A total of the past lies below the last report.
+            return values
         return np.maximum(values, 0)
 
 
 def build_targets(
-    fit: Fit, spec: Forecast, horizon: int, dates: np.ndarray, is_scored: bool = False
+    fit: Fit,
+    spec: Forecast,
+    horizon: int,
+    dates: np.ndarray,
+    is_scored: bool = False,
+    levels: np.ndarray | None = None,
 ) -> ForecastTargets:
     """`dates` are those of the reports. Of a series that `is_scored`, one form is given."""
     is_weekly = spec.period == "week"
@@ -95,12 +114,16 @@ def build_targets(
                 'count. For the totals of weeks, set forecast.period = "week".'
             )
     length = WEEK if is_weekly else 1
+    is_truncated = any(series.truncation for series in fit.series.values())
+    past = -(-spec.days_back // length) if is_truncated else 0
     return ForecastTargets(
         targets=tuple(targets),
         length=length,
-        periods=-(-horizon // length),
+        periods=past - (-horizon // length),
         ends_on=ends_on,
         warnings=warnings,
+        past=past,
+        levels=LEVELS if levels is None else levels,
     )
 
 

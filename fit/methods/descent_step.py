@@ -186,13 +186,15 @@ def _in_forward_mode(
     likelihood = shared.objective.likelihood
     curves = [curve[0] for curve in lanes.curves]
     curves, slopes = likelihood.model.report_with_slopes(curves, lanes.slopes, values)
-    expected = likelihood.observations.expected_from([curve[None] for curve in curves])[0]
+    expected = likelihood.expected_from([curve[None] for curve in curves], values)[0]
     assert program.solver
     ok = program.solver.is_ok(shared.fixed | start.own_numbers, values, lanes.status[0])
     point = _point(shared, start, values, expected, state.best.scales, ok)
     point = point._replace(error_estimate=jnp.where(ok, lanes.error_estimate[0], jnp.nan))
 
-    slopes = likelihood.observations.changes_in(slopes)
+    slopes = likelihood.truncated_slopes(
+        likelihood.observations.changes_in(slopes), expected, values
+    )
     residuals, jacobian = shared.objective.linearised(
         values, point.expected, slopes, point.scales, start.targets
     )

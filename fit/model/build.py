@@ -89,7 +89,7 @@ def build_model(
 
 
 def build_posterior(model: FitModel, data: CaseData) -> Posterior:
-    return Posterior(model, data, build_likelihood(model.observation, model.fit, data.observations))
+    return Posterior(model, data, build_likelihood(model.observation, model.fit, data))
 
 
 class Search(NamedTuple):
@@ -160,12 +160,17 @@ class FitProblem:
 
 
 def build_problem(
-    scenario: Scenario, table: CaseTable, optimiser: Any = None, days_ahead: int = 0
+    scenario: Scenario,
+    table: CaseTable,
+    optimiser: Any = None,
+    days_ahead: int = 0,
+    data: CaseData | None = None,
 ) -> FitProblem:
-    """Runs go on for `days_ahead` after the window. An `optimiser` replaces the scenario's."""
+    """Runs go on for `days_ahead` after the window. An `optimiser` replaces the scenario's, and
+    `data` the table as it stands."""
     fit = table.fit
     inputs = table.inputs
-    data = table.read()
+    data = data or table.read()
     if not fit.free:
         raise InputError("fit.free: name at least one key to fit")
     modelled = scenario
@@ -253,7 +258,7 @@ def build_member(
         )
     model = replace(model, simulator=model.simulator.with_numbers(numbers))
     require_enough_data(model, data.observations, in_batch=True)
-    likelihood = build_likelihood(model.observation, model.fit, data.observations, among)
+    likelihood = build_likelihood(model.observation, model.fit, data, among)
     return problem.search._replace(
         posterior=Posterior(model, data, likelihood, padded_size=size),
         candidates=spread_candidates(model),

@@ -25,6 +25,8 @@ def can_be_reported(model: FitModel, values: np.ndarray) -> np.ndarray:
         formulas = {}
         if series.delay:
             formulas = {f"delay.{key}": formula for key, formula in series.delay.formulas.items()}
+        if series.truncation:
+            formulas |= {f"truncation.{key}": x for key, x in series.truncation.formulas.items()}
         if series.stated_scale:
             formulas[str(series.noise.scale_key)] = series.stated_scale
         for key, formula in formulas.items():

@@ -41,6 +41,13 @@ class GivenDelay:
         tails = np.r_[np.cumsum(self.given[::-1])[::-1], 0]
         return tails[np.minimum(days + 1, len(self.given))] + np.zeros(values.shape[:-1])
 
+    def share_known(self, values: Any, ages: Any) -> Any:
+        """At the end of the day that is so many days later. `values` and `ages` broadcast, as the
+        leading axes of the one and all of the other."""
+        xp = array_namespace(values)
+        known = xp.asarray(np.cumsum(self.given) / np.sum(self.given))
+        return known[xp.minimum(ages, len(self.given) - 1)] + xp.zeros(values.shape[:-1])
+
     def least_reach(self, values: np.ndarray) -> float:
         """The days that it is sure to look back."""
         return float(np.flatnonzero(self.given).max(initial=0))
@@ -64,6 +71,14 @@ class GammaDelay:
         shape = self._shape(values)
         return scipy.special.gammaincc(shape, np.maximum(days, 0) * shape / self.mean(values))
 
+    def share_known(self, values: Any, ages: Any) -> Any:
+        xp = array_namespace(values)
+        shape = self._shape(values)
+        x = (ages + 1) * shape / self.mean(values)
+        if xp is np:
+            return scipy.special.gammainc(shape, x)
+        return _gamma_cdf(jnp.ravel(jnp.asarray(shape, float))[0], x)
+
     def least_reach(self, values: np.ndarray) -> float:
         return float(self.mean(values).min())
 
@@ -79,6 +94,27 @@ class GammaDelay:
 
 
 Delay = GivenDelay | GammaDelay
+
+
+@dataclass(frozen=True)
+class LearntTruncation:
+    """The data bring each row's completeness. One key scales all their errors alike: it is 1 where
+    the newest version is as complete as usual, and e at one standard deviation above that."""
+
+    key: Formula
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        return {"completeness": self.key}
+
+
+def share_reported(
+    truncation: Delay | LearntTruncation, values: Any, age: Any, completeness: Any, doubt: Any
+) -> Any:
+    """Of rows with these fields of `Observations`. Inside compiled code, `values` are one run's."""
+    if isinstance(truncation, LearntTruncation):
+        return completeness * truncation.key(values) ** doubt
+    return truncation.share_known(values, age)
 
 
 def gamma_shares(mean: Any, shape: Any, days: int) -> Any:

@@ -25,6 +25,7 @@ DRIFT = 0.5
 MAX_UNKNOWNS = 2000
 # The prior is wide, and only keeps a ratio finite where the dates of the reports hide it.
 WEEKDAY_RATIO = {"min": 1e-3, "max": 1e3, "log": True, "prior": {"median": 1, "factor": 10}}
+COMPLETENESS = {"min": 1e-4, "max": 1e4, "log": True, "prior": {"median": 1, "factor": math.e}}
 
 
 def build_space(
@@ -49,8 +50,8 @@ def build_space(
                 builder.add_own_curves(key, free, axes)
             if not (free.by or free.every):
                 builder.add_with_prior(key, free, entry)
-    for key in free_weekday_ratios(scenario):
-        builder.add_with_prior(key, Free.model_validate(WEEKDAY_RATIO), NO_ENTRY)
+    for key, free in keys_of_the_reports(scenario).items():
+        builder.add_with_prior(key, Free.model_validate(free), NO_ENTRY)
     return builder.space()
 
 
@@ -67,7 +68,7 @@ class _Builder:
         self, scenario: Scenario, span: int, day_zero: np.datetime64, problem: Problem | None
     ) -> None:
         self._problem = problem
-        self._brought = sorted(free_weekday_ratios(scenario))
+        self._brought = sorted(keys_of_the_reports(scenario))
         self._scenario = scenario
         self._span = span
         self._day_zero = day_zero
@@ -220,9 +221,10 @@ class _Builder:
         return len(self._keys) - 1
 
 
-def free_weekday_ratios(scenario: Scenario) -> list[str]:
-    """Those that [parameters] does not fix."""
+def keys_of_the_reports(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Those that weekdays and learnt truncations bring, unless [parameters] fixes them."""
     fit = scenario.spec.fit
     assert fit
-    ratios = [key for name in fit.series for key in fit.weekday_keys(name)]
-    return [key for key in ratios if key not in scenario.spec.parameters]
+    keys = {key: WEEKDAY_RATIO for name in fit.series for key in fit.weekday_keys(name)}
+    keys |= dict.fromkeys(filter(None, map(fit.completeness_key, fit.series)), COMPLETENESS)
+    return {key: free for key, free in keys.items() if key not in scenario.spec.parameters}

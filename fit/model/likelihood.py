@@ -5,7 +5,7 @@
 NumPy's on the host, or JAX's inside compiled code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +16,10 @@ from ...engine.common.errors import InputError
 from ...engine.distributions.arrays import array_namespace
 from ...engine.distributions.noise import Noise
 from ...engine.schema.fit import Fit
+from ..data.case_data import CaseData
+from ..data.lateness import Lateness
 from ..data.observations import Observations
+from .delays import share_reported
 from .observation import ObservationModel
 
 # Newton's method for a scale probes this far to each side, and steps at most so far, in its log.
@@ -52,6 +55,8 @@ class Likelihood:
     # By scale: the days that its reports cover; and a value at which it is held, or NaN.
     interval: Any
     held: Any
+    # If any series has a truncation.
+    lateness: Lateness | None
 
     @property
     def noises(self) -> list[Noise]:
@@ -97,7 +102,47 @@ class Likelihood:
             is_real=np.pad(self.is_real, (0, size - len(self.is_real))),
             scale_index=self.padded(self.scale_index, size),
             scale_factor=self.padded(self.scale_factor, size),
+            lateness=jax.tree.map(lambda x: self.padded(x, size), self.lateness),
         )
+
+    def expected_from(self, curves: Sequence[Any], values: Any) -> Any:
+        """What the reported `curves` expect under these `values`, by run and observation."""
+        changes = self.observations.changes_in(curves)
+        if self.lateness is not None:
+            changes = changes * self.completeness(values)
+        return changes + self.observations.offset
+
+    def truncated_slopes(self, slopes: Any, expected: Any, values: Any) -> Any:
+        """From the derivatives of the curves' changes, by any runs, key and observation, to those
+        of what is `expected`. That of the completeness is a difference, as NumPy must serve too."""
+        if self.lateness is None:
+            return slopes
+        xp = array_namespace(values)
+        slopes = slopes * self.completeness(values)[..., None, :]
+        truncations = [series.truncation for series in self.model.series if series.truncation]
+        reads = {
+            x for own in truncations for formula in own.formulas.values() for x in formula.reads
+        }
+        for place in sorted(reads):
+            direction = np.eye(values.shape[-1])[place]
+            step = (1e-6 * xp.abs(values[..., place]) + 1e-12)[..., None]
+            above, below = (self.completeness(values + x * direction) for x in (step, -step))
+            slope = (expected - self.observations.offset) * xp.log(above / below) / (2 * step)
+            slopes = slopes + direction[:, None] * slope[..., None, :]
+        return slopes
+
+    def completeness(self, values: Any, rows: Any = slice(None)) -> Any:
+        """By any leading axes of `values`, and observation: the share that is reported so far."""
+        xp = array_namespace(values)
+        numbers = self.observations.series[rows]
+        completeness = xp.ones((*values.shape[:-1], len(numbers)))
+        for number, series in enumerate(self.model.series):
+            if series.truncation and self.lateness is not None:
+                weight, *fields = (array[:, rows] for array in self.lateness)
+                by_row = share_reported(series.truncation, values[..., None, None, :], *fields)
+                pooled = 1 / (weight / by_row).sum(-2)
+                completeness = xp.where(numbers == number, pooled, completeness)
+        return completeness
 
     def at_observations(self, scales: Any) -> Any:
         """Each observation's own scale."""
@@ -112,12 +157,16 @@ class Likelihood:
         observed = self.observations.observed
         return self._by_noise(_log_prob, observed, expected, self.at_observations(scales))
 
-    def log_prob_of(self, rows: np.ndarray, changes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    def log_prob_of(
+        self, rows: np.ndarray, changes: np.ndarray, values: np.ndarray, scales: np.ndarray
+    ) -> np.ndarray:
         """The same for these `rows` of one series alone, from their `changes` in its output."""
         observations = self.observations.take(rows)
         noise = self.model.series[observations.series[0]].noise.given(observations.measurements)
         own_scales = scales[..., self.scale_index[rows]] * self.scale_factor[rows]
         reports = observations.observed - observations.offset
+        if self.lateness is not None:
+            changes = changes * self.completeness(values, rows)
         return noise.log_prob(reports, noise.mean(changes), own_scales).sum(-1)
 
     def with_stated(self, values: Any, scales: Any) -> Any:
@@ -337,9 +386,13 @@ def _log_prob(noise: Noise, report: Any, mean: Any, scale: Any) -> Any:
 
 
 def build_likelihood(
-    model: ObservationModel, fit: Fit, observations: Observations, among: Observations | None = None
+    model: ObservationModel, fit: Fit, data: CaseData, among: Observations | None = None
 ) -> Likelihood:
     """It has a scale for each that the observations `among` need, so that their fits look alike."""
+    observations = data.observations
+    lateness = None
+    if any(series.truncation for series in model.series):
+        lateness = Lateness.of(observations, data.unpooled, fit.pool or 1)
     weights = np.array([series.weight for series in fit.series.values()])
     squares = _sums_of_squares(observations)
     if model.shares_variance:
@@ -368,6 +421,7 @@ def build_likelihood(
         scale_factor=scale_factor,
         interval=series_and_interval[:, 1].astype(float),
         held=np.full(len(series_and_interval), np.nan),
+        lateness=lateness,
     )
 
 

@@ -20,9 +20,10 @@ from ...engine.compiling.layout import BatchShape, gpu_layout
 from ...engine.distributions.arrays import array_namespace
 from ...engine.distributions.noise import Noise
 from ...engine.problem.compartmental import Problem
-from ...engine.schema.fit import REFERENCE_DAY, WEEKDAYS, Fit
+from ...engine.schema.fit import REFERENCE_DAY, WEEKDAYS, Fit, Truncation
+from ...engine.schema.fit import Delay as DelaySpec
 from ...kernels.primitives.convolution import delayed
-from .delays import Delay, GammaDelay, GivenDelay
+from .delays import Delay, GammaDelay, GivenDelay, LearntTruncation
 from .formulas import INTERVAL, Formula
 
 CPU_LANES = 32
@@ -60,6 +61,8 @@ class Series(NamedTuple):
     noise: Noise
     # Its `sd` or `dispersion`, unless that is left to be fitted.
     stated_scale: Formula | None
+    # What makes its last reports incomplete. That acts on them alone, and not on its curve.
+    truncation: Delay | LearntTruncation | None
 
     @property
     def is_direct(self) -> bool:
@@ -191,13 +194,14 @@ def build_observation_model(
 
 def _series(fit: Fit, name: str, problem: Problem) -> Series:
     spec = fit.series[name]
-    delay = None
-    if spec.delay and spec.delay.mean and spec.delay.sd:
-        with located(f"fit.observe.{name}.delay"):
-            mean = Formula.of(spec.delay.mean, problem)
-            delay = GammaDelay(mean, Formula.of(spec.delay.sd, problem))
-    elif spec.delay:
-        delay = GivenDelay(tuple(spec.delay.shares or ()))
+    with located(f"fit.observe.{name}.delay"):
+        delay = spec.delay and _delay(spec.delay, problem)
+    truncation = None
+    with located(f"fit.observe.{name}.truncation"):
+        if isinstance(spec.truncation, Truncation):
+            truncation = _delay(spec.truncation, problem)
+        if key := fit.completeness_key(name):
+            truncation = LearntTruncation(Formula.of(key, problem))
 
     ratios = fit.weekday_keys(name)
     if ratios:
@@ -214,4 +218,11 @@ def _series(fit: Fit, name: str, problem: Problem) -> Series:
         weekdays=tuple(Formula.of(ratio, problem) for ratio in ratios),
         noise=spec.noise,
         stated_scale=stated_scale,
+        truncation=truncation,
     )
+
+
+def _delay(spec: DelaySpec | Truncation, problem: Problem) -> Delay:
+    if spec.mean and spec.sd:
+        return GammaDelay(Formula.of(spec.mean, problem), Formula.of(spec.sd, problem))
+    return GivenDelay(tuple(spec.shares or ()))

@@ -198,8 +198,11 @@ class Posterior:
 
     def simulate(self, values: np.ndarray, runs: np.ndarray | None = None) -> np.ndarray:
         """What is expected by run and observation, by any engine and to its tolerance."""
-        outputs = self.simulator.run(values, runs)
-        return self.observations.expected_from(self.model.reported(outputs, values))
+        return self.expected_from(self.simulator.run(values, runs), values)
+
+    def expected_from(self, outputs: dict[str, np.ndarray], values: np.ndarray) -> np.ndarray:
+        """The same from the runs' `outputs`."""
+        return self.likelihood.expected_from(self.model.reported(outputs, values), values)
 
     def predict(self, values: np.ndarray, with_slopes: bool = False) -> Prediction:
         """The same for a model with derivatives, at the simulator's `substeps`."""
@@ -215,7 +218,9 @@ class Posterior:
                 slopes = self.observations.changes_in(by_lane).reshape(*values.shape, -1)
             else:
                 curves = observation.report_runs(linear.curves, values)
-            expected = self.observations.expected_from(curves)
+            expected = self.likelihood.expected_from(curves, values)
+            if with_slopes:
+                slopes = self.likelihood.truncated_slopes(slopes, expected, values)
         return Prediction(
             expected=np.where(linear.ok[:, None], expected, np.nan),
             slopes=slopes,

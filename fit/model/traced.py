@@ -20,4 +20,4 @@ def expected_in_reverse_mode(
 def expected_of_run(likelihood: Likelihood, curves: list[Array], values: Array) -> Array:
     """By observation, from one run's series."""
     reported = likelihood.model.report(curves, values, in_reverse_mode=True)
-    return likelihood.observations.expected_from([curve[None] for curve in reported])[0]
+    return likelihood.expected_from([curve[None] for curve in reported], values)[0]

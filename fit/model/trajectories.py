@@ -93,8 +93,8 @@ def simulate_reports(posterior: Posterior, values: np.ndarray, stage: Stage) -> 
     simulator, _ = _simulator_of_curves(model, infected_states(model))
 
     def compute(rows: np.ndarray) -> dict[str, np.ndarray]:
-        reported = model.reported(simulator.run(values[rows], rows), values[rows])
-        return {"expected": posterior.observations.expected_from(reported)}
+        outputs = simulator.run(values[rows], rows)
+        return {"expected": posterior.expected_from(outputs, values[rows])}
 
     at_once = max(1, BYTES_AT_ONCE // simulator.problem.bytes_per_run)
     return stage.map(len(values), at_once, compute)["expected"]

@@ -10,8 +10,8 @@ from epibatch.engine.common import hardware
 from epibatch.engine.jobs.runner import Runner
 from epibatch.fit import calibrate, forecast, to_arviz
 from epibatch.fit.calibration import check_fit
-from epibatch.fit.methods import chains, nuts
 from epibatch.fit.methods.descent import minimise
+from epibatch.fit.methods.sampling import chains, nuts
 from epibatch.fit.methods.search import screen
 from epibatch.fit.model.posterior import Targets
 from scipy import stats

@@ -27,8 +27,9 @@ class RandomAxes:
             "dose": COMPARTMENTS if rng.integers(2) else ["S", "E", "I"],
             "risk": COMPARTMENTS,
         }
-        shares = rng.dirichlet([4] * len(self.levels["risk"]))
-        self.shares = dict(zip(self.levels["risk"], shares.tolist(), strict=True))
+        # In quarters, so that whole people can be divided exactly.
+        low = rng.integers(1, 4) / 4 if len(self.levels["risk"]) > 1 else 1.0
+        self.shares = dict(zip(self.levels["risk"], [float(low), float(1 - low)], strict=False))
         self.values = {
             "beta": self._table(0.3, 0.6, ["strain", "dose", "risk"]),
             "weight": self._table(0.5, 1, ["strain", "dose", "risk"]),

@@ -20,6 +20,9 @@ from ..wording import explained, unit_of
 
 # Of each series.
 MOST_CELLS = 30
+# Fewer reports get a bar each, since a band between them would suggest a course.
+FEWEST_FOR_A_BAND = 6
+IN_THE_END = "incomplete data, as expected in the end"
 
 
 class _SeriesView(NamedTuple):
@@ -103,14 +106,15 @@ def _by_cell(result: xr.Dataset, views: list[_SeriesView]) -> Figure:
     """A panel for each series in each of its cells."""
 
     def draw(one: _SeriesView, axes: Axes) -> dict[str, Any]:
-        handles = _curves(one, axes).values()
+        keys = _curves(one, axes)
+        final = {IN_THE_END: keys.pop(IN_THE_END)} if IN_THE_END in keys else {}
         where = f", {style.shortened(one.cell)}" * bool(one.cell)
         axes.set_title(f"{style.shortened(one.name)}{where}: R² = {one.r2:.2f}", fontsize=8.5)
         axes.set_ylabel(unit_of_reports(result, one.name))
         style.time_axis(axes, result["date"].values)
         level = f"{100 * result['lower'].attrs['level']:.4g}%"
         labels = "data", f"fit, with its {level} band", f"{level} band of the reports"
-        return dict(zip(labels, handles, strict=False))
+        return dict(zip(labels, keys.values(), strict=False)) | final
 
     by_series = [list(own) for _, own in groupby(views, lambda one: one.name)]
     shown = [one for own in by_series for one in own[:MOST_CELLS]]
@@ -156,7 +160,16 @@ def _curves(one: _SeriesView, axes: Axes) -> dict[str, Any]:
         known, level = np.isfinite(low), 100 * result["lower"].attrs["level"]
         inside = (low <= per_day) & (per_day <= high)
         label = f"{level:.4g}% band of the reports: holds {inside.sum() / max(known.sum(), 1):.0%}"
-        keys[label] = style.band(axes, dates[known], low[known], high[known], COLOURS[5], 0.2)
+        ends = dates[known], low[known], high[known]
+        if known.sum() < FEWEST_FOR_A_BAND:
+            keys[label] = axes.vlines(*ends, color=COLOURS[5], alpha=0.4, lw=5)
+        else:
+            keys[label] = style.band(axes, *ends, COLOURS[5], 0.2)
+    if (completeness := result.get(f"completeness_{name}")) is not None:
+        is_open = np.abs(completeness.values - 1) > 0.01
+        final = (per_day / completeness.values)[is_open]
+        hollow = DOTS | {"mfc": "none", "mec": COLOURS[1], "ms": 4}
+        keys[IN_THE_END] = style.line(axes, dates[is_open], final, **hollow)
     if (published := result.get(f"published_{name}")) is not None:
         label = f"{published.attrs['source']}: R² = {published.attrs['r2']:.2f}"
         days = result["curve_date"].values

@@ -75,7 +75,10 @@ def _fans(found: xr.Dataset, label: str, axes: Axes) -> dict[str, Any]:
     if found.sizes["origin"] > 1:
         margin = np.ptp(ends) / 5
         shown &= (dates > ends.min() - margin) & (dates <= ends.max())
-    keys["data"] = style.line(axes, dates[shown], history[shown], **DOTS | {"ms": 2})
+    has_nowcast = found["horizon"].values[0] < 1 and found.sizes["origin"] == 1
+    keys["reported so far" if has_nowcast else "data"] = style.line(
+        axes, dates[shown], history[shown], **DOTS | {"ms": 2}
+    )
     if found.sizes["origin"] > 1 and (top := np.nanmax(history[shown], initial=0)):
         # One wild fan must not flatten all the others.
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.6 * top), bottom=0)

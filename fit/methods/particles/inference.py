@@ -76,7 +76,7 @@ def by_particles(search: Search, rng: np.random.Generator, runner: Runner) -> In
     stage = runner.stage("paths", "drawing paths that follow the reports")
     paths = draw_paths(posterior, draws, draw_scales, few_particles, tracing, stage)
     mean_path = {name: curve.mean(0, keepdims=True) for name, curve in paths.curves.items()}
-    expected = posterior.observations.expected_from(posterior.model.reported(mean_path, values[:1]))
+    expected = posterior.expected_from(mean_path, values[:1])
 
     about = {"particles": particles, "fewest_effective": float(np.median(filtered.fewest))}
     return Inference(

@@ -78,7 +78,7 @@ class ParticleReports:
             elif since != NO_DAY:
                 changes = changes - self._earlier[since][0][number]
             changes = changes.reshape(*self._shape, -1)[..., observations.cell[rows]]
-            log_probs += self._likelihood.log_prob_of(rows, changes, swarm.scales)
+            log_probs += self._likelihood.log_prob_of(rows, changes, swarm.values, swarm.scales)
         self._earlier = {
             x: kept for x, kept in self._earlier.items() if self._needed_until[x] > day
         }

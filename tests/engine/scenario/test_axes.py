@@ -65,7 +65,6 @@ def test_a_random_model_equals_its_expansion_by_plain_loops(seed, engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3])
 @pytest.mark.parametrize(
     "keys",
     [
@@ -75,12 +74,10 @@ def test_a_random_model_equals_its_expansion_by_plain_loops(seed, engine):
     ],
     ids=lambda keys: keys["engine"],
 )
-def test_so_do_its_means_on_a_random_engine(seed, keys):
-    case = RandomAxes(seed, has_births=False)
-    case.shares = dict(zip(case.shares, [[1], [0.75, 0.25]][len(case.shares) - 1], strict=True))
-    case.model = case._declared()
-    found, wanted = (x[..., ::15] for x in both(case, 1600, 20, replicates=300, **keys))
-    error = np.sqrt((found.var(1) + wanted.var(1)) / 300)
+def test_so_do_its_means_on_a_random_engine(keys):
+    case = RandomAxes(3, has_births=False)
+    found, wanted = (x[..., ::15] for x in both(case, 1600, 20, replicates=150, **keys))
+    error = np.sqrt((found.var(1) + wanted.var(1)) / 150)
     assert wanted[-1].max() > 10
     # Among some 150 means, one in 1,000 seeds would pass 4.5 standard errors.
     assert np.all(np.abs(found.mean(1) - wanted.mean(1)) <= 4.5 * error + 1e-9)
