@@ -27,7 +27,10 @@ demo: .venv/installed-base
 		printf "Fitting a simulated wave, since Lviv's data are not ready:\n  %s\n" "$${why#error: }"; \
 	fi; \
 	$(BIN)/epibatch fit examples/$$name.toml -o out/$$name.zarr --overwrite && \
-	$(BIN)/epibatch plot out/$$name.zarr
+	$(BIN)/epibatch run examples/lviv_scenarios.toml -o out/scenarios.zarr --overwrite \
+		--set sweep.fit="$$PWD/out/$$name.zarr" && \
+	$(BIN)/epibatch plot out/$$name.zarr && \
+	$(BIN)/epibatch report out/scenarios.zarr out/$$name.zarr -o out/report.html
 
 PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal --max-worker-restart 0
 PYTEST := $(BIN)/pytest $(PARALLEL)

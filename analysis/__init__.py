@@ -2,5 +2,6 @@
 
 from .dispatch import analyse
 from .drawing import plot
+from .reporting import report
 
-__all__ = ["analyse", "plot"]
+__all__ = ["analyse", "plot", "report"]

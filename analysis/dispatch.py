@@ -1,6 +1,7 @@
 """The one entry to analysis: of a scenario, a stored sweep, a case table or publications."""
 
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,9 @@ def analyse(
     exponent: float | None = None,
     settings: Mapping[str, Any] | None = None,
     progress: Callable[[str], object] | bool | None = None,
+    by: str | None = None,
+    since: date | str | int | None = None,
+    per: str | None = None,
 ) -> xr.Dataset:
     """Analyse a scenario, a model, a sweep, a case table or Crossref's records.
 
@@ -50,6 +54,9 @@ def analyse(
         exponent: The power of time that the series follows at a threshold, if it is known.
         settings: Changes to a scenario's keys, or what to take from a case table.
         progress: `True` shows a bar. A function is called with each stage, and first with R0.
+        by: For the burden averted: an axis to keep apart, such as "age".
+        since: The date or the day that it counts from.
+        per: An output, such as doses given, for each extra unit of which it is wanted.
 
     Returns:
         The findings, which `plot` draws.
@@ -64,6 +71,9 @@ def analyse(
         zone,
         exponent,
         [critical] if isinstance(critical, str) else list(critical),
+        by=by,
+        since=since,
+        per=per,
     )
     if isinstance(target, pd.DataFrame | pd.Series):
         target = as_file(target)
@@ -117,6 +127,8 @@ def _checked(kind: str, target: str, view: View) -> str:
 def _usual_for_store(results: xr.Dataset) -> str:
     if StoreMetadata(results).scenario["sweep"]["sensitivity"]:
         return "sensitivity"
+    if len(StoreMetadata(results).scenarios) > 1:
+        return "averted"
     if "binder" in results:
         return "crossings"
     return "zones" if "zone" in results.dims else "clusters" if "snapshot" in results else "bands"

@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 
 from ..engine.common.errors import InputError, unknown
 from ..engine.scenario.model import Model
+from ..engine.schema.engines import traits_of
+from ..engine.store.attributes import StoreMetadata
 from ..engine.store.read import as_results
-from .plots import lattice, style, sweep, zones
+from .plots import lattice, scenarios, style, sweep, zones
 from .plots.fitted import fit, forecast, plan, pooling, posterior
 from .plots.flow_diagram import diagram
 from .plots.notebook import ShownFigure
@@ -20,6 +22,7 @@ from .sweeps.selection import View
 KINDS: dict[str, dict[str, Drawing]] = {
     "sweep": {
         "overview": sweep.overview,
+        "scenarios": scenarios.compared,
         "bands": sweep.bands,
         "heatmap": sweep.heatmaps,
         "maps": zones.maps,
@@ -97,6 +100,13 @@ def _draw(results: xr.Dataset, kind: str | None, view: View) -> Figure:
         raise unknown(f"kind of plot for a {results.attrs['kind']}", kind, drawings)
     if results.attrs["kind"] == "sweep" and "run" not in results.dims:
         raise InputError("plot needs the `run` dimension: open the results without `unstack`")
+    compares = results.attrs["kind"] == "sweep" and len(StoreMetadata(results).scenarios) > 1
+    if (
+        compares
+        and not (kind or view.by)
+        and not traits_of(StoreMetadata(results).scenario).has_spins
+    ):
+        kind = "scenarios"
     drawing = drawings[kind or next(iter(drawings))]
     if view.by and drawing not in (sweep.overview, sweep.bands):
         raise InputError("`by` splits the series of a sweep, in its overview or its bands")

@@ -10,18 +10,20 @@ from matplotlib.figure import Figure
 
 from .plots import replicates as replicate_plots
 from .plots import scenario as scenario_plots
+from .plots import scenarios as named_plots
 from .plots import sensitivity as sensitivity_plots
 from .plots import series as series_plots
 from .plots import spins as spin_plots
 from .plots import zones as zone_plots
 from .plots.fitted import prior as prior_plots
 from .reports import epidemics as report
+from .reports import scenarios as scenario_report
 from .reports import series as series_report
 from .reports import spins as spin_report
 from .scenarios import first_peak, percolation, reproduction_number, spins, topology
 from .scenarios.selected_run import of_one_run
 from .series import autocorrelation, growth_curves, phase_transitions
-from .sweeps import clusters, replicates, sensitivity, zone_statistics
+from .sweeps import averted, clusters, replicates, sensitivity, zone_statistics
 from .sweeps.selection import View
 
 Drawing = Callable[[xr.Dataset, View], Figure]
@@ -97,6 +99,12 @@ ANALYSES = {
     ),
     "phases": _of_scenario(
         of_one_run(spins.phases), spin_report.phases, {"phases": spin_plots.phases}, options=()
+    ),
+    "averted": _of_store(
+        averted.averted,
+        scenario_report.averted,
+        {"averted": named_plots.bars},
+        options=("by", "since", "per"),
     ),
     "bands": _of_store(replicates.bands, report.bands, {"bands": replicate_plots.bands}),
     "extinction": _of_store(

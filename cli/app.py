@@ -228,16 +228,15 @@ def export(
     store: Store,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="A .csv or .parquet file.")],
     show: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Repeatable. [default: the summaries]")
+        list[str] | None,
+        Option(metavar="NAME", help="A result, or `averted`. Repeatable. [default: the summaries]"),
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write results as a table."""
-    from ..engine import open_results
-    from ..engine.common.printing import say
-    from ..engine.store.export import export as write
+    from .commands.export import export_store
 
-    say(f"Wrote {write(open_results(store), out, show or (), overwrite):,} rows to {out}")
+    export_store(store, out, show or [], overwrite)
 
 
 @app.command()
@@ -259,7 +258,7 @@ def plot(
     kind: Annotated[
         str | None,
         Option(
-            help="overview (default), bands or heatmap; over zones also maps, peaks, lags or "
+            help="overview, scenarios, bands or heatmap; over zones also maps, peaks, lags or "
             "loops; on a lattice also snapshots or animation; for a fit, fit, rt, pooling, trace, "
             "pairs or posterior; for a backtest, fans or scores; for a plan, plan or tradeoff."
         ),
@@ -290,7 +289,7 @@ def analyse(
         str | None,
         Option(
             help="r0, rt, prior, first_peak, graph, topology, mean_field or phases; for a store, "
-            "bands, extinction, threshold, sensitivity, clusters, crossings "
+            "averted, bands, extinction, threshold, sensitivity, clusters, crossings "
             "or zones; for a case table, autoregression, pacf, "
             "critical_count, spread, gaussian or generalised_growth; for Crossref's records, "
             "publications."
@@ -312,12 +311,34 @@ def analyse(
     exponent: Annotated[
         float | None, Option(help="The power of time that the series follows at the threshold.")
     ] = None,
+    by: Annotated[
+        str | None, Option(metavar="AXIS", help="Give the burden averted by this axis.")
+    ] = None,
+    since: Annotated[
+        str | None, Option(metavar="DATE", help="Count it from this date or day.")
+    ] = None,
+    per: Annotated[
+        str | None, Option(metavar="NAME", help="Give it for each extra unit of this output.")
+    ] = None,
 ) -> None:
     """Find R0, equilibria, thresholds and other figures."""
     from .commands.analyse import run_analysis
 
     options = {"kind": kind, "critical": critical or (), "run": run, "show": show, "zone": zone}
-    run_analysis(target, out, settings or [], exponent=exponent, **options)
+    options |= {"exponent": exponent, "by": by, "since": since, "per": per}
+    run_analysis(target, out, settings or [], **options)
+
+
+@app.command()
+def report(
+    stores: Annotated[list[Path], Argument(help="Sweeps, fits, backtests or plans.")],
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="An .html file.")],
+) -> None:
+    """Write one page with the answer, the figures, the assumptions and how to reproduce them."""
+    from ..analysis import report as write
+    from ..engine.common.printing import say
+
+    say(f"Wrote {write(stores, out)}")
 
 
 @app.command()

@@ -70,14 +70,17 @@ def _display(result: xr.Dataset) -> None:
 
 def fit_text(result: xr.Dataset, more: Sequence[Row] = ()) -> str:
     """The estimates, and then a table of scores that ends with `more` rows."""
-    rows = []
-    for name in StoreMetadata(result).observed:
-        rows += _score_rows(result, name)
-    rows += [*_likelihood_rows(result), *_sampling_rows(result), *_search_rows(result), *more]
-    return f"{titled(result)}\n{_estimates_text(result)}\n\n{table_text(rows)}"
+    estimates = table_text(estimate_rows(result))
+    return f"{titled(result)}\n{estimates}\n\n{table_text([*score_rows(result), *more])}"
 
 
-def _estimates_text(result: xr.Dataset) -> str:
+def score_rows(result: xr.Dataset) -> list[Row]:
+    rows = [row for name in StoreMetadata(result).observed for row in _series_rows(result, name)]
+    return [*rows, *_likelihood_rows(result), *_sampling_rows(result), *_search_rows(result)]
+
+
+def estimate_rows(result: xr.Dataset) -> list[tuple[str, ...]]:
+    """With their header first."""
     about = result["lower"].attrs
     interval = f"{100 * about['level']:.4g}% interval ({about.get('method', 'laplace')})"
     header = ["parameter", "estimate", interval]
@@ -102,8 +105,10 @@ def _estimates_text(result: xr.Dataset) -> str:
         else:
             rows.append((labels[place], *_estimate_cells(result, place)))
     if hidden:
-        return f"{table_text(rows)}\n  The store also has the {hidden:,} knots of their own curves."
-    return table_text(rows)
+        rows.append(
+            (f"{hidden:,} knots of their own curves", "in the store", *[""] * (len(header) - 2))
+        )
+    return rows
 
 
 def _estimate_cells(result: xr.Dataset, place: int) -> list[str]:
@@ -122,7 +127,7 @@ def _estimate_cells(result: xr.Dataset, place: int) -> list[str]:
     return cells
 
 
-def _score_rows(result: xr.Dataset, name: str) -> list[Row]:
+def _series_rows(result: xr.Dataset, name: str) -> list[Row]:
     observed = result[f"observed_{name}"]
     has_report = observed.notnull().any([dim for dim in observed.dims if dim != "date"])
     rmse = number_text(float(result[f"rmse_{name}"]))

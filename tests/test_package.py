@@ -81,7 +81,7 @@ def test_imports_point_one_way():
     assert len(SOURCES) > 200
     for path in SOURCES:
         own, (ours, theirs) = ".".join(path.relative_to(ROOT).parts[:-1]), imports(path)
-        assert own in ORDER or own.startswith(("cli", "fit.methods")), own
+        assert own in ORDER or own.startswith(("cli", "fit.methods", "analysis.page")), own
         assert not [name for name in ours if place(name) > place(own)], path
         assert "epibatch" not in theirs, path
         assert own.startswith("analysis") or "matplotlib" not in theirs, path

@@ -64,7 +64,8 @@ def _chosen_run(
         {key: sweep.design.values(np.array([run]))[key][0] for key in sweep.design.keys}
     )
     title = (spec.title or scenario.model.name) + (f" (run {run}: {label})" if label else "")
-    return sweep.problems[variant], varied, title
+    problem = sweep.problems[variant]
+    return problem, {key: varied[key] for key in problem.varied}, title
 
 
 class SelectedRun:

@@ -28,6 +28,9 @@ class View(NamedTuple):
     exponent: float | None = None
     critical: Sequence[str] = ()
     by: str | None = None
+    # For the burden averted: the day or date that it counts from, and what it is divided by.
+    since: Any = None
+    per: str | None = None
     # Hears how far a long analysis has come.
     listener: Listener = Listener()
 
@@ -107,8 +110,10 @@ def varied_keys(results: xr.Dataset) -> list[str]:
 
 def drawn_key_count(results: xr.Dataset) -> int:
     """How many of the swept keys come from a fit. They are the first."""
-    sweep = StoreMetadata(results).scenario["sweep"]
-    return len(StoreMetadata(results).swept) - len(sweep["values"]) if sweep.get("fit") else 0
+    about = StoreMetadata(results)
+    sweep = about.scenario["sweep"]
+    others = len(sweep["values"]) + bool(about.scenarios)
+    return len(about.swept) - others if sweep.get("fit") else 0
 
 
 def run_label(results: xr.Dataset, run: int) -> str:

@@ -14,9 +14,9 @@ NOTEBOOK = "notebook"
 
 
 def shipped() -> dict[str, dict[str, Any]]:
-    """The example scenarios by name. Model files lie beside them, and have no `model` key."""
+    """The example scenarios by name. Model files lie beside them, and have no `title`."""
     documents = {path.stem: read_document(path) for path in sorted(FOLDER.glob("*.toml"))}
-    return {name: document for name, document in documents.items() if "model" in document}
+    return {name: document for name, document in documents.items() if "title" in document}
 
 
 def list_examples() -> None:

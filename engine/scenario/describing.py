@@ -34,12 +34,12 @@ def model_text(model: "Model", expanded: bool = False) -> str:
         "Compartments": [(name, meaning(name)) for name in model.compartments],
         "Axes": [(name, _axis_text(axis), meaning(name)) for name, axis in model.axes.items()],
         "Parameters": [
-            (name, _value_text(x), meaning(name)) for name, x in model.parameters.items()
+            (name, value_text(x), meaning(name)) for name, x in model.parameters.items()
         ],
         "Flows": terms.flow_rows(),
         "Equations": terms.equation_rows(),
         "Observables": [(name, text, meaning(name)) for name, text in spec.observables.items()],
-        "Starting shares": [(name, _value_text(share)) for name, share in spec.initial.items()],
+        "Starting shares": [(name, value_text(share)) for name, share in spec.initial.items()],
     }
     lines += [f"\n{title}\n{table_text(rows)}" for title, rows in sections.items() if rows]
     return "\n".join(lines)
@@ -84,7 +84,7 @@ def _short(value: Any, most: int = MOST_ITEMS) -> str:
     return text if isinstance(value, dict) else f"[{text}]"
 
 
-def _value_text(value: Any) -> str:
+def value_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else _short(value, 24)
 
 

@@ -13,7 +13,7 @@ from ..schema.section import Document, is_labelled
 
 FILES = re.compile(
     r"fit\.(data|start_from|observe\..+\.data)|axes\..+\.contacts"
-    r"|forecast\.(truth|against|unscored)|sweep\.(table|fit)"
+    r"|forecast\.(truth|against|unscored)|sweep\.(table|fit)|scenarios\.[^.]+\.plan"
     r"|(zones|ages)\.table|ages\.contacts(\..+)?|network\.(node_types|block)"
 )
 ARRAYS_TOO = re.compile(r"zones\.mobility(\.file)?|network\.file|schedules\..+\.file")

@@ -22,12 +22,14 @@ from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
 from ..schema.section import Document, assign, flatten, plain, texts_in, unquoted, validate
 from . import describing
+from .fitted_model import taken_from_the_fit
 from .frozen import NAME, freeze, thaw
 from .model import RESERVED, Model, built_in_models
 from .objects import take_objects
 
 # Models may have had parameters of these names before the tables existed.
-LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise", "axes")
+LATER_TABLES = ("files", "spin", "forecast", "pulses", "optimise", "axes", "scenarios")
+DATA_FILE = re.compile(r"\.(csv|tsv|xlsx|parquet|geojson|gexf|graphml|gz|zip|zarr)$", re.IGNORECASE)
 
 
 class Scenario:
@@ -142,7 +144,10 @@ class Scenario:
             raise InputError("solver: an object with settings of its own cannot be saved")
         files, document = self.own_files, self.spec.document()
         for text in set(texts_in(document | {"model": "", "title": "", "slurm": {}})):
-            if text in self._copies or re.search(r"\.[^\W\d]\w*$|/", text) or text in self._tables:
+            if text in self._tables or DATA_FILE.search(text):
+                files[text] = self.find(text)
+            elif text in self._copies or re.search(r"\.[^\W\d]\w*$|/", text):
+                # It may as well be a dotted key, or an expression.
                 with suppress(InputError):
                     files[text] = self.find(text)
         freeze(Path(folder), document, files)
@@ -152,6 +157,7 @@ class Scenario:
     def _tables(self) -> set[str | None]:
         """Names that may be those of folders."""
         names = {self.spec.sweep.fit, self.spec.network.file}
+        names.update(own.get("plan") for own in self.spec.scenarios.values())
         if fit := self.spec.fit:
             names.update(fit.files)
             if isinstance(fit.start_from, str):
@@ -260,6 +266,8 @@ class Scenario:
         with located(origin):
             if "model" in changes:
                 document["model"] = changes["model"]
+            if "model" not in document:
+                document |= taken_from_the_fit(document, changes, self.find)
             model = document.get("model")
             if not isinstance(model, Model | str):
                 # The schema words the complaint, and notices a misspelt key.
@@ -316,6 +324,8 @@ class Scenario:
         others = (mentioned_in([x]) - {name} for name, x in spec.parameters.items())
         # A text among the starting values may be a column's name, so it is not parsed here.
         starting = mentioned_in(texts_in(spec.initial))
+        # So may one in a named scenario, which is checked when it is applied.
+        starting |= mentioned_in(texts_in(spec.scenarios))
         mentioned = starting.union(*others) - {*model.outputs, *RESERVED}
         self._check_axes()
         for key, text in texts.items():

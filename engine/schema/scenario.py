@@ -31,8 +31,9 @@ from .slurm import SlurmSpec
 from .solvers import SOLVERS, checked_name
 
 MAX_DAYS = 100_000
+MAX_SCENARIOS = 200
 SPIN_KEYS = {"title", "model", "engine", "replicates", "seed", "parameters", "network", "spin"}
-SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers", "backend"}
+SPIN_KEYS |= {"sweep", "files", "slurm", "common_random_numbers", "backend", "scenarios"}
 SPIN_NETWORK_KEYS = {"graph", "file", *FILE_KEYS}.union(*GRAPH_KEYS.values()) - {"fresh"}
 
 
@@ -91,6 +92,14 @@ class SweepSpec(Section):
         return self
 
 
+class NamedScenario(Section):
+    """The keys of its own. All others are changes to the file's."""
+
+    title: str = ""
+    others: Listed = Field([], alias="with")
+    plan: str | None = None
+
+
 class Output(Section):
     series: list[str] = []
     peak: list[str] = []
@@ -133,6 +142,7 @@ class ScenarioSpec(Section):
     pulses: list[PulseSpec] = Field(default=[], max_length=MAX_PULSES)
     triggers: dict[str, TriggerSpec] = {}
     sweep: SweepSpec = Field(default_factory=SweepSpec)
+    scenarios: Annotated[dict[str, dict[str, Any]], Field(max_length=MAX_SCENARIOS)] = {}
     output: Output = Field(default_factory=Output)
     fit: Fit | None = None
     forecast: Forecast | None = None
@@ -153,6 +163,12 @@ class ScenarioSpec(Section):
             }
             if keys:
                 raise ValueError(f"the spin engine cannot honour {', '.join(sorted(keys))}")
+        if self.scenarios and self.optimise:
+            raise ValueError(
+                "[scenarios] belong to a sweep. Find the plan first, and name it there"
+            )
+        if self.scenarios and self.sweep.sensitivity:
+            raise ValueError("`sensitivity` is of one scenario, so leave out [scenarios]")
         if self.forecast and not self.fit:
             raise ValueError("[forecast] goes on from a fit, so it needs [fit]")
         if self.precision == "float32" and self.tolerance < 1e-4:

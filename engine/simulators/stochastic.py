@@ -96,7 +96,8 @@ class StochasticEngine(Engine):
         key: Key,
         runs: np.ndarray,
     ) -> Stretch:
-        """Take runs on between two days. From day 0 they begin afresh, whatever their `state`.
+        """Take runs on between two days. From day 0 they begin afresh, whatever their `state`,
+        and so does any part of it that is NaN.
 
         Each draws its random numbers by `key` and its number in `runs`.
         """
@@ -184,7 +185,8 @@ def _onward(
     end = last.astype(float)
 
     def resumed(name: str, afresh: Any) -> Array:
-        return jnp.where(first == 0, afresh, given[name].astype(jnp.result_type(afresh)))
+        is_new = (first == 0) | jnp.isnan(given[name])
+        return jnp.where(is_new, afresh, given[name].astype(jnp.result_type(afresh)))
 
     def resumed_switch(trigger: triggers.Trigger) -> triggers.Switch:
         afresh = triggers.begin(trigger, max_waves, jnp.zeros(()))

@@ -62,6 +62,17 @@ class StoreMetadata:
         return self._parsed("groups", "{}")
 
     @property
+    def scenarios(self) -> dict[str, str]:
+        """The titles of a sweep's named scenarios, by name. The first is the baseline."""
+        tables = self.scenario.get("scenarios", {}) if self._attrs.get("kind") != "fit" else {}
+        return {name: str(table.get("title") or name) for name, table in tables.items()}
+
+    @property
+    def past(self) -> dict[str, Any]:
+        """Of scenarios from a fit: its last day as `today`, and any one `series` with its data."""
+        return self._parsed("past", "{}")
+
+    @property
     def swept(self) -> list[str]:
         return self._parsed("swept", "[]")
 

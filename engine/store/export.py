@@ -18,16 +18,20 @@ ROWS_AT_ONCE = 1 << 18
 
 def export(results: xr.Dataset, out: Path, show: Sequence[str], overwrite: bool) -> int:
     """Write a row per run, and per day, zone and age where they apply. Returns their number."""
-    if out.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"{out}: the name must end in .csv or .parquet")
-    if out.exists() and not (overwrite and out.is_file()):
-        raise InputError(f"{out} exists already. Replace a file with --overwrite.")
+    require_room(out, overwrite)
     pieces = (
         _sweep_pieces(results, show)
         if results.attrs["kind"] == "sweep"
         else _fit_pieces(results, show)
     )
     return write_table(pieces, out)
+
+
+def require_room(out: Path, overwrite: bool) -> None:
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{out}: the name must end in .csv or .parquet")
+    if out.exists() and not (overwrite and out.is_file()):
+        raise InputError(f"{out} exists already. Replace a file with --overwrite.")
 
 
 def write_table(pieces: Iterable[pd.DataFrame], out: Path) -> int:
@@ -51,10 +55,11 @@ def _sweep_pieces(results: xr.Dataset, show: Sequence[str]) -> Iterator[pd.DataF
             raise InputError(f"{name} has other dimensions than the rest; export it alone")
     labels = [
         *StoreMetadata(results).swept,
+        *(["draw"] if "draw" in results.coords else []),
         "replicate",
         *(["date"] if "time" in dims and "date" in results else []),
     ]
-    wanted = results.reset_coords()[[*labels, "status", *names]]
+    wanted = results.reset_coords()[[*dict.fromkeys(labels), "status", *names]]
     step = max(1, ROWS_AT_ONCE // math.prod(results.sizes[dim] for dim in dims[1:]))
     for first in range(0, results.sizes["run"], step):
         yield wanted.isel(run=slice(first, first + step)).to_dataframe(dims).reset_index()

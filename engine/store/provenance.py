@@ -80,7 +80,7 @@ def _ordered_tables(scenario: Scenario) -> list[Mapping[str, Any]]:
     zones, ages = spec.zones, spec.ages
     named = [zones and zones.population, ages and (ages.population or ages.columns)]
     named += [scenario.axes, *(axis.shares for axis in scenario.axes.values())]
-    return [table for table in (spec.sweep.values, spec.triggers, *named) if table]
+    return [table for table in (spec.sweep.values, spec.triggers, *named, spec.scenarios) if table]
 
 
 @cache

@@ -75,7 +75,11 @@ def unstack_grid(results: xr.Dataset) -> xr.Dataset:
         raise InputError(f"only a sweep can be unstacked, and this is a {results.attrs['kind']}")
     if (design := StoreMetadata(results).scenario["sweep"]["design"]) != "grid":
         raise InputError(f"only a grid can be unstacked, and this design is {design}")
-    keys = [*StoreMetadata(results).swept, "replicate"]
+    about = StoreMetadata(results)
+    keys = [*about.swept, "replicate"]
+    if about.scenarios:
+        grid = about.swept[len(about.swept) - 1 - len(about.scenario["sweep"]["values"]) : -1]
+        keys = ["scenario", *["draw"] * ("draw" in results.coords), *grid, "replicate"]
     # Axes keep the order in which they were declared, which makes this a plain reshape.
     axes = {key: np.asarray(pd.unique(np.asarray(results[key].values))) for key in keys}
     if len(axes["replicate"]) == 1:

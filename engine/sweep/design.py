@@ -13,6 +13,7 @@ from ..io.notation.spelling import all_spelt_as
 from ..scenario.scenario import Scenario
 from ..schema.scenario import Range, ScenarioSpec
 from .from_fit import Fitted
+from .named_scenarios import DRAW, SCENARIO
 from .sampling import Hypercube, Sobol
 
 MAX_RUNS = 10**9
@@ -160,12 +161,43 @@ class FromFit(Design):
         keys = [*self._values, *grid.keys]
         super().__init__(keys, grid.axes, fitted.count * grid.points, grid.replicates)
 
+    def draws_of(self, runs: np.ndarray) -> np.ndarray:
+        return runs // self._grid.size
+
     def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         draws, rest = np.divmod(points, self._grid.points)
         return {key: x[draws] for key, x in self._values.items()} | self._grid._at(rest)
 
 
+class AcrossScenarios(Design):
+    """Another design, once for each named scenario. The scenario varies slowest."""
+
+    def __init__(self, names: list[str], inner: Design) -> None:
+        self.inner = inner
+        taken = {SCENARIO, DRAW}.intersection(inner.keys)
+        if taken:
+            raise InputError(f"[scenarios] need the name {min(taken)!r}, so rename that parameter")
+        axes = inner.axes | {SCENARIO: np.array(names, dtype=object)}
+        super().__init__([*inner.keys, SCENARIO], axes, len(names) * inner.points, inner.replicates)
+
+    def values(self, runs: np.ndarray) -> dict[str, np.ndarray]:
+        values = super().values(runs)
+        if isinstance(self.inner, FromFit):
+            values[DRAW] = self.inner.draws_of(runs % self.inner.size)
+        return values
+
+    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        scenarios, rest = np.divmod(points, self.inner.points)
+        return self.inner._at(rest) | {SCENARIO: scenarios}
+
+
 def design_of(scenario: Scenario, inputs: Inputs, fitted: Fitted | None = None) -> Design:
+    design = _within_a_scenario(scenario, inputs, fitted)
+    names = list(scenario.spec.scenarios)
+    return AcrossScenarios(names, design) if names else design
+
+
+def _within_a_scenario(scenario: Scenario, inputs: Inputs, fitted: Fitted | None) -> Design:
     if fitted:
         return FromFit(scenario, fitted)
     if scenario.spec.sweep.design == "table":

@@ -82,6 +82,9 @@ def _of_the_cells(about: StoreMetadata, joined: Scenario) -> Iterator[str]:
     changed = []
     for table in (*CELLS, "population"):
         theirs, own = (flatten({table: x.get(table)}, set()) for x in (fitted, ours))
+        if table == "zones" and not fitted.get(table):
+            # The fit's people and starting values are shared out, which leaves their totals.
+            continue
         if bool(fitted.get(table)) != bool(ours.get(table)):
             changed.append(table)
             continue

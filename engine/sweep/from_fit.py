@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..common.errors import InputError, located
-from ..expressions.expression import NAME
+from ..expressions.expression import NAME, is_weighted_sum
 from ..io.inputs import Inputs
 from ..scenario.scenario import Scenario
 from ..schema.fit import Fit
@@ -14,6 +14,7 @@ from ..schema.section import validate
 from ..store.attributes import StoreMetadata
 from . import fit_assumptions
 from .fit_measures import FitMeasures
+from .last_states import LastStates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +44,7 @@ class Fitted:
 
     `scenario` is the given one, with the fit's day 0, the schedules of its knots, and its
     assumptions wherever it states none of its own. `values` has a column of `count` draws for each
-    fitted key.
+    fitted key. Named scenarios also get the fit's `past`, and any filter's `last_states`.
     """
 
     def __init__(
@@ -58,6 +59,15 @@ class Fitted:
                 raise InputError(f"this store holds a {fit.attrs['kind']}, not a fit")
             about = StoreMetadata(fit)
             rows = _rows(fit, spec.sweep.draws)
+            self.last_states = None
+            if spec.scenarios and spec.traits.is_counted and "basis_state" in fit:
+                if not spec.sweep.draws:
+                    raise InputError(
+                        "each draw goes on from its own last state, so set sweep.draws"
+                    )
+                self.last_states = LastStates.of(fit, spec.sweep.draws)
+                rows = fit["draws"].values[self.last_states.draw]
+            self.past = _past_of(fit, scenario) if spec.scenarios else {}
             start = fit["curve_date"].values[0].astype("datetime64[D]").item()
             if spec.day_zero not in (None, start):
                 raise InputError(f"its day 0 is {start}, but this scenario's is {spec.day_zero}")
@@ -70,10 +80,16 @@ class Fitted:
             if edition == Edition.CURRENT:
                 assumed |= measures.continued
             changes = assumed | measures.knots | {"start": start}
+            if "series" in self.past:
+                shown = spec.output.series
+                if not any(spec.output.forms.values()):
+                    shown = list(scenario.model.compartments)
+                changes["output.series"] = list(dict.fromkeys([*shown, self.past["series"]]))
             self.scenario = scenario.with_stored_files(about.paths, about.objects).replace(changes)
         inputs.follow(self.scenario.find, self.scenario.spec.files)
 
         self._about = about
+        self.knots = list(about.schedules)
         self.count = len(rows)
         self.values: dict[str, np.ndarray] = {}
         moved = measures.moved if edition == Edition.CURRENT else {}
@@ -122,6 +138,30 @@ def _rows(fit: "xr.Dataset", wanted: int | None) -> np.ndarray:
     # The draws of a chain resemble their neighbours.
     spaced = np.arange(wanted) * stored // wanted
     return fit["draws"].values[spaced if "chain" in fit.coords else slice(wanted)]
+
+
+def _past_of(fit: "xr.Dataset", scenario: Scenario) -> dict[str, Any]:
+    """Its title and its last day; and in total, the data of the first series that these runs give
+    as it is reported. New counts are per day, and stand in the middle of their days."""
+    about = StoreMetadata(fit)
+    days = (fit["date"].values - fit["curve_date"].values[0]) / np.timedelta64(1, "D")
+    past: dict[str, Any] = {"title": fit.attrs["title"], "today": int(days[-1])}
+    model = scenario.model
+    for name, series in validate(Fit, about.scenario["fit"]).series.items():
+        tree = model.observables.get(name, name)
+        is_given = name in model.outputs and is_weighted_sum(tree, set(model.outputs))
+        if not is_given or series.delay or series.kind == "cumulative" or name in about.groups:
+            continue
+        observed = fit[f"observed_{name}"].values.reshape(len(days), -1)
+        lengths = np.ones(observed.shape)
+        if series.is_count:
+            lengths = fit[f"interval_{name}"].values.reshape(observed.shape)
+        values = (observed / lengths).sum(1)
+        is_known = np.isfinite(values)
+        middles = days - (lengths.mean(1) - 1) / 2
+        data = {"days": middles[is_known].tolist(), "values": values[is_known].tolist()}
+        return past | data | {"series": name, "is_count": series.is_count}
+    return past
 
 
 def _keys_of_the_reports(about: StoreMetadata, scenario: Scenario) -> set[str]:

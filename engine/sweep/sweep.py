@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -15,14 +16,16 @@ from ..problem.base import BaseProblem, is_batchable
 from ..problem.compartmental import Problem
 from ..problem.idle_keys import idle_keys, outside_the_run
 from ..scenario.scenario import Scenario
-from ..simulators.base import Results
+from ..simulators.base import Engine, Results
 from ..simulators.next_generation import BasicNumbers
 from ..simulators.registry import engine_for, problem_of
 from ..store.attributes import as_attributes
 from ..store.provenance import provenance
 from . import blocks
-from .design import design_of
+from .design import AcrossScenarios, design_of
 from .from_fit import Edition, Fitted
+from .last_states import PATH, FromLastStates
+from .named_scenarios import DRAW, SCENARIO, Variant, variants_of
 
 SHAPE_THE_STORE = (
     "sweep",
@@ -53,13 +56,11 @@ class Sweep:
         self.scenario = scenario = fitted.scenario if fitted else scenario
         with located(scenario.origin):
             self.design = design = design_of(scenario, self.inputs, fitted)
-            numeric = [
-                key
-                for key in design.keys
-                if key not in design.axes or design.axes[key].dtype != object
-            ]
+            named = [SCENARIO] if scenario.spec.scenarios else []
+            keys = design.keys[: len(design.keys) - len(named)]
+            numeric = [x for x in keys if x not in design.axes or design.axes[x].dtype != object]
             self._batched = [key for key in numeric if is_batchable(scenario.full_key(key))]
-            self._shaping = [key for key in design.keys if key not in self._batched]
+            self._shaping = [key for key in keys if key not in self._batched]
             for key in self._shaping:
                 if key.partition(".")[0] in SHAPE_THE_STORE:
                     raise InputError(f"sweep.values: {key} shapes the store, so it cannot be swept")
@@ -67,26 +68,62 @@ class Sweep:
                     raise InputError(
                         f"sweep.values: {key} needs a set-up for each value, so list them"
                     )
-        variants = self._variants()
+        set_ups = self._set_ups()
         if edition == Edition.FORMAT_1:
-            variants = list(map(_in_equal_steps, variants))
+            set_ups = list(map(_in_equal_steps, set_ups))
+        self._fitted = fitted
+        self._variants = [variant for one in set_ups for variant in self._named_variants(one)]
+        self._shaping += named
+        variants = [variant.scenario for variant in self._variants]
         with located(scenario.origin):
-            self.problems = [problem_of(one, self._batched, self.inputs) for one in variants]
+            self.problems = list(map(self._problem_of, range(len(variants))))
             self.problem = self.problems[0]
             self._check_shapes()
-            self._engines = [engine_for(problem) for problem in self.problems]
+            self._engines = list(map(self._engine_for, self.problems))
             wants_r0 = scenario.spec.output.r0
             self._numbers = [
                 BasicNumbers(problem)
                 for problem in self.problems
                 if wants_r0 and isinstance(problem, Problem)
             ]
-        self.inputs.scenario_warnings += idle_keys(variants, self.problem.varied.values())
+        varied_keys = {key for problem in self.problems for key in problem.varied.values()}
+        self.inputs.scenario_warnings += idle_keys(variants, varied_keys)
         self.inputs.scenario_warnings += fitted.warnings(self.inputs) if fitted else []
         self._tried = np.linspace(0, design.size - 1, min(design.size, RUNS_TRIED), dtype=int)
         for variant, _, varied in self.by_variant(self._tried):
             self.inputs.scenario_warnings += self._engines[variant].warnings(varied)
         self.inputs.scenario_warnings += self._idle_schedules()
+
+    def _named_variants(self, set_up: Scenario) -> list[Variant]:
+        if not set_up.spec.scenarios:
+            return [Variant(set_up)]
+        knots = self._fitted.knots if self._fitted else ()
+        variants = variants_of(set_up.replace({"sweep": {}}), knots, self.inputs)
+        drawn = self._fitted.values if self._fitted else {}
+        swept = [
+            key for key in self.design.keys[:-1] if key in self.design.axes or key not in drawn
+        ]
+        for name, variant in zip(set_up.spec.scenarios, variants, strict=True):
+            if key := next((x for x in swept if variant.replaces(set_up.full_key(x))), None):
+                raise InputError(f"{set_up.origin}: scenarios.{name} sets {key}, which is swept")
+        return variants
+
+    def _keys_of(self, variant: int) -> list[str]:
+        """Those of the design that vary within it."""
+        own = self._variants[variant]
+        return [key for key in self._batched if not own.replaces(self.scenario.full_key(key))]
+
+    def _problem_of(self, variant: int) -> BaseProblem:
+        scenario, _, numbers = self._variants[variant]
+        names = list(scenario.spec.scenarios)
+        with located(f"scenarios.{names[variant % len(names)]}") if names else nullcontext():
+            return problem_of(scenario, [*self._keys_of(variant), *numbers], self.inputs)
+
+    def _engine_for(self, problem: BaseProblem) -> Engine:
+        states = self._fitted and self._fitted.last_states
+        if states and isinstance(problem, Problem):
+            return FromLastStates(problem, states)
+        return engine_for(problem)
 
     def _idle_schedules(self) -> list[str]:
         """A warning for each schedule that lies outside every run that was tried."""
@@ -117,7 +154,12 @@ class Sweep:
     @cached_property
     def _provenance(self) -> dict[str, Any]:
         notes = dict.fromkeys(note for one in self.problems for note in one.strata.notes)
+        past = self._fitted.past if self._fitted else {}
+        if past:
+            notes[f"Values are drawn from the fit “{past['title']}”."] = None
         attributes = provenance("sweep", self.scenario, self.inputs, notes)
+        if past:
+            attributes |= as_attributes(past=past)
         if "model" in self._shaping:
             models = {one.spec.model: one.scenario.model.spec.document() for one in self.problems}
             attributes |= as_attributes(swept_models=models)
@@ -146,13 +188,9 @@ class Sweep:
                     self.problems[variant].check(varied)
 
     def compute(self, runs: np.ndarray) -> Results:
+        streams = self.streams(runs)
         parts = [
-            (
-                which,
-                self._compute(
-                    variant, varied, self.problem.streams(runs[which] if self._shaping else runs)
-                ),
-            )
+            (which, self._compute(variant, varied, streams[which] if self._shaping else streams))
             for variant, which, varied in self.by_variant(runs)
         ]
         results = parts[0][1]
@@ -167,6 +205,12 @@ class Sweep:
             value[failed] = np.nan if value.dtype.kind == "f" else -1
         return results
 
+    def streams(self, runs: np.ndarray) -> np.ndarray:
+        """Which random numbers each run draws. All named scenarios draw the same."""
+        if isinstance(self.design, AcrossScenarios):
+            runs = runs % self.design.inner.size
+        return self.problem.streams(runs)
+
     def _compute(self, variant: int, varied: dict[str, np.ndarray], runs: np.ndarray) -> Results:
         if not self._numbers:
             return self._engines[variant].compute(varied, runs)
@@ -178,7 +222,7 @@ class Sweep:
             values | numbers.values, np.where(status == Status.GOOD, numbers.status, status)
         )
 
-    def _variants(self) -> list[Scenario]:
+    def _set_ups(self) -> list[Scenario]:
         if not self._shaping:
             return [self.scenario]
         axes = [[_whole(x) for x in self.design.axes[key].tolist()] for key in self._shaping]
@@ -201,12 +245,17 @@ class Sweep:
         for key in self._shaping:
             variants = variants * len(axes[key]) + positions[key]
         groups = []
-        for variant in np.flatnonzero(np.bincount(variants)):
+        for variant in np.flatnonzero(np.bincount(variants)).tolist():
             which = np.flatnonzero(variants == variant)
             varied = {
-                key: self.design.resolved(key, positions[key][which]) for key in self._batched
+                key: self.design.resolved(key, positions[key][which])
+                for key in self._keys_of(variant)
             }
-            groups.append((int(variant), which, varied))
+            for key, number in self._variants[variant].numbers.items():
+                varied[key] = np.full(len(which), number)
+            if self._fitted and self._fitted.last_states:
+                varied[PATH] = self.design.values(runs[which])[DRAW]
+            groups.append((variant, which, varied))
         return groups
 
     def _check_shapes(self) -> None:
@@ -233,6 +282,6 @@ def _whole(value: Any) -> Any:
 def _result_shapes(problem: BaseProblem) -> tuple[Any, ...]:
     labels = {
         name: [problem.coordinates[dim].tolist() for dim in dims]
-        for name, dims in problem.variables.items()
+        for name, dims in sorted(problem.variables.items())
     }
     return labels, problem.dtype

@@ -15,6 +15,7 @@ from ..store.chunks import EVERY_CHUNK, PACKED, PLAIN, SHUFFLED, ChunkLayout
 from ..store.damage import STATUS
 from ..store.folder import Folder
 from ..store.names import array_names, require_distinct_folders
+from .named_scenarios import DRAW
 from .sweep import Sweep
 
 COORDINATE_CHUNK = 1 << 19
@@ -32,7 +33,7 @@ class Piece(NamedTuple):
 
 def coordinates(sweep: Sweep) -> Iterator[Piece]:
     design, problem = sweep.design, sweep.problem
-    names = array_names(["run", "replicate", *design.keys])
+    names = array_names(["run", "replicate", DRAW, *design.keys])
     for first in range(0, design.size, COORDINATE_CHUNK):
         runs = np.arange(first, min(first + COORDINATE_CHUNK, design.size))
         for key, values in ({"run": runs} | design.values(runs)).items():

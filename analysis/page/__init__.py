@@ -1,0 +1,1 @@
+"""One page of HTML about some stores, which needs no other file."""
