@@ -16,15 +16,19 @@ nav:
       - guides/sweeps.md
       - guides/interventions.md
       - guides/zones.md
+      - guides/axes.md
       - guides/engines.md
       - guides/analysis.md
       - guides/inputs.md
       - guides/fitting.md
       - guides/reports.md
+      - guides/streams.md
       - guides/posteriors.md
       - guides/particles.md
       - guides/abc.md
       - guides/forecasting.md
+      - guides/nowcasts.md
+      - guides/scenarios.md
       - guides/plans.md
       - guides/series.md
       - guides/spins.md

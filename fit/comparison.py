@@ -145,7 +145,7 @@ def _sorted_reports(result: xr.Dataset) -> pd.DataFrame:
             "report": result["point_report"].values,
         }
     )
-    return table.sort_values(list(table), kind="stable")
+    return table.sort_values(["column", "date", "report"], kind="stable")
 
 
 def _require_same_data(reports: Mapping[str, pd.DataFrame]) -> None:

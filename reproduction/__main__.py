@@ -15,6 +15,7 @@ from .page import CLOSE, ROOT, Page
 EXPERIMENTS = {
     "Lviv and Ukraine": [
         ("The wave as it was reported", lviv.reported, ["lviv_city.csv"]),
+        ("Scenarios over 124 zones", lviv.scenarios, ["lviv_city.csv"]),
         ("Constant parameters", lviv.constant, ["lviv_city.csv"]),
         ("A changing transmission rate", lviv.changing, ["lviv_city.csv"]),
         ("Backtest", lviv.backtested, ["lviv_city.csv"]),
@@ -23,7 +24,9 @@ EXPERIMENTS = {
     "The forecast hubs": [
         ("COVID-19 in Europe", hubs.covid, hubs.COVID_FILES),
         ("Influenza in the United States", hubs.influenza, hubs.FLU_FILES),
+        ("Nowcasts in Germany", hubs.nowcasts, [hubs.TRIANGLE]),
     ],
+    "Axes": [("One variant replaces another", mixed.variants, mixed.VARIANT_FILES)],
     "Plans": [
         ("The cap of Miclo, Spiro and Weibull 2022", plans.known, []),
         ("A plan for Lviv", plans.lviv, ["lviv_city.csv"]),

@@ -4,6 +4,8 @@ import time
 
 import xarray as xr
 from epibatch.analysis import analyse
+from epibatch.analysis.reports.scenarios import tables_of
+from epibatch.engine import run
 from epibatch.engine.store.attributes import StoreMetadata
 from epibatch.fit import backtest, calibrate
 from epibatch.fit.forecasting.scores import score_table
@@ -35,6 +37,19 @@ def reported(page: Page) -> None:
     header = ("R² of the reports", "R² of the total", "lag-one correlation", "in the 90% band")
     page.table(("series", *header), rows)
     page.figure("lviv_reports", "The three series per day, with both bands, and R_t", fit)
+
+
+def scenarios(page: Page) -> None:
+    fit = calibrate(example("lviv_reports"))
+    runs = run(example("lviv_scenarios", {"sweep.fit": fit}))
+    page.say(
+        "As in Ilnytskyi et al. 2021 (4.4), the example `lviv_scenarios` runs the fitted values "
+        "over 124 zones. The zones and their mobility are generated, and the sizes of the measures "
+        "are assumed. The table gives the deaths that each averts, as medians and 90% intervals."
+    )
+    header, *rows = next(iter(tables_of(analyse(runs, show="final_deaths")).values()))
+    page.table(header, rows)
+    page.figure("lviv_scenarios", "Confirmed cases under each scenario, and what it averts", runs)
 
 
 def constant(page: Page) -> None:

@@ -103,3 +103,19 @@ def migration(page: Page) -> None:
     page.erratum(
         f"The stated coefficients of example 4 give {claims[2].shown}, not {claims[2].published}."
     )
+
+
+VARIANT_FILES = ["ukraine_oblast_zones.csv", "ukraine_contacts_by_age.csv"]
+
+
+def variants(page: Page) -> None:
+    result = run(example("variants"))
+    ill = result["I"].sum(["run", "vaccine", "age"])
+    takeover = int((ill.sel(strain="new") > ill.sel(strain="wild")).values.argmax())
+    page.say(
+        "In the [example](../guides/axes.md#two-variants-and-a-vaccine) `variants`, whose values "
+        f"are illustrative, the new variant is the commoner from day {takeover}."
+    )
+    page.figure(
+        "variants", "The ill and those in hospital, by strain", result, kind="bands", by="strain"
+    )

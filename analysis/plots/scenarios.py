@@ -84,6 +84,8 @@ def _courses(results: xr.Dataset, name: str, is_shown: np.ndarray, axes: Axes) -
     times = selection.times(results)
     good = selection.good_runs(results)
     good = good[is_shown[good]]
+    # A run-in has no data, and so says little.
+    first = max(int(past.get("first", 0) - results["time"].values[0]), 0)
     keys: dict[str, Any] = {}
     for number, (scenario, title) in enumerate(about.scenarios.items()):
         runs = good[results["scenario"].values[good] == scenario][:MOST_BAND_RUNS]
@@ -92,10 +94,12 @@ def _courses(results: xr.Dataset, name: str, is_shown: np.ndarray, axes: Axes) -
         curves = selection.totals(results, name, runs)
         if is_count:
             curves = np.diff(curves, prepend=np.nan)
-        low, median, high = np.quantile(curves, [ENDS[0], 0.5, ENDS[1]], axis=0)
-        band = style.band(axes, times, low, high, _colour(number), 0.17)
+        low, median, high = np.quantile(curves[:, first:], [ENDS[0], 0.5, ENDS[1]], axis=0)
+        band = style.band(axes, times[first:], low, high, _colour(number), 0.17)
         # The baseline lies on top, where all share their past.
-        line = style.line(axes, times, median, c=_colour(number), lw=1.8, zorder=3 - bool(number))
+        line = style.line(
+            axes, times[first:], median, c=_colour(number), lw=1.8, zorder=3 - bool(number)
+        )
         keys[title] = band, line
 
     def time_of(day: Any) -> Any:
@@ -108,7 +112,7 @@ def _courses(results: xr.Dataset, name: str, is_shown: np.ndarray, axes: Axes) -
     if past and past["today"] < results["time"].values[-1] - 1:
         keys["last report"] = axes.axvline(time_of(past["today"]), c="0.5", lw=0.9, ls=":")
     unit = "people a day" if is_count else unit_of(results, name)
-    axes.set(title=explained(results, name, 90), ylabel=unit, ylim=(0, None))
+    axes.set(title=explained(results, name, 90), ylabel=unit, ylim=(0, 1.08 * axes.get_ylim()[1]))
     style.time_axis(axes, times)
     style.plain_ticks(axes.yaxis)
     style.legend(axes, [*keys.values()], [*keys], loc="best")

@@ -185,6 +185,8 @@ def _place(axis: style.Axis, values: np.ndarray) -> np.ndarray:
     evenly = np.allclose(np.diff(values), values[1] - values[0])
     if values[0] > 0 and values[-1] > 10 * values[0] and not evenly:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        # The ticks go by the range, and nothing is drawn yet.
+        axis.set_view_interval(values[0], values[-1], ignore=True)
     style.plain_ticks(axis)
     return values
 

@@ -53,7 +53,7 @@ def averted(results: xr.Dataset, view: View) -> xr.Dataset:
     if lost := int((results["status"].values != Status.GOOD).sum()):
         warnings.append(f"{lost:,} runs failed or have not run, so their pairs are left out.")
     since = str(selection.times(results)[first])[:10] if view.since is not None else ""
-    attrs = {key: results.attrs[key] for key in ("scenario", "model", "notes")}
+    attrs = {key: results.attrs[key] for key in ("title", "scenario", "model", "notes")}
     attrs |= {"per": view.per or "", "since": since}
     return found.assign_attrs(attrs | as_attributes(warnings=warnings))
 
@@ -125,6 +125,7 @@ def _summaries(results: xr.Dataset, view: View) -> list[str]:
     other its peak."""
     stored = selection.variables(results, [])
     names = [x for x in stored if x.startswith(("final_", "peak_")) and "peak_day_" not in x]
+    names.sort(key=lambda name: name.startswith("peak_"))
     if not names:
         good = selection.good_runs(results)[:1]
         series = [x for x in stored if "time" in results[x].dims]
@@ -150,7 +151,7 @@ def _summary(results: xr.Dataset, name: str, first: int, by: str | None) -> xr.D
         if first:
             raise InputError(f"`since` needs the series {output}; ask for it in [output] series")
         return None
-    parts = []
+    parts: list[xr.DataArray] = []
     for piece in selection.pieces(results[output], np.arange(results.sizes["run"])):
         curves = (
             piece.reset_coords(drop=True).sum(others, skipna=False).isel(time=slice(first, None))

@@ -26,21 +26,21 @@ class Side(NamedTuple):
 
 
 class Term(NamedTuple):
-    """One flow. It has a `rate` or a `count`."""
+    """One flow. It has a `rate`, or so many `people` a day."""
 
     name: str
     source: Side | None
     target: Side | None
     rate: str | None
-    count: str | None
+    people: str | None
     contact: str | None
     noise: str | None
 
     @property
     def flux(self) -> str:
         """People a day, when well mixed."""
-        if self.count is not None:
-            return _factor(self.count)
+        if self.people is not None:
+            return _factor(self.people)
         flux = _factor(self.rate) + (f" * {self.source.text}" if self.source else "")
         return flux + (f" * {_factor(self.contact)} / N" if self.contact else "")
 
@@ -56,7 +56,8 @@ class Terms(NamedTuple):
         for flow in self.flows:
             source = flow.source.text if flow.source else "(birth)"
             target = flow.target.text if flow.target else "(death)"
-            parts = {x: getattr(flow, x) for x in ("rate", "count", "contact", "noise")}
+            parts = {"rate": flow.rate, "count": flow.people}
+            parts |= {"contact": flow.contact, "noise": flow.noise}
             law = ", ".join(f"{key} {part}" for key, part in parts.items() if part is not None)
             rows.append((f"{source} → {target}", law, flow.name))
         return rows
@@ -112,7 +113,7 @@ def expanded_terms(model: "Model") -> Terms:
     shared = [flow.quota for flow in expansion.flows]
     for place, flow in enumerate(expansion.flows):
         if flow.people is not None and shared.count(flow.quota) > 1:
-            flows[place] = flows[place]._replace(count=f"its share of {flows[place].count}")
+            flows[place] = flows[place]._replace(people=f"its share of {flows[place].people}")
     names = [name for members in expansion.members.values() for name in members]
     return Terms(names, flows, has_a_row_each=bool(model.spec.axes))
 
@@ -168,7 +169,7 @@ def _indexed_term(model: "Model", flow: FlowSpec, ends: Ends, indexer: Indexer) 
         source=side(ends.source, source),
         target=side(ends.target, entered),
         rate=written(flow.rate, levels, {}),
-        count=written(flow.count, levels, {}),
+        people=written(flow.count, levels, {}),
         contact=contact,
         noise=written(flow.noise, levels, {}),
     )

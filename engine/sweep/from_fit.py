@@ -141,11 +141,15 @@ def _rows(fit: "xr.Dataset", wanted: int | None) -> np.ndarray:
 
 
 def _past_of(fit: "xr.Dataset", scenario: Scenario) -> dict[str, Any]:
-    """Its title and its last day; and in total, the data of the first series that these runs give
-    as it is reported. New counts are per day, and stand in the middle of their days."""
+    """Its title, and the days of its first and last reports. Also, in total, the data of the first
+    series that these runs give as it is reported: new counts per day, in the middle of their days."""
     about = StoreMetadata(fit)
     days = (fit["date"].values - fit["curve_date"].values[0]) / np.timedelta64(1, "D")
-    past: dict[str, Any] = {"title": fit.attrs["title"], "today": int(days[-1])}
+    past: dict[str, Any] = {
+        "title": fit.attrs["title"],
+        "first": int(days[0]),
+        "today": int(days[-1]),
+    }
     model = scenario.model
     for name, series in validate(Fit, about.scenario["fit"]).series.items():
         tree = model.observables.get(name, name)

@@ -47,6 +47,9 @@ def variants_of(base: Scenario, knots: Iterable[str], inputs: Inputs) -> list[Va
             for part in _parts(name, tables, ()):
                 variant = _changed(variant, tables[part], set(knots), inputs)
         variants.append(variant)
+    if base.spec.traits.sites == "graph":
+        scheduled = {key for own in variants for key in own.scenario.spec.schedules}
+        variants = [_with_schedules(variant, scheduled) for variant in variants]
     triggers = dict.fromkeys(name for own in variants for name in own.scenario.spec.triggers)
     return [_with_triggers(variant, triggers) for variant in variants]
 
@@ -158,6 +161,18 @@ def _warn_of_places(key: str, layer: ScheduleSpec, scenario: Scenario, inputs: I
                 f"schedules.{other} acts after a named scenario's schedules.{key}, and may undo "
                 f"it there. To change that place, give the scenario a schedules.{other} too."
             )
+
+
+def _with_schedules(variant: Variant, keys: Iterable[str]) -> Variant:
+    """With one that changes nothing for each key that it lacks. A schedule makes a network take
+    steps, and runs by two methods could not be paired."""
+    scenario = variant.scenario
+    own = scenario.spec.document()["schedules"]
+    lacking = [
+        x for x in sorted(keys) if x not in own and x.partition(".")[0] in scenario.parameters
+    ]
+    idle = {key: {"days": [0], "factors": [1]} for key in lacking}
+    return variant._replace(scenario=scenario.replace({"schedules": own | idle}))
 
 
 def _with_triggers(variant: Variant, names: Iterable[str]) -> Variant:

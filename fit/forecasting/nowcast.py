@@ -5,7 +5,7 @@ import numpy as np
 from ...engine.distributions.noise import LARGEST_DISPERSION
 from ..model.delays import share_reported
 from ..model.observation import Series
-from .start import ForecastStart
+from .start import RECENT, ForecastStart
 
 # A day counts as complete if no draw expects it to change by this share.
 NEGLIGIBLE = 1e-3
@@ -41,11 +41,9 @@ def additions(
         shares = share_reported(series.truncation, draws[:, None, None], *recent)  # pyright: ignore[reportArgumentType]
         return np.where(has_row[first:], shares, 1)
 
-    is_open = (np.abs(shares_of(values[:100], 0) - 1) > NEGLIGIBLE).any((0, 2))
-    first = max(
-        int(is_open.argmax()) if is_open.any() else len(is_open) - 1,
-        len(is_open) - expected.shape[1],
-    )
+    open_days = np.nonzero(np.abs(shares_of(values[:100], 0) - 1) > NEGLIGIBLE)[1]
+    # The model has no days before its day 0.
+    first = max(int(open_days.min(initial=RECENT - 1)), RECENT - expected.shape[1])
     share = shares_of(values, first)
     so_far = np.where(has_row, start.daily[number], 0)[first:]
     if not series.noise.is_count:

@@ -131,7 +131,7 @@ def read_forecasts(source: Source, cells: Cells) -> tuple[list[str], np.ndarray,
     if table.has("output_type"):
         table.keep(table.text("output_type") == "quantile")
     # A target such as the season's peak has no date.
-    table.keep(~pd.Index(table.text("target_end_date")).str.casefold().isin(MISSING))
+    table.keep(np.array([x.casefold() not in MISSING for x in table.text("target_end_date")], bool))
     if not len(table.rows):
         raise InputError("it has no quantiles of dated periods")
     target, location = cells.places(table)

@@ -13,6 +13,8 @@ from epibatch.engine.store.attributes import StoreMetadata
 from epibatch.fit import backtest, calibrate, forecast, log_likelihood, summary
 from scipy import stats
 
+from reproduction.hubs import chain_ladder_errors, nowcast_scores
+
 DAY_ZERO = pd.Timestamp("2030-01-01")
 DAILY = np.diff(reports.infections(0.22, 60), prepend=0)
 CASES = {"output": "total_infection", "kind": "new", "loss": "poisson"}
@@ -199,27 +201,10 @@ def plain_wis(quantiles, truth):
 
 @pytest.mark.slow
 def test_nowcasts_of_two_seasons_beat_the_counts_so_far_and_a_chain_ladder(reference_data):
-    found = backtest(oracles.EXAMPLES / "sari_nowcast.toml", "2024-07-07", "2026-05-31", horizon=7)
-    found = found.sel(horizon=slice(-3, 0)).squeeze()
-    table = pd.read_csv(reference_data / "sari_triangle.csv").query("age_group == '00+'")
-    known = (
-        table.filter(like="value_")
-        .fillna(0)
-        .cumsum(axis=1)
-        .set_axis(pd.to_datetime(table["date"]))
-        .to_numpy()
-    )
-    row_of = {date: row for row, date in enumerate(pd.to_datetime(table["date"]))}
-    errors = []
-    for origin in found["origin"].to_index():
-        last = row_of[origin]
-        factors = [known[: last - x, x + 1].sum() / known[: last - x, x].sum() for x in range(11)]
-        for age in range(4):
-            errors.append(
-                abs(known[last - age, age] * np.prod(factors[age:]) - known[last - age, -1])
-            )
+    found = nowcast_scores()
+    errors = chain_ladder_errors(found["origin"].to_index())
     ours = found["wis"].sel(model="seir")
-    assert ours.count() == len(errors) == 400
+    assert ours.count() == errors.size == 400
     assert ours.mean() < 0.5 * found["wis"].sel(model="flat").mean()
     assert ours.mean() < np.mean(errors)
     assert 0.85 <= found["coverage_90"].sel(model="seir").mean() <= 0.95
