@@ -11,6 +11,8 @@ nav:
       - getting-started/installing.md
       - getting-started/first-sweep.md
       - getting-started/tutorial.md
+      - getting-started/from-other-tools.md
+  - lviv.md
   - Guides:
       - guides/models.md
       - guides/sweeps.md
@@ -38,13 +40,17 @@ nav:
       - guides/gpus.md
   - Reference:
       - reference/scenario.md
+      - reference/keys.md
       - reference/commands.md
       - reference/python.md
       - reference/store.md
+      - reference/likelihoods.md
+      - reference/glossary.md
+      - architecture.md
+  - Validation:
       - reference/accuracy.md
       - reference/benchmarks.md
       - reference/reproduction.md
-      - architecture.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

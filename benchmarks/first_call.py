@@ -23,7 +23,7 @@ NUTS = "`fit lviv_reports`, by NUTS"
 COMMANDS = {
     "`fit lviv_reports`": (2, "fit", "examples/lviv_reports.toml"),
     NUTS: (1, "fit", "examples/lviv_reports.toml", "--set", "fit.intervals=nuts"),
-    "`fit ukraine_regions`": (1, "fit", "examples/ukraine_regions.toml"),
+    "`fit`, 25 regions by least squares": (1, "fit", "benchmarks/support/regions.toml"),
     "`fit lviv_wave`": (1, "fit", "examples/lviv_wave.toml"),
     "`fit lviv`": (1, "fit", "examples/lviv.toml"),
     "`run city_seeded`": (2, "run", "examples/city_seeded.toml"),

@@ -11,7 +11,8 @@ import xarray as xr
 from ..engine.common.errors import InputError
 from ..engine.common.formatting import counted, number_text
 from ..engine.common.printing import table_text
-from ..engine.schema.fit import Fit, own_factor_of
+from ..engine.schema.fit import Fit
+from ..engine.schema.free import own_factor_of
 from ..engine.schema.section import validate
 from ..engine.store.attributes import FORMAT, StoreMetadata, parameter_labels, titled
 from ..engine.store.read import as_results

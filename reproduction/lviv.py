@@ -21,7 +21,7 @@ def reported(page: Page) -> None:
     estimate, rt = fit["estimate"].to_series(), fit["curve_Rt"]
     page.say(
         f"The example `lviv_reports` estimates {work}, under the "
-        "[assumptions](../guides/fitting.md#lviv) that the guide lists. Of the confirmed, "
+        "[assumptions](../lviv.md) that the case study lists. Of the confirmed, "
         f"{estimate['mu']:.1%} are reported dead, after {estimate['death_delay']:.0f} days on "
         f"average, and the rest recovered after {estimate['recovery_delay']:.0f}. R_t runs from "
         f"{number(rt.min(), 2)} to {number(rt.max(), 2)}. All data in this part: National Health "

@@ -7,6 +7,7 @@ import shutil
 import tomllib
 
 import jax
+import key_table
 import pytest
 from manual import follow, shows
 from oracles import ROOT
@@ -14,7 +15,7 @@ from oracles import ROOT
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 QUICK = ("README", "first-sweep", "models", "sweeps", "inputs")
-NEED_DATA = ("forecasting", "particles", "plans", "posteriors", "series")
+NEED_DATA = ("forecasting", "nowcasts", "particles", "plans", "posteriors", "series")
 PUBLIC = tomllib.loads((ROOT / "tests/public_names.toml").read_text())
 
 
@@ -74,10 +75,14 @@ def code_in(page):
 
 @pytest.mark.parametrize("table", PUBLIC["keys"])
 def test_each_key_is_set_as_code_on_a_page_that_names_its_table(table):
-    pages = [code_in(page) for page in MANUAL]
+    pages = [code_in(page) for page in MANUAL if page != key_table.PAGE]
     name = table.rpartition(".")[2]
     documented = set().union(*(words for words in pages if name in words or "." not in table))
     assert not set(PUBLIC["keys"][table].split()) - documented
+
+
+def test_the_page_of_all_keys_is_that_of_the_schema():
+    assert key_table.PAGE.read_text() == key_table.page(), "run tests/support/key_table.py"
 
 
 def test_each_command_and_flag_is_in_the_reference():

@@ -143,13 +143,16 @@ class Scenario:
         if self.spec.solver.startswith(solvers.OBJECT):
             raise InputError("solver: an object with settings of its own cannot be saved")
         files, document = self.own_files, self.spec.document()
-        for text in set(texts_in(document | {"model": "", "title": "", "slurm": {}})):
+        for text in set(texts_in(document | {"model": "", "title": "", "slurm": {}, "files": {}})):
             if text in self._tables or DATA_FILE.search(text):
                 files[text] = self.find(text)
             elif text in self._copies or re.search(r"\.[^\W\d]\w*$|/", text):
                 # It may as well be a dotted key, or an expression.
                 with suppress(InputError):
                     files[text] = self.find(text)
+        hub = self.spec.forecast and self.spec.forecast.hub
+        if hub and hub.folder:
+            files[hub.tasks_file] = self.find(hub.tasks_file)
         freeze(Path(folder), document, files)
         return Path(folder, NAME)
 
@@ -158,6 +161,8 @@ class Scenario:
         """Names that may be those of folders."""
         names = {self.spec.sweep.fit, self.spec.network.file}
         names.update(own.get("plan") for own in self.spec.scenarios.values())
+        if forecast := self.spec.forecast:
+            names.update([forecast.truth, forecast.against, forecast.unscored])
         if fit := self.spec.fit:
             names.update(fit.files)
             if isinstance(fit.start_from, str):

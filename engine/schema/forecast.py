@@ -38,6 +38,10 @@ class Hub(Section):
             raise ValueError("`model_id` and `first_horizon` go with the hub's `folder`")
         return self
 
+    @property
+    def tasks_file(self) -> str:
+        return f"{self.folder}/hub-config/tasks.json"
+
 
 class Forecast(Section):
     period: Literal["day", "week"] | None = None

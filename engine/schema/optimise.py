@@ -4,9 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from .fit import Amount
 from .interventions import Moment
-from .section import Section, dotted
+from .section import Amount, Section, dotted
 
 
 class Control(Section):

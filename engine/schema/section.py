@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ..common.errors import InputError, require_known
 
@@ -161,3 +161,20 @@ def texts_in(value: Any) -> Iterator[str]:
     elif isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from texts_in(item)
+
+
+def named_in(table: Mapping[str, Any], kind: str) -> BeforeValidator:
+    """For the name of an entry of `table`, which is looked at when a scenario is read."""
+
+    def checked(name: Any) -> Any:
+        if isinstance(name, str):
+            require_known(kind, [name], table)
+        return name
+
+    return BeforeValidator(checked, Annotated[str, Field(json_schema_extra={"enum": [*table]})])
+
+
+# A number is kept as the expression that it is.
+Amount = Annotated[
+    str, BeforeValidator(lambda x: repr(x) if type(x) in (int, float) else x, str | float)
+]

@@ -141,8 +141,11 @@ def _rows(fit: "xr.Dataset", wanted: int | None) -> np.ndarray:
 
 
 def _past_of(fit: "xr.Dataset", scenario: Scenario) -> dict[str, Any]:
-    """Its title, and the days of its first and last reports. Also, in total, the data of the first
-    series that these runs give as it is reported: new counts per day, in the middle of their days."""
+    """Its title, and the days of its first and last reports.
+
+    Also, in total, the data of the first series that these runs give as it is reported. New counts
+    are per day, and stand in the middle of their days.
+    """
     about = StoreMetadata(fit)
     days = (fit["date"].values - fit["curve_date"].values[0]) / np.timedelta64(1, "D")
     past: dict[str, Any] = {

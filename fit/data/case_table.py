@@ -1,7 +1,7 @@
 """A fit's tables of cases, as they stand today or as they stood on some day."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any, NamedTuple
@@ -20,7 +20,8 @@ from ...engine.population.resolution import Resolution, locations_of, places_amo
 from ...engine.population.strata import Strata
 from ...engine.scenario.axes import AGE, ZONE
 from ...engine.scenario.scenario import Scenario
-from ...engine.schema.fit import FROM_VERSIONS, Fit, Observed, TableSpec
+from ...engine.schema.fit import Fit
+from ...engine.schema.observed import FROM_VERSIONS, Observed, TableSpec
 from ...engine.schema.scenario import MAX_DAYS, ScenarioSpec
 from . import series as one_series
 from .case_data import CaseData
@@ -219,7 +220,10 @@ class CaseTable:
         may_warn = source.spec.has_versions and not series.truncation and known_on is None
         if not (series.is_count and counts.size and (is_learnt or may_warn)):
             return counts
-        found = self._revisions(source, name).completeness(cases.published, cases.dates)
+        found = None
+        # Old versions that cannot be read are no reason to refuse a fit that does not use them.
+        with nullcontext() if is_learnt else suppress(InputError):
+            found = self._revisions(source, name).completeness(cases.published, cases.dates)
         if found is None and is_learnt:
             raise InputError(
                 f"there is no version before {cases.published} to learn `truncation` from"

@@ -15,7 +15,7 @@ from ...engine.population.ages import ALL_AGES
 from ...engine.population.resolution import Groups
 from ...engine.population.strata import Strata
 from ...engine.scenario.axes import AGE, ZONE
-from ...engine.schema.fit import TableSpec
+from ...engine.schema.observed import TableSpec
 
 
 def coarse_groups(table: Table, spec: TableSpec, strata: Strata) -> dict[str, Groups]:

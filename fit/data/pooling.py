@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.common.formatting import counted, listed
-from ...engine.schema.fit import Observed
+from ...engine.schema.observed import Observed
 from .observations import Observations
 
 MOST_NAMED = 4

@@ -8,7 +8,7 @@ from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.io import periods
 from ...engine.io.cases import Cases, Counts
-from ...engine.schema.fit import Observed
+from ...engine.schema.observed import Observed
 from ...engine.schema.scenario import MAX_DAYS
 from .observations import NO_DAY, Observations
 

@@ -9,7 +9,6 @@ from ...engine.common.errors import InputError, located, unknown
 from ...engine.io.inputs import Inputs
 from ...engine.schema.forecast import Hub
 
-TASKS = "hub-config/tasks.json"
 # Scores and plots need these, whatever a hub asks for.
 CENTRAL_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -43,7 +42,7 @@ def read_tasks(hub: Hub | None, inputs: Inputs) -> HubTasks | None:
     """None unless there is a hub to submit to."""
     if not (hub and hub.folder):
         return None
-    with located("forecast.hub"), inputs.open(f"{hub.folder}/{TASKS}") as source:
+    with located("forecast.hub"), inputs.open(hub.tasks_file) as source:
         try:
             return _tasks_in(json.loads(source.text()), hub)
         except json.JSONDecodeError as error:

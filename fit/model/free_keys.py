@@ -11,7 +11,7 @@ from ...engine.distributions.priors import Prior
 from ...engine.problem.compartmental import Problem
 from ...engine.scenario.axes import Axes
 from ...engine.scenario.scenario import Scenario
-from ...engine.schema.fit import Free, PriorSpec, own_factor_of
+from ...engine.schema.free import Free, PriorSpec, own_factor_of
 from ...engine.schema.interventions import MAX_CHANGES
 from ...engine.schema.section import validate
 from ..optimisers.coordinates import Box

@@ -20,8 +20,9 @@ from ...engine.compiling.layout import BatchShape, gpu_layout
 from ...engine.distributions.arrays import array_namespace
 from ...engine.distributions.noise import Noise
 from ...engine.problem.compartmental import Problem
-from ...engine.schema.fit import REFERENCE_DAY, WEEKDAYS, Fit, Truncation
-from ...engine.schema.fit import Delay as DelaySpec
+from ...engine.schema.fit import REFERENCE_DAY, WEEKDAYS, Fit
+from ...engine.schema.observed import Delay as DelaySpec
+from ...engine.schema.observed import Truncation
 from ...kernels.primitives.convolution import delayed
 from .delays import Delay, GammaDelay, GivenDelay, LearntTruncation
 from .formulas import INTERVAL, Formula

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...engine.distributions.arrays import array_namespace
 from ...engine.distributions.priors import Prior
-from ...engine.schema.fit import Fit, Free
+from ...engine.schema.fit import Fit
+from ...engine.schema.free import Free
 from .formulas import Formula
 from .random_walk import Knots
 

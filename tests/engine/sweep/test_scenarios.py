@@ -271,3 +271,9 @@ def test_a_browser_shows_the_report_at_two_widths_without_a_request():
             assert page.evaluate("[...document.images].every(x => x.naturalWidth > 500)")
             assert page.pdf().startswith(b"%PDF")
         browser.close()
+
+
+def test_saving_refuses_a_file_that_is_missing():
+    with pytest.raises(InputError, match=r"absent\.csv"):
+        Scenario(model="sir", zones={"table": "absent.csv"}).save("study")
+    assert not os.path.exists("study")
