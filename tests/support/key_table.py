@@ -13,7 +13,7 @@ from oracles import ROOT
 PAGE = ROOT / "docs/reference/keys.md"
 INTRODUCTION = """# All keys
 
-Every key of a [scenario](scenario.md) and of a [model file](../guides/models.md), with the page that
+Every key of a [scenario](scenario.md) and a [model file](../guides/models.md), with the page that
 explains it. This page is generated from the schema. NAME stands for a name of your choice.
 """
 # Where several pages name a key, the first of these that does explains it.
