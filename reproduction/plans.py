@@ -53,8 +53,9 @@ def vaccine(page: Page) -> None:
     page.table(("", "deaths"), rows)
     gap = float(plan["cost"] / deaths["the oldest first"]) - 1
     page.say(
-        f"The plan's deaths differ from those under the oldest first by {gap:+.1%}. That rule "
-        "turns to the next group at the instant when one is done, and wastes no dose. The plan "
-        "changes gradually between its knots, and its search slows down where a group runs out."
+        f"The plan's deaths differ from those under the oldest first by {gap:+.1%}. The search "
+        "starts from that rule, and finds nothing better. The rule turns to the next group at the "
+        "instant when one is done. The plan changes gradually between its knots, and keeps 0.02% "
+        "below the supply."
     )
     page.figure("ukraine_vaccine", "Doses by age, and the epidemic under them", plan)

@@ -11,7 +11,7 @@ from ...engine.expressions.expression import NAME
 from ...engine.store.attributes import as_attributes
 from ...engine.store.names import array_names
 from .problem import ControlProblem
-from .search import draws_needed, excesses, worst
+from .search import excess_needed, excesses, worst
 
 # Starts whose costs differ by less than this share have found the same plan.
 AGREEING = 0.01
@@ -62,7 +62,7 @@ def _best(
     points = np.full(len(values), point)
     outcome = problem.outcome(points, values)
     excess_by_draw = worst(excesses(problem, points, outcome))
-    excess = np.maximum(np.sort(excess_by_draw, 1)[:, draws_needed(problem) - 1], 0)
+    excess = excess_needed(problem, points, outcome)
     costs = outcome.cost.mean(1)
     best = np.lexsort((costs, np.where(np.isnan(costs), np.inf, excess)))[0]
     is_as_cheap = np.abs(costs - costs[best]) <= AGREEING * abs(costs[best])

@@ -21,6 +21,7 @@ from ...kernels.compartmental.steppers import Daily, PairedRK4
 from ...kernels.compartmental.system import Status
 from ...kernels.primitives.loops import RUNS
 from .lagrangian import Shared, Task, excess_of, one_round
+from .priorities import best_priority
 from .problem import ControlProblem, Outcome
 
 # The search aims this share below each limit, and has arrived within half of it.
@@ -79,6 +80,20 @@ def worst(excess: np.ndarray) -> np.ndarray:
 
 def draws_needed(problem: ControlProblem) -> int:
     return math.ceil(problem.spec.level * problem.draws - 1e-9)
+
+
+def excess_needed(problem: ControlProblem, points: np.ndarray, outcome: Outcome) -> np.ndarray:
+    """By plan: the most by which it passes a limit in the draws that it must hold in, or 0."""
+    by_draw = np.sort(worst(excesses(problem, points, outcome)), 1)
+    return np.maximum(by_draw[:, draws_needed(problem) - 1], 0)
+
+
+def _feasible_costs(problem: ControlProblem, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By plan. One that passes a limit, or cannot be run, costs infinitely much."""
+    outcome = problem.outcome(points, values)
+    costs = outcome.cost.mean(1)
+    is_feasible = (excess_needed(problem, points, outcome) == 0) & np.isfinite(costs)
+    return np.where(is_feasible, costs, np.inf)
 
 
 def search_plans(problem: ControlProblem, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +156,8 @@ class _Search:
         # A last batch that is short takes the same compiled code.
         points, starts = np.divmod(np.resize(numbers, self.batch_size), problem.spec.starts)
         count = len(points)
-        coordinates = self._starts[starts]
+        first = np.array([self._start(*pair) for pair in zip(points, starts, strict=True)])
+        coordinates = first
         weights = self._cost_weights(points)
         steps = STEPS_WITH_COUNTS if problem.reported.dynamics.counted else STEPS
         shared = Shared(problem.searched.fixed, box, self._substeps, np.int32(steps))
@@ -182,7 +198,23 @@ class _Search:
             )
             moved = self._round(shared, task)
             coordinates = np.where(converged[:, None], coordinates, moved)
-        return {"values": box.values(coordinates)[:wanted], "converged": converged[:wanted]}
+
+        begun, ended = box.values(first), box.values(coordinates)
+        has_lost = _feasible_costs(problem, points, begun) < _feasible_costs(problem, points, ended)
+        values = np.where(has_lost[:, None], begun, ended)
+        return {"values": values[:wanted], "converged": converged[:wanted]}
+
+    def _start(self, point: int, number: int) -> np.ndarray:
+        """Coordinates. The last start is the best rule of priority, if one meets the limits."""
+        problem = self._problem
+        if number < problem.spec.starts - 1:
+            return self._starts[number]
+
+        def costs_of(plans: np.ndarray) -> np.ndarray:
+            return _feasible_costs(problem, np.full(len(plans), point), plans)
+
+        rule = best_priority(problem, point, 1 - MARGIN, costs_of)
+        return self._starts[number] if rule is None else problem.controls.box.coordinates(rule)
 
     def _solver(self) -> SolverSpec:
         """Its values are the controls."""

@@ -111,6 +111,22 @@ def test_a_vaccine_plan_is_no_worse_than_the_best_order_of_priority():
 
 
 @pytest.mark.slow
+def test_a_vaccine_plan_starts_from_the_oldest_first(reference_data):
+    scenario = Scenario.load(EXAMPLES / "ukraine_vaccine.toml")
+    plan = optimise(scenario)
+    rule = {"optimise": None, "doses": 100_000, "ages.priority": plan["age"].values[::-1]}
+    rule["output"] = {"final": ["deaths"], "sum_over": "age"}
+
+    def deaths(first_day):
+        later = {"schedules.doses": {"days": [0, first_day], "values": [0, 100_000]}}
+        return run(scenario.replace(rule | later))["final_deaths"].item()
+
+    # Knots two days apart blur each turn, which must cost less than six hours' delay of it all.
+    assert plan["cost"] < deaths(0.25)
+    assert plan["control_doses"].sum("age").max() <= 100_000
+
+
+@pytest.mark.slow
 def test_a_plan_for_most_draws_holds_in_as_many_fresh_ones():
     days, rng = np.arange(0, 29, 2), np.random.default_rng(0)
     means = np.diff(infections(0.25, 28)[days], prepend=0)
