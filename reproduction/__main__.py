@@ -8,7 +8,7 @@ from epibatch.engine import EpibatchWarning
 from epibatch.engine.common import hardware
 from epibatch.engine.common.files import data_folder
 
-from . import collective, contacts, hubs, lviv, mixed, plans, series
+from . import collective, contacts, hubs, kuryliak, lviv, mixed, plans, series, thresholds, zones
 from .page import CLOSE, ROOT, Page
 
 # By source: each experiment's title, its function, and the public data that it reads.
@@ -34,16 +34,26 @@ EXPERIMENTS = {
     ],
     "Ilnytskyi et al. 2021": [
         ("Quarantine in SEIRS-1", mixed.quarantine, []),
+        ("Shrinking thresholds and growing testing", mixed.later_waves, []),
         ("The first peak of SEIRS-2", mixed.first_peak, []),
+        ("Vaccination and the first peak", mixed.vaccinated_peak, []),
         ("Vaccination against quarantine", contacts.vaccination, []),
-        ("Thresholds on a lattice", contacts.lattice_thresholds, []),
+        ("Thresholds on a lattice", thresholds.full_lattice, []),
+        ("A lattice with immune sites", thresholds.diluted_lattice, []),
         ("Vaccinating a network", contacts.percolation, []),
-        ("A city of zones", mixed.city, []),
+        ("Epidemics on a vaccinated network", thresholds.vaccinated_graph, []),
+        ("Two zones", zones.two_zones, []),
+        ("A city of zones", zones.city, []),
         ("Spins", collective.spins, []),
         ("Publications", collective.publications, [collective.WORKS]),
         ("The concept network", collective.concepts, []),
     ],
-    "Kuryliak et al. 2021": [("Three kinds of graph", contacts.graphs, [])],
+    "Kuryliak et al. 2021": [
+        ("Three kinds of graph", kuryliak.graphs, []),
+        ("More links", kuryliak.more_links, []),
+        ("The peak against infectivity", kuryliak.peaks, []),
+        ("The critical share", kuryliak.critical_share, []),
+    ],
     "Liapina 2023": [("Wartime SEIRD", mixed.wartime, [])],
     "Salo 2021": [
         ("Eleven compartments", mixed.eleven, []),
@@ -70,16 +80,19 @@ def main() -> None:
             sys.stdout.flush()
             body.say(f"Not run: the data folder lacks {missing}.") if missing else experiment(body)
     counts = Counter(verdict.strip("*") for verdict in body.verdicts)
+    values = counts["agrees"] + counts["close"] + counts["differs"]
     top.heading("The papers, reproduced", 1)
     top.say(
         "`make reproduce` computes every result on this page from the shipped examples, and "
         "writes the page. Only the published values are copied, from the "
-        "[sources](../guides/models.md#sources). Where a print is wrong, "
+        "[sources](sources.md). Where a print is wrong, "
         "epibatch follows the corrected form."
     )
     top.say(
-        f"Of {counts.total()} values, {counts['agrees']} *agree* to the last printed digit, "
+        f"Of {values} values, {counts['agrees']} *agree* to the last printed digit, "
         f"{counts['close']} are *close*, within {CLOSE:.0%}, and {counts['differs']} *differ*. "
+        "In a grid, the printed value is in brackets, and one that differs is bold. Of the "
+        f"findings in words, {counts['holds']} *hold* and {counts['fails']} *fail*. "
         f"Times include compiling, on {hardware.cores()} cores with the device "
         f"`{hardware.device_name()}`."
     )

@@ -3,8 +3,9 @@
 import numpy as np
 from epibatch.analysis import analyse
 from epibatch.engine import run
+from scipy.signal import find_peaks
 
-from .page import Claim, Page, example, number
+from .page import Claim, Finding, Page, example, falls, number, numbers, rises
 
 
 def quarantine(page: Page) -> None:
@@ -22,6 +23,45 @@ def quarantine(page: Page) -> None:
         Claim("Days between quarantines, ε = 1e-9", "100", pauses[2]),
     )
     page.figure("quarantine", "The example quarantine", results)
+
+
+def _waves(curve: np.ndarray) -> np.ndarray:
+    """The heights of its maxima, each of which at least doubles the troughs around it."""
+    logarithms = np.log(np.maximum(curve, np.finfo(float).tiny))
+    return curve[find_peaks(logarithms, prominence=np.log(2))[0]]
+
+
+def later_waves(page: Page) -> None:
+    isolated = {"output.series": ["R"]}
+    factors = [1, 2, 4]
+    sweep = {"sweep.values": {"triggers.quarantine.shrink": factors}}
+    shrinking = run(example("shrinking_threshold", isolated | sweep))
+    second_to_first = [waves[1] / waves[0] for waves in map(_waves, shrinking["R"].values)]
+
+    def with_testing(seed: float) -> list[float]:
+        changes = {"sweep.values": {"tau": [90, 130, 150, 160]}, "initial.E": seed}
+        curves = run(example("growing_testing", isolated | changes))["R"].values
+        return [waves[1:].max(initial=0) / waves[0] for waves in map(_waves, curves)]
+
+    later = with_testing(1e-6)
+    page.say(
+        "Fig. 1.3, by the examples `shrinking_threshold` and `growing_testing`. Each figure is the "
+        "height of the second wave of the isolated, as a share of the first."
+    )
+    page.findings(
+        Finding(
+            "Later waves are lower, and the more so the faster the threshold shrinks",
+            f"{numbers(second_to_first, 2)} for k = {numbers(factors)}",
+            falls(second_to_first),
+        ),
+        Finding("With τ = 90 there is hardly a second wave", number(later[0], 2), later[0] < 0.1),
+        Finding("It grows from τ = 130 to 150", numbers(later[1:3], 2), rises(later[1:3])),
+        Finding("At τ = 160 it passes the first", number(later[-1], 2), later[-1] > 1),
+    )
+    page.say(
+        "The first wave hangs on the start, which the report does not state. With E(0) = 1e-8 for "
+        f"the example's 1e-6, the last figure is {with_testing(1e-8)[-1]:.2f}."
+    )
 
 
 def first_peak(page: Page) -> None:
@@ -49,12 +89,17 @@ def first_peak(page: Page) -> None:
     )
 
 
-def city(page: Page) -> None:
-    page.say(
-        "The mobile operator's matrix of chapter 4 is not public, so there is no number to "
-        "compare. The example `city_seeded` repeats the experiment on a generated city."
+def vaccinated_peak(page: Page) -> None:
+    rates = [0, 0.001, 0.002, 0.004]
+    point = {"sweep.values": {"beta": [0.4], "alpha": [0.1]}}
+    found = [analyse(example("seirs2", point | {"omega": x}), kind="first_peak") for x in rates]
+    days = [one["engine_day_I"].item() for one in found]
+    heights = [one["engine_height_I"].item() for one in found]
+    page.say(f"Fig. 1.7, at β = 0.4 and α = 0.1, for ω = {', '.join(map(str, rates))}.")
+    page.findings(
+        Finding("Vaccination delays the first peak of I", f"days {numbers(days)}", rises(days)),
+        Finding("It lowers that peak", numbers(heights, 3), falls(heights)),
     )
-    page.figure("city", "A wave over generated zones", run(example("city_seeded")), kind="maps")
 
 
 def wartime(page: Page) -> None:

@@ -1,11 +1,12 @@
 """The parts of the page: comparisons with their verdicts, tables and figures."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from epibatch.analysis import plot
 from epibatch.engine import Scenario
 
@@ -40,6 +41,35 @@ class Claim(NamedTuple):
         """A fraction gets one digit more than was printed."""
         return number(self.ours, self.decimals + bool(self.decimals))
 
+    @property
+    def cell(self) -> str:
+        ours = f"**{self.shown}**" if self.verdict == "**differs**" else self.shown
+        return f"{ours} ({self.published})"
+
+
+class Finding(NamedTuple):
+    """A conclusion that a paper draws in words, or from a figure."""
+
+    statement: str
+    evidence: str
+    holds: Any
+
+    @property
+    def verdict(self) -> str:
+        return "holds" if self.holds else "**fails**"
+
+
+def numbers(values: Any, decimals: int = 0) -> str:
+    return ", ".join(number(value, decimals) for value in np.ravel(values))
+
+
+def rises(values: Any, axis: int = -1) -> bool:
+    return bool((np.diff(np.asarray(values), axis=axis) > 0).all())
+
+
+def falls(values: Any, axis: int = -1) -> bool:
+    return rises(-np.asarray(values), axis)
+
 
 def number(value: Any, decimals: int = 0) -> str:
     return f"{float(value):,.{decimals}f}".replace("-", "−").replace("nan", "none found")
@@ -70,6 +100,19 @@ class Page:
         rows = [(one.what, one.published, one.shown, one.verdict) for one in claims]
         self.table(("", "published", "epibatch", "verdict"), rows)
         self.verdicts += [one.verdict for one in claims]
+
+    def compare_grid(self, corner: str, rows: Mapping[str, Sequence[Claim]]) -> None:
+        """A printed table. Each cell has our value, and then the printed one in brackets."""
+        columns = [claim.what for claim in next(iter(rows.values()))]
+        self.table(
+            (corner, *columns), [(name, *(x.cell for x in row)) for name, row in rows.items()]
+        )
+        self.verdicts += [claim.verdict for row in rows.values() for claim in row]
+
+    def findings(self, *findings: Finding) -> None:
+        rows = [(one.statement, one.evidence, one.verdict) for one in findings]
+        self.table(("the paper's finding", "epibatch", "verdict"), rows)
+        self.verdicts += [one.verdict for one in findings]
 
     def figure(self, name: str, caption: str, results: Any, **options: Any) -> None:
         plot(results, self.folder / "figures" / f"{name}.png", **options)

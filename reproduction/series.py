@@ -1,7 +1,9 @@
 """Case series as phase transitions."""
 
+from datetime import date, timedelta
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from epibatch.analysis import analyse
 from epibatch.engine.common.files import data_folder
@@ -19,6 +21,20 @@ NO_STATES = [
 ]
 # The end of the paper's data, and the number of countries that it counts.
 END, COUNTRIES = "2020-04-15", 202
+# Table 2, for the countries whose first day is not printed: a1, a2, R² and F.
+UNDATED = {
+    "Vietnam": ("1.022", "−0.219", "0.851", 57.1),
+    "Norway": ("1.229", "−0.338", "0.94", 217.3),
+    "Brazil": ("1.05", "−0.35", "0.964", 231.6),
+    "Sweden": ("0.999", "−0.279", "0.973", 490.5),
+    "Japan": ("1.01", "−0.35", "0.97", 524.6),
+}
+DATED = {
+    "Korea, South": ("1.297", "−0.437", "0.966", "2020-02-20"),
+    "Iran": ("1.450", "−0.485", "0.994", "2020-02-22"),
+    "Italy": ("1.215", "−0.247", "0.989", "2020-02-22"),
+}
+TERMS = ("a1", "a2", "R²")
 
 
 def _analysed(name: str, kind: str, **settings: Any) -> xr.Dataset:
@@ -69,25 +85,53 @@ def spread(page: Page) -> None:
     page.figure("spread", "The spread over countries", world)
 
 
+def _first_day(r2: float, f: float) -> date:
+    """F = (R² / 3) / ((1 − R²) / (n − 4)) gives the n days that were regressed.
+
+    The lags take two days more, the filter two, and the first difference one.
+    """
+    regressed = round(3 * f * (1 - r2) / r2) + 4
+    return date.fromisoformat(END) - timedelta(regressed + 4)
+
+
+def _autoregression(country: str, first: date) -> xr.Dataset:
+    window = {"from": first.isoformat(), "allow_falls": True}
+    return _analysed(WORLD, "autoregression", where={COUNTRY: country}, order=2, **window)
+
+
+def _terms(found: xr.Dataset) -> list[float]:
+    return [*found["coefficient"].values[1:3], found["r2"].item()]
+
+
 def autoregressions(page: Page) -> None:
-    printed = {
-        ("Korea, South", "2020-02-20"): ("1.297", "−0.437", "0.966"),
-        ("Iran", "2020-02-22"): ("1.450", "−0.485", "0.994"),
-    }
-    found = [
-        _analysed(WORLD, "autoregression", where={COUNTRY: name}, order=2, **{"from": first})
-        for name, first in printed
-    ]
-    page.compare(
-        *(
-            Claim(f"{name}: {term}", text, value)
-            for ((name, _), texts), one in zip(printed.items(), found, strict=True)
-            for term, text, value in zip(
-                ("a1", "a2", "R²"), texts, [*one["coefficient"][1:3], one["r2"]], strict=True
-            )
-        )
+    firsts = {name: date.fromisoformat(row[3]) for name, row in DATED.items()}
+    firsts |= {name: _first_day(float(row[2]), row[3]) for name, row in UNDATED.items()}
+    found = {name: _autoregression(name, first) for name, first in firsts.items()}
+    printed = DATED | UNDATED
+    page.say(
+        "Table 2. For the last five countries it prints no first day, so that is worked out from "
+        "the printed F and R²."
     )
-    page.figure("autoregression", "South Korea's autoregression and its forecast", found[0])
+    page.compare_grid(
+        "country, and first day",
+        {
+            f"{name}, {firsts[name]}": list(map(Claim, TERMS, printed[name][:3], _terms(one)))
+            for name, one in found.items()
+        },
+    )
+    errors = np.array([one["standard_error"].values[1:3] for one in found.values()])
+    ours = np.array([_terms(one)[:2] for one in found.values()])
+    theirs = np.array([[x.replace("−", "-") for x in printed[name][:2]] for name in found], float)
+    is_far = (np.abs(ours - theirs) > 2 * errors).any(1)
+    far = [name for name, differs in zip(found, is_far, strict=True) if differs]
+    page.say(
+        f"So few days leave each coefficient a standard error of {errors.min():.2f} to "
+        f"{errors.max():.2f}. More than two of those from the print: {', '.join(far) or 'none'}. "
+        "The paper's counts are those of April 2020, and ours have been revised since."
+    )
+    page.figure(
+        "autoregression", "South Korea's autoregression and its forecast", found["Korea, South"]
+    )
     page.erratum(
         "The smoothing filter alone makes white noise look like an autoregression of order two, so "
         "it inflates the order and R². It also reads the next day's count, so epibatch's "
