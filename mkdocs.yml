@@ -45,7 +45,9 @@ nav:
       - reference/python.md
       - reference/store.md
       - reference/likelihoods.md
+      - reference/methods.md
       - reference/glossary.md
+      - reference/sources.md
       - architecture.md
   - Validation:
       - reference/accuracy.md

@@ -16,7 +16,7 @@ from .support.harness import describe_machine
 SECTIONS = ("fit", "optimisers", "coverage", "posterior", "particles", "plans", "ode", "packages")
 SECTIONS += ("abc_coverage", "hard_fits", "cells", "gradients", "axes")
 SECTIONS += ("interventions", "stiff", "ages", "zones", "stochastic", "lattice", "network", "spin")
-SECTIONS += ("reading", "host", "scale", "whole_command", "first_call")
+SECTIONS += ("reading", "host", "scale", "whole_command")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SECTIONS

@@ -7,6 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from epibatch.engine.common.files import data_folder
+
 from .support.tables import print_table
 
 COMMAND = Path(sys.executable).with_name("epibatch")
@@ -52,6 +54,14 @@ def main() -> None:
                 *out,
             ),
         }
+        stages = EXAMPLES.parent / "tests/cases/compile_time/st100.toml"
+        commands["`run`, 100 stages"] = ("run", stages, *out)
+        commands["`run city_seeded`, 124 zones"] = ("run", EXAMPLES / "city_seeded.toml", *out)
+        if (data_folder() / "lviv_city.csv").exists():
+            lviv = ("fit", EXAMPLES / "lviv_reports.toml", *out)
+            commands["`fit lviv_reports`"] = lviv
+            commands["the same fit again"] = lviv
+            commands["the same fit by NUTS"] = (*lviv, "--set", "fit.intervals=nuts")
         results = {name: measured(folder, *words) for name, words in commands.items()}
     rows = [(name, f"{wait:.2f} s", f"{peak:,.0f} MB") for name, (wait, peak) in results.items()]
     print_table("Whole commands", ("", "time", "peak memory"), rows)

@@ -187,4 +187,3 @@ if __name__ == "__main__":
             for row in found
         ]
         print_table("One batch, compiled for an A100 and not run", header, cells)
-        registers.main()

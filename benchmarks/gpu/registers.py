@@ -1,4 +1,4 @@
-"""The registers and spills of each built-in model's fused kernel, as ptxas assembles it."""
+"""The registers and spills of a fused kernel, as ptxas assembles it."""
 
 import re
 import subprocess
@@ -12,13 +12,10 @@ from epibatch.engine.common import hardware
 from epibatch.engine.compiling.batching import Call, integration
 from epibatch.engine.compiling.layout import layout_for
 from epibatch.engine.problem.compartmental import Problem
-from epibatch.engine.scenario.model import built_in_models
 from epibatch.engine.simulators.stochastic import StochasticEngine
 from epibatch.kernels.compartmental.steppers import Daily, PairedRK4
 from epibatch.kernels.fused.machine import CUDA, assembly
 from epibatch.kernels.fused.module import lower
-
-from ..support.tables import print_table
 
 PTXAS = Path(__file__).parents[2] / ".venv/cuda/nvidia/cu13/bin/ptxas"
 
@@ -61,13 +58,3 @@ def calls(name: str) -> list[Call]:
             integration(daily, Daily(), layout_for(daily), varied),
             StochasticEngine(drawn).runs.call(varied, np.arange(1)),
         ]
-
-
-def main() -> None:
-    names = [name for name in built_in_models() if Model.load(name).flows]
-    rows = [
-        (f"`{name}`", *("{} ({})".format(*assembled(ptx_of(call))) for call in calls(name)))
-        for name in names
-    ]
-    title = "Registers of a thread (and bytes of its frame), with all series and parameters swept"
-    print_table(title, ("model", "`ode`", "`discrete`", "`stochastic`"), rows)
