@@ -100,9 +100,10 @@ def test_the_schemas_take_every_example_and_refuse_a_slip(cli):
     paths = [*EXAMPLES.glob("*.toml"), *(ROOT / "engine/models").glob("*.toml")]
     for path in [*paths, *(ROOT / "tests/cases").glob("*/*.toml")]:
         document = json.loads(json.dumps(tomllib.loads(path.read_text()), default=str))
-        (scenario if "model" in document else model).validate(document)
+        (model if "compartments" in document else scenario).validate(document)
     for slip in ({"dayz": 3}, {"days": "3"}, {"engine": "od"}, {"output": {"peek": ["I"]}}):
         assert not scenario.is_valid({"model": "sir"} | slip)
+    assert not scenario.is_valid({"days": 3})
 
 
 def test_a_shell_completes_a_command(monkeypatch):

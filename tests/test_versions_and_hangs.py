@@ -235,6 +235,8 @@ def test_optaxs_usual_optimisers_end_within_the_estimates_own_error(write, optim
     assert (abs(found["estimate"] - best["estimate"]) < 0.1 * width).all()
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "optimiser", ["gauss_newton", pytest.param("lbfgs", marks=pytest.mark.slow)]
 )

@@ -123,6 +123,7 @@ def test_an_undefined_ratio_spoils_no_gradient(case, x64):
     assert slopes[0] == pytest.approx(slopes[1])
 
 
+@pytest.mark.slow
 def test_draws_are_sound_when_a_starting_value_is_undetermined(case):
     fit = calibrate(case("certain_zero", "fit.toml"))
     low, middle, high = (
@@ -328,6 +329,7 @@ def test_bounds_far_too_wide_still_give_the_fit(case, solver):
     assert fit["estimate"].values == pytest.approx([3e-7, 0.12], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["st100", pytest.param("c201", marks=pytest.mark.slow)])
 def test_a_large_model_is_fused_and_says_that_it_is_compiling(case, cli, monkeypatch, name):
     case("compile_time", None)

@@ -35,6 +35,10 @@ def write_schema(kind: str, out: Path | None) -> None:
     found = KINDS[kind].model_json_schema(schema_generator=_ForToml)
     if kind == "scenario":
         found["properties"]["model"]["examples"] = built_in_models()
+        # A sweep from a fit may take the fit's model.
+        del found["required"]
+        from_a_fit = {"required": ["sweep"], "properties": {"sweep": {"required": ["fit"]}}}
+        found["anyOf"] = [{"required": ["model"]}, from_a_fit]
     found = {"$schema": _ForToml.schema_dialect, **found, "title": f"epibatch {kind}"}
     text = json.dumps(found, indent=1)
     if out:

@@ -10,6 +10,8 @@ from ..expressions.definitions import mentioned_in, with_what_they_read
 from ..schema.section import Document
 from .model import Model
 
+SITE_TABLES = ("lattice", "network")
+
 
 def taken_from_the_fit(
     document: Document, changes: Mapping[str, Any], find: Callable[[str], Path]
@@ -37,13 +39,11 @@ def taken_from_the_fit(
     keys["observables"] = keys.get("observables", {}) | series
     model = Model(**keys)
     model.name = Path(fitted["model"]).stem
-    taken = {"model": model, "engine": document.get("engine", fitted["engine"])}
-    if taken["engine"] == fitted["engine"]:
-        taken |= {
-            x: fitted[x]
-            for x in ("lattice", "network")
-            if x == fitted["engine"] and x not in document
-        }
+    engine = document.get("engine", fitted["engine"])
+    taken = {"model": model, "engine": engine}
+    # The table of an engine's sites has the engine's name.
+    if engine in SITE_TABLES and engine not in document and fitted.get(engine):
+        taken[engine] = fitted[engine]
     return taken
 
 

@@ -31,6 +31,7 @@ def test_r0_of_each_run_equals_the_closed_form(name):
     np.testing.assert_allclose(result["R0"], form(*(result[key] for key in keys)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_seirs2_thresholds_sensitivities_and_endemic_state():
     beta, alpha, gamma, phi, omega = 0.47, 0.13, 1 / 14, 1 / 120, 0.003
     scenario = Scenario(model="seirs2", parameters={"beta": beta, "alpha": alpha, "omega": omega})
@@ -127,6 +128,7 @@ def test_rt_follows_the_susceptibles_and_the_measures():
     np.testing.assert_array_equal(plot(found).axes[0].lines[1].get_ydata(), found["Rt"])
 
 
+@pytest.mark.slow
 def test_where_r0_has_no_ordinary_value():
     assert analyse("si")["R0"] == np.inf
     with pytest.raises(InputError, match="no disease-free steady state"):

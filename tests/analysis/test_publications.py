@@ -196,6 +196,7 @@ def test_a_broken_record_is_named_by_its_file_and_line(write, third, message):
         studied("folder")
 
 
+@pytest.mark.slow
 def test_the_command_writes_tables_figures_and_a_network_that_runs(write, cli):
     words = "analyse", write("w.jsonl", LINES), "--kind", "publications"
     assert cli(*words, "--show", "most_cited", "-o", "top.csv").code == 0

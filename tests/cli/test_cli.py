@@ -98,19 +98,24 @@ def test_models_lists_and_describes(cli):
     assert cli("models", "seirs9").code == 2
 
 
+AFTER_LVIV = ["lviv_plan", "lviv_scenarios"]
+LARGE = [*AFTER_LVIV, "variants", "ukraine_regions", "us_states"]
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("plan" in x)) for x in shipped()]
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in LARGE)) for x in shipped()]
 )
 def test_every_example_is_valid_once_copied(cli, name, request):
     assert cli("example", name, "copy").code == 0
     outcome = cli("check", f"copy/{name}.toml")
     if "EPIBATCH_DATA" in outcome.err:
         request.getfixturevalue("reference_data")
-        if name == "lviv_plan":
+        if name in AFTER_LVIV:
             cli("fit", oracles.EXAMPLES / "lviv_reports.toml", "-o", "copy/lviv_reports.zarr")
         outcome = cli("check", f"copy/{name}.toml")
-    # A hub's feed has corrections, which are reported.
-    assert (outcome.code, re.sub(r".*negative correction.*\n", "", outcome.err)) == (0, "")
+    # A hub's feed has corrections, and Prem et al.'s matrix no labels. Both are reported.
+    expected = r".*(negative correction|does not name its 16 bands).*\n"
+    assert (outcome.code, re.sub(expected, "", outcome.err)) == (0, "")
 
 
 def test_an_edited_example_is_never_replaced(cli, write):

@@ -5,6 +5,7 @@ import pytest
 from benchmarks.coverage import LOSSES, coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "methods",
     [("laplace", "profile"), pytest.param(("bootstrap",), marks=pytest.mark.slow)],

@@ -37,6 +37,8 @@ def by_scipy(loss, x):
     return -optimize.minimize_scalar(minus, (1, 3), tol=1e-12).fun
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "loss", ["normal", pytest.param("negative_binomial", marks=pytest.mark.slow)]
 )

@@ -57,6 +57,7 @@ def backtested(write, counts, *origins):
     return backtest(scenario.replace({"fit.free.k.every": 23}), *origins, horizon=5, every=10)
 
 
+@pytest.mark.slow
 def test_data_after_an_origin_do_not_change_its_forecast(write):
     origins = "2021-01-21", "2021-01-31"
     before = backtested(write, COUNTS, *origins)["value"]

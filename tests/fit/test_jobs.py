@@ -72,6 +72,7 @@ class Killed(BaseException):
     """Like a kill, it lets nothing more be saved."""
 
 
+@pytest.mark.slow
 @EACH_JOB
 def test_killed_after_each_part_it_goes_on_to_the_same_bits(name, monkeypatch):
     whole = run_job(JOBS[name](None), Listener())

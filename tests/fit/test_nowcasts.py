@@ -38,6 +38,7 @@ def revised(age):
     return np.select([age == 0, age == 1, age == 2], [0.5, 1.3, 1.1], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truncation", "share"), [(GROWING, known_by), ({"shares": [0.5, 0.8, -0.2, -0.1]}, revised)]
 )

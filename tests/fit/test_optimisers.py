@@ -132,6 +132,7 @@ def test_auto_takes_gradients_alone_for_many_unknowns():
     assert [choice.choose("auto", size).name for size in (4, 2000)] == ["gauss_newton", "lbfgs"]
 
 
+@pytest.mark.slow
 def test_workers_that_all_solve_large_systems_do_not_wait_for_each_other():
     program = """
 import jax, numpy as np

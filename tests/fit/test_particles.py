@@ -183,7 +183,7 @@ def test_a_particles_buffer_gives_what_the_convolution_of_its_path_does(x64, kin
 
     particle_filter = ParticleFilter(posterior)
     path = particle_filter.trace(*one_particle(), last_day=int(days[-1])).outputs
-    expected = posterior.observations.expected_from(posterior.model.reported(path, values))
+    expected = posterior.expected_from(path, values)
     by_convolution = posterior.likelihood.log_prob(
         posterior.observations.observed, expected, scales
     )

@@ -18,6 +18,8 @@ def twenty_zones(people):
     return pooled.counts_of(shares, people, rng)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("people", [1e5, 100], ids=["strong data", "weak data"])
 def test_the_spread_and_its_interval_are_those_by_quadrature(people, method):
@@ -162,6 +164,8 @@ def test_compare_says_when_it_cannot_be_relied_on():
     assert "is unreliable" in StoreMetadata(ranking).warnings[0]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_compare_refuses_different_data_and_falls_back_on_aic(monkeypatch):
     first = calibrate(decaying(draws=200))
     for counts, reason in (

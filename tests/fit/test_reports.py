@@ -21,6 +21,7 @@ NEW = {"output": "0.01 * total_infection", "kind": "new"}
 BETA = {"beta": {"min": 0.1, "max": 0.5}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "sd"), [(14, 8), (2, 4), (5.3, 0.05), (0.2, 0.2)])
 def test_a_gamma_delay_keeps_its_mean_and_has_the_right_slopes(mean, sd, x64):
     def shares(mean, sd):
@@ -70,6 +71,7 @@ def two_series(**fit):
     return wave(observe, free, {"lag": 3, "noise": 1}, run_in=30, **fit)
 
 
+@pytest.mark.slow
 def test_a_delay_a_week_and_a_noise_are_recovered_and_go_on(cli):
     fit = calibrate(two_series(), "fit.zarr")
     found = fit["estimate"].to_series()[:3]

@@ -27,6 +27,7 @@ def test_a_table_of_values_is_one_of_the_starts():
     assert partly.tolist() == [0.125, screened[1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_store", [True, False])
 def test_an_earlier_fits_knots_are_taken_by_their_dates(write, as_store):
     days = np.arange(41)

@@ -76,6 +76,7 @@ LOSSES = {
 REPORTS = table(DAYS, positive=POSITIVE, tested=TESTED, measured=MEASURED, error=ERRORS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_likelihood_is_scipys_and_the_fit_finds_its_maximum(name):
     """Two of the rows share a date, and each counts."""
@@ -212,6 +213,7 @@ def test_an_output_that_is_no_share_is_warned_of():
         calibrate(one_series(SURVEY | {"loss": "binomial", "output": "R"}, REPORTS))
 
 
+@pytest.mark.slow
 def test_the_priors_predictions_are_drawn_beside_the_data(write, cli):
     scenario = one_series(LOSSES["column of sd"][0], REPORTS)
     found = analyse(scenario.replace({"fit.free.gamma.max": 0.2}), kind="prior")

@@ -137,6 +137,7 @@ def test_the_starts_of_a_fit_spread_over_an_array(slurm, cli):
     assert "3 rows" in cli("export", "fit.zarr", "-o", "estimates.csv").out
 
 
+@pytest.mark.slow
 def test_a_task_gets_the_users_environment_and_fails_at_once_without_its_gpu(
     slurm, write, monkeypatch, tmp_path
 ):

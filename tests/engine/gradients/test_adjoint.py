@@ -85,6 +85,8 @@ def assert_close(found, expected, share):
     np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("feature", "seed"),
@@ -160,6 +162,8 @@ def test_gradients_of_simulate_and_of_log_density_call_the_kernels_and_no_loop_o
         assert " while(" not in text
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("feature", ["knots", pytest.param("mobility", marks=pytest.mark.slow)])
 def test_on_a_gpu_a_run_and_its_gradient_are_a_launch_each(feature):
     problem, values = random_case(feature, 201)

@@ -224,6 +224,7 @@ def ways_of_saving(draw):
     return save
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(ways_of_saving(), st.integers(0, 1000), st.booleans())
 def test_a_table_saved_in_any_form_reads_the_same(save, seed, has_blank_heading):

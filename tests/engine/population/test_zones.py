@@ -76,6 +76,7 @@ def test_sparse_mobility_agrees_with_scipy(write):
     assert oracles.error(found(run(city.scenario()))[:, reached], exact[:, reached]) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_scale_and_values_by_zone_can_be_swept(write):
     city = City(write)
     values = {"mobility_scale": [0, 1.5], "beta.003": [0.2], "initial.E.004": [7]}
@@ -123,6 +124,7 @@ def test_three_weakly_linked_zones_give_two_peaks():
     assert len(find_peaks(total[0], prominence=0.2 * total.max().item())[0]) == 2
 
 
+@pytest.mark.slow
 def test_ages_agree_with_scipy_alone_and_with_zones(write):
     city, contacts = City(write), [[1.2, 0.3], [0.1, 0.7]]
     # The file lists the groups in another order, and is matched by name.

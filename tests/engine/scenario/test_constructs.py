@@ -86,6 +86,7 @@ def test_a_dated_file_means_what_the_same_list_means(write, shape, solver):
     assert "ends on day 23" in found.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_a_rate_that_ends_on_the_last_person_is_solved(case):
     assert run(case("doses_per_day"))["final_V"].item() == pytest.approx(995_396.006, rel=1e-4)
 
@@ -205,6 +206,7 @@ def test_the_day_and_size_of_a_pulse_are_swept_and_never_overdraw():
         np.testing.assert_allclose(found, wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["auto", *(pytest.param(x, marks=pytest.mark.slow) for x in ("steps", "exact"))]
 )
@@ -262,6 +264,7 @@ def test_a_fit_by_age_runs(case):
 DEMOGRAPHY = [{"to": "S", "rate": "mu * N"}, *({"from": x, "rate": "mu"} for x in "SIRV")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "slack"), [("ode", 1e-4), ("discrete", 3e-3), ("stochastic", 3e-3)]
 )
@@ -276,6 +279,7 @@ def test_people_age_and_births_enter_the_first_group(engine, slack):
     )
 
 
+@pytest.mark.slow
 def test_r0_with_ageing_is_that_of_the_steady_ages():
     rate, mu = 1 / 365.25, 0.002
     keys = {"days": 1, "ages": AGES | {"years": {"young": 1}}, "output": {"r0": True}}

@@ -106,6 +106,7 @@ def switch_days(result, name, run=0):
     return days[~np.isnan(days)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "within"),
     [({"tolerance": 1e-8}, 0.006), ({}, 0.1), ({"solver": "tsit5"}, 0.01)],
@@ -194,6 +195,7 @@ def test_a_trigger_that_undoes_itself_at_once_fails_its_run():
     assert run(decay(triggers={"rule": trigger}, sweep=sweep))["status"].values.tolist() == [6, 1]
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_trigger_is_refused(x64):
     scenario = decay(triggers={"rule": {"watch": "B", "on": 0.5, "off": 0, "values": {"k": 0}}})
 

@@ -103,6 +103,7 @@ def test_a_count_of_the_state_is_halved_in_one_zone_alone():
     np.testing.assert_allclose(found, [1750, 2500, 5000], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_zones_count_is_fitted_beside_the_others_shares():
     days = np.arange(1, 11)
     data = pd.DataFrame({"V": (750 + 100) * days}, pd.date_range("2030-01-02", periods=10))
@@ -173,6 +174,7 @@ def idle_interventions(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(idle_interventions(), st.sampled_from(["discrete", "discrete", "ode"]))
 def test_an_intervention_that_does_nothing_changes_no_number(changes, engine):

@@ -65,6 +65,8 @@ def assert_agree(found, expected, share):
         np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=slack, err_msg=name)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x > 103)) for x in range(100, 124)]
 )
@@ -83,6 +85,8 @@ def test_random_models_agree_with_xla_and_with_diffrax(seed):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x > 0)) for x in range(4)]
 )
@@ -101,6 +105,8 @@ def test_a_fits_derivatives_agree_between_the_back_ends(seed, write):
         np.testing.assert_allclose(slopes[0], other, rtol=0, atol=share * np.abs(other).max())
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "keys",
     [
@@ -234,6 +240,8 @@ def steppers_of(monkeypatch, scenario):
     return run(scenario), tried
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("season", [0, 0.3])
 def test_a_stiff_sweep_goes_straight_to_implicit_steps(monkeypatch, season):
     beta, keys = np.array([0.2, 0.5]), {"parameters": {"alpha": 2000, "gamma": 0.1}}

@@ -130,6 +130,8 @@ def test_after_a_lack_of_memory_the_batch_is_halved(gpu, monkeypatch):
         run(decays(200).replace({"days": 21}))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_after_a_lack_of_memory_a_fit_takes_fewer_starts_at_once(gpu, monkeypatch, write):
     write("cases.csv", table(a=curve(0.12, 800)))
     running_out(monkeypatch, descent._Descent, "_to_the_end", lambda *given: given[-1].width > 4)
@@ -143,6 +145,8 @@ def test_every_gpu_has_blocks_for_two_threads():
         assert Sweep(decays(100_000)).block_size() == 12_500
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "keys",
     [
@@ -231,6 +235,8 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("keys", KERNELS.values(), ids=KERNELS)
 def test_every_kernel_lowers_for_cuda_without_a_host_callback(keys, gpu, write, monkeypatch):
     write("zones.csv", "\n".join(["zone,population,x,y", *(f"z{i},9,{i},0" for i in range(200))]))

@@ -29,6 +29,7 @@ def test_the_reference_peak(updates, height, day):
     assert result["peak_day_I"].mean() == pytest.approx(day, abs=0.7)
 
 
+@pytest.mark.slow
 def test_with_all_sites_as_neighbours_it_is_the_ode_whatever_the_rates():
     scenario = wave(
         {"neighbours": "all"}, initial={"E": 0.02}, sweep={"values": {"beta": [0.5, 3.0]}}
@@ -38,6 +39,7 @@ def test_with_all_sites_as_neighbours_it_is_the_ode_whatever_the_rates():
         assert oracles.error(ours[name] / 700**2, exact[name]) < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("neighbours", "reaches", "at_once"),
     [(12, [4], False), ({"4": 0.5, "20": 0.5}, [1, 5], False), (8, [2], True)],
@@ -119,6 +121,7 @@ def test_a_rate_beyond_reach_fails_its_run_alone():
     assert (result["snapshot"][1] == -1).all()
 
 
+@pytest.mark.slow
 def test_si_ends_at_exactly_the_susceptible_share_less_the_safe_one(cli, tmp_path):
     changes = {"lattice.size": 40, "replicates": 1, "sweep.values": {"lattice.immune": [0.3, 0.5]}}
     run(Scenario.load(oracles.EXAMPLES / "lattice_immune.toml", changes), "out.zarr")

@@ -39,6 +39,7 @@ def test_kuryliaks_peaks_within_three_standard_errors(network, peak, error):
     assert peaks.mean() == pytest.approx(peak, abs=3 * np.hypot(error, stats.sem(peaks.values)))
 
 
+@pytest.mark.slow
 def test_ages_and_sexes_give_the_national_mean_and_the_law_of_an_event_queue():
     table = pd.read_csv(oracles.EXAMPLES / "kuryliak_ages.csv")
     assert np.average(table["fatality"], weights=table["population"]) == pytest.approx(
@@ -53,6 +54,7 @@ def test_ages_and_sexes_give_the_national_mean_and_the_law_of_an_event_queue():
         same_law(ours["Ic"][:, day], plain[:, 1])
 
 
+@pytest.mark.slow
 def test_each_node_keeps_its_own_type(write):
     """Half the nodes can never be infected, which is not the same as half the rate for all."""
     write("types.csv", "population,beta\n1,0\n1,5")
@@ -67,6 +69,7 @@ def test_each_node_keeps_its_own_type(write):
         same_law(left, np.random.default_rng(0).binomial(40, 0.5, 4000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dynamics", "waning"), [("exact", 0), ("stepped", 0.3)])
 def test_it_has_the_law_of_gillespies_method_on_a_weighted_directed_graph(dynamics, waning):
     graph, rng = nx.gnm_random_graph(16, 56, seed=2, directed=True), random.Random(0)
@@ -112,6 +115,7 @@ def test_it_has_the_law_of_gillespies_method_on_a_weighted_directed_graph(dynami
         same_law(ours[name][:, -1], [states.count(name) for states in plain])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "seeded"), [("seir", "I"), ("seirs2", "E")])
 def test_a_complete_graph_approaches_the_ode(model, seeded):
     keys = {"population": 500, "initial": {seeded: 50}, "parameters": {"beta": 0.5}, "days": 30}
@@ -246,6 +250,7 @@ def test_a_mistake_is_named(write, network, model, message):
         run(outbreak(network, model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fresh", [False, True])
 def test_fused_shortest_paths_give_xlas_outbreaks(fresh):
     network = {"graph": "erdos_renyi", "nodes": 300, "degree": 5, "fresh": fresh, "immune": 0.1}

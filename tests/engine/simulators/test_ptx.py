@@ -68,6 +68,8 @@ def compare_with_the_cpu(scenario, tamper=str):
     return gpu.kernels
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
 )

@@ -8,6 +8,7 @@ from epibatch.engine import run, simulate
 from random_models import RandomModel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_conserves_stays_positive_and_agrees_with_scipy(seed):
     case, values = RandomModel(seed), [0.05, 0.4, 3.0]

@@ -36,6 +36,8 @@ PULSE = {"pulses": [{"day": 3, "from": "A", "to": "B", "share": 0}]}
 IMPLICIT = {"solver": "kvaerno5", "schedules": {"c": {"days": [3], "factors": [1]}}}
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "keys",
     [{}, *(pytest.param(keys, marks=pytest.mark.slow) for keys in (PULSE, IMPLICIT))],
@@ -92,6 +94,8 @@ def test_values_by_place_reach_their_places(value, rates):
     np.testing.assert_allclose(share_left(by_zone_and_age(), {"k": value}), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_tables_and_arrays_may_be_traced_and_batched():
     scenario = decay(zones=TWO_ZONES, population=400, initial={})
 

@@ -43,6 +43,7 @@ def exact(day, beta=0.5):
     return np.transpose([(before if t < day else after).sol(t) for t in range(DAYS + 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_each_solver_meets_the_tolerance_with_and_without_a_change(name):
     # A change on a day, between days, on the last day, and never: the last is a smooth model.
@@ -151,6 +152,7 @@ AGES = {"population": {"young": 0.4, "old": 0.6}, "contacts": [[1.2, 0.3], [0.2,
 TRIGGER = {"q": {"watch": "I", "on": 0.02, "off": 0.005, "factors": {"beta": 0.2}}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stepper", "keys"),
     [
@@ -187,6 +189,7 @@ def test_tsit5_has_diffraxs_coefficients(x64):
         np.testing.assert_allclose(step.at(share)[0], curve.evaluate(share), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [(12, 24), (7.3, 59.99999999999999), (0, 61.5)], ids=str)
 def test_long_strides_give_every_day_and_peak_across_changes_and_a_pulse(days):
     scenario = Scenario(

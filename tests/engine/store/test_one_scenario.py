@@ -56,6 +56,7 @@ def assert_one_scenario(path):
     assert not filling.verify(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(st.integers(0, 1), min_size=4, max_size=16), st.tuples(st.booleans(), st.booleans())

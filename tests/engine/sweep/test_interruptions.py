@@ -57,6 +57,7 @@ def whole(write):
     return run(path)
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_fill_one_store(write):
     path = write("s.toml", SCENARIO.replace("RUNS", "9000"))
     # The last two write different runs of one block, and race with the shard that owns it.
@@ -68,6 +69,7 @@ def test_processes_that_start_together_fill_one_store(write):
     assert not list(Path().glob(".out.zarr*"))
 
 
+@pytest.mark.slow
 def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
     shares = [0]
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
@@ -84,6 +86,7 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
         assert shares[-2] < shares[-1] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kills", [4, pytest.param(200, marks=pytest.mark.slow)])
 def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
     rng, forks = random.Random(kills), multiprocessing.get_context("forkserver")

@@ -142,6 +142,7 @@ def test_a_schedule_comes_on_top_of_the_files(layer, beta):
     assert oracles.error(result["I"], exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_value_replaces_a_fitted_one_and_its_knots():
     calibrate(fitted({"beta": {"min": 0.1, "max": 1, "every": 10}}), "fit.zarr")
     named = {"baseline": {}, "given": {"parameters": {"beta": 0.2}}, "cut": CUT}

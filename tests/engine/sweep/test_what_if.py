@@ -70,6 +70,7 @@ ADDITIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(st.sampled_from(list(PASTS)), st.sampled_from(list(ADDITIONS)))
 def test_a_what_if_that_adds_nothing_replays_its_fit(past, addition):
@@ -78,6 +79,7 @@ def test_a_what_if_that_adds_nothing_replays_its_fit(past, addition):
     assert not warnings_of(replay)
 
 
+@pytest.mark.slow
 def test_a_schedule_names_the_lockdown_that_it_drops_and_an_expression_builds_on_it(case, cli):
     calibrate(case("whatif_drops_past", "fit.toml"), "fit.zarr")
     dropped = run("whatif.toml")
@@ -121,6 +123,7 @@ def test_no_fitted_value_lands_on_another_measure():
     assert other["R"][0, 25] - other["R"][0, 24] > other["S"][0, 25] > 0
 
 
+@pytest.mark.slow
 def test_other_cells_and_what_cannot_be_taken_over_are_named(write):
     changed = what_if("ages", ages=AGES | {"normalise": False})
     assert "differs from its fit in ages.normalise" in warnings_of(changed)
@@ -132,6 +135,7 @@ def test_other_cells_and_what_cannot_be_taken_over_are_named(write):
     assert 'replaces the fit\'s expression "beta * (1 - cut)"' in warnings_of(replaced)
 
 
+@pytest.mark.slow
 def test_a_what_if_elsewhere_finds_its_fits_zones(write):
     write("study/zones.csv", "zone;population\na;40.000\nb;60.000")
     write("study/ill.csv", "date,I\n2030-01-01,100\n2030-01-05,180\n2030-01-09,330")
