@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from epibatch.engine.common.days import ONE_DAY
 from epibatch.engine.common.files import MAX_BYTES, MAX_FILES
-from epibatch.engine.io.cases import Cases
+from epibatch.engine.io.case_tables.cases import Cases
 from epibatch.engine.io.table import Table
 from epibatch.engine.schema.files import CasesSpec
 

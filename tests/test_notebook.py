@@ -45,6 +45,8 @@ def test_a_graph_is_saved_and_an_array_is_a_list_of_edges():
         assert analyse(scenario.replace({"network": {"file": edges}}))["diameter"] == 5
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_fit_to_objects_is_forecast_without_them_and_swept(capsys):
     days = pd.date_range("2030-01-01", periods=30)
     ill = pd.Series(np.round(500 * 0.9 ** np.arange(30)), days, name="I")

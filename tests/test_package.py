@@ -31,7 +31,8 @@ ORDER = re.findall(
     """
     kernels.primitives kernels.fused kernels.compartmental kernels.stochastic
     kernels.individual kernels
-    engine.common engine.distributions engine.schema engine.io.notation engine.io engine.graphs
+    engine.common engine.distributions engine.schema engine.io.notation engine.io
+    engine.io.case_tables engine.graphs
     engine.expressions engine.scenario engine.population engine.problem.values engine.problem
     engine.compiling engine.simulators engine.gradients engine.store engine.jobs engine.sweep engine
     fit.optimisers fit.data fit.model fit.methods fit.forecasting fit.control fit
@@ -142,6 +143,8 @@ def test_help_imports_no_jax():
     assert "jax" not in done.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_host_programs_jax_is_left_alone():
     program = """
 import os, jax

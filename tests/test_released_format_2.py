@@ -72,6 +72,8 @@ def test_a_half_done_what_if_goes_on_as_it_began(cli):
     assert run("what_if.toml")["final_I"][0] != after["final_I"][0]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_half_done_sharded_fit_is_concluded(cli):
     said = cli("fit", "fit.toml", "-o", "sharded.zarr", "--shard", "1/2")
     assert "90% interval" in said.out and not Path("sharded.zarr.parts").exists()
@@ -79,6 +81,8 @@ def test_a_half_done_sharded_fit_is_concluded(cli):
     np.testing.assert_allclose(*estimates, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_half_done_plan_and_backtest_go_on_from_their_parts(cli):
     assert cli("optimise", "plan.toml", "-o", "half_plan.zarr", "--shard", "1/2").code == 0
     costs = (open_results(f"{name}.zarr")["start_cost"] for name in ("half_plan", "plan"))

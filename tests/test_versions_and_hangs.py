@@ -54,6 +54,8 @@ def test_each_kind_of_work_is_fused_on_this_jax(keys):
     assert found["status"].item() == Status.GOOD
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_xla_draws_the_fused_kernels_outbreaks(case):
     scenario = case("newest_jax")
     fused, xla = (run(scenario.replace({"backend": name}))["final_R"] for name in ("fused", "xla"))
@@ -101,6 +103,8 @@ def test_the_installed_arviz_takes_a_posterior(write):
     assert list(arviz.summary(handed).index) == ["k", "initial.A"]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("backend", ["fused", "xla"])
 def test_a_trigger_in_float32_fires_where_it_does_in_float64(case, backend):
     scenario = case("float32_trigger_hang", backend=backend)

@@ -106,6 +106,8 @@ def test_an_undefined_ratio_spoils_only_its_own_day(case, keys):
     assert plot(found).axes
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_an_undefined_ratio_spoils_no_fit(case):
     fit = calibrate(case("ratio_observable", "fit.toml"))
     assert [fit["rmse_I"], fit["r2_I"]] == pytest.approx([160.7, 0.9660], rel=5e-4)
@@ -190,6 +192,8 @@ def test_r0_through_a_reservoir():
     assert analyse(model)["R0"].item() == pytest.approx(0.5**0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_rt_is_that_of_the_strains_that_people_have(case, cli):
     found = analyse(case("two_strain_rt"), kind="rt")
     peak = found["infected"].argmax("time").item()
@@ -323,6 +327,8 @@ def test_a_grids_values_are_those_that_one_would_type(case):
     assert found.values.tolist() == [float(f"1e{power}") for power in range(-9, 4)]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("solver", ["auto", pytest.param("kvaerno5", marks=pytest.mark.slow)])
 def test_bounds_far_too_wide_still_give_the_fit(case, solver):
     fit = calibrate(case("fit_wide_bound_crash", "fit.toml", solver=solver))
@@ -338,6 +344,8 @@ def test_a_large_model_is_fused_and_says_that_it_is_compiling(case, cli, monkeyp
     assert '"backend": "fused"' in open_results("out.zarr").attrs["writers"]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_dates_far_from_today(case, cli):
     far = case("historic_date_crash", start="2030-01-01", days=100_000)
     assert str(run(far)["date"].values[-1])[:4] == "2303"

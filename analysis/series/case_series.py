@@ -11,7 +11,7 @@ from pydantic import Field
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
 from ...engine.common.formatting import counted
-from ...engine.io.cases import Cases
+from ...engine.io.case_tables.cases import Cases
 from ...engine.io.inputs import Inputs
 from ...engine.schema.files import CasesSpec, FileSpec
 from ...engine.schema.section import Document, assign, plain, validate

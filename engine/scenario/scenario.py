@@ -10,13 +10,12 @@ from typing import Any, Self
 
 from ..common.errors import InputError, located, unknown
 from ..common.files import find_input
-from ..expressions import expression, syntax
 from ..expressions.definitions import mentioned_in
 from ..graphs.graph import Graph, as_bytes, digest, from_file, from_networkx
 from ..io.objects import kept
 from ..io.toml import SAVED_MODEL, read_document
 from ..schema import solvers
-from ..schema.axes import MAX_AXES, AxisSpec
+from ..schema.axes import AxisSpec
 from ..schema.engines import traits_of
 from ..schema.population import CONTACT_SCALE
 from ..schema.scenario import ScenarioSpec
@@ -25,6 +24,7 @@ from . import describing
 from .fitted_model import taken_from_the_fit
 from .frozen import NAME, freeze, thaw
 from .model import RESERVED, Model, built_in_models
+from .name_checks import check_axes, check_names
 from .objects import take_objects
 
 # Models may have had parameters of these names before the tables existed.
@@ -290,7 +290,8 @@ class Scenario:
             name = model if isinstance(model, str) else self.model.name
             objects = {"model": name} | self._take_graph() | self._take_solver()
             self.spec = validate(ScenarioSpec, document | objects)
-            self._check_names()
+            check_axes(self.spec, self.model)
+            check_names(self.spec, self.model, self.defaults)
             self._changes = changes
             self.check_swept(self.spec.sweep.values)
 
@@ -319,95 +320,6 @@ class Scenario:
             self.solver = name
         return {"solver": name}
 
-    def _check_names(self) -> None:
-        spec, model = self.spec, self.model
-        texts = {f"schedules.{name}": one.expression or "0" for name, one in spec.schedules.items()}
-        texts |= {f"triggers.{name}.watch": one.watch for name, one in spec.triggers.items()}
-        texts |= spec.computed
-        texts |= spec.fit.expressions if spec.fit else {}
-        texts |= spec.optimise.expressions if spec.optimise else {}
-        others = (mentioned_in([x]) - {name} for name, x in spec.parameters.items())
-        # A text among the starting values may be a column's name, so it is not parsed here.
-        starting = mentioned_in(texts_in(spec.initial))
-        # So may one in a named scenario, which is checked when it is applied.
-        starting |= mentioned_in(texts_in(spec.scenarios))
-        mentioned = starting.union(*others) - {*model.outputs, *RESERVED}
-        self._check_axes()
-        for key, text in texts.items():
-            with located(key):
-                mentioned |= expression.names(expression.parse(text)) - {*model.outputs, *RESERVED}
-        with located("files"):
-            named = set(texts_in(spec.model_copy(update={"files": {}}).document()))
-            for name in spec.files:
-                if name not in named:
-                    raise unknown("file", name, [text for text in named if "." in text])
-        movers = [name for one in spec.migration.values() for name in one.who]
-        for name in movers:
-            if movers.count(name) > 1:
-                raise InputError(f"migration: {name} is listed twice under `who`")
-        for name in spec.triggers:
-            if not expression.NAME.fullmatch(name):
-                raise InputError(
-                    f"triggers: {name!r} is not a name: use letters, digits and underscores"
-                )
-        observed = spec.fit.series if spec.fit else {}
-        uses = [
-            ("parameters", spec.parameters, "parameter", [*self.defaults, *mentioned]),
-            ("schedules", _heads(spec.schedules), "parameter", self.parameters),
-            *(
-                (f"triggers.{n}", _heads(t.values | t.factors), "parameter", self.parameters)
-                for n, t in spec.triggers.items()
-            ),
-            *(
-                (
-                    f"pulses.{n}",
-                    [syntax.name_and_labels(end)[0] for end in (x.source, x.target) if end],
-                    "compartment",
-                    model.compartments,
-                )
-                for n, x in enumerate(spec.pulses)
-            ),
-            ("initial", spec.initial, "compartment", model.compartments),
-            ("stages", spec.stages, "compartment", model.compartments),
-            (
-                "lattice.keep_one",
-                filter(None, [spec.lattice.keep_one]),
-                "compartment",
-                model.compartments,
-            ),
-            ("network.fixed_stays", spec.network.fixed_stays, "compartment", model.compartments),
-            ("migration", movers, "compartment", model.compartments),
-            (
-                "fit.observe",
-                [name for name, one in observed.items() if not one.output],
-                "output",
-                model.outputs,
-            ),
-            *(
-                (f"output.{form}", names, "output", model.outputs)
-                for form, names in spec.output.forms.items()
-            ),
-        ]
-        for key, names, kind, known in uses:
-            with located(key):
-                for name in names:
-                    if name not in known:
-                        raise unknown(kind, name, known)
-
-    def _check_axes(self) -> None:
-        spec = self.spec
-        self.model.check_axes(spec.axes)
-        if len(self.axes) > MAX_AXES:
-            raise InputError(f"there are {len(self.axes)} axes; the limit is {MAX_AXES}")
-        for name, axis in self.axes.items():
-            if name in spec.parameters:
-                raise InputError(f"{name!r} names both an axis and a parameter")
-            if spec.traits.sites and axis.contacts is not None:
-                raise InputError(
-                    f"axes.{name}: on the {spec.engine} engine people meet their neighbours, so it "
-                    "cannot honour `contacts`; the stochastic one can"
-                )
-
     def check_swept(self, keys: Iterable[str]) -> None:
         with located("sweep"):
             swept = [self.full_key(key) for key in keys]
@@ -426,11 +338,6 @@ def _stored_files(paths: Mapping[str, str], objects: Mapping[str, list[str]]) ->
     """From a store's attributes: its inputs that still exist, and those that Python gave it."""
     files = {name: Path(path) for name, path in paths.items() if Path(path).exists()}
     return files | {name: kept(text.encode(), file) for name, (file, text) in objects.items()}
-
-
-def _heads(keys: Iterable[str]) -> list[str]:
-    """The parameters of keys such as `beta` and `beta.young`."""
-    return [key.partition(".")[0] for key in keys]
 
 
 def as_scenario(scenario: Scenario | str | Path) -> Scenario:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError, located
-from ...engine.io.cases import COLUMNS, Cases
+from ...engine.io.case_tables.cases import COLUMNS, Cases
+from ...engine.io.case_tables.triangles import KNOWN, VERSION, as_versions
 from ...engine.io.inputs import Inputs
 from ...engine.io.inputs import Source as File
 from ...engine.io.notation.bands import Band
 from ...engine.io.table import Table
-from ...engine.io.triangles import KNOWN, VERSION, as_versions
 from ...engine.population.resolution import Resolution, locations_of, places_among
 from ...engine.population.strata import Strata
 from ...engine.scenario.axes import AGE, ZONE

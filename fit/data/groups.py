@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...engine.common.errors import InputError
-from ...engine.io.cases import COLUMNS, names_in
+from ...engine.io.case_tables.cases import COLUMNS, names_in
 from ...engine.io.header import is_total
 from ...engine.io.notation.bands import Band, band_of, in_whole_years
 from ...engine.io.notation.spelling import all_spelt_as

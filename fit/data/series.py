@@ -6,8 +6,8 @@ import numpy as np
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
-from ...engine.io import periods
-from ...engine.io.cases import Cases, Counts
+from ...engine.io.case_tables import periods
+from ...engine.io.case_tables.cases import Cases, Counts
 from ...engine.schema.observed import Observed
 from ...engine.schema.scenario import MAX_DAYS
 from .observations import NO_DAY, Observations

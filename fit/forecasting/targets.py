@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine.common.days import ONE_DAY
 from ...engine.common.errors import InputError
-from ...engine.io.periods import usual_length
+from ...engine.io.case_tables.periods import usual_length
 from ...engine.schema.fit import WEEKDAYS, Fit
 from ...engine.schema.forecast import Forecast
 from ...engine.schema.observed import Observed

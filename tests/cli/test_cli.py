@@ -99,12 +99,10 @@ def test_models_lists_and_describes(cli):
 
 
 AFTER_LVIV = ["lviv_plan", "lviv_scenarios"]
-LARGE = [*AFTER_LVIV, "variants", "ukraine_regions", "us_states"]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in LARGE)) for x in shipped()]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", shipped())
 def test_every_example_is_valid_once_copied(cli, name, request):
     assert cli("example", name, "copy").code == 0
     outcome = cli("check", f"copy/{name}.toml")

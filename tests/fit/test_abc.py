@@ -15,6 +15,8 @@ from benchmarks import abc_coverage
 COUNTS = np.random.default_rng(2).poisson(curve(0.12, 800))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_it_finds_the_exact_posterior_of_two_keys(write):
     write("cases.csv", table(a=COUNTS))
     fit = calibrate(decay(loss="poisson", intervals="abc", particles=1000, draws=1000))

@@ -64,6 +64,8 @@ def test_its_value_gradient_and_hessian_are_scipys(loss):
     np.testing.assert_allclose(jax.hessian(scaled)(ones), hessian, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_priors_are_normalised_densities_of_the_values():
     free = {
         "k": {"min": 0.01, "max": 1, "every": 30, "drift": 0.3, "log": True},
@@ -92,6 +94,8 @@ def test_the_priors_are_normalised_densities_of_the_values():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_it_takes_a_delay_weekdays_and_a_trigger():
     observe = {"n": {"column": "a", "output": "A", "weekday": True, "delay": {"mean": 2, "sd": 1}}}
     trigger = {"watch": "B", "on": 4500, "off": 0, "factors": {"k": 0.5}}

@@ -66,6 +66,8 @@ def test_a_bound_that_binds_is_named(write):
     assert "k ends on its upper bound, 0.1." in json.loads(result.attrs["warnings"])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_product_gets_no_interval_for_its_factors(write):
     write("cases.csv", table(a=800 * np.exp(-0.12 * DAYS) + (-1) ** DAYS))
     result = calibrate(decay({"k": {"min": 0.01, "max": 1}, "c": {"min": 0.1, "max": 3}}))
@@ -158,6 +160,8 @@ def test_counts_are_compared_over_their_irregular_intervals(write, kind):
     np.testing.assert_allclose(result["estimate"], [0.12, 800], rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_knots_follow_a_rate_that_changes_and_feed_a_sweep(write):
     days = np.arange(31)
     rate = 0.05 * 2 ** (days / 15)
@@ -179,6 +183,8 @@ def test_knots_follow_a_rate_that_changes_and_feed_a_sweep(write):
     assert str(swept["date"].values[0]).startswith("2021-01-01")
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_zones_have_shared_and_own_parameters(write):
     north, south = curve(0.1, 300), curve(0.3, 200)
     write("cases.csv", table(south=south, north=north))
@@ -208,6 +214,8 @@ def test_correlated_residuals_are_warned_of(write):
     assert "so the intervals are too narrow" in calibrate(decay()).attrs["warnings"]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_of_beta_and_w_h_only_the_product_is_determined(cli):
     free = "fit.free.w_H={ min = 0.1, max = 1 }"
     outcome = cli("fit", oracles.EXAMPLES / "simulated_wave.toml", "-o", "f.zarr", "--set", free)

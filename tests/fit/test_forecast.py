@@ -16,6 +16,8 @@ DAYS = np.arange(46)
 COUNTS = np.random.default_rng(3).poisson(curve(0.04, 3000, DAYS))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_forecast_has_the_quantiles_of_the_coming_reports(cli, write, tmp_path):
     write("cases.csv", table(DAYS, a=np.round(curve(0.04, 3000, DAYS))))
     calibrate(decay(loss="poisson"), "fit.zarr")
@@ -40,6 +42,8 @@ def test_a_forecast_has_the_quantiles_of_the_coming_reports(cli, write, tmp_path
     assert cli("forecast", "fit.zarr", "-o", "f.csv").code == 2
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_forecast_of_totals_goes_on_from_the_last_report(write):
     total = np.round(100 + 3000 - curve(0.04, 3000, DAYS))
     write("cases.csv", table(DAYS, n=total))
@@ -66,6 +70,8 @@ def test_data_after_an_origin_do_not_change_its_forecast(write):
     assert (before != after).isel(origin=1).any(["target", "horizon", "location", "quantile"]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_scores_are_those_of_their_definitions(write):
     found = backtested(write, COUNTS, "2021-01-21", "2021-01-31")
     assert found["truth"].values.ravel().tolist() == [*COUNTS[21:26], *COUNTS[31:36]]

@@ -166,6 +166,8 @@ def sir_residuals(values):
     return odeint(slopes, [9980, 20, 0], np.arange(61), rtol=1e-11)[:, 1:] - observed, observed
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("method", ["evidence", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_intervals_never_change_the_model(case, method):
     usual, other = (

@@ -69,6 +69,8 @@ def test_a_given_truncation_scales_the_last_rows_and_is_nowcast(truncation, shar
     assert plot(result).axes and plot(found).axes
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "fit",
     [
@@ -167,6 +169,8 @@ def triangle_scenario(write, rows, **series):
     return reports.wave({"cases": CASES | series}, BETA, data="triangle.csv", triangle="n_{}w")
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_triangle_teaches_what_its_last_rows_lack(write):
     weeks = np.add.reduceat(DAILY[1:57], range(0, 56, 7))
     cells = np.round(np.outer([0, *weeks], [0.6, 0.5, -0.1])).astype(int).astype(str)

@@ -147,6 +147,8 @@ def exact_with_a_delay(seen, k, people, shares, week):
     return log_likelihood
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_filter_with_a_delay_and_weekdays_has_the_exact_likelihood():
     seen = [1, 4, 2, 3, 0, 2, 1, 1]
     save(1 + np.arange(8), dead=seen)

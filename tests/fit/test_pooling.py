@@ -59,6 +59,8 @@ def test_ranks_of_the_truth_are_uniform_and_intervals_cover():
     assert stats.binomtest(int(np.sum(is_covered, 0)[1]), 150, 0.9).pvalue > 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_pooling_by_hand_is_warned_of():
     scenario = pooled.scenario_of(twenty_zones(1e5)[:3], 1e5)
     free = {"tau": {"min": 0, "max": 3}}

@@ -78,6 +78,8 @@ def rippled(write, **fit):
     return Scenario(model=model, population=800, initial={"A": 800}, fit=fit)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_restarts_leave_a_local_optimum(write):
     keys = {"starts": 1, "start_from": {"w": 1.8}}
     trapped = calibrate(rippled(write, **keys))

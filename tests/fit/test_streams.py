@@ -112,6 +112,8 @@ def test_each_method_takes_each_likelihood(name, method):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     ("prior", "law"),
     [
@@ -208,6 +210,8 @@ def test_bad_input_names_its_series_file_and_row(write, changes, message):
         calibrate(three_tables(write, **changes))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_an_output_that_is_no_share_is_warned_of():
     with pytest.warns(EpibatchWarning, match="must be a share from 0 to 1"):
         calibrate(one_series(SURVEY | {"loss": "binomial", "output": "R"}, REPORTS))

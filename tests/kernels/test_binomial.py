@@ -42,6 +42,8 @@ def test_the_law_holds_in_the_tails_and_at_the_borders(count, x64):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_both_back_ends_draw_the_same(x64):
     runs = np.arange(20_000, dtype=np.uint32)
     native = compiled(draw, (np.float64(1), np.float64(1)), runs)

@@ -56,6 +56,8 @@ def test_numpy_and_jax_give_the_same_bits_and_uniforms_stay_inside(x64):
     assert 0 < low < high < 1
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("size", [4, 200])
 def test_shuffles_are_permutations_that_favour_no_pair_of_places(size, x64):
     keys = run_keys(0, np.arange(20_000))

@@ -161,6 +161,8 @@ def test_a_task_gets_the_users_environment_and_fails_at_once_without_its_gpu(
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_users_variables_neither_undo_the_script_nor_hide_its_tasks(
     slurm, cli, write, monkeypatch
 ):

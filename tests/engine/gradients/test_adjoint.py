@@ -115,6 +115,8 @@ def test_random_models_agree_with_differences_and_with_diffrax(feature, seed):
     assert_close(gradient, expected, 1e-3 if feature == "count" else 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.usefixtures("x64")
 def test_checkpoints_give_the_same_gradient_however_few_they_are(monkeypatch, afresh):
     problem, values = random_case("pulse", 3)
@@ -138,6 +140,8 @@ def test_the_tape_keeps_its_bound_for_any_number_of_strides(cells):
     assert sum(8 * x.size for x in slots.states) <= 8 << 20
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.usefixtures("x64")
 def test_a_runs_gradient_has_the_same_bits_in_any_batch():
     problem, values = random_case("knots", 200)
@@ -204,6 +208,8 @@ def test_the_samplers_whole_density_is_one_kernel_that_agrees_with_xlas(write):
     assert len(set(gpu.kernels)) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_check_and_the_store_name_a_fits_back_end_and_its_cause(write, cli):
     write("cases.csv", table(a=curve(0.1, 800)))
     scenario = decay(optimiser="lbfgs", starts=2, draws=20)

@@ -18,6 +18,8 @@ def network(**keys):
     return Scenario(model="sir", engine="network", days=1, network=keys)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("keys", [{"graph": "annealed"}, {"graph": "correlated", "epsilon": 2.2}])
 def test_each_pair_is_linked_with_its_own_chance(keys):
     scenario, count = network(**keys, nodes=40, exponent=2.5, fresh=True), 3000
@@ -47,6 +49,8 @@ def plain_growth(articles, block, novelty, rng):
     return len(uses), len(links)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_growth_has_the_law_of_a_plain_loop():
     rng, law = np.random.default_rng(0), (np.array([5]), np.ones(1))
     ours = [(one.nodes, len(one.ends)) for one in (grown(60, law, 0.1, rng) for _ in range(400))]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from epibatch.engine import InputError, Scenario
-from epibatch.engine.io.cases import Cases
+from epibatch.engine.io.case_tables.cases import Cases
 from epibatch.engine.io.inputs import Inputs
 from epibatch.engine.schema.files import CasesSpec
 from inside import strata_of

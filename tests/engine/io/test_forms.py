@@ -58,6 +58,8 @@ def test_weeks_and_day_numbers_give_the_true_rate(case, changes):
     assert fit["estimate"][0] == pytest.approx(0.33, abs=0.002)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_line_list_gives_about_the_true_rate(case):
     fit = calibrate(case("line_list", "fit.toml"))
     assert fit["estimate"][0] == pytest.approx(0.33, abs=0.02)

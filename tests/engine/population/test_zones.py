@@ -59,6 +59,8 @@ def found(result, run=0):
     return values if "age" in result.dims else values[:, :, None]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
 def test_asymmetric_mobility_agrees_with_scipy(write, tolerance):
     city, betas = City(write), [0.1, 0.3, 0.6, 1.0, 2.0, 5.0]
@@ -68,6 +70,8 @@ def test_asymmetric_mobility_agrees_with_scipy(write, tolerance):
         assert oracles.error(found(result, index), city.exact(beta=beta)) < tolerance
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_sparse_mobility_agrees_with_scipy(write):
     city = City(write, count=200, links=3)
     assert isinstance(Problem(city.scenario()).strata.commuting.trips, Sparse)
@@ -88,6 +92,8 @@ def test_the_scale_and_values_by_zone_can_be_swept(write):
     assert (result["I"][0, :, [0, 2, 3]] == 0).all()
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_scale_can_change_over_time_and_by_zone(write):
     city = City(write)
     schedule = {"days": [10, 30], "factors": [1, 0], "shape": "linear"}
@@ -110,6 +116,8 @@ def test_the_gradient_of_the_scale_equals_finite_differences(write, x64):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_equal_shares_give_every_zone_the_one_zone_curve(write):
     city = City(write)
     result = run(city.scenario(initial={"E": 0.001 * city.people.sum()}))
@@ -141,6 +149,8 @@ def test_ages_agree_with_scipy_alone_and_with_zones(write):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_model_with_births_keeps_the_one_zone_curve(write):
     city, keys = City(write), {"model": "msir", "parameters": {"mu": 0.01}}
     result = run(city.scenario(initial={}, **keys))
@@ -148,6 +158,8 @@ def test_a_model_with_births_keeps_the_one_zone_curve(write):
     assert oracles.error((result["I"][0] / result["residents"]).T, np.tile(alone, (5, 1))) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_zones_without_residents_or_visitors_give_no_nan(write, x64):
     write("trips.csv", "from,to,n\nsuburb,offices,1000\ntown,offices,50")
     zones = {
@@ -162,6 +174,8 @@ def test_zones_without_residents_or_visitors_give_no_nan(write, x64):
     assert 0 < gradient < np.inf
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_an_edited_input_file_is_not_mixed_into_a_store(write):
     city = City(write)
     run(city.scenario(), "out.zarr")

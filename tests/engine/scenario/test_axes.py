@@ -146,6 +146,8 @@ def test_a_schedule_a_pulse_and_a_trigger_name_levels():
     assert new[-1] < 2000 * np.exp(-0.04 * (100 - braked)) * 1.2
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_r0_and_rt_are_given_by_strain():
     found = analyse(two_strains())
     assert found["strain_R0"].to_series().to_dict() == pytest.approx({"wild": 2, "new": 3})
@@ -178,6 +180,8 @@ def generated_by_strain():
     return pd.DataFrame(rows, columns=["date", "lineage", "cases"])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_variants_advantage_is_recovered_from_generated_cases_by_strain():
     fit = {"data": generated_by_strain(), "axes": {"strain": "lineage"}, "loss": "poisson"}
     fit["observe"] = {"cases": {"output": "0.1 * total_infection", "kind": "new"}}

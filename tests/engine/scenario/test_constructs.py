@@ -38,6 +38,8 @@ def by_age(beta, days=100, contacts=lambda t: CONTACTS):
     return integrate(field, [PEOPLE * 0.999, PEOPLE * 0.001], days, max_step=0.5)[1]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_parameters_are_expressions_that_follow_a_sweep_and_a_schedule(case):
     def plain(**keys):
         return run(Scenario(model="sir", days=100, **keys))["I"].values
@@ -155,6 +157,8 @@ def test_a_count_by_age_is_each_ages_own_and_is_shared_over_the_zones():
     np.testing.assert_allclose(found["V"][-1], [[1000, 200], [3000, 600]])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_an_empty_compartment_passes_on_its_arrivals():
     waning = {"from": "V", "to": "S", "rate": 0.01}
     keys = {"model": sirv(DOSES, waning, doses=100), "days": 30, "population": 1000}
@@ -196,6 +200,8 @@ def test_pulses_move_people_at_an_instant(solver):
     assert error([found[name].T for name in "SIRV"], pulsed()) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_day_and_size_of_a_pulse_are_swept_and_never_overdraw():
     pulses = [{"day": 1, "from": "S", "to": "V", "count": 1}]
     sweep = {"values": {"pulses": {"0": {"day": [2, 4.5], "count": [30, 500]}}}}
@@ -222,6 +228,8 @@ def test_whole_people_have_the_same_means(keys, method):
     assert (people.sum(["variable", "age"]) == 1e6 + arrivals).all()
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_count_below_one_a_day_has_its_mean():
     keys = {"model": sirv(DOSES, doses=0.3), "days": 5, "population": 50, "initial": {"I": 0}}
     found = run(Scenario(**keys, engine="stochastic", replicates=4000))["V"].mean("run")
@@ -234,6 +242,8 @@ def test_a_schedule_for_one_age(case):
     assert error(found, by_age(lambda t: 0.03 * np.array([1 - 0.5 * (t >= 30), 1]))) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_schools_close_by_the_scale_of_their_setting(write):
     school = np.array([[8.0, 0], [0, 0]])
     write("home.csv", "2,4\n1,5")
@@ -257,6 +267,8 @@ def test_a_trigger_watches_a_ratio_of_the_totals(case):
     assert found["on_day_q"][0, 0] == pytest.approx(day, abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_fit_by_age_runs(case):
     assert calibrate(case("ages_gaps", "fit_by_age.toml"))["observed_I"].sizes["age"] == 2
 

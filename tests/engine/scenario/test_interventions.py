@@ -86,6 +86,8 @@ def test_gradients_reach_the_day_and_the_value_of_a_step(x64):
         np.testing.assert_allclose(jax.grad(left)(jnp.array([first, 0.1])), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_day_and_the_value_of_a_step_can_be_fitted(write):
     rows = [
         f"{np.datetime64('2021-01-01') + day * ONE_DAY},{stepped(23.4, 60)[day]}"

@@ -203,6 +203,8 @@ gpu_trial.main()
 """
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     ("harm", "fault"),
     [

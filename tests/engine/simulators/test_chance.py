@@ -36,6 +36,8 @@ OUTBREAKS = [(2, 0.2, 0.3), (2, 0.4, 0.4), (1.1, 0.1, 0.3), (1.1, 1, 0.4), (3, 0
 OUTBREAKS += [(5, 0.2, 1), (10, 0.04, 0.4), (10, 0.4, 0.4)]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(("model", "first"), [("sir", "I"), ("seir", "I"), ("seir", "E")])
 @pytest.mark.parametrize(
     ("r0", "gamma", "alpha"),
@@ -96,6 +98,8 @@ SUITE = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * ("few" not in x)) for x in SUITE]
 )
@@ -110,6 +114,8 @@ def test_the_means_and_variances_of_the_test_suite(name):
     assert np.abs((squares.mean(0) - variance) / squares.std(0) * np.sqrt(SUITE_RUNS)).max() < 4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_fast_growth_is_off_by_no_more_than_a_rule_of_second_order():
     """Such a rule errs by a sixth of the step's square for each e-fold of births, here four."""
     flows, first, moments = birth_and_death(100, 0.4, 0.2)

@@ -90,6 +90,8 @@ def assert_right(result):
     np.testing.assert_allclose(result["A"], 800 * np.exp(-result["k"] * result["time"]), rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_gpus_batch_is_at_most_twice_its_work(gpu):
     for runs in (1, 1000, 1030):
         assert_right(run(decays(runs)))

@@ -80,6 +80,8 @@ def test_a_size_that_no_disc_has_is_refused_with_the_nearest(keys):
         run(wave(**keys))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_neighbourhood_can_change_during_a_run():
     schedules = {"neighbours": {"days": [10], "values": [4]}}
     sweep = {"values": {"schedules.neighbours.days.0": [10, 99]}}
@@ -97,6 +99,8 @@ def test_the_neighbourhood_can_change_during_a_run():
     assert early[20] < 0.5 * never[20]
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_last_infectious_site_can_be_kept():
     keys = {"parameters": {"beta": 0.05}, "initial": {"E": 3}, "replicates": 20, "days": 80}
     assert (run(wave({"size": 20}, **keys))["E"][:, -1] == 0).all()

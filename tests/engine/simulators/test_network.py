@@ -127,6 +127,8 @@ def test_a_complete_graph_approaches_the_ode(model, seeded):
     assert oracles.error(run(scenario)["I"].mean("run"), exact) < 0.08
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_vaccinating_the_hub_of_a_star_stops_everything():
     sweep = {"values": {"network.vaccination": ["degree", "random"]}}
     network = {"graph": nx.relabel_nodes(nx.Graph([(k, 9) for k in range(9)]), str), "immune": 0.1}
@@ -164,6 +166,8 @@ def test_generated_graphs_are_simple_and_have_the_law_of_networkx(network, their
         same_law(list(map(measure, ours)), list(map(measure, others)))
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     ("exponent", "at_random", "by_degree"),
     [(2.1, 0.062, 0.81), (2.5, 0.099, 0.84), (2.9, 0.166, 0.87)],

@@ -38,6 +38,8 @@ def test_every_value_is_within_the_tolerance(keys):
     assert oracles.error(found, list(map(exact_seirs2, BETAS))) < keys.get("tolerance", 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_peak_alone_is_within_the_tolerance():
     betas = np.geomspace(0.18, 6, 40)
     result = run(seirs2(sweep={"values": {"beta": betas}}, output={"peak": ["I"]}))
@@ -47,6 +49,8 @@ def test_a_peak_alone_is_within_the_tolerance():
     np.testing.assert_allclose(on_that_day, exact.max(1), rtol=2e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_stiff_model_needs_no_setting():
     sweep = {"values": {"alpha": [0.2, 30.0, 1e6]}}
     parameters = {"beta": 0.4, "gamma": 0.1}
@@ -91,12 +95,16 @@ def test_two_flows_between_the_same_compartments_each_count_once():
     assert oracles.error([result[name][0] for name in output["series"]], exact) < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_rate_that_turns_negative_with_the_state_is_marked():
     result = run(one_flow("k + sin(t) * 20 * B", sweep={"values": {"k": [0.0, 0.1]}}))
     assert result["status"].values.tolist() == [Status.GOOD, Status.NEGATIVE_RATE]
     assert np.isnan(result["A"][1]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_fixed_outflow_that_empties_a_compartment_is_not_clipped():
     result = run(one_flow("k / A"))
     assert result["status"].item() > Status.GOOD

@@ -79,6 +79,8 @@ def test_the_names_are_those_of_all_diffraxs_adaptive_ode_solvers():
     assert adaptive - {"align", "spark", "halfsolver"} == set(SOLVERS[1:])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_run_with_a_schedule_is_one_solve_with_its_changes_as_jumps(monkeypatch):
     calls, real = [], diffrax.diffeqsolve
 
@@ -114,6 +116,8 @@ def test_what_is_no_adaptive_solver_is_refused(solver, message):
         lockdown(solver)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_an_object_runs_and_its_store_knows_it():
     assert lockdown(diffrax.Dopri8()).spec == lockdown("dopri8").spec
     result = run(lockdown(diffrax.HalfSolver(diffrax.Midpoint())), "out.zarr")

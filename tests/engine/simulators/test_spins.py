@@ -113,6 +113,8 @@ def test_binder_cumulants_cross_at_onsagers_temperature():
     assert plot(found).axes
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_three_potts_states_jump_on_the_complete_graph():
     critical = 1 / (4 * np.log(2))
     network = {"graph": "complete", "nodes": 5000}
@@ -143,6 +145,8 @@ def test_heavy_tails_are_ordered_at_every_temperature(cli):
     assert "every temperature" in out
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_monte_carlo_meets_the_mean_field_on_an_annealed_graph():
     network = {"graph": "annealed", "nodes": 20_000, "exponent": 4.5}
     spin = {"strength_exponent": 6, "sweeps": 200}

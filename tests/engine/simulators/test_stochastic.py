@@ -25,6 +25,8 @@ def town(**keys):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("keys", ENGINES.values(), ids=ENGINES)
 def test_counts_are_whole_and_a_run_is_the_same_in_any_company(keys):
     among = run(town(**keys))
@@ -44,6 +46,8 @@ def test_counts_are_whole_and_a_run_is_the_same_in_any_company(keys):
     assert not run(town(seed=1, **keys))["I"].equals(among["I"])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("name", list(ENGINES)[:4])
 def test_interventions_act_and_one_of_zero_strength_changes_nothing(name):
     schedules = {"gamma": {"days": [5], "factors": [1]}}
@@ -121,6 +125,8 @@ def test_a_large_population_over_zones_approaches_the_ode(write):
     assert oracles.error(ours["I"][0].T, run(scenario)["I"][0].T) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_early_extinction_has_the_chance_of_a_branching_process(cli):
     changes = {"days": 80, "sweep.values.beta": [0.4, 1.0], "replicates": 10_000}
     result = run(Scenario.load(oracles.EXAMPLES / "extinction.toml", changes), "out.zarr")

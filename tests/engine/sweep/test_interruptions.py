@@ -108,6 +108,8 @@ def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
     xr.testing.assert_identical(run("s.toml", "out.zarr").load(), whole)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_write_that_fails_for_lack_of_room_marks_nothing(whole):
     run("s.toml", "out.zarr", shard=(0, 50))
     before = good_runs_are_right(whole)

@@ -93,6 +93,8 @@ def test_the_burden_averted_is_scipys_draw_by_draw(cli):
     assert open_results("out.zarr", unstack=True)["I"].dims == ("scenario", "draw", "time")
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "keys",
     [
@@ -151,6 +153,8 @@ def test_a_value_replaces_a_fitted_one_and_its_knots():
     assert oracles.error(cut[:, :31], baseline[:, :31]) < 2e-4
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_by_an_axis_since_a_date_and_for_each_day_under_a_trigger():
     brake = {"watch": "I", "on": 2e4, "off": 1e3, "factors": {"beta": 0.3}}
     named = {"baseline": {}, "south": {"beta.south": 0.1}, "brake": {"triggers": {"brake": brake}}}
@@ -239,6 +243,8 @@ def written_report():
     return report(["out.zarr", "fit.zarr"], "report.html")
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_a_report_has_its_parts_and_keeps_text_as_text(cli):
     page = written_report().read_text()
     assert "<script" not in page and "&lt;script&gt;" in page

@@ -102,6 +102,8 @@ def test_a_schedule_names_the_lockdown_that_it_drops_and_an_expression_builds_on
     assert whole["I"][0, 0] == whole["initial.I"] == 100
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_no_fitted_value_lands_on_another_measure():
     later = what_if("schedule", schedules={"beta": {"days": [25], "factors": [1]}})
     assert "schedules.beta.factors.0" not in later.coords

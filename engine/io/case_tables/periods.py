@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..common.days import ONE_DAY, ONE_MONTH
+from ...common.days import ONE_DAY, ONE_MONTH
 
 # Headings that date a row by the first day of its period.
 STARTS = re.compile(

@@ -8,25 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common.days import ONE_DAY, ONE_MONTH
-from ..common.errors import InputError, unknown
-from ..schema.files import CasesSpec
+from ...common.days import ONE_DAY, ONE_MONTH
+from ...common.errors import InputError, unknown
+from ...schema.files import CasesSpec
+from ..dating import Numbered, dates_of, dating_columns
+from ..header import is_total
+from ..notation.bands import Band, groups_of, in_whole_years
+from ..notation.calendars import MONTH, label_of
+from ..notation.dates import is_date
+from ..notation.numerals import MISSING
+from ..notation.spelling import all_spelt_as
+from ..table import Table
 from . import periods
-from .dating import Numbered, dates_of, dating_columns
-from .header import is_total
-from .notation.bands import Band, groups_of, in_whole_years
-from .notation.calendars import MONTH, label_of
-from .notation.dates import is_date
-from .notation.numerals import MISSING
-from .notation.spelling import all_spelt_as
+from .outliers import faults_of
 from .summed_rows import Counted, check_totals
-from .table import Table
 
 # As `zone`, this says that each zone has a column of its own.
 COLUMNS = "columns"
 MAX_CELLS = 50_000_000
-# A spike stands this many usual steps above both its neighbours.
-SPIKE = 10
 MOST_WARNINGS = 3
 # Days before a window in which to look for the report that tells when its first one began.
 LONGEST_REPORT = 31
@@ -436,26 +435,13 @@ class Cases:
     ) -> None:
         found = []
         for zone, series in enumerate(values.T):
-            present = np.flatnonzero(np.isfinite(series))
-            spikes, days = _spikes(series[present]), self.dates[present].astype(int)
-            if not running:
-                # A report after a gap may hold the days of that gap.
-                longer = periods.after_a_gap(np.diff(days), periods.usual_length(days))[spikes - 1]
-                covered = np.diff(days)[spikes - 1] / max(periods.usual_length(days), 1)
-                beside = np.maximum(series[present[spikes - 1]], series[present[spikes + 1]])
-                spikes = spikes[~(longer & (series[present[spikes]] < 2 * covered * beside))]
-            spikes = present[spikes]
-            falls = present[1:][np.diff(series[present]) < 0] if running else present[:0]
-            falls = falls[:0] if corrected else falls
-            # The fall after a spike is the spike's fault.
-            after = present[np.searchsorted(present, spikes) + 1]
-            faults = [(at, "is a spike, far above the dates on both sides") for at in spikes]
-            faults += [(at, "is below the total before it") for at in np.setdiff1d(falls, after)]
-            for at, fault in sorted(faults):
+            faults = faults_of(series, self.dates, running, corrected)
+            is_refused = faults.has_falls and not self._spec.allow_falls
+            for at, fault in faults.by_date:
                 row, column = origins[at, zone].tolist()
                 where = f"{self._table.cell(row, column)} on {self.dates[at]}"
                 where += f" (in the sum for it, {series[at]:,.10g})" if self._spec.sum_rows else ""
-                if len(falls) and not self._spec.allow_falls:
+                if is_refused:
                     raise InputError(f"{where} {fault}. {self._advice(True, self.dates[at])}")
                 if len(found) < MOST_WARNINGS:
                     found.append(f"{where} {fault}. {self._advice(False, self.dates[at])[:-1]}")
@@ -490,15 +476,3 @@ def _every_period(dates: np.ndarray, calendar: str | None) -> np.ndarray:
     if (span := int((dates[-1] - dates[0]).astype(int))) > MAX_CELLS // 500:
         raise InputError(f"its dates span {span:,} days, from {dates[0]} to {dates[-1]}")
     return np.arange(dates[0], dates[-1] + ONE_DAY, (7 if calendar else 1) * ONE_DAY)
-
-
-def _spikes(series: np.ndarray) -> np.ndarray:
-    if len(series) < 5:
-        return np.zeros(0, int)
-    steps = np.abs(np.diff(series))
-    usual = pd.Series(steps).rolling(15, center=True, min_periods=1).median().to_numpy()[1:]
-    beside = np.maximum(series[:-2], series[2:])
-    excess = series[1:-1] - beside
-    # Small counts scatter by their square root.
-    noise = np.maximum(usual, np.sqrt(np.abs(beside) + 1) * np.all(series % 1 == 0))
-    return 1 + np.flatnonzero((excess > SPIKE * noise) & (excess > 0.3 * np.abs(beside)))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .header import is_total
-from .notation.bands import band_of
-from .notation.numerals import is_number
-from .table import Table
+from ..header import is_total
+from ..notation.bands import band_of
+from ..notation.numerals import is_number
+from ..table import Table
 
 EVERYBODY = re.compile(
     r"(all|both)([ _](ages?|age[ _]groups|sexes|groups|persons|regions))?|overall|всі|усі",

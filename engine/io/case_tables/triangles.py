@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from ..common.days import ONE_DAY
-from ..common.errors import InputError
-from .dating import Numbered, dates_of, dating_columns
-from .table import Table
+from ...common.days import ONE_DAY
+from ...common.errors import InputError
+from ..dating import Numbered, dates_of, dating_columns
+from ..table import Table
 
 # The columns that the table gains.
 VERSION, KNOWN = "version of the triangle", "sum of the triangle"

@@ -1,0 +1,1 @@
+"""Tables of cases: their periods, their totals, their versions and their slips."""
