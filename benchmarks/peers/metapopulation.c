@@ -5,8 +5,16 @@
 #include <string.h>
 
 typedef REAL real;
-typedef real vector __attribute__((vector_size(64)));
-enum { VECTORS = 2, LANES = 64 / sizeof(real), CELLS = ZONES * AGES };
+// A vector that is wider than the registers makes the compiler keep every sum in memory.
+#if defined __AVX512F__
+enum { BYTES = 64, REGISTERS = 32 };
+#elif defined __AVX__
+enum { BYTES = 32, REGISTERS = 16 };
+#else
+enum { BYTES = 16, REGISTERS = 16 };
+#endif
+typedef real vector __attribute__((vector_size(BYTES)));
+enum { VECTORS = 2, LANES = BYTES / sizeof(real), CELLS = ZONES * AGES };
 typedef vector by_cell[CELLS][VECTORS];
 #define EACH for (int c = 0; c < CELLS; c++) for (int v = 0; v < VECTORS; v++)
 #define INLINE static inline __attribute__((always_inline))
@@ -27,7 +35,9 @@ INLINE void some_rows(const real *matrix, int size, int rows, vector (*in)[VECTO
 
 INLINE void product(const real *matrix, int size, vector (*in)[VECTORS], vector (*out)[VECTORS],
                     int stride) {
-  const int rows = size % 8 == 0 ? 8 : size % 12 < 4 && size % 5 == 0 ? 5 : 12;
+  const int of_32 = size % 8 == 0 ? 8 : size % 12 < 4 && size % 5 == 0 ? 5 : 12;
+  const int of_16 = size % 6 && size % 5 == 0 ? 5 : size == 16 ? 4 : 6;
+  const int rows = REGISTERS == 32 ? of_32 : of_16;
   int first = 0;
   for (; first + rows <= size; first += rows)
     some_rows(matrix + first * size, size, rows, in, out + first * stride, stride);
