@@ -50,6 +50,7 @@ class BatchShape(NamedTuple):
     backend: str = "auto"
     obstacle: str = "this kernel is written for XLA"
     # Fused on a CPU, each value fills so many vector registers, whose instructions overlap.
+    # With 0 there is one lane.
     vectors: int = 0
     # Whether a fused kernel takes one run after another, with its cells in a vector's lanes.
     is_lone: bool = False
@@ -114,6 +115,14 @@ def layout_for(problem: Problem, adaptive: bool = False) -> BatchShape:
     if adaptive:
         return layout._replace(obstacle="diffrax integrates it")
     return fusable(layout, problem, 2 if problem.spec.triggers else 4)
+
+
+def for_one_run(layout: BatchShape, problem: Problem) -> BatchShape:
+    """One lane if nothing varies over many cells, since a run would else pay for a whole vector."""
+    is_single = not problem.varied and not problem.steering.controls
+    if is_single and problem.strata.residents.size >= MANY_CELLS:
+        return layout._replace(vectors=0)
+    return layout
 
 
 def _tiles_for(problem: Problem, adaptive: bool) -> BatchShape:

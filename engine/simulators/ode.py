@@ -9,7 +9,7 @@ from ...kernels.compartmental.steppers import Adaptive, Stepper
 from ...kernels.compartmental.system import Solution, Status
 from ..common.errors import InputError
 from ..compiling.batching import Call, integration
-from ..compiling.layout import BatchShape, layout_for
+from ..compiling.layout import BatchShape, for_one_run, layout_for
 from ..problem.coarse_steps import fastest_exit
 from ..problem.compartmental import Problem
 from .base import Engine, Results
@@ -40,7 +40,7 @@ def adaptive_steppers(problem: Problem) -> list[Adaptive]:
 class OdeEngine(Engine):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.method = problem, f"solver {problem.spec.solver}"
-        self.layout = layout_for(problem)
+        self.layout = for_one_run(layout_for(problem), problem)
         self.adaptive = layout_for(problem, adaptive=True)
         self.ladder = Tsit5Ladder(problem) if Tsit5Ladder.suits(problem) else RK4Ladder(problem)
         self._fallbacks = adaptive_steppers(problem)

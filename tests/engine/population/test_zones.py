@@ -209,3 +209,10 @@ def test_an_edited_input_file_is_not_mixed_into_a_store(write):
 def test_a_mistake_names_the_zone(write, keys, message):
     with pytest.raises(InputError, match=message):
         run(City(write).scenario(**keys))
+
+
+@pytest.mark.slow
+def test_a_lone_run_over_many_zones_has_the_bits_of_its_run_in_a_sweep():
+    city = Scenario.load(oracles.EXAMPLES / "city_seeded.toml")
+    swept = run(city.replace({"sweep.values.beta": [0.4, city.parameters["beta"]]}))
+    np.testing.assert_array_equal(run(city)["I"][0], swept["I"][1])
