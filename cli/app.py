@@ -103,7 +103,7 @@ def compare(
         Path | None, Option("--out", "-o", metavar="FILE", help="Also write a table.")
     ] = None,
 ) -> None:
-    """Rank fits of the same data by leave-one-out cross-validation and AIC."""
+    """Rank fits of the same data. It uses leave-one-out cross-validation and AIC."""
     from .commands.compare import compare_stores
 
     compare_stores(stores, out)
@@ -151,7 +151,7 @@ def optimise(
     device: DeviceOption = Device.auto,
     requeue: Requeue = False,
 ) -> None:
-    """Find the cheapest measure that keeps outputs within their limits."""
+    """Find the cheapest measure that holds the limits."""
     with stoppable(requeue) as stop:
         choose_device(device)
         loaded = _loaded(scenario, settings)
@@ -206,7 +206,7 @@ def status(
         bool, Option("--verify", help="Read every file, and mark damaged blocks as not run.")
     ] = False,
 ) -> None:
-    """Count done, failed and missing runs, and show the queue and the logs."""
+    """Count done, failed and missing runs. It also shows the queue and the logs."""
     from .commands.submit import show_status
 
     show_status(store, as_json, verify)
@@ -217,7 +217,7 @@ def doctor(
     device: DeviceOption = Device.auto,
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
 ) -> None:
-    """Check this installation: run each engine briefly, and compare the device with the CPU."""
+    """Check this installation. It runs each engine, and compares the device with the CPU."""
     from .commands.doctor import examine
 
     raise typer.Exit(examine(device, as_json))
@@ -334,7 +334,7 @@ def report(
     stores: Annotated[list[Path], Argument(help="Sweeps, fits, backtests or plans.")],
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="An .html file.")],
 ) -> None:
-    """Write one page with the answer, the figures, the assumptions and how to reproduce them."""
+    """Write a report as one page. It has the answer, figures, assumptions and versions."""
     from ..analysis import report as write
     from ..engine.common.printing import say
 
@@ -372,7 +372,7 @@ def schema(
         Path | None, Option("--out", "-o", metavar="FILE", help="Write it there, and not here.")
     ] = None,
 ) -> None:
-    """Print the JSON Schema of a file, with which an editor completes and checks its keys."""
+    """Print the JSON Schema of a file. With it an editor completes and checks the keys."""
     from .commands.schema import write_schema
 
     write_schema(kind, out)

@@ -14,7 +14,7 @@ class Device(StrEnum):
 
 
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario file.")]
-Store = Annotated[Path, Argument(metavar="STORE", help="A store that run or fit wrote.")]
+Store = Annotated[Path, Argument(metavar="STORE", help="A store that epibatch wrote.")]
 Out = Annotated[Path, Option("--out", "-o", metavar="OUT.zarr", help="The store to write.")]
 Settings = Annotated[
     list[str] | None,
@@ -23,7 +23,8 @@ Settings = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what epibatch wrote there before.")]
 
 Zone = Annotated[
-    str | None, Option(metavar="NAME", help="The zone to compare with. [default: the seeded one]")
+    str | None,
+    Option(metavar="NAME", help="A fit's zone, or one to compare with. [default: the seeded one]"),
 ]
 Shard = Annotated[str | None, Option(metavar="I/N", help="Do only share I of N, counting from 0.")]
 DeviceOption = Annotated[Device, Option(help="With gpu, having none is an error.")]
