@@ -127,8 +127,8 @@ def more_links(page: Page) -> None:
         | {f"Barabási–Albert, m = {x}": _claims(TABLE_5[x], one) for x, one in grown.items()},
     )
     page.say(
-        "The same two causes are at work. Without the nodes that have under two links, 200 edges "
-        f"give a mean clustering of {_clustering_of_the_linked(200):.4f}. The other growth gives "
+        "A graph of 200 edges has one or two triangles, so chance decides its clustering. The "
+        "other growth gives "
         f"{'; and '.join(_other_growth(m, DENSER_GRAPHS) for m in (1, 4, 20))}."
     )
 
