@@ -240,10 +240,7 @@ def test_optaxs_usual_optimisers_end_within_the_estimates_own_error(write, optim
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize(
-    "optimiser", ["gauss_newton", pytest.param("lbfgs", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("optimiser", ["gauss_newton", "lbfgs"])
 def test_a_power_of_an_empty_compartment_is_fitted(case, optimiser):
     found = calibrate(case("power_of_empty_compartment"), optimiser=optimiser)
     assert found["estimate"].item() == pytest.approx(0.4, abs=1e-4)

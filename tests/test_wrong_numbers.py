@@ -328,15 +328,14 @@ def test_a_grids_values_are_those_that_one_would_type(case):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize("solver", ["auto", pytest.param("kvaerno5", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["auto", "kvaerno5"])
 def test_bounds_far_too_wide_still_give_the_fit(case, solver):
     fit = calibrate(case("fit_wide_bound_crash", "fit.toml", solver=solver))
     assert fit["estimate"].values == pytest.approx([3e-7, 0.12], rel=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["st100", pytest.param("c201", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["st100", "c201"])
 def test_a_large_model_is_fused_and_says_that_it_is_compiling(case, cli, monkeypatch, name):
     case("compile_time", None)
     monkeypatch.setattr("epibatch.cli.terminal.QUIET_SECONDS", 0)

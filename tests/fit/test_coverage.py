@@ -8,7 +8,7 @@ from benchmarks.coverage import LOSSES, coverage
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "methods",
-    [("laplace", "profile"), pytest.param(("bootstrap",), marks=pytest.mark.slow)],
+    [("laplace", "profile"), ("bootstrap",)],
     ids=str,
 )
 @pytest.mark.parametrize("loss", LOSSES)

@@ -38,10 +38,7 @@ def by_scipy(loss, x):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize(
-    "loss", ["normal", pytest.param("negative_binomial", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("loss", ["normal", "negative_binomial"])
 def test_its_value_gradient_and_hessian_are_scipys(loss):
     density = log_density(exactly(loss=loss), prior=False)
     assert density(VALUES) == pytest.approx(log_likelihood(exactly(loss=loss), VALUES), abs=1e-5)

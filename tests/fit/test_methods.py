@@ -167,8 +167,7 @@ def sir_residuals(values):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize("method", ["evidence", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["evidence", "nuts"])
 def test_intervals_never_change_the_model(case, method):
     usual, other = (
         calibrate(two_series(case, intervals=x, draws=400)) for x in ("laplace", method)

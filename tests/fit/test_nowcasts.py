@@ -70,16 +70,14 @@ def test_a_given_truncation_scales_the_last_rows_and_is_nowcast(truncation, shar
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
     "fit",
     [
         {},
         {"pool": 7},
-        *(
-            pytest.param(fit, marks=pytest.mark.slow)
-            for fit in ({"optimiser": "lbfgs"}, {"intervals": "nuts"}, {"intervals": "abc"})
-        ),
+        {"optimiser": "lbfgs"},
+        {"intervals": "nuts"},
+        {"intervals": "abc"},
     ],
     ids=str,
 )

@@ -19,8 +19,7 @@ def twenty_zones(people):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
 @pytest.mark.parametrize("people", [1e5, 100], ids=["strong data", "weak data"])
 def test_the_spread_and_its_interval_are_those_by_quadrature(people, method):
     counts = twenty_zones(people)

@@ -86,12 +86,11 @@ def assert_close(found, expected, share):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("feature", "seed"),
     [
-        pytest.param(name, seed, marks=[pytest.mark.slow] * (name != "knots"))
+        pytest.param(name, seed, marks=[pytest.mark.newest] * (name == "knots"))
         for seed, name in enumerate(FEATURES, 200)
     ],
 )
@@ -167,8 +166,7 @@ def test_gradients_of_simulate_and_of_log_density_call_the_kernels_and_no_loop_o
 
 
 @pytest.mark.slow
-@pytest.mark.newest
-@pytest.mark.parametrize("feature", ["knots", pytest.param("mobility", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("feature", ["knots", "mobility"])
 def test_on_a_gpu_a_run_and_its_gradient_are_a_launch_each(feature):
     problem, values = random_case(feature, 201)
     points = np.random.default_rng(0).normal(0, 0.1, (70, len(values)))

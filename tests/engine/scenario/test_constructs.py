@@ -213,9 +213,7 @@ def test_the_day_and_size_of_a_pulse_are_swept_and_never_overdraw():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", ["auto", *(pytest.param(x, marks=pytest.mark.slow) for x in ("steps", "exact"))]
-)
+@pytest.mark.parametrize("method", ["auto", "steps", "exact"])
 @pytest.mark.parametrize("keys", [CAMPAIGN, PULSED], ids=["counts", "pulses"])
 def test_whole_people_have_the_same_means(keys, method):
     stochastic = {"steps_per_day": 50} if method == "steps" else {"method": method}

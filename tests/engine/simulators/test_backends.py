@@ -66,9 +66,8 @@ def assert_agree(found, expected, share):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
-    "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x > 103)) for x in range(100, 124)]
+    "seed", [pytest.param(x, marks=[pytest.mark.newest] * (x < 104)) for x in range(100, 124)]
 )
 def test_random_models_agree_with_xla_and_with_diffrax(seed):
     scenario = random_scenario(seed)
@@ -86,9 +85,8 @@ def test_random_models_agree_with_xla_and_with_diffrax(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
-    "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x > 0)) for x in range(4)]
+    "seed", [pytest.param(x, marks=[pytest.mark.newest] * (x == 0)) for x in range(4)]
 )
 def test_a_fits_derivatives_agree_between_the_back_ends(seed, write):
     case = RandomModel(seed)
@@ -204,11 +202,10 @@ gpu_trial.main()
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
     ("harm", "fault"),
     [
-        pytest.param("", "", marks=pytest.mark.slow),
+        ("", ""),
         ("RULES['sub'] = RULES['add']", "differ from XLA's"),
         ("RULES['sub'] = lambda *given: os.abort()", "ended with code -6"),
     ],

@@ -37,11 +37,10 @@ OUTBREAKS += [(5, 0.2, 1), (10, 0.04, 0.4), (10, 0.4, 0.4)]
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(("model", "first"), [("sir", "I"), ("seir", "I"), ("seir", "E")])
 @pytest.mark.parametrize(
     ("r0", "gamma", "alpha"),
-    [pytest.param(*x, marks=[pytest.mark.slow] * (x != OUTBREAKS[0])) for x in OUTBREAKS],
+    [pytest.param(*x, marks=[pytest.mark.newest] * (x == OUTBREAKS[0])) for x in OUTBREAKS],
 )
 def test_one_case_dies_out_as_often_as_it_should(model, first, r0, gamma, alpha):
     beta, alpha = r0 * gamma, alpha * (model == "seir")
@@ -99,9 +98,8 @@ SUITE = {
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("few" not in x)) for x in SUITE]
+    "name", [pytest.param(x, marks=[pytest.mark.newest] * ("few" in x)) for x in SUITE]
 )
 def test_the_means_and_variances_of_the_test_suite(name):
     """Within four standard errors on each of 50 days. That of a variance is taken from the runs,

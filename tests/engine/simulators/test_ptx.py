@@ -40,7 +40,7 @@ def sweep(runs=140, **keys):
     return Scenario(**usual | keys)
 
 
-QUICK = ("ode", "trigger", "ages", "discrete", "stochastic")
+BASIC = ("ode", "trigger", "ages", "discrete", "stochastic")
 CASES = TRIALS | {
     "ages": TRIALS["ages"] | {"days": 12},
     "float32": {"precision": "float32"},
@@ -69,9 +69,8 @@ def compare_with_the_cpu(scenario, tamper=str):
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.newest] * (name in BASIC)) for name in CASES]
 )
 def test_each_fused_engine_gives_the_cpus_bits_and_keeps_no_array_in_its_frame(name):
     for ptx in compare_with_the_cpu(sweep(**CASES[name])):

@@ -37,10 +37,9 @@ IMPLICIT = {"solver": "kvaerno5", "schedules": {"c": {"days": [3], "factors": [1
 
 
 @pytest.mark.slow
-@pytest.mark.newest
 @pytest.mark.parametrize(
     "keys",
-    [{}, *(pytest.param(keys, marks=pytest.mark.slow) for keys in (PULSE, IMPLICIT))],
+    [pytest.param({}, marks=pytest.mark.newest), PULSE, IMPLICIT],
     ids=["plain", "pulse", "implicit"],
 )
 def test_derivatives_of_either_mode_and_of_second_order_match_the_closed_form(keys):

@@ -87,7 +87,7 @@ def test_signals_stop_cleanly_and_say_how_to_go_on(whole):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kills", [4, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [4, 200])
 def test_a_kill_never_leaves_a_good_run_with_wrong_data(whole, kills):
     rng, forks = random.Random(kills), multiprocessing.get_context("forkserver")
     # Each victim is a fork of one process that has done the slow imports.

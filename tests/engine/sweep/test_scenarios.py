@@ -99,11 +99,9 @@ def test_the_burden_averted_is_scipys_draw_by_draw(cli):
     "keys",
     [
         {"engine": "stochastic"},
-        pytest.param({"engine": "lattice", "lattice": {"size": 30}}, marks=pytest.mark.slow),
-        pytest.param(
-            {"engine": "network", "network": {"graph": "erdos_renyi", "nodes": 900, "degree": 8}},
-            marks=pytest.mark.slow,
-        ),
+        {"engine": "lattice", "lattice": {"size": 30}},
+        # By shares, as on the others. With β for each link all would be infected before the cut.
+        {"engine": "network", "network": {"nodes": 900, "degree": 8, "contact": "share"}},
     ],
     ids=lambda keys: keys["engine"],
 )
