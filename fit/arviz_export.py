@@ -73,6 +73,18 @@ def leave_one_out(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     `pointwise` is the log-likelihood by draw and observation.
     """
+    draws = len(pointwise)
+    largest_weights = np.sort(-pointwise, 0)[-int(min(draws / 5, 3 * draws**0.5)) :]
+    # ArviZ 1 refuses a flat tail. That needs no smoothing: plain importance sampling serves.
+    has_tail = np.ptp(largest_weights, axis=0) > 1e-12
+    densities = np.log(draws) - np.logaddexp.reduce(-pointwise, 0)
+    pareto_k = np.zeros(len(densities))
+    if has_tail.any():
+        densities[has_tail], pareto_k[has_tail] = _smoothed(pointwise[:, has_tail])
+    return densities, pareto_k
+
+
+def _smoothed(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     data = _from_groups(
         {
             "posterior": {"total": pointwise.sum(1)[None]},

@@ -11,6 +11,7 @@ from epibatch.analysis import plot
 from epibatch.engine import EpibatchWarning, InputError, Scenario
 from epibatch.engine.store.attributes import StoreMetadata
 from epibatch.fit import backtest, calibrate, forecast, log_likelihood, summary
+from epibatch.fit.calibration import check_fit
 from scipy import stats
 
 from reproduction.hubs import chain_ladder_errors, nowcast_scores
@@ -181,6 +182,13 @@ def test_a_triangle_teaches_what_its_last_rows_lack(write):
     assert result["estimate"][0] == pytest.approx(0.22, rel=1e-3)
     with pytest.raises(InputError, match="no column is named like 'm_0w'"):
         calibrate(triangle_scenario(write, rows).replace({"fit.triangle": "m_{}w"}))
+
+
+def test_a_triangles_headings_match_in_any_case(write):
+    rows = [f"{day},10,5,1" for day in pd.date_range(DAY_ZERO, periods=5, freq="7D").date]
+    scenario = triangle_scenario(write, rows)
+    in_capitals = scenario.replace({"fit.triangle": "N_{}w"})
+    assert check_fit(in_capitals).posterior.observations.observed.tolist() == [16] * 4
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def as_versions(
     """
     before, _, after = pattern.partition("{}")
     period = 7 if after.startswith("w") else 1
-    heading = re.compile(rf"{re.escape(before)}(>?)(\d+){re.escape(after)}")
+    heading = re.compile(rf"{re.escape(before)}(>?)(\d+){re.escape(after)}", re.IGNORECASE)
     matches = filter(None, map(heading.fullmatch, table.header))
     columns = sorted((int(match[2]) + bool(match[1]), match[0]) for match in matches)
     if not columns:
