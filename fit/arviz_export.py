@@ -75,10 +75,10 @@ def leave_one_out(pointwise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     draws = len(pointwise)
     largest_weights = np.sort(-pointwise, 0)[-int(min(draws / 5, 3 * draws**0.5)) :]
-    # ArviZ 1 refuses a flat tail. That needs no smoothing: plain importance sampling serves.
+    # ArviZ 1 refuses a flat tail. As in ArviZ 0, it is not smoothed, and its k is infinite.
     has_tail = np.ptp(largest_weights, axis=0) > 1e-12
     densities = np.log(draws) - np.logaddexp.reduce(-pointwise, 0)
-    pareto_k = np.zeros(len(densities))
+    pareto_k = np.full(len(densities), np.inf)
     if has_tail.any():
         densities[has_tail], pareto_k[has_tail] = _smoothed(pointwise[:, has_tail])
     return densities, pareto_k

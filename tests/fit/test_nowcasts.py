@@ -185,10 +185,11 @@ def test_a_triangle_teaches_what_its_last_rows_lack(write):
 
 
 def test_a_triangles_headings_match_in_any_case(write):
-    rows = [f"{day},10,5,1" for day in pd.date_range(DAY_ZERO, periods=5, freq="7D").date]
+    dates = pd.date_range(DAY_ZERO, periods=5, freq="7D").date
+    rows = [f"{day},10,5,{week}" for week, day in enumerate(dates)]
     scenario = triangle_scenario(write, rows)
     in_capitals = scenario.replace({"fit.triangle": "N_{}w"})
-    assert check_fit(in_capitals).posterior.observations.observed.tolist() == [16] * 4
+    assert check_fit(in_capitals).posterior.observations.observed.tolist() == [16, 17, 18, 19]
 
 
 @pytest.mark.parametrize(
